@@ -1,0 +1,43 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs bench package
+
+demo: $(VENV)/.plot
+	$(BIN)/hrk-torch demo
+
+test: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Builds the site, and runs the tutorials and every code block of the manual.
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict --quiet
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 -m manual
+
+# ARGS picks benchmarks and passes options: make bench ARGS="fit_time --threads 2"
+bench: $(VENV)/.bench $(if $(findstring --quick,$(ARGS)),,.venv-dgpsi/.dgpsi)
+	$(BIN)/python -m benchmarks $(if $(findstring --quick,$(ARGS)),,--deep-gp .venv-dgpsi/bin/python) $(ARGS)
+
+package: $(VENV)/.dev
+	PYTHON=$(abspath $(BIN))/python bash .ci/package
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# Installs the extra of the same name.
+$(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[$*]"
+	touch $@
+
+# dgpsi brings numba, which would hold back NumPy for everything else.
+.venv-dgpsi/.dgpsi:
+	$(PYTHON) -m venv .venv-dgpsi
+	.venv-dgpsi/bin/pip install --quiet dgpsi==2.6.0
+	touch $@
