@@ -1,0 +1,1 @@
+"""Tensor mathematics, free of GPyTorch and BoTorch. Nothing here is public."""
