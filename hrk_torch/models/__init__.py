@@ -1,0 +1,1 @@
+"""BoTorch models. Import them from `hrk_torch`."""

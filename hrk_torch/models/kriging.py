@@ -1,0 +1,83 @@
+"""The kriging family: ordinary, limit, and the three rational models."""
+
+from typing import Any, Unpack
+
+from botorch.utils.types import DEFAULT
+
+from hrk_torch.checks import Array, check_number
+from hrk_torch.core.gaussian import LimitProcess
+from hrk_torch.core.weights import perron_weights, regularized_weights
+from hrk_torch.models.base import KrigingModel
+from hrk_torch.models.fitting import fit_kriging, named_search
+from hrk_torch.models.settings import Options
+from hrk_torch.models.state import InputTransformOption, OutcomeTransformOption
+
+
+class OrdinaryKriging(KrigingModel):
+    """A stationary Gaussian process. With a trend it is universal kriging, and with `train_Yvar` stochastic kriging."""
+
+
+class LimitKriging(KrigingModel):
+    """The predictor `r'R^-1 y / r'R^-1 1`, which tends to the nearest run and not to the mean (Joseph 2006).
+
+    Its parameters are those of ordinary kriging, and its trend is constant.
+    """
+
+    _process_class = LimitProcess
+
+    def _build_modules(self, kernel: Any, trend: Any) -> None:
+        if trend != "constant":
+            raise ValueError(
+                'LimitKriging has only trend="constant". Use OrdinaryKriging or RationalKriging for others.'
+            )
+        super()._build_modules(kernel, trend)
+
+
+class RationalKriging(KrigingModel):
+    """Kriging with the scale `nu / r(x)'c`, whose estimated mean stays within the data's range (Joseph 2025, 2.2)."""
+
+    _rule = regularized_weights
+
+
+class GeneralizedRationalKriging(KrigingModel):
+    """Kriging with the scale `nu / (c0 + r(x)'c)`, where the weights are a Perron vector (Joseph 2025, 2.3)."""
+
+    _rule = perron_weights
+
+
+class HeteroskedasticRationalKriging(KrigingModel):
+    """Rational kriging whose weights are fitted, so that the scale is large where the function varies.
+
+    See Wang and Joseph (2025). It takes the arguments of every model, and these:
+
+    Args:
+        shrinkage: How strongly the scale is drawn towards a constant. Zero is the paper's maximum likelihood.
+        bend: Whether the "blend" kernel may bend each input, as taking its logarithm would. This is tried
+            for exact runs with three or more inputs, and kept only where the evidence for it is strong.
+    """
+
+    _rule = perron_weights
+    _extra_options = ("shrinkage", "bend")
+
+    def __init__(
+        self,
+        train_X: Array,
+        train_Y: Array,
+        train_Yvar: Array | None = None,
+        input_transform: InputTransformOption = DEFAULT,
+        outcome_transform: OutcomeTransformOption = DEFAULT,
+        *,
+        shrinkage: float = 1.0,
+        bend: bool = True,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform, **options)
+        self.shrinkage, self.bend = check_number(shrinkage, "shrinkage"), bool(bend)
+
+    def _fit(self, warm_start: KrigingModel | None) -> None:
+        # With one or two inputs the scale already does what a bend would, and better.
+        suits = (self._settings.kernel, self._settings.noise) == ("blend", "none") and self._sites().shape[-1] > 2
+        fit_kriging(self, warm_start, named_search(self, bend=self.bend and suits), self.shrinkage)
+
+
+HRK = HeteroskedasticRationalKriging

@@ -1,0 +1,104 @@
+"""The posterior that BoTorch sees."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from botorch.posteriors import GPyTorchPosterior
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator
+from torch import Tensor
+
+from hrk_torch.core.linalg import add_diagonal
+from hrk_torch.core.process import Process
+from hrk_torch.models.units import Units
+
+
+class ProcessPosterior(GPyTorchPosterior):
+    """A process at some points, evaluated on demand: the mean and variance need no q x q matrix.
+
+    Samples and quantiles follow the process, Gaussian or not. `distribution` is the Gaussian with its
+    moments. Unlike GPyTorch's, the variances have no floor and any jitter is relative.
+
+    Args:
+        process: The model's posterior process.
+        X: The points, as the model sees them.
+        noise: Noise variances to add, in the model's units.
+        units: The model's transforms. Only a linear outcome transform is undone here.
+        outputs: The outputs to keep.
+    """
+
+    def __init__(self, process: Process, X: Tensor, noise: Tensor | None, units: Units, outputs: list[int]) -> None:
+        self._process, self._X, self._noise, self._units, self._outputs = process, X, noise, units, outputs
+        self._shift, self._scale = units.affine(X)
+        self._is_mt, self._device, self._dtype = len(outputs) > 1, X.device, X.dtype
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "distribution":
+            raise AttributeError(name)
+        return getattr(self.distribution, name)
+
+    def _select(self, values: Tensor) -> Tensor:
+        values = self._units.to_outputs(values)
+        return values if self._units.num_outputs == 1 else values[..., self._outputs]
+
+    @cached_property
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        mean, variance = self._process.moments(self._X)
+        return mean, variance if self._noise is None else variance + self._noise
+
+    @property
+    def mean(self) -> Tensor:
+        return self._select(self._shift + self._scale * self._moments[0])
+
+    @property
+    def variance(self) -> Tensor:
+        return self._select(self._scale.square() * self._moments[1])
+
+    def quantile(self, value: Tensor) -> Tensor:
+        levels = [self._process.quantile(float(p), *self._moments, self._X) for p in value.flatten()]
+        return self._select(self._shift + self._scale * (levels[0] if len(levels) == 1 else torch.stack(levels)))
+
+    @cached_property
+    def distribution(self) -> MultivariateNormal:
+        """The Gaussian with this posterior's mean and covariance."""
+        projection = self._process.project(self._X)
+        covariance = self._process.joint_covariance(projection)
+        if self._noise is not None:
+            covariance = add_diagonal(covariance, self._noise)
+        mean = self._select(self._shift + self._scale * projection.mean)
+        covariance = self._scale[..., None].square() * covariance
+        if self._units.num_outputs > 1:
+            covariance = covariance[..., self._outputs if self._is_mt else self._outputs[0], :, :]
+        if not self._is_mt:
+            return MultivariateNormal(mean[..., 0], DenseLinearOperator(covariance.expand(*mean.shape[:-1], -1)))
+        blocks = DenseLinearOperator(covariance.expand(*mean.mT.shape, -1))
+        return MultitaskMultivariateNormal(mean, BlockDiagLinearOperator(blocks), interleaved=False)
+
+    @cached_property
+    def batch_shape(self) -> torch.Size:
+        """The batch shape of the points and the model together."""
+        members = torch.broadcast_shapes(self._X.shape[:-2], self._process.data.y.shape[:-1])
+        return members if self._units.num_outputs == 1 else members[:-1]
+
+    @property
+    def base_sample_shape(self) -> torch.Size:
+        outputs = [len(self._outputs)] if self._is_mt else []
+        return torch.Size([*self.batch_shape, self._process.num_normals(self._X.shape[-2]), *outputs])
+
+    def _extended_shape(self, sample_shape: torch.Size = torch.Size()) -> torch.Size:
+        return torch.Size([*sample_shape, *self.batch_shape, self._X.shape[-2], len(self._outputs)])
+
+    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
+        normals = base_samples if self._is_mt else base_samples[..., None]
+        if self._units.num_outputs > 1:
+            every = normals.new_zeros(*normals.shape[:-1], self._units.num_outputs)
+            every[..., self._outputs] = normals
+            normals = every
+        samples = self._process.sample(self._X, self._noise, self._units.to_members(normals))
+        return self._select(self._shift + self._scale * samples)
+
+    def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
+        sample_shape = torch.Size([1] if sample_shape is None else sample_shape)
+        normals = torch.randn(sample_shape + self.base_sample_shape, dtype=self.dtype, device=self.device)
+        return self.rsample_from_base_samples(sample_shape, normals)

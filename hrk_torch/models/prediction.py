@@ -1,0 +1,68 @@
+"""Marginal predictions in the units of Y."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hrk_torch.checks import check_level
+from hrk_torch.core.process import Process
+from hrk_torch.models.units import Units
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What `predict` and `leave_one_out` return. Every tensor is `batch x n x m`, in the units of Y.
+
+    Attributes:
+        mean: The predicted response.
+        variance: The variance of the noise-free response about that mean.
+        noise_variance: What the noise of one run adds to it.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    noise_variance: Tensor
+    _quantile: Callable[[float, bool], Tensor] = field(repr=False, compare=False)
+
+    def interval(self, level: float = 0.95, observation_noise: bool = False) -> tuple[Tensor, Tensor]:
+        """Return the lower and upper ends of the central interval.
+
+        Args:
+            level: The probability that it holds.
+            observation_noise: Whether it is for a new run, and not for the noise-free response.
+        """
+        check_level(level)
+        return self._quantile((1 - level) / 2, observation_noise), self._quantile((1 + level) / 2, observation_noise)
+
+
+def make_prediction(
+    process: Process, units: Units, X: Tensor, moments: tuple[Tensor, Tensor], noise: Tensor, points: Tensor | None
+) -> Prediction:
+    """Carry the model's moments and noise at the user's points X to the units of Y.
+
+    `points` are those points as the model sees them, or None if the moments are not its posterior there.
+    """
+    mean, variance = moments
+
+    def quantile(probability: float, with_noise: bool) -> Tensor:
+        total = variance + noise if with_noise else variance
+        return units.restore(X, process.quantile(probability, mean, total, points))[0]
+
+    if units.is_linear:
+        shift, scale = units.affine(X)
+        latent, added = (units.to_outputs(scale.square() * part.expand_as(mean)) for part in (variance, noise))
+        return Prediction(units.to_outputs(shift + scale * mean), latent, added, quantile)
+    centre, latent = _restored_moments(units, X, mean, variance)
+    return Prediction(centre, latent, _restored_moments(units, X, mean, variance + noise)[1] - latent, quantile)
+
+
+def _restored_moments(units: Units, X: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """Carry a Gaussian through a nonlinear outcome transform by Gauss-Hermite quadrature."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(32)
+    values = torch.stack([units.restore(X, mean + node * variance.sqrt())[0] for node in nodes.tolist()], -1)
+    shares = mean.new_tensor(weights / weights.sum())
+    centre = values @ shares
+    return centre, (values - centre[..., None]).square() @ shares

@@ -1,0 +1,77 @@
+"""Between the user's units and a model's.
+
+A model's tensors have one batch member for each output: the user's `batch x q x m` is its `batch x m x q`.
+As in BoTorch, a single output gets no such dimension.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from torch import Tensor
+
+from hrk_torch.core.search import input_box
+
+
+def default_input_transform(X: Tensor) -> Normalize:
+    """Return a `Normalize` with fixed bounds, which unlike learned ones can span a tiny range."""
+    return Normalize(X.shape[-1], bounds=input_box(X))
+
+
+def default_outcome_transform(Y: Tensor) -> Standardize:
+    """Return a `Standardize` that rescales any spread above rounding, however small the units."""
+    least = 1e-14 * float(Y.abs().amax(-2).min()) + 1e-150
+    return Standardize(Y.shape[-1], batch_shape=Y.shape[:-2], min_stdv=least)
+
+
+@dataclass(frozen=True)
+class Units:
+    """A model's transforms, which must be in eval mode."""
+
+    input_transform: InputTransform | None
+    outcome_transform: OutcomeTransform | None
+    num_outputs: int
+
+    def points(self, X: Tensor, training: bool = False) -> Tensor:
+        """Return `batch x q x d` points as the model sees them."""
+        if self.input_transform is not None:
+            X = self.input_transform.preprocess_transform(X) if training else self.input_transform(X)
+        return self.for_each_output(X)
+
+    def for_each_output(self, X: Tensor) -> Tensor:
+        """Repeat the points for each output."""
+        return X if self.num_outputs == 1 else X[..., None, :, :].expand(*X.shape[:-2], self.num_outputs, -1, -1)
+
+    def to_members(self, Y: Tensor) -> Tensor:
+        """Move the outputs of a `batch x q x m` tensor into the batch."""
+        return Y[..., 0] if self.num_outputs == 1 else Y.mT
+
+    def to_outputs(self, values: Tensor) -> Tensor:
+        """Undo `to_members`."""
+        return values[..., None] if self.num_outputs == 1 else values.mT
+
+    def responses(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Return outputs and their variances as the model sees them."""
+        if self.outcome_transform is not None:
+            Y, Yvar = self.outcome_transform(Y, Yvar, X=X)
+        return self.to_members(Y), None if Yvar is None else self.to_members(Yvar)
+
+    def restore(self, X: Tensor, y: Tensor, variance: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        """Undo `responses`."""
+        Y, Yvar = self.to_outputs(y), None if variance is None else self.to_outputs(variance)
+        return (Y, Yvar) if self.outcome_transform is None else self.outcome_transform.untransform(Y, Yvar, X=X)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the outcome transform only shifts and scales."""
+        return self.outcome_transform is None or self.outcome_transform._is_linear
+
+    def affine(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `batch x 1` shift and scale from the model's units to Y's: 0 and 1 if that map is not linear."""
+        zeros = X.new_zeros(1, self.num_outputs)
+        shift, variance = zeros, zeros + 1
+        if self.outcome_transform is not None and self.is_linear:
+            shift, variance = self.outcome_transform.untransform(shift, variance, X=X[..., :1, :])
+        return self.to_members(shift), self.to_members(variance).sqrt()

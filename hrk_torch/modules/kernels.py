@@ -1,0 +1,133 @@
+"""Correlation kernels: the named ones, and a kernel on learned features."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from torch import Tensor, nn
+
+from hrk_torch.core.correlations import CORRELATIONS, Correlation, bend_inputs
+from hrk_torch.core.search import BLEND_START, Parameters
+from hrk_torch.modules.state import assign, frozen
+
+
+class NamedKernel(Kernel):
+    """One of the package's correlation functions, which the models fit by the hand-written route."""
+
+    has_lengthscale = True
+
+    def __init__(self, name: str, **kwargs: Any) -> None:
+        kwargs.setdefault("lengthscale_constraint", Positive(transform=torch.exp, inv_transform=torch.log))
+        super().__init__(**kwargs)
+        self.name = name
+
+    @property
+    def correlation(self) -> Correlation:
+        """The function that this kernel evaluates."""
+        return CORRELATIONS[self.name]
+
+    def values(self) -> Parameters:
+        """Return the parameters as plain tensors."""
+        lengthscale = self.lengthscale[..., 0, :]
+        return Parameters(lengthscale, lengthscale[..., :0])
+
+    def set_values(self, values: Parameters) -> None:
+        """Take the parameters of a batch, flattened or not."""
+        raw = self.raw_lengthscale_constraint.inverse_transform(values.lengthscale)
+        assign(self.raw_lengthscale, raw.reshape(self.raw_lengthscale.shape))
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        values = self.values()
+        if not diag:
+            return correlate(self.correlation, values, x1, x2)
+        pairs = Parameters(*(None if t is None else t.unsqueeze(len(self.batch_shape)) for t in values))  # type: ignore[arg-type]
+        return correlate(self.correlation, pairs, x1[..., None, :], x2[..., None, :])[..., 0, 0]
+
+
+class BlendKernel(NamedKernel):
+    """`(Gaussian + w * Matern 3/2) / (1 + w)` on shared lengthscales, with `log w` a parameter.
+
+    It is as accurate as the Gaussian kernel on smooth functions, and keeps honest intervals on others.
+    It takes the arguments of any GPyTorch kernel, such as `ard_num_dims` and `batch_shape`.
+    """
+
+    bend: Tensor
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__("blend", **kwargs)
+        self.log_weight = nn.Parameter(torch.full((*self.batch_shape, 1), BLEND_START))
+        # The centre, width and strength of `bend_inputs`. Only HRK's fit sets a strength.
+        bend = torch.zeros(*self.batch_shape, 3, self.raw_lengthscale.shape[-1])
+        bend[..., 1, :] = 1
+        self.register_buffer("bend", bend)
+
+    def values(self) -> Parameters:
+        return Parameters(
+            self.lengthscale[..., 0, :], self.log_weight, self.bend if self.bend[..., 2, :].any() else None
+        )
+
+    def set_values(self, values: Parameters) -> None:
+        super().set_values(values)
+        assign(self.log_weight, values.shape.reshape(self.log_weight.shape))
+        if values.bend is None:
+            self.bend[..., 2, :] = 0
+        else:
+            assign(self.bend, values.bend.reshape(self.bend.shape))
+
+
+def named_kernel(name: str, **kwargs: Any) -> NamedKernel:
+    """Return the kernel of the given name."""
+    if name not in CORRELATIONS:
+        raise ValueError(f"kernel={name!r} is unknown. Pass one of {list(CORRELATIONS)}, or a GPyTorch kernel.")
+    return BlendKernel(**kwargs) if name == "blend" else NamedKernel(name, **kwargs)
+
+
+def correlate(correlation: Correlation, values: Parameters, first: Tensor, second: Tensor) -> Tensor:
+    """Return the correlations between two sets of points."""
+    if values.bend is not None:
+        first, second = bend_inputs(first, values.bend), bend_inputs(second, values.bend)
+    lengthscale = values.lengthscale[..., None, :]
+    return correlation(first / lengthscale, second / lengthscale, values.shape)
+
+
+def dense(kernel: Kernel, first: Tensor, second: Tensor) -> Tensor:
+    """Evaluate any kernel to a plain tensor."""
+    matrix: Tensor = to_dense(kernel(first, second))
+    return matrix
+
+
+def as_function(kernel: Kernel) -> Callable[[Tensor, Tensor], Tensor]:
+    """Return the kernel at its present parameters, as a function that is differentiable in the points alone."""
+    if isinstance(kernel, NamedKernel) and kernel.active_dims is None:
+        values = Parameters(*(None if t is None else t.detach().clone() for t in kernel.values()))  # type: ignore[arg-type]
+        return partial(correlate, kernel.correlation, values)
+    return partial(dense, frozen(kernel))
+
+
+class FeatureKernel(Kernel):
+    """`base_kernel(feature_extractor(x), feature_extractor(x'))`: a kernel on the output of a network.
+
+    Inside a `RationalKernel`, the anchors stay in the input space and so follow the network as it trains.
+
+    Args:
+        feature_extractor: A module from `rows x d` inputs to `rows x k` features. Parameters that
+            do not require a gradient stay frozen.
+        base_kernel: A GPyTorch kernel on the k features, with a unit diagonal.
+    """
+
+    def __init__(self, feature_extractor: nn.Module, base_kernel: Kernel) -> None:
+        super().__init__()
+        self.feature_extractor, self.base_kernel = feature_extractor, base_kernel
+
+    def features(self, X: Tensor) -> Tensor:
+        """Return the `batch x n x k` features of `batch x n x d` points."""
+        features: Tensor = self.feature_extractor(X.reshape(-1, X.shape[-1]))
+        return features.reshape(*X.shape[:-1], *features.shape[1:])
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
+        first = self.features(x1)
+        return self.base_kernel(first, first if x2 is x1 else self.features(x2), diag=diag, **params)

@@ -1,0 +1,126 @@
+"""The rational scale, the kernel that it rescales, and the trend that goes with them."""
+
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+from linear_operator import to_linear_operator
+from torch import Tensor, nn
+
+from hrk_torch.core.kriging import Kriging
+from hrk_torch.core.linalg import add_diagonal, covariance_root, matvec
+from hrk_torch.core.trends import Basis, trend_basis
+from hrk_torch.core.weights import rational_denominator, reference_weights
+from hrk_torch.modules.kernels import dense
+from hrk_torch.modules.state import SizedByData, assign
+
+
+class RationalScale(SizedByData):
+    """`1 / (c0 + r(x)'c)`, the signal's relative scale (Wang and Joseph 2025, eq. 6).
+
+    The weights are kept positive, and start where the scale is nearly constant.
+
+    Args:
+        num_anchors: The length of c. With none, the scale is constant.
+        batch_shape: The shape of the batch.
+    """
+
+    def __init__(self, num_anchors: int, batch_shape: torch.Size = torch.Size()) -> None:
+        super().__init__()
+        self.log_weights = nn.Parameter(reference_weights(torch.empty(*batch_shape, num_anchors)).log())
+
+    @property
+    def weights(self) -> Tensor:
+        """The `batch x (n + 1)` weights, the intercept c0 first."""
+        return self.log_weights.exp()
+
+    @weights.setter
+    def weights(self, weights: Tensor) -> None:
+        assign(self.log_weights, weights.to(self.log_weights).clamp_min(1e-200).log())
+
+    def forward(self, correlation: Tensor) -> Tensor:
+        """Return the `batch x q` scales, from the `batch x q x n` correlations of the points with the anchors."""
+        return 1 / rational_denominator(correlation, self.weights)
+
+
+class RationalKernel(SizedByData, Kernel):
+    """`outputscale * s(x) * base_kernel(x, x') * s(x')`, where s is a `RationalScale` on the same correlations.
+
+    Args:
+        base_kernel: A GPyTorch kernel with a unit diagonal.
+        anchors: `batch x n x d` points, usually the training inputs as the kernel will see them, that is,
+            after any input transform. They stay where they are when the model gets new data.
+    """
+
+    anchors: Tensor
+
+    def __init__(self, base_kernel: Kernel, anchors: Tensor) -> None:
+        anchors = anchors[:, None] if anchors.dim() == 1 else anchors
+        batch_shape = torch.broadcast_shapes(base_kernel.batch_shape, anchors.shape[:-2])
+        super().__init__(batch_shape=batch_shape)
+        self.base_kernel = base_kernel
+        self.register_buffer("anchors", anchors.detach().clone())
+        self.scale = RationalScale(anchors.shape[-2], batch_shape).to(anchors)
+        self.log_outputscale = nn.Parameter(anchors.new_zeros(batch_shape))
+
+    @property
+    def outputscale(self) -> Tensor:
+        """The variance `nu^2` of the signal where the scale is 1."""
+        return self.log_outputscale.exp()
+
+    def relative_scale(self, X: Tensor) -> Tensor:
+        """Return the `batch x q` values of s."""
+        scale: Tensor = self.scale(dense(self.base_kernel, X, self.anchors) if self.anchors.numel() else X[..., :0])
+        return scale
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        right = self.relative_scale(x2)
+        left = self.outputscale[..., None] * (right if x1 is x2 else self.relative_scale(x1))
+        if diag:
+            variances: Tensor = left * self.base_kernel(x1, x2, diag=True) * right
+            return variances
+        return left[..., :, None] * dense(self.base_kernel, x1, x2) * right[..., None, :]
+
+    def __call__(self, x1: Tensor, x2: Tensor | None = None, diag: bool = False, **params: Any) -> Any:
+        result = super().__call__(x1, x2, diag=diag, **params)
+        # A lazy batch would be indexed by copying the kernel, which misses the scale's weights.
+        return to_linear_operator(result.to_dense()) if self.batch_shape and not diag else result
+
+
+class RationalMean(Mean):
+    """The trend `basis(x)'beta` of a rational model.
+
+    Train its coefficients with the other parameters, or set them in closed form with `estimate`.
+
+    Args:
+        trend: "zero", "constant", "linear", "quadratic", or a function returning basis columns.
+        input_size: The number of inputs d.
+        batch_shape: The shape of the batch.
+    """
+
+    def __init__(
+        self, trend: str | Basis = "constant", input_size: int = 1, batch_shape: torch.Size = torch.Size()
+    ) -> None:
+        super().__init__()
+        self.basis = trend_basis(trend)
+        columns = self.basis(torch.full((1, input_size), 0.5, dtype=torch.float64))
+        if not isinstance(columns, Tensor) or columns.dim() != 2:
+            raise ValueError("trend must turn a `batch x n x d` tensor into a `batch x n x p` tensor of columns.")
+        self.coefficients = nn.Parameter(torch.zeros(*batch_shape, columns.shape[-1]))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return matvec(self.basis(x), self.coefficients.to(x))
+
+    @torch.no_grad()
+    def estimate(self, kernel: RationalKernel, X: Tensor, y: Tensor, nugget: float = 1e-6) -> None:
+        """Set the coefficients to their generalised least-squares estimate (Wang and Joseph 2025, eq. 13).
+
+        Args:
+            kernel: The model's kernel.
+            X: `batch x n x d` training inputs.
+            y: `batch x n` training targets.
+            nugget: What to add to the diagonal of the correlation matrix.
+        """
+        factor = covariance_root(add_diagonal(dense(kernel.base_kernel, X, X), nugget))
+        self.coefficients.copy_(Kriging(factor, 1 / kernel.relative_scale(X), self.basis(X), y).coefficients)

@@ -1,0 +1,109 @@
+import json
+from functools import cache, partial
+from pathlib import Path
+
+import torch
+
+import hrk_torch as hrk
+from hrk_torch.designs import latin_hypercube
+
+DATA = Path(__file__).with_name("data")
+RAW = {"input_transform": None, "outcome_transform": None}
+EXACT = {
+    "ordinary": hrk.OrdinaryKriging,
+    "limit": hrk.LimitKriging,
+    "rational": hrk.RationalKriging,
+    "generalized": hrk.GeneralizedRationalKriging,
+    "hrk": hrk.HRK,
+    "shp": partial(hrk.SHP, draws=32),
+}
+NOISY = {
+    "homgp": hrk.HomGP,
+    "hetgp": hrk.HetGP,
+    "homtp": hrk.HomTP,
+    "hettp": hrk.HetTP,
+    "hrk_constant": partial(hrk.HRK, noise="constant"),
+    "hrk_varying": partial(hrk.HRK, noise="varying"),
+    "generalized_varying": partial(hrk.GeneralizedRationalKriging, noise="varying"),
+}
+MODELS = EXACT | NOISY
+
+
+def tensor(values):
+    return torch.as_tensor(values, dtype=torch.float64)
+
+
+def box(d):
+    return tensor([[0.0] * d, [1.0] * d])
+
+
+def design(n, d=2, seed=0):
+    return latin_hypercube(n, box(d), seed)
+
+
+def line(n, low=0.0, high=1.0):
+    return torch.linspace(low, high, n, dtype=torch.float64)[:, None]
+
+
+def normal(*shape, seed=0):
+    return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+def surface(X):
+    return (torch.sin(7 * X[..., 0]) * torch.exp(-2 * X[..., 1]) + (X[..., 1] - 0.4).abs())[..., None]
+
+
+def data(name, seed=0):
+    """Exact runs, or for a noisy model replicates whose noise grows along the first input."""
+    X = design(14, seed=seed)
+    if name not in NOISY:
+        return X, surface(X)
+    X = X.repeat(4, 1)[:-3]
+    return X, surface(X) + 0.01 * 20 ** X[:, :1] * normal(len(X), 1, seed=seed)
+
+
+@cache
+def fitted(name):
+    """A shared model: copy it before changing it."""
+    return MODELS[name](*data(name)).fit()
+
+
+@cache
+def reference(name):
+    return json.loads((DATA / f"{name}.json").read_text())
+
+
+def close(actual, expected, tolerance=1e-8):
+    """Assert agreement to a share of the largest expected value."""
+    actual, expected = tensor(actual).detach().squeeze(), tensor(expected).detach().squeeze()
+    torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance * float(expected.abs().max()))
+
+
+def same_predictions(first, second, X, tolerance=1e-8):
+    a, b = first.predict(X), second.predict(X)
+    for field in ("mean", "variance", "noise_variance"):
+        close(getattr(a, field), getattr(b, field), tolerance)
+
+
+def hetgp_model(row):
+    """Build the model of one row of hetgp.json, at its parameters."""
+    ref = reference("hetgp")
+    X, y, kind = tensor(ref["X"]), tensor(ref["y"]), row["model"]
+    options = {"kernel": row["kernel"], "lengthscale": ref["lengthscale"], **RAW}
+    if kind == "hetGP":  # log(lambda) is the smooth of delta, with the nugget g / replicates
+        model = hrk.HetGP(X, y, nugget=1.0, **options)
+        counts = (X[:, None] == tensor(ref["sites"])).all(-1).sum(0)
+        noise, variance = model.noise_module, row["nu2"]
+        noise.delta.data, noise.nugget = tensor(row["delta"]), row["g"] / counts.double()
+        noise.lengthscale = tensor(row["noise_lengthscale"])
+    elif kind == "homTP":  # g is absolute there
+        variance = row["sigma2"]
+        model = hrk.HomTP(X, y, nugget=row["g"] / variance, trend="zero", df=row["df"], **options)
+    else:
+        return hrk.HomGP(X, y, nugget=row["g"], trend="constant" if kind == "homGP" else "zero", **options).fit()
+    model.covar_module.log_outputscale.data = tensor(variance).log()
+    return model
+
+
+def row_name(row):
+    return f"{row['model']}-{row['kernel']}"

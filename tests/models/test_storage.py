@@ -1,0 +1,119 @@
+import tempfile
+from pathlib import Path
+
+import pytest
+import torch
+from botorch.models.transforms import Bilog, ChainedOutcomeTransform, Log, Normalize, Standardize, Warp
+from gpytorch.kernels import RBFKernel
+from hypothesis import given
+from hypothesis import strategies as st
+
+import hrk_torch as hrk
+from hrk_torch.modules import FeatureKernel
+from tests.helpers import DATA, MODELS, box, close, data, design, fitted, same_predictions, surface
+
+X, Y = data("hrk")
+POINTS = design(4, seed=3)
+
+
+def round_trip(model, **own):
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(Path(folder) / "model.pt")
+        assert [path.name for path in Path(folder).iterdir()] == ["model.pt"]
+        return hrk.load(Path(folder) / "model.pt", **own)
+
+
+@given(
+    name=st.sampled_from(["ordinary", "hrk", "shp", "hetgp", "homtp"]),
+    batch=st.sampled_from([(), (2,)]),
+    outputs=st.integers(1, 2),
+    trend=st.sampled_from(["zero", "linear"]),
+    lengthscale=st.sampled_from([None, 0.3]),
+    extra=st.integers(0, 2),
+)
+def test_any_model_comes_back_whole(name, batch, outputs, trend, lengthscale, extra):
+    X, Y = data(name)
+    Y = torch.cat([Y, Y.square()], -1)[:, :outputs].expand(*batch, -1, -1)
+    model = MODELS[name](X, Y, trend=trend, lengthscale=lengthscale).fit()
+    new = design(2, seed=6)[:extra]
+    model = model.condition_on_observations(new, surface(new).expand(*batch, -1, outputs))
+    loaded = round_trip(model)
+    same_predictions(loaded, model, POINTS, 1e-4)
+    assert repr(loaded).split("scale=")[0] == repr(model).split("scale=")[0]
+
+
+def test_botorchs_transforms_and_known_noise_are_stored():
+    chain = ChainedOutcomeTransform(log=Log(), standardize=Standardize(1))
+    for inputs in (Warp(2, [1], bounds=box(2)), Normalize(2, indices=[1]), None):
+        model = hrk.HRK(X, Y.exp(), 0.01 * Y.exp(), inputs, chain).fit()
+        same_predictions(round_trip(model), model, POINTS)
+    updated = model.condition_on_observations(POINTS[:1], [[1.0]])
+    same_predictions(round_trip(updated), updated, POINTS)
+
+
+def test_the_users_own_parts_are_asked_for():
+    def parts():
+        kernel = FeatureKernel(torch.nn.Linear(2, 2).requires_grad_(False), RBFKernel())
+        return {"kernel": kernel, "trend": lambda x: x[..., :1], "outcome_transform": Bilog()}
+
+    model = hrk.HRK(X, Y + 2, **parts()).fit()
+    with pytest.raises(ValueError, match=r"load\(path, kernel=\.\.\., outcome_transform=\.\.\., trend=\.\.\.\)"):
+        round_trip(model)
+    same_predictions(round_trip(model, **parts()), model, POINTS)
+
+
+class Payload:
+    def __reduce__(self):
+        return print, ("code ran",)
+
+
+def test_damaged_foreign_and_newer_files_are_refused(tmp_path, capsys):
+    path = tmp_path / "model.pt"
+    fitted("hrk").save(path)
+    whole, contents = path.read_bytes(), torch.load(path, weights_only=True)
+    at = whole.index(X.numpy().tobytes()[:32])
+    for damaged in (b"", whole[: len(whole) // 2], whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="truncated, damaged"):
+            hrk.load(path)
+    for other, message in (
+        (contents | {"version": 2}, "Upgrade"),
+        ({"a": 1}, "not written by"),
+        (Payload(), "not a saved model"),
+    ):
+        torch.save(other, path)
+        with pytest.raises(ValueError, match=message):
+            hrk.load(path)
+    assert not capsys.readouterr().out
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "model.pt"
+    fitted("hrk").save(path)
+
+    def full_disk(contents, file):
+        file.write(b"half")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(torch, "save", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        fitted("ordinary").save(path)
+    assert list(tmp_path.iterdir()) == [path]
+    same_predictions(hrk.load(path), fitted("hrk"), POINTS)
+
+
+STORED = {
+    "hrk": [5.30977635, 0.000360751549, 0.0],
+    "hettp": [-0.141065175, 0.0995590379, 0.0471401698],
+    "shp": [-0.0816336304, 0.0804321812, 0.0],
+    "known": [-0.109070764, 0.091469918, 0.0999999989],
+}  # the mean, sd and noise sd at the centre of the runs
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_files_of_format_1_still_open(name):
+    model = hrk.load(DATA / f"model-v1-{name}.pt")
+    prediction = model.predict(model._runs.X.mean(0))
+    close(
+        torch.cat([prediction.mean, prediction.variance.sqrt(), prediction.noise_variance.sqrt()]), STORED[name], 1e-5
+    )
