@@ -1,0 +1,132 @@
+"""Means over a region of the posterior variance, and of products of posterior covariances."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from botorch.models.transforms.input import AffineInputTransform
+from torch import Tensor
+
+from hrk_torch.acquisition.belief import Belief
+from hrk_torch.checks import Array, as_bounds, as_tensor
+from hrk_torch.core import trends
+from hrk_torch.core.correlations import Gaussian, Matern
+from hrk_torch.core.gaussian import KrigingProcess
+from hrk_torch.core.integrals import integrable_factor, mean_correlation, mean_product
+from hrk_torch.core.linalg import diagonal, inner
+from hrk_torch.core.process import Process, Projection
+from hrk_torch.designs.hypercubes import sobol
+
+NUM_NODES = 512
+Features = tuple[Tensor, ...]
+
+
+class Integral(ABC):
+    """`total` is the mean of the variance, and `gram` that of `cov(a, u) cov(b, u)`, over the points u."""
+
+    total: Tensor
+
+    @abstractmethod
+    def features(self, projection: Projection) -> Features:
+        """Return what `gram` needs to know of some points."""
+
+    @abstractmethod
+    def gram(self, first: Features, second: Features) -> Tensor:
+        """Return the `batch x q1 x q2` means of the products."""
+
+
+class NodeIntegral(Integral):
+    """A weighted sum over fixed nodes."""
+
+    def __init__(self, process: Process, nodes: Tensor, weights: Tensor) -> None:
+        self.process, self.nodes, self.roots = process, process.project(nodes), (weights / weights.sum()).sqrt()
+        self.total = self.nodes.variance @ self.roots.square()
+
+    def features(self, projection: Projection) -> Features:
+        return (self.process.covariance(projection, self.nodes) * self.roots,)
+
+    def gram(self, first: Features, second: Features) -> Tensor:
+        return inner(first[0], second[0])
+
+
+class ExactIntegral(Integral):
+    """The closed form over a box (Binois and Gramacy 2021, eq. 12), with the constant mean's uncertainty added.
+
+    `cov(x, u) / nu^2` is `k(x, u) + b(x)'h(u)`, where h lists the correlations with the sites, and then 1.
+    """
+
+    def __init__(
+        self,
+        process: KrigingProcess,
+        factor: Gaussian | Matern,
+        lengthscale: Tensor,
+        box: Tensor,
+        earlier: "ExactIntegral | None",
+    ) -> None:
+        self.kriging, self.factor, self.lengthscale = process.kriging, factor, lengthscale
+        self.box, self.sites = (box.amin(0) / lengthscale, box.amax(0) / lengthscale), process.data.X / lengthscale
+        self.variance = process.prior.variance * process.inflation
+        # Lookahead changes the posterior many times, and most often by a replicate, which leaves W as it is.
+        rows = earlier.W[:-1] if earlier and torch.equal(earlier.sites, self.sites) else self._with_basis(self.sites)
+        self.W = torch.cat([rows, torch.nn.functional.pad(rows[:, -1], (0, 1), value=1.0)[None]])
+        self.trend = torch.cat([-self.kriging.trend_duals, 1 / diagonal(self.kriging.trend_factor)[None]])
+        terms = torch.cholesky_inverse(self.kriging.factor) * rows[:, :-1]
+        share = 1 - terms.sum() + (self.trend * (self.W @ self.trend)).sum()
+        self.total = self.variance * share
+        self.is_accurate = bool(1e-16 * terms.abs().sum() < 1e-7 * share)
+
+    def _with_basis(self, z: Tensor) -> Tensor:
+        """Return the means of `k(z, u) h(u)`."""
+        last = mean_correlation(self.factor, z, *self.box)[..., None]
+        return torch.cat([mean_product(self.factor, z, self.sites, *self.box), last], -1)
+
+    def features(self, projection: Projection) -> Features:
+        (_, explained, uncertainty), z = projection.features, projection.X / self.lengthscale
+        solved = torch.linalg.solve_triangular(self.kriging.factor, explained.flatten(0, -2), upper=False, left=False)
+        b = uncertainty @ self.trend.mT - torch.nn.functional.pad(solved.view_as(explained), (0, 1))
+        at_sites = (
+            not z.requires_grad and z.numel() == self.sites.numel() and torch.equal(z.view_as(self.sites), self.sites)
+        )
+        return z, b, (self.W[:-1].view_as(b) if at_sites else self._with_basis(z)) + b @ self.W / 2
+
+    def gram(self, first: Features, second: Features) -> Tensor:
+        (z1, b1, m1), (z2, b2, m2) = first, second
+        return self.variance.square() * (mean_product(self.factor, z1, z2, *self.box) + inner(b1, m2) + inner(m1, b2))
+
+
+class Region:
+    """Where a criterion is integrated: a box, or the user's own weighted points."""
+
+    @torch.no_grad()
+    def __init__(self, belief: Belief, bounds: Array | None, points: Array | None, weights: Array | None) -> None:
+        self.box = None
+        self._latest: ExactIntegral | None = None
+        if points is not None:
+            nodes = belief.as_points(points, "points").flatten(0, -2)
+        elif bounds is None or weights is not None:
+            raise ValueError("Pass bounds to integrate over a box, or else points, with or without their weights.")
+        else:
+            box = as_bounds(bounds, belief.sites.shape[-1], belief.sites.device)
+            nodes = sobol(NUM_NODES, box, seed=0)
+            if isinstance(belief.units.input_transform, AffineInputTransform | None):
+                self.box = belief.units.points(box)
+        self.weights = (
+            torch.ones_like(nodes[:, 0]) if weights is None else as_tensor(weights, "weights", nodes.device).flatten()
+        )
+        if len(self.weights) != len(nodes) or not ((self.weights >= 0).all() and 0 < self.weights.sum() < torch.inf):
+            raise ValueError(
+                f"weights must be {len(nodes)} finite non-negative numbers, one for each of points, not all zero."
+            )
+        self.nodes = belief.units.points(nodes)
+
+    def integral(self, process: Process) -> Integral:
+        """Return the closed form where there is one that rounding leaves accurate, and else the sum over the nodes."""
+        prior = process.prior
+        plain = type(process) is KrigingProcess and process.data.y.dim() == 1
+        if plain and self.box is not None and prior.named and prior.basis in (trends.zero, trends.constant):
+            assert isinstance(process, KrigingProcess)
+            factor = integrable_factor(prior.named[0], self.box.shape[-1])
+            if factor:
+                self._latest = ExactIntegral(process, factor, prior.named[1], self.box, self._latest)
+                if self._latest.is_accurate:
+                    return self._latest
+        return NodeIntegral(process, self.nodes, self.weights)

@@ -1,0 +1,116 @@
+"""Replication-biased lookahead (Binois and Gramacy 2021, section 4)."""
+
+from copy import copy
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hrk_torch.acquisition.base import Criterion
+from hrk_torch.acquisition.emulation import IMSPE
+from hrk_torch.acquisition.maximize import Allowed, maximize
+from hrk_torch.checks import Array, as_bounds, check_count
+from hrk_torch.designs.hypercubes import Seed
+
+MARGIN = 1e-3  # the share by which a path that explores first must be better: replicates are cheaper to model
+
+
+class Lookahead(NamedTuple):
+    """The outcome of `optimize_with_lookahead`.
+
+    Attributes:
+        X: The `1 x d` run to make next. A replicate is exactly an existing site.
+        is_replicate: Whether it is one.
+        path: The `(horizon + 1) x d` runs of the path that decided, which begins with X.
+    """
+
+    X: Tensor
+    is_replicate: bool
+    path: Tensor
+
+
+class _Path:
+    """A sequence of imagined runs after a criterion's own pending ones, and their worth so far."""
+
+    def __init__(self, first: Criterion, sites: Tensor, runs: Tensor, worth: float) -> None:
+        self.first, self.sites, self.runs, self.worth = first, sites, runs, worth
+
+    @cached_property
+    def criterion(self) -> Criterion:
+        """The criterion after these runs."""
+        if not len(self.runs):
+            return self.first
+        criterion, pending = copy(self.first), self.first.X_pending
+        criterion.X_pending = self.runs if pending is None else torch.cat([pending.to(self.runs), self.runs])
+        return criterion
+
+    @torch.no_grad()
+    def then_best_of(self, options: Tensor) -> "_Path":
+        scores = self.criterion(options[:, None])
+        runs = torch.cat([self.runs, options[scores.argmax(), None]])
+        return _Path(self.first, self.sites, runs, self.worth + float(self.criterion._worth(scores.max())))
+
+    def then_replicates(self, count: int) -> "_Path":
+        path = self
+        for _ in range(count):
+            new = path.runs[~(path.runs[:, None] == path.sites).all(-1).any(-1)]
+            path = path.then_best_of(torch.cat([path.sites, new[:1]]))
+        return path
+
+
+def optimize_with_lookahead(acqf: Criterion, bounds: Array, horizon: int, seed: Seed = 0) -> Lookahead:
+    """Choose between a new point and a replicate, by looking `horizon` runs ahead.
+
+    Every path holds one new point and `horizon` replicates, each the best at its turn, with the kriging
+    believer standing in for their results. The path on which the criterion adds up to most wins. With a
+    horizon of 0 the best new point meets the best replicate. With -1, or with exact runs, the point is new.
+
+    Args:
+        acqf: One of this package's criteria, on a model with no batch.
+        bounds: The `2 x d` box in which to search. Sites outside it are not replicated.
+        horizon: The number of replicates on each path.
+        seed: The seed of the searches' starting points.
+    """
+    check_count(horizon, "horizon", -1)
+    if not isinstance(acqf, Criterion) or acqf._observed.process.data.y.dim() != 1:
+        raise TypeError(
+            "acqf must be one of hrk_torch's criteria, on a model with no batch. Use optimize_acqf for others."
+        )
+    sites = acqf._observed.sites
+    return look_ahead(acqf, as_bounds(bounds, sites.shape[-1], sites.device), horizon, np.random.default_rng(seed))
+
+
+def look_ahead(
+    criterion: Criterion,
+    box: Tensor,
+    horizon: int,
+    rng: np.random.Generator,
+    near: Tensor | None = None,
+    allowed: Allowed | None = None,
+) -> Lookahead:
+    """Do the work of `optimize_with_lookahead`, passing `near` and `allowed` on to each search."""
+    criterion, sites = copy(criterion), criterion._observed.sites
+    if isinstance(criterion, IMSPE):
+        criterion.horizon = 0  # the paths do the looking ahead
+    sites = sites[((sites >= box[0]) & (sites <= box[1])).all(-1)]
+    search = partial(maximize, box=box, rng=rng, near=near, allowed=allowed)
+
+    if horizon < 0 or not criterion._observed.is_noisy or not len(sites):
+        runs = search(criterion)
+    else:
+        waiting = _Path(criterion, sites, sites[:0], 0.0)
+        explore = waiting.then_best_of(search(criterion)).then_replicates(horizon)
+        enough = explore.worth - MARGIN * abs(explore.worth)
+        rivals = [waiting.then_replicates(1)] if horizon == 0 else []
+        for later in range(horizon - 1, -1, -1):
+            waiting = waiting.then_replicates(1)
+            rivals.append(
+                waiting.then_best_of(search(waiting.criterion, start=explore.runs[:1])).then_replicates(later)
+            )
+            if rivals[-1].worth >= enough:  # every rival begins with the same replicate
+                break
+        rival = max(rivals, key=lambda path: path.worth)
+        runs = rival.runs if rival.worth >= enough else explore.runs
+    return Lookahead(runs[:1], bool((sites == runs[0]).all(-1).any()), runs)
