@@ -1,0 +1,162 @@
+"""Calibration of a physics model to field data (Kennedy and O'Hagan 2001; Joseph 2025, section 4.2)."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from botorch.exceptions import ModelFittingError, OptimizationWarning
+from scipy.optimize import least_squares
+from torch import Tensor
+
+from hrk_torch.checks import Array, as_points, as_tensor, check_choice, check_finite, check_number
+from hrk_torch.core.gaussian import KrigingProcess
+from hrk_torch.core.linalg import diagonal, whiten
+from hrk_torch.models.base import KrigingModel
+from hrk_torch.models.kriging import OrdinaryKriging, RationalKriging
+from hrk_torch.models.prediction import Prediction
+from hrk_torch.models.runs import as_runs
+from hrk_torch.models.units import default_input_transform
+
+Physics = Callable[[Tensor, Tensor], Tensor]
+_DISCREPANCIES = {"rational": RationalKriging, "ordinary": OrdinaryKriging}
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What `calibrate` returns.
+
+    Attributes:
+        parameters: The estimates.
+        covariance: Their covariance, from the physics model linearised at the estimates.
+    """
+
+    parameters: Tensor
+    covariance: Tensor
+    _predict: Callable[[Array], Prediction] = field(repr=False, compare=False)
+
+    @property
+    def standard_errors(self) -> Tensor:
+        """The parameters' standard errors."""
+        return diagonal(self.covariance).sqrt()
+
+    def predict(self, X: Array) -> Prediction:
+        """Predict the real response at `n x d` points: the physics plus the discrepancy, with both uncertainties."""
+        return self._predict(X)
+
+
+def calibrate(
+    physics: Physics,
+    X: Array,
+    Y: Array,
+    initial: Array,
+    *,
+    discrepancy: str = "rational",
+    kernel: str = "gaussian",
+    lengthscale: Array | None = None,
+    noise_variance: float | None = None,
+) -> Calibration:
+    """Fit `Y = physics(X, parameters) + discrepancy(X) + noise`.
+
+    Least squares gives the start. Then the physics is linearised, its derivatives become the trend of a kriging
+    model of the residuals, and that trend's coefficients are the next step.
+
+    Args:
+        physics: A differentiable torch function from `n x d` inputs and a vector of parameters to n responses.
+        X: `n x d` field inputs.
+        Y: The n field measurements.
+        initial: The parameters from which to start.
+        discrepancy: "rational" or "ordinary". The rational one depends less on the kernel's lengthscale.
+        kernel: The name of the discrepancy's kernel.
+        lengthscale: Its lengthscales in the units of X, to hold fixed.
+        noise_variance: The measurements' variance, if it is known.
+    """
+    check_choice(discrepancy, "discrepancy", _DISCREPANCIES)
+    runs = as_runs(X, Y, None, ("X", "Y", ""))
+    X, y, parameters = (
+        runs.X.detach(),
+        runs.Y[..., 0].detach(),
+        as_tensor(initial, "initial", runs.X.device).detach().flatten(),
+    )
+    if runs.Y.shape[1:] != (1,) or not 0 < len(parameters) < len(runs.sites.first):
+        raise ValueError("calibrate needs one output, no batch, and more distinct rows of X than there are parameters.")
+
+    def evaluate(points: Tensor, parameters: Tensor) -> Tensor:
+        rows = points.reshape(-1, X.shape[-1])
+        values = physics(rows, parameters)
+        if not isinstance(values, Tensor) or values.numel() != len(rows):
+            raise ValueError(f"physics must return a tensor of {len(rows)} responses, one for each row of its inputs.")
+        return values.reshape(points.shape[:-1])
+
+    jacobian = torch.func.jacfwd(evaluate, argnums=1)
+    check_finite(evaluate(X, parameters)[:, None], "physics(X, initial)")
+    unit = float(y.std()) or 1.0
+    search = least_squares(
+        lambda p: ((evaluate(X, X.new_tensor(p)) - y) / unit).detach().cpu().numpy(),
+        parameters.cpu().numpy(),
+        lambda p: (jacobian(X, X.new_tensor(p)) / unit).detach().cpu().numpy(),
+        x_scale="jac",
+    )
+    parameters = X.new_tensor(search.x)
+    _check_identified(jacobian(X, parameters))
+
+    normalize = default_input_transform(X).eval()
+    lengthscale = None if lengthscale is None else as_tensor(lengthscale, "lengthscale", X.device) / normalize.ranges[0]
+    Yvar = (
+        None if noise_variance is None else torch.full_like(y, check_number(noise_variance, "noise_variance") / unit**2)
+    )
+
+    def linearised(at: Tensor, earlier: KrigingModel | None) -> KrigingModel:
+        return _DISCREPANCIES[discrepancy](
+            X,
+            (y - evaluate(X, at)) / unit,
+            Yvar,
+            normalize,
+            None,
+            kernel=kernel,
+            lengthscale=lengthscale,
+            noise="constant" if Yvar is None else None,
+            trend=lambda points: jacobian(normalize.untransform(points), at) / unit,
+        ).fit(earlier)
+
+    earlier = None
+    for _ in range(30):
+        at = parameters
+        model = earlier = linearised(at, earlier)
+        process = model._process()
+        assert isinstance(process, KrigingProcess)
+        kriging = process.kriging
+
+        def misfit(trial: Tensor, process: KrigingProcess = process, at: Tensor = at) -> Tensor:
+            change = (evaluate(runs.distinct_X, trial) - evaluate(runs.distinct_X, at)) / unit
+            white = whiten(process.kriging.factor, (process.kriging.denominator * (process.data.y - change))[:, None])
+            return white.square().sum().nan_to_num(torch.inf)
+
+        parameters = min((at + kriging.coefficients / 2**halvings for halvings in range(8)), key=misfit)
+        if kriging.trend_scores.square().sum() < 1e-3 * process.prior.variance:  # a thirtieth of a standard error
+            break
+    else:
+        warnings.warn(
+            "calibrate did not converge. Try other initial values, or fix the lengthscale.", OptimizationWarning, 2
+        )
+
+    def predict(points: Array) -> Prediction:
+        points = as_points(points, X.shape[-1], "X", X.device)
+        rest, base = model.predict(points), evaluate(points, at)[..., None]
+        variances = unit**2 * rest.variance, unit**2 * rest.noise_variance
+        return Prediction(base + unit * rest.mean, *variances, lambda *args: base + unit * rest._quantile(*args))
+
+    # The model's variance is the maximum-likelihood one, which has not paid for the parameters.
+    correction = 1.0 if Yvar is not None else len(y) / (len(y) - len(parameters))
+    return Calibration(
+        parameters, correction * process.prior.variance * torch.cholesky_inverse(kriging.trend_factor), predict
+    )
+
+
+def _check_identified(jacobian: Tensor) -> None:
+    columns = torch.nn.functional.normalize(jacobian, dim=0, eps=1e-300)
+    if not columns.isfinite().all() or torch.linalg.svdvals(columns)[-1] < 1e-6:
+        raise ModelFittingError(
+            "The data cannot tell the parameters apart: one has no effect on the physics, or two have the same. "
+            "Fix or combine them, and check that the physics is differentiable in each."
+        )
