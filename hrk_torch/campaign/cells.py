@@ -1,0 +1,50 @@
+"""Reading one cell of a table, and writing one."""
+
+import math
+import re
+import unicodedata
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def clean(cell: str) -> str:
+    """Strip padding and invisible marks."""
+    return re.sub("[\ufeff\u200b\u200e\u200f]", "", cell).strip()
+
+
+def name_key(name: str) -> str:
+    """Return the form in which column names are compared: case, spacing and `as_text`'s guard do not count."""
+    name = clean(unicodedata.normalize("NFKC", name))
+    if name.startswith("'") and name[1:].startswith(_FORMULA_STARTS):
+        name = name[1:]
+    return " ".join(name.casefold().split())
+
+
+def as_text(name: str) -> str:
+    """Guard a name that a spreadsheet would take for a formula."""
+    return f"'{name}" if name.startswith(_FORMULA_STARTS) else name
+
+
+def _grouped(cell: str, mark: str) -> bool:
+    """Whether `mark` could be separating thousands."""
+    return (
+        re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+([^\d{re.escape(mark)}]\d*)?", cell) is not None
+    )
+
+
+def _read(cell: str, decimal: str) -> float | None:
+    """Return the number that a cell holds under one decimal mark, if any."""
+    cell = re.sub(r"(?<=[\d.,])[dD](?=[+-]\d)", "e", cell.replace("\u2212", "-"))  # Fortran's exponent
+    for mark in ("," if decimal == "." else ".", " ", "\xa0", "\u202f", "'"):
+        if mark in cell and _grouped(cell, mark):
+            cell = cell.replace(mark, "")
+    if decimal == "," and "." in cell:
+        return None
+    cell = cell.replace(decimal, ".")
+    return float(cell) if _NUMBER.fullmatch(cell) and math.isfinite(float(cell)) else None
+
+
+def readings(cell: str) -> dict[str, float]:
+    """Return the cell's value under each decimal mark with which it is a number. "1,234" has two."""
+    return {mark: value for mark in ".," if (value := _read(cell, mark)) is not None}

@@ -1,0 +1,85 @@
+"""The state of a campaign's runs, kept in step with its journal."""
+
+import hashlib
+import os
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from hrk_torch.campaign.journal import Journal, Record
+
+Status = Literal["pending", "finished", "failed"]
+SAME_POINT = 1e-6  # of each input's range: a result may come back through a text file, or as float32
+
+
+class Run(NamedTuple):
+    """One run. A later record with the same id replaces it, so writing a record twice does no harm."""
+
+    id: int
+    x: list[float]
+    status: Status = "pending"
+    y: float | None = None
+    message: str | None = None
+
+
+class Ledger:
+    """Every run of a campaign, in the order of its latest change."""
+
+    def __init__(self, box: Tensor, pool: Tensor | None, seed: int, path: str | os.PathLike[str] | None) -> None:
+        self.box, self.seed, self.journal = box, seed, None
+        self.runs: dict[int, Run] = {}
+        if path is None:
+            return
+        digest = None if pool is None else hashlib.sha256(pool.cpu().numpy().astype("<f8").tobytes()).hexdigest()
+        header = {"bounds": box.tolist(), "candidates": digest, "seed": seed}
+
+        def check(stored: Record) -> None:
+            if stored["candidates"] != digest:
+                raise ValueError(f"{path} was begun with different candidates, or none. Pass the same, or a new path.")
+            if stored["bounds"] != header["bounds"]:
+                raise ValueError(
+                    f"{path} was begun with different bounds, {stored['bounds']}. Pass those, or a new path."
+                )
+
+        self.journal = Journal(path, header, check)
+        self.seed = self.journal.header["seed"]
+        self._apply([Run(**record) for record in self.journal.records])
+
+    def _apply(self, runs: list[Run]) -> None:
+        for run in runs:
+            self.runs.pop(run.id, None)
+            self.runs[run.id] = run
+
+    def record(self, runs: list[Run]) -> None:
+        """Add or replace runs: on the disk first, and then here."""
+        if self.journal is not None:
+            self.journal.append([{k: v for k, v in run._asdict().items() if v is not None} for run in runs])
+        self._apply(runs)
+
+    def with_status(self, status: Status) -> list[Run]:
+        """Return the runs that have the given status."""
+        return [run for run in self.runs.values() if run.status == status]
+
+    def points(self, status: Status) -> Tensor:
+        """Return their `n x d` inputs."""
+        return self.box.new_tensor([run.x for run in self.with_status(status)]).view(-1, self.box.shape[1])
+
+    def responses(self) -> Tensor:
+        """Return the `n x 1` responses of the finished runs."""
+        return self.box.new_tensor([run.y for run in self.with_status("finished")]).view(-1, 1)
+
+    def new_runs(self, X: Tensor) -> list[Run]:
+        """Return pending runs at the given points, not yet recorded."""
+        first = max(self.runs, default=-1) + 1
+        return [Run(first + i, x) for i, x in enumerate(X.tolist())]
+
+    def match(self, X: Tensor) -> list[Run]:
+        """Return a run for each point: the nearest pending one that is as good as equal, or else a new one."""
+        runs, waiting, points = self.new_runs(X), self.with_status("pending"), self.points("pending")
+        slack = SAME_POINT * (self.box[1] - self.box[0] + self.box.abs().amax(0) / 8)
+        for i, x in enumerate(X if waiting else []):
+            distance, nearest = ((points - x).abs() / slack).amax(-1).min(0)
+            if distance <= 1:
+                runs[i], points[nearest] = runs[i]._replace(id=waiting[nearest].id), torch.inf
+        return runs
