@@ -50,7 +50,15 @@ class NoiseField:
     def __call__(self, X: Tensor) -> Tensor:
         explained = whiten_rows(self.kriging.factor, self._correlate(X))
         parts = self.kriging.predict(explained, torch.ones_like(explained[..., 0]), constant(X))
-        return parts.trend + parts.signal + self.latent.variance[..., None] * (1 - explained.square().sum(-1)) / 2
+        return parts.trend + parts.signal + _mean_shift(self.latent.variance, 1 - explained.square().sum(-1))
+
+
+def _mean_shift(variance: Tensor, share: Tensor) -> Tensor:
+    """Return half the smooth's variance, which turns a lognormal's median into its mean, levelling off at 2.
+
+    Runs that say little about the noise leave that variance vast, and its exponential would drown the signal.
+    """
+    return 2 * torch.tanh(variance[..., None] * share / 4)
 
 
 def interpolate_variances(X: Tensor, sites: Tensor, variances: Tensor) -> Tensor:
@@ -95,7 +103,7 @@ def estimate_noise(
         start, latent = smooth.start, smooth.likelihood
         residual, freedom = latent.added * latent.kriging.alpha, latent.added * latent.kriging.precision_diagonal()
         mode = delta - residual
-        log_noise = mode + latent.variance[:, None] * (latent.added * (1 - freedom)).clamp(0, 1) / 2
+        log_noise = mode + _mean_shift(latent.variance, (latent.added * (1 - freedom)).clamp(0, 1))
         used, dispersion = dispersion, ((residual.square() / variance).sum(-1) / freedom.sum(-1)).clamp_min(1)[:, None]
         fit = estimator(with_noise(problem, runs, log_noise), fit)
 
@@ -113,7 +121,7 @@ def estimate_noise(
         variance=torch.where(varies, latent.variance, 0.0),
     )
     final = with_noise(problem, runs, NoiseField(result, correlation)(X))
-    return estimator(final, fit), result
+    return estimator(final, constant_fit), result  # a rejected noise model must leave no trace
 
 
 def _observed_noise(fit: Fit, runs: Pooled, log_noise: Tensor) -> tuple[Tensor, Tensor]:

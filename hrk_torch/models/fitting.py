@@ -109,9 +109,9 @@ def _warm_start(model: ModelState, other: ModelState | None) -> Start | None:
     if not model._can_start_from(other):
         raise ValueError("warm_start must be a model with the same kernel, noise, inputs, outputs and batch shape.")
     values = other.covar_module.base_kernel.values()
-    if (values.shape > BLEND_START).any():
-        return None  # a rough blend is a local optimum that outlasts the data that favoured it
     ratio = 1 / other.covar_module.outputscale if model._settings.noise == "known" else other.nugget
+    if (values.shape > BLEND_START).any() or (other.nugget > 1).any():
+        return None  # a rough blend, or all noise, is a local optimum that outlasts the data that favoured it
     parameters = Parameters(flatten(values.lengthscale, model, 1), flatten(values.shape, model, 1))
     return Start(parameters, flatten(ratio, model, 0))
 

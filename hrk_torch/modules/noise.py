@@ -21,7 +21,7 @@ class LatentNoise(SizedByData):
         delta: `batch x n` latent log variances.
         nugget: `batch x n` variances of `delta` about the smooth: hetGP's `g / replicates`.
         lengthscale: `batch x d` lengthscales of the smooth.
-        variance: The latent process's variance. Half the smooth's own variance is added to it, so that the
+        variance: The latent process's variance. Half the smooth's own variance, up to 2, is added, so that the
             noise is its posterior mean and not its median. Zero gives hetGP's formula.
     """
 

@@ -104,7 +104,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 
 STORED = {
     "hrk": [5.30977635, 0.000360751549, 0.0],
-    "hettp": [-0.141065175, 0.0995590379, 0.0471401698],
+    "hettp": [-0.141064692, 0.0995694549, 0.0471393388],
     "shp": [-0.0816336304, 0.0804321812, 0.0],
     "known": [-0.109070764, 0.091469918, 0.0999999989],
 }  # the mean, sd and noise sd at the centre of the runs
