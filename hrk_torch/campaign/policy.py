@@ -14,7 +14,7 @@ from botorch.models.model import Model
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from hrk_torch.acquisition import IMSPE, ExpectedImprovement, MaxContourUncertainty
+from hrk_torch.acquisition import ALM, IMSPE, ExpectedImprovement, MaxContourUncertainty
 from hrk_torch.acquisition.base import Criterion
 from hrk_torch.acquisition.lookahead import look_ahead
 from hrk_torch.acquisition.maximize import maximize
@@ -28,6 +28,8 @@ from hrk_torch.models.noisy import HetGP
 GOALS = ("emulate", "minimize", "maximize", "contour")
 HORIZON = 2  # of the lookahead for noisy runs
 BERTH = 1.5  # a new run must be this many times farther from every failure than from its nearest success
+# IMSPE is the better criterion for exact runs in a box, but it neglects the faces, where the scale is least known.
+ALM_EVERY = 3
 MAX_NODES = 1024  # of a pool's points, over which IMSPE averages
 
 
@@ -117,9 +119,11 @@ class Policy:
             self.pool if self.pool is None or len(self.pool) <= MAX_NODES else self.pool[twin(self.pool, MAX_NODES, 0)]
         )
 
-    def _criterion(self, model: Model, waiting: Tensor) -> AcquisitionFunction:
+    def _criterion(self, model: Model, waiting: Tensor, step: int) -> AcquisitionFunction:
         if self.acquisition is not None:
             criterion = self.acquisition(model)
+        elif self.goal == "emulate" and self.pool is None and not self.noisy and step % ALM_EVERY == 0:
+            criterion = ALM(model)
         elif self.goal == "emulate":
             criterion = IMSPE(model, self.box, points=self._nodes)
         elif self.threshold is not None:
@@ -131,12 +135,13 @@ class Policy:
                 criterion.set_X_pending(waiting)
             except UnsupportedError:  # BoTorch's analytic criteria take no pending points: give them the believer
                 believer = model.condition_on_observations(waiting, model.posterior(waiting).mean.detach())
-                return self._criterion(believer, waiting[:0])
+                return self._criterion(believer, waiting[:0], step)
         return criterion
 
     def choose(self, model: Model, history: History, rng: np.random.Generator) -> Tensor:
         """Return the `1 x d` run that the criterion prefers. Failed runs count as pending for good."""
-        criterion = self._criterion(model, torch.cat([history.failed, history.pending]))
+        waiting = torch.cat([history.failed, history.pending])
+        criterion = self._criterion(model, waiting, len(history.X) + len(waiting))
         allowed = partial(self._allowed, history)
         if self.pool is not None:
             options = self._unused(history)
