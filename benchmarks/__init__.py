@@ -1,0 +1,1 @@
+"""Benchmarks and the papers' experiments. Run them with `python -m benchmarks`."""
