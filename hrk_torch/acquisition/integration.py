@@ -54,6 +54,8 @@ class ExactIntegral(Integral):
     `cov(x, u) / nu^2` is `k(x, u) + b(x)'h(u)`, where h lists the correlations with the sites, and then 1.
     """
 
+    W: Tensor  # the mean of `h(u) h(u)'`
+
     def __init__(
         self,
         process: KrigingProcess,

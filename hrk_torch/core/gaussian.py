@@ -1,7 +1,6 @@
 """The posterior of kriging with a fixed scale, and its Student-t and limit variants."""
 
 import math
-from functools import cached_property
 from typing import Self
 
 import torch
@@ -35,6 +34,11 @@ class KrigingProcess(Process):
             factored = cholesky_or_nan(add_diagonal(R, self._added(d, data.noise))), d
         y = data.y if prior.offset is None else data.y - prior.offset(data.X)
         self.kriging = Kriging(*factored, prior.basis(data.X), y)
+        # `y' Sigma^-1 y` over all the runs, with the trend removed
+        self.misfit = self.kriging.sum_of_squares / prior.variance + data.scatter
+        if math.isfinite(self.df):
+            self.inflation = (prior.df + self.misfit - 2) / (self.df - 2)
+        self._variance = (prior.variance * self.inflation)[..., None]
 
     def _locate(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the correlations of X with the sites, and its denominators."""
@@ -49,21 +53,6 @@ class KrigingProcess(Process):
     def _added(self, d: Tensor, noise: Tensor) -> Tensor:
         """Return what the nugget and the noise add to the diagonal of R."""
         return self.prior.nugget[..., None] + noise * d.square() / self.prior.variance[..., None]
-
-    @cached_property
-    def misfit(self) -> Tensor:
-        """`y' Sigma^-1 y` over all the runs, with the trend removed."""
-        return self.kriging.sum_of_squares / self.prior.variance + self.data.scatter
-
-    @cached_property
-    def inflation(self) -> Tensor:
-        if math.isinf(self.df):
-            return torch.ones_like(self.prior.variance)
-        return (self.prior.df + self.misfit - 2) / (self.df - 2)
-
-    @cached_property
-    def _variance(self) -> Tensor:
-        return (self.prior.variance * self.inflation)[..., None]
 
     def project(self, X: Tensor) -> Projection:
         r, d = self._locate(X)

@@ -76,6 +76,7 @@ class Process(ABC):
     def __init__(self, prior: Prior, data: Data) -> None:
         self.prior, self.data = prior, data
         self.df = prior.df + data.num_runs
+        self.inflation = torch.ones_like(prior.variance)  # by which a t process multiplies the Gaussian covariance
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Process":
         return self
@@ -103,11 +104,6 @@ class Process(ABC):
     @abstractmethod
     def log_likelihood(self) -> Tensor:
         """Return the log density of the site means and the scatter, without the replicates' normalising terms."""
-
-    @property
-    def inflation(self) -> Tensor:
-        """The `batch` factor by which a Student-t process multiplies the Gaussian covariance."""
-        return torch.ones_like(self.prior.variance)
 
     @property
     def width(self) -> int:

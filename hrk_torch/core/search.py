@@ -1,6 +1,7 @@
 """The space in which a named correlation function's parameters are sought: its bounds and its prior."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,6 +23,11 @@ class Parameters(NamedTuple):
     lengthscale: Tensor
     shape: Tensor
     bend: Tensor | None = None
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Parameters":
+        """Apply a function to each tensor."""
+        bend = None if self.bend is None else function(self.bend)
+        return Parameters(function(self.lengthscale), function(self.shape), bend)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from hrk_torch.core.noise import Latent, NoiseField
 from hrk_torch.core.process import Data, Prior, Process
 from hrk_torch.core.weights import rational_denominator
 from hrk_torch.models import storage
+from hrk_torch.models.describe import describe
 from hrk_torch.models.fitting import check_fitted, fit_kriging
 from hrk_torch.models.outputs import keep_outputs
 from hrk_torch.models.posterior import ProcessPosterior
@@ -67,7 +68,7 @@ class KrigingModel(ModelState, FantasizeMixin):
             ModelFittingError: If a member of the batch cannot be fitted. The message names it.
         """
         self.eval()
-        with torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad():
             self._fit(warm_start)
         return self
 
@@ -95,11 +96,10 @@ class KrigingModel(ModelState, FantasizeMixin):
         """Return the posterior, factoring afresh only if some parameter has changed, by whatever route."""
         state = [*self.parameters(), *self.buffers()]
         if self._cache is None or not all(map(torch.equal, state, self._cache[0])):
-            prior = self._prior()
-            data = self._pool(prior.noise)[0]
-            self._remember(
-                self._condition_prior(prior, data if self._runs.X.requires_grad else data._replace(X=data.X.detach()))
-            )
+            # The cache outlives the caller's mode. It needs a graph only for a fantasy's runs.
+            with torch.inference_mode(False), torch.set_grad_enabled(self._runs.X.requires_grad):
+                prior = self._prior()
+                self._remember(self._condition_prior(prior, self._pool(prior.noise)[0]))
         assert self._cache is not None
         return self._cache[1]
 
@@ -122,12 +122,9 @@ class KrigingModel(ModelState, FantasizeMixin):
             return replace(
                 prior, anchors=kernel.anchors.clone(), denominator=lambda _, r: rational_denominator(r, weights)
             )
-        named = (
-            (base.correlation, base.values().lengthscale)
-            if isinstance(base, NamedKernel) and base.active_dims is None
-            else None
-        )
-        return replace(prior, variance=prior.variance / weights[..., 0].square(), named=named)
+        if isinstance(base, NamedKernel) and base.active_dims is None:
+            prior = replace(prior, named=(base.correlation, base.values().lengthscale))
+        return replace(prior, variance=prior.variance / weights[..., 0].square())
 
     def _noise_function(self) -> Callable[[Tensor], Tensor] | None:
         if self._settings.noise in ("none", "known"):
@@ -297,42 +294,8 @@ class KrigingModel(ModelState, FantasizeMixin):
         storage.save(self, path)
 
     def __repr__(self) -> str:
-        runs, settings = self._runs, self._settings
-        facts = {
-            "runs": runs.X.shape[-2],
-            "sites": len(runs.sites.first),
-            "inputs": runs.X.shape[-1],
-            "outputs": self._num_outputs,
-            "batch": tuple(self.batch_shape) or None,
-            "kernel": settings.kernel or type(self.covar_module.base_kernel).__name__,
-            "trend": settings.trend or "custom",
-            "noise": settings.noise,
-            **self._fitted_facts(),
-        }
-        shown = (f"{name}={_show(value)}" for name, value in facts.items() if value is not None)
-        return f"{type(self).__name__}({', '.join(shown)})"
+        return describe(self, self._fitted_facts())
 
-    @torch.no_grad()
     def _fitted_facts(self) -> dict[str, Any]:
-        kernel, base = self.covar_module, self.covar_module.base_kernel
-        scale = (
-            kernel.outputscale.sqrt()[..., None]
-            * kernel.relative_scale(self._sites())
-            * self._units.affine(self._runs.X)[1]
-        )
-        values = base.values() if isinstance(base, NamedKernel) else None
-        return {
-            "noise_varies": self.noise_varies if self._settings.noise == "varying" else None,
-            "lengthscale": self.lengthscale,
-            "matern_share": values.shape.sigmoid() if values and values.shape.numel() else None,
-            "bend": values.bend[..., 2, :] if values and values.bend is not None else None,
-            "nugget": self.nugget,
-            "scale": torch.stack(scale.aminmax()) if kernel.anchors.numel() else scale[..., 0],
-        }
-
-
-def _show(value: Any) -> str:
-    if not isinstance(value, Tensor):
-        return str(value)
-    words = [f"{x:.3g}" if isinstance(x, float) else str(x) for x in value.flatten()[:12].tolist()]
-    return words[0] if len(words) == 1 else f"[{', '.join(words)}{', ...' * (value.numel() > 12)}]"
+        """Return what a subclass adds to the repr."""
+        return {}

@@ -136,4 +136,4 @@ class SHP(KrigingModel):
             )
 
     def _fitted_facts(self) -> dict[str, Any]:
-        return {**super()._fitted_facts(), "tau": self.tau, "effective_sample_size": self.effective_sample_size}
+        return {"tau": self.tau, "effective_sample_size": self.effective_sample_size}

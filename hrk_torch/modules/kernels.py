@@ -44,7 +44,7 @@ class NamedKernel(Kernel):
         values = self.values()
         if not diag:
             return correlate(self.correlation, values, x1, x2)
-        pairs = Parameters(*(None if t is None else t.unsqueeze(len(self.batch_shape)) for t in values))  # type: ignore[arg-type]
+        pairs = values.map(lambda tensor: tensor.unsqueeze(len(self.batch_shape)))
         return correlate(self.correlation, pairs, x1[..., None, :], x2[..., None, :])[..., 0, 0]
 
 
@@ -103,8 +103,7 @@ def dense(kernel: Kernel, first: Tensor, second: Tensor) -> Tensor:
 def as_function(kernel: Kernel) -> Callable[[Tensor, Tensor], Tensor]:
     """Return the kernel at its present parameters, as a function that is differentiable in the points alone."""
     if isinstance(kernel, NamedKernel) and kernel.active_dims is None:
-        values = Parameters(*(None if t is None else t.detach().clone() for t in kernel.values()))  # type: ignore[arg-type]
-        return partial(correlate, kernel.correlation, values)
+        return partial(correlate, kernel.correlation, kernel.values().map(lambda tensor: tensor.detach().clone()))
     return partial(dense, frozen(kernel))
 
 

@@ -254,3 +254,13 @@ def test_neither_the_order_of_rows_nor_the_units_matter(name, n, d, seed):
     shuffled = EXACT[name](unit * (X[order] + 3), surface(X[order]) / unit).fit().predict(unit * (points + 3))
     close(shuffled.mean * unit, expected.mean, 1e-3)
     close(shuffled.variance * unit**2, expected.variance, 1e-2)
+
+
+@pytest.mark.parametrize("name", ["hrk", "shp", "hrk_varying"])
+def test_inference_mode_leaves_a_model_that_still_has_gradients(name):
+    model = MODELS[name](*data(name))
+    with torch.inference_mode():
+        model.fit().predict(POINTS)
+    points = POINTS.clone().requires_grad_()
+    gradients = [torch.autograd.grad(m.posterior(points).mean.sum(), points)[0] for m in (model, fitted(name))]
+    close(*gradients)
