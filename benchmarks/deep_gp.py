@@ -19,5 +19,5 @@ if __name__ == "__main__":
     start = time.perf_counter()
     fitted = fit(data["X"], data["Y"], int(sys.argv[2]))
     seconds = time.perf_counter() - start
-    mean, variance = fitted.predict(data["test"], method="mean_var")
-    np.savez(sys.argv[1], seconds=seconds, mean=mean, variance=variance)
+    mean, _ = fitted.predict(data["test"], method="mean_var")
+    np.savez(sys.argv[1], seconds=seconds, mean=mean)

@@ -38,7 +38,7 @@ def smt(X, Y):
 
 
 def deep_gp(settings, X, Y, test):
-    """Return the seconds of dgpsi's fit, at its default 500 iterations, and its mean and variance at `test`."""
+    """Return the seconds of dgpsi's fit, at its default 500 iterations, and its mean at `test`."""
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), str(settings.threads))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data.npz"
@@ -46,4 +46,4 @@ def deep_gp(settings, X, Y, test):
         command = [settings.deep_gp, Path(__file__).with_name("deep_gp.py"), path, str(settings.pick(500, 5))]
         subprocess.run(command, check=True, env=os.environ | threads, stdout=subprocess.DEVNULL)
         result = {name: torch.tensor(value) for name, value in np.load(path).items()}
-    return float(result["seconds"]), Y.mean() + Y.std() * result["mean"], Y.var() * result["variance"]
+    return float(result["seconds"]), Y.mean() + Y.std() * result["mean"]

@@ -38,7 +38,7 @@ def fit_time(settings):
         matrix = torch.eye(n, dtype=torch.float64) + 1
         cholesky = timed(torch.linalg.cholesky, matrix, repeats=21)[1]
         fits = {"HRK": peers.hrk, "pylibkriging": peers.libkriging, "SingleTaskGP": peers.botorch, "SMT": peers.smt}
-        limits = {"SingleTaskGP": 3 if n <= 200 else 1, "SMT": 1 if n <= 200 else 0}  # they take minutes
+        limits = {"SingleTaskGP": 3 if n <= 200 else 1, "SMT": 1 if n <= 80 else 0}  # they take minutes
         results = {name: [] for name in fits if limits.get(name, designs)}
         for seed in range(designs):
             for name, outcomes in results.items():
@@ -57,16 +57,12 @@ def deep_gp_time(settings):
     if settings.deep_gp is None:
         print("Skipped: pass --deep-gp PYTHON, as `make bench` does.")
         return
-    header("function", "HRK seconds", "deep GP seconds", "ratio", "HRK RMSE", "deep GP RMSE")
-    for problem in (Oscillator(), Borehole()):
-        function = on_unit_cube(problem)
-        (X, Y), (test, truth) = (
-            sample(function, problem.dim, settings.pick(100, 15), 0),
-            sample(function, problem.dim, 500, 9999),
-        )
-        mean, ours = timed(peers.hrk, X, Y, repeats=9)
-        theirs, deep_mean, _ = peers.deep_gp(settings, X, Y, test)
-        row(type(problem).__name__, ours, theirs, round(theirs / ours), rmse(mean(test), truth), rmse(deep_mean, truth))
+    header("HRK seconds", "deep GP seconds", "ratio", "HRK RMSE", "deep GP RMSE")
+    oscillator = on_unit_cube(Oscillator())  # the function on which the paper times both
+    (X, Y), (test, truth) = sample(oscillator, 1, settings.pick(100, 15), 0), sample(oscillator, 1, 500, 9999)
+    mean, ours = timed(peers.hrk, X, Y, repeats=9)
+    theirs, deep_mean = peers.deep_gp(settings, X, Y, test)
+    row(ours, theirs, round(theirs / ours), rmse(mean(test), truth), rmse(deep_mean, truth))
 
 
 @benchmark

@@ -1,0 +1,50 @@
+"""Runs the tutorials at a small budget, and the code blocks of the README and the docs."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jupytext
+import pytest
+
+pytestmark = pytest.mark.manual
+ROOT = Path(__file__).parent.parent
+ENVIRONMENT = os.environ | {
+    "SMOKE_TEST": "1",
+    "MPLBACKEND": "Agg",
+    "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+}
+
+
+def run(command, folder):
+    result = subprocess.run(command, cwd=folder, env=ENVIRONMENT, capture_output=True, text=True, check=False)
+    assert result.returncode == 0, result.stderr
+    assert "Warning" not in result.stderr, result.stderr
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda path: path.stem)
+def test_a_tutorial_is_a_notebook_that_runs_and_plots(path, tmp_path):
+    assert {cell.cell_type for cell in jupytext.read(path).cells} == {"markdown", "code"}
+    run([sys.executable, path], tmp_path)
+    assert list(tmp_path.glob("*.png"))
+
+
+def blocks(path, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", path.read_text(), re.DOTALL | re.MULTILINE)
+
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("path", [page for page in PAGES if "```" in page.read_text()], ids=lambda path: path.stem)
+def test_a_pages_code_runs(path, tmp_path):
+    if python := blocks(path, "python"):
+        run([sys.executable, "-c", "\n".join(python)], tmp_path)
+    for script in blocks(path, "sh"):
+        if script.startswith("make "):  # CI runs these targets themselves
+            for line in script.splitlines():
+                run(["bash", "-c", line.replace("make", "make --dry-run", 1)], ROOT)
+        else:
+            run(["bash", "-e", "-c", script], tmp_path)
