@@ -15,6 +15,7 @@ from hrk_torch.core.newton import Evaluation, minimize
 from hrk_torch.core.search import Parameters, Search, Space, nugget_cost, ratio_range
 
 TOLERANCE = 0.05  # of minus twice the log-likelihood: far below what the data can tell apart
+EXACT_TOLERANCE = 0.1  # the same, for each parameter: without noise, going further predicts no better
 SCAN = (3.0, 9.0, 1.0)  # isotropic starts, in units of the design's spacing
 SUBSET_FROM = 240  # with more sites than this, a fit to a third of them gives the start
 # Bending is tried where its first step promises this much for each site, pursued where two steps gain the
@@ -102,7 +103,8 @@ def estimate(problem: Problem, search: Search, start: Start | None = None) -> Fi
         x = torch.where(idle, space.isotropic(SCAN[0]), x)
         lower, upper = torch.where(idle, x, lower), torch.where(idle, x, upper)
 
-    x = minimize(objective, x, lower, upper, max(TOLERANCE, 1e-3 * problem.y.shape[-1]), reach=space.reach)
+    tolerance = EXACT_TOLERANCE * x.shape[-1] if problem.noise is None else TOLERANCE
+    x = minimize(objective, x, lower, upper, max(tolerance, 1e-3 * problem.y.shape[-1]), reach=space.reach)
     if search.bend and space.tied is None:
         start = Start(space.unpack(x, members), x[:, -1].exp())
         objective.latest = None
