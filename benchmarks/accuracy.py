@@ -71,17 +71,17 @@ def _summary(rows):
 
 @benchmark
 def alm_or_imspe(settings):
-    """Campaigns of 20 steps on the same functions; RMSE relative to the default mixture of the two."""
-    header("function", "the default's coverage", "IMSPE", "ALM")
+    """Campaigns of 20 steps on the same functions; IMSPE's and ALM's scores relative to the default mix of the two."""
+    header("function", "the default's coverage", "IMSPE's RMSE", "its interval score", "ALM's RMSE", "its score")
     table = []
     for name in settings.pick(OTHERS, OTHERS[:1]):
         (function, d), results = other_function(name), []
         (test, truth), budget = sample(function, d, 1000, 9999), 10 * d + settings.pick(20, 1)
-        for seed in settings.seeds(2):
+        for seed in settings.seeds(5):
             criteria = None, partial(IMSPE, bounds=unit_box(d)), ALM
             campaigns = (Campaign(unit_box(d), acquisition=criterion, seed=seed) for criterion in criteria)
             default, *pure = (scores(c.run(function, budget, progress=False).model, test, truth) for c in campaigns)
-            results.append([default[2], *(other[0] / default[0] for other in pure)])
+            results.append([default[2], *(other[i] / default[i] for other in pure for i in (0, 1))])
         table.append(_summary(results))
         row(name, *table[-1])
     row("all", *_summary(table))

@@ -19,25 +19,29 @@ from hrk_torch.designs import latin_hypercube
 from hrk_torch.problems import Borehole, Boukouvalas
 
 
+def _lookahead_scores(kernel, budget, seed):
+    problem, X, model = Boukouvalas(seed), torch.linspace(0, 1, 10, dtype=torch.float64)[:, None], None
+    y = problem(X)
+    while True:
+        model = HetGP(X, y, kernel=kernel).fit(model if len(X) % 25 else None)
+        if len(X) == budget:
+            break
+        x = optimize_with_lookahead(IMSPE(model, problem.bounds), problem.bounds, 5, seed=len(X)).X
+        X, y = torch.cat([X, x]), torch.cat([y, problem(x)])
+    grid = torch.linspace(0, 1, 1000, dtype=torch.float64)[:, None]
+    prediction, truth = model.predict(grid), problem.evaluate_true(grid)
+    variance = (prediction.variance + prediction.noise_variance)[:, 0]
+    score = proper_score(prediction.mean, variance, truth) - float((problem.noise_sd(grid) ** 2 / variance).mean())
+    return rmse(prediction.mean, truth), score, float(len(X.unique()))
+
+
 @benchmark
 def lookahead_design(settings):
     """The hetGP paper's example with one input: from 10 to 150 runs at horizon 5; medians over seeds."""
-    grid, results = torch.linspace(0, 1, 1000, dtype=torch.float64)[:, None], []
-    for seed in settings.seeds():
-        problem, X, model = Boukouvalas(seed), torch.linspace(0, 1, 10, dtype=torch.float64)[:, None], None
-        y = problem(X)
-        while True:
-            model = HetGP(X, y, kernel="gaussian").fit(model if len(X) % 25 else None)
-            if len(X) == settings.pick(150, 12):
-                break
-            x = optimize_with_lookahead(IMSPE(model, problem.bounds), problem.bounds, 5, seed=len(X)).X
-            X, y = torch.cat([X, x]), torch.cat([y, problem(x)])
-        prediction, truth = model.predict(grid), problem.evaluate_true(grid)
-        variance = (prediction.variance + prediction.noise_variance)[:, 0]
-        score = proper_score(prediction.mean, variance, truth) - float((problem.noise_sd(grid) ** 2 / variance).mean())
-        results.append((rmse(prediction.mean, truth), score, float(len(X.unique()))))
-    header("RMSE", "expected score", "distinct sites")
-    row(*map(median, zip(*results, strict=True)))
+    header("kernel", "RMSE", "expected score", "distinct sites")
+    for name, kernel in (("the default", None), ("Gaussian, as in the paper", "gaussian")):
+        results = [_lookahead_scores(kernel, settings.pick(150, 12), seed) for seed in settings.seeds()]
+        row(name, *map(median, zip(*results, strict=True)))
 
 
 @benchmark

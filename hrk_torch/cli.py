@@ -113,7 +113,10 @@ def _fit(sheet: Sheet, args: argparse.Namespace, least: int) -> KrigingModel:
         raise ValueError(
             f"{args.runs} needs finished runs at {least} or more distinct inputs. Get some from `hrk-torch suggest`."
         )
-    return default_model(args.noisy)(sheet.X[done], sheet.y[done]).fit()
+    model = default_model(args.noisy)(sheet.X[done], sheet.y[done]).fit()
+    if model._roughness() is not None:
+        _note("No smooth surface passes through the runs, so the fit smooths them. If they are noisy, pass --noisy.")
+    return model
 
 
 def _print_table(names: Sequence[str], values: Tensor) -> None:
@@ -144,8 +147,10 @@ def _predict(args: argparse.Namespace) -> None:
     sheet = _read_runs(args)
     X = Table(args.points, sheet.names).points(sheet.names)
     prediction = _fit(sheet, args, least=2).predict(X)
-    lower, upper = prediction.interval(args.level)
-    columns = {"mean": prediction.mean, "sd": prediction.variance.sqrt(), "lower": lower, "upper": upper}
+    # The roughness of exact runs belongs to the response, and noise does not.
+    lower, upper = prediction.interval(args.level, observation_noise=not args.noisy)
+    variance = prediction.variance if args.noisy else prediction.variance + prediction.noise_variance
+    columns = {"mean": prediction.mean, "sd": variance.sqrt(), "lower": lower, "upper": upper}
     if args.noisy:
         columns["noise_sd"] = prediction.noise_variance.sqrt()
     labels = [f"predicted_{label}" if label in map(name_key, sheet.names) else label for label in columns]

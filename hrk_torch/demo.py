@@ -45,7 +45,7 @@ def _compare(title: str, simulator: Callable[[Tensor], Any], X: Tensor, Y: Tenso
             campaign.run(simulator, budget, progress=False)
             rest = ~(X[:, None] == campaign.X).all(-1).any(-1)
             prediction = campaign.model.predict(X[rest])
-            lower, upper = prediction.interval()
+            lower, upper = prediction.interval(observation_noise=True)
             interval = lower, upper, Y[rest]
             scores[budget] = rmse(prediction.mean, Y[rest]), interval_score(*interval), coverage(*interval)
         trials[name] = Trial(campaign.X, scores)

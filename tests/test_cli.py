@@ -6,7 +6,7 @@ import torch
 
 import hrk_torch as hrk
 from hrk_torch.cli import main
-from tests.helpers import close, data, design, surface, tensor
+from tests.helpers import close, data, design, line, surface, tensor
 
 X, Y = data("hrk")
 BOUNDS = "--bounds", "a=0:1", "b=0:1"
@@ -80,6 +80,15 @@ def test_predict_prints_the_models_numbers(command, runs, tmp_path):
     prediction = hrk.HRK(X, Y).fit().predict(points)
     assert names == ["a", "b", "mean", "sd", "lower", "upper"]
     close(values, torch.cat([points, prediction.mean, prediction.variance.sqrt(), *prediction.interval()], 1))
+
+
+def test_predict_says_when_runs_are_rough_and_covers_them(command, tmp_path):
+    x = torch.cat([line(30), line(30) + 1e-7])
+    y = (5 * x).sin() + 0.05 * (1e10 * x * x).sin()
+    path = write(tmp_path / "rough.csv", ["a", "y"], torch.cat([x, y], 1).tolist())
+    _, out, err = command("predict", path, path)
+    assert "pass --noisy" in err
+    assert hrk.analysis.coverage(*parsed(out)[1][:, -2:].T, y) > 0.9
 
 
 @pytest.mark.parametrize("options", [(), ("--inputs", "a", "--noisy")])

@@ -28,6 +28,7 @@ class Prior:
         variance: `batch` values of `nu^2`.
         nugget: `batch` values added to the diagonal of the correlation matrix.
         noise: Gives the `batch x q` noise variances of one run at each point. None means exact runs.
+        roughness: `batch` shares of the signal's variance that exact runs hold beyond any smooth surface.
         anchors: Points on whose correlations with x the denominator depends.
         denominator: Takes the points and those correlations. None means a constant scale.
         offset: Gives a known part of the mean.
@@ -40,6 +41,7 @@ class Prior:
     variance: Tensor
     nugget: Tensor
     noise: Callable[[Tensor], Tensor] | None = None
+    roughness: Tensor | None = None
     anchors: Tensor | None = None
     denominator: Callable[[Tensor, Tensor], Tensor] | None = None
     offset: Callable[[Tensor], Tensor] | None = None
@@ -113,6 +115,12 @@ class Process(ABC):
     def noise(self, X: Tensor) -> Tensor:
         """Return the `batch x q` noise variances of one run at each point."""
         return torch.zeros_like(X[..., 0]) if self.prior.noise is None else self.prior.noise(X)
+
+    def run_variance(self, X: Tensor) -> Tensor:
+        """Return the `batch x q` variances of one run about the latent function: its noise, or else its roughness."""
+        if self.prior.roughness is None:
+            return self.noise(X)
+        return self.prior.roughness[..., None] * self.scale(X).square()
 
     def update_noise(self, projection: Projection) -> Tensor:
         """Return what to add to the variance at each point, to condition the covariance on a run there."""

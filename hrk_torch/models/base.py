@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -32,6 +32,8 @@ from hrk_torch.models.prediction import Prediction, make_prediction
 from hrk_torch.models.runs import Runs, as_runs
 from hrk_torch.models.state import ModelState
 from hrk_torch.modules.kernels import NamedKernel, as_function
+
+RAISED_NUGGET = 1e-8  # above any that rounding calls for
 
 
 class KrigingModel(ModelState, FantasizeMixin):
@@ -117,7 +119,8 @@ class KrigingModel(ModelState, FantasizeMixin):
         nugget, weights = self.nugget, kernel.scale.weights
         if self._settings.noise in ("constant", "varying"):
             nugget = torch.full_like(nugget, least_nugget(len(self._runs.sites.first)))
-        prior = Prior(as_function(base), self.mean_module.basis, kernel.outputscale, nugget, self._noise_function())
+        noise, roughness = self._noise_function(), self._roughness()
+        prior = Prior(as_function(base), self.mean_module.basis, kernel.outputscale, nugget, noise, roughness)
         if kernel.anchors.numel():
             return replace(
                 prior, anchors=kernel.anchors.clone(), denominator=lambda _, r: rational_denominator(r, weights)
@@ -125,6 +128,13 @@ class KrigingModel(ModelState, FantasizeMixin):
         if isinstance(base, NamedKernel) and base.active_dims is None:
             prior = replace(prior, named=(base.correlation, base.values().lengthscale))
         return replace(prior, variance=prior.variance / weights[..., 0].square())
+
+    def _roughness(self) -> Tensor | None:
+        """Return the nugget, where a fit to exact runs has had to raise it."""
+        if self._settings.noise != "none" or self._settings.nugget is not None:
+            return None
+        raised = self.nugget > RAISED_NUGGET
+        return self.nugget * raised if raised.any() else None
 
     def _noise_function(self) -> Callable[[Tensor], Tensor] | None:
         if self._settings.noise in ("none", "known"):
@@ -145,6 +155,8 @@ class KrigingModel(ModelState, FantasizeMixin):
             added: Tensor = nugget * kernel(sites, diag=True) + self._pool(noise)[0].noise
             return added
         X = self._in_training_units(X)
+        if (roughness := self._roughness()) is not None:
+            return roughness[..., None] * cast(Tensor, kernel(X, diag=True))
         return torch.zeros_like(X[..., 0]) if noise is None else noise(X)
 
     # ----- predicting
@@ -182,7 +194,7 @@ class KrigingModel(ModelState, FantasizeMixin):
             )
             noise = units.to_members(variances) / units.affine(X)[1].square()
         elif observation_noise:
-            noise = process.noise(points)
+            noise = process.run_variance(points)
         outputs = list(output_indices or range(self._num_outputs))
         posterior: Posterior = ProcessPosterior(process, points, noise, units, outputs)
         if units.outcome_transform is not None and not units.is_linear:
@@ -196,7 +208,7 @@ class KrigingModel(ModelState, FantasizeMixin):
         process, units, X = self._process(), self._units, self._as_points(X)
         with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
             points = units.points(X)
-            noise = process.in_chunks(lambda part: process.noise(part)[..., None], points)[..., 0]
+            noise = process.in_chunks(lambda part: process.run_variance(part)[..., None], points)[..., 0]
             return make_prediction(process, units, X, process.moments(points), noise, points)
 
     @torch.no_grad()
@@ -206,7 +218,7 @@ class KrigingModel(ModelState, FantasizeMixin):
         All runs at the site are left out and the trend is estimated again. Other parameters stay as fitted.
         """
         process = self._pooled_process()
-        noise = process.noise(process.data.X)
+        noise = process.run_variance(process.data.X)
         return make_prediction(process, self._units, self._runs.distinct_X, process.leave_one_out(), noise, None)
 
     def _pooled_process(self) -> Process:

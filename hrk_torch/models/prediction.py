@@ -19,7 +19,8 @@ class Prediction:
     Attributes:
         mean: The predicted response.
         variance: The variance of the noise-free response about that mean.
-        noise_variance: What the noise of one run adds to it.
+        noise_variance: What the noise of one run adds to it. For exact runs it is zero, unless they are too
+            rough for the kernel and the fit has raised the nugget.
     """
 
     mean: Tensor

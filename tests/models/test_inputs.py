@@ -65,6 +65,26 @@ def test_a_raised_nugget_is_visible():
     close(model.predict(line(99)).mean, (20 * line(99)).sin(), 0.05)
 
 
+@pytest.mark.parametrize("model_class", [hrk.OrdinaryKriging, hrk.HRK])
+def test_intervals_for_a_run_hold_the_roughness_that_a_raised_nugget_smooths(model_class):
+    def outputs(X):
+        return torch.cat([(5 * X).sin() + 0.05 * (1e10 * X * X).sin(), (5 * X).sin()], -1)
+
+    X, points = torch.cat([line(40), line(40) + 1e-7]), design(400, seed=1)[:, :1]
+    model = model_class(X, outputs(X)).fit()
+    for prediction, truth in ((model.predict(points), outputs(points)), (model.leave_one_out(), outputs(X))):
+        lower, upper = prediction.interval(observation_noise=True)
+        assert hrk.analysis.coverage(lower[:, 0], upper[:, 0], truth[:, 0]) > 0.9
+        assert float(prediction.noise_variance[:, 0].mean()) == pytest.approx(0.05**2 / 2, rel=0.5)
+        assert not prediction.noise_variance[:, 1].any()
+    prediction = model.predict(points)
+    close(model.posterior(points, observation_noise=True).variance, prediction.variance + prediction.noise_variance)
+    rough = model.subset_output([0])
+    sites = rough.transform_inputs(points)
+    added = rough.likelihood(rough(sites), sites).variance - rough(sites).variance
+    close(added * outputs(X)[:, 0].var(), prediction.noise_variance[:, 0], 1e-6)
+
+
 @exact_models
 def test_copies_are_merged_and_near_copies_survive(name):
     X, Y = data(name)
