@@ -61,15 +61,13 @@ def criterion_time(settings):
     header("task", "our seconds", "peer", "its seconds", "ratio")
     row("IMSPE on a SingleTaskGP", ours, "qNegIntegratedPosteriorVariance", theirs, theirs / ours)
 
-    X, Y = sir_runs(settings.pick(100, 12), 10)
-    model, peer, box, horizon = (
-        HetGP(X, Y, kernel="matern52_product").fit(),
-        hetgpy_fit(X, Y),
-        unit_box(2),
-        settings.pick(5, 1),
-    )
-    ours = timed(lambda: optimize_with_lookahead(IMSPE(model, box), box, horizon), repeats=3)[1]
-    theirs = timed(lambda: IMSPE_optim(peer, h=horizon), repeats=3)[1]
+    def step_times(seed):
+        (X, Y), box, horizon = sir_runs(settings.pick(100, 12), 10, seed), unit_box(2), settings.pick(5, 1)
+        model, peer = HetGP(X, Y, kernel="matern52_product").fit(), hetgpy_fit(X, Y)
+        steps = lambda: optimize_with_lookahead(IMSPE(model, box), box, horizon), lambda: IMSPE_optim(peer, h=horizon)
+        return [timed(step, repeats=3)[1] for step in steps]
+
+    ours, theirs = map(median, zip(*map(step_times, settings.seeds(9)), strict=True))
     row("horizon 5, 100 sites", ours, "hetGPy", theirs, theirs / ours)
 
 

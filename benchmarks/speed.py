@@ -57,12 +57,13 @@ def deep_gp_time(settings):
     if settings.deep_gp is None:
         print("Skipped: pass --deep-gp PYTHON, as `make bench` does.")
         return
-    header("HRK seconds", "deep GP seconds", "ratio", "HRK RMSE", "deep GP RMSE")
-    oscillator = on_unit_cube(Oscillator())  # the function on which the paper times both
-    (X, Y), (test, truth) = sample(oscillator, 1, settings.pick(100, 15), 0), sample(oscillator, 1, 500, 9999)
-    mean, ours = timed(peers.hrk, X, Y, repeats=9)
-    theirs, deep_mean = peers.deep_gp(settings, X, Y, test)
-    row(ours, theirs, round(theirs / ours), rmse(mean(test), truth), rmse(deep_mean, truth))
+    header("function", "HRK seconds", "deep GP seconds", "ratio", "HRK RMSE", "deep GP RMSE")
+    for problem in (Borehole(), Oscillator()):  # the paper times both models on the second
+        function, d = on_unit_cube(problem), problem.dim
+        (X, Y), (test, truth) = sample(function, d, settings.pick(100, 15), 0), sample(function, d, 500, 9999)
+        mean, ours = timed(peers.hrk, X, Y, repeats=9)
+        theirs, deep_mean = peers.deep_gp(settings, X, Y, test)
+        row(type(problem).__name__, ours, theirs, round(theirs / ours), rmse(mean(test), truth), rmse(deep_mean, truth))
 
 
 @benchmark

@@ -3,7 +3,9 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from copy import copy
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -65,6 +67,15 @@ class Criterion(AcquisitionFunction):
         self._process = belief.process
         with torch.no_grad():
             self._prepare()
+
+    @torch.no_grad()
+    def _after(self, runs: Tensor) -> Self:
+        """Return a copy with further pending runs, at the cost of conditioning on those alone."""
+        other = copy(self)
+        other._pending = runs if self._pending is None else torch.cat([self._pending.to(runs), runs])
+        other._process = replace(self._observed, process=self._process).given(runs).process
+        other._prepare()
+        return other
 
     @property
     def _width(self) -> int:

@@ -12,7 +12,7 @@ from hrk_torch.core import trends
 from hrk_torch.core.correlations import Gaussian, Matern
 from hrk_torch.core.gaussian import KrigingProcess
 from hrk_torch.core.integrals import integrable_factor, mean_correlation, mean_product
-from hrk_torch.core.linalg import diagonal, inner
+from hrk_torch.core.linalg import concatenate, diagonal, inner
 from hrk_torch.core.process import Process, Projection
 from hrk_torch.designs.hypercubes import sobol
 
@@ -67,8 +67,7 @@ class ExactIntegral(Integral):
         self.kriging, self.factor, self.lengthscale = process.kriging, factor, lengthscale
         self.box, self.sites = (box.amin(0) / lengthscale, box.amax(0) / lengthscale), process.data.X / lengthscale
         self.variance = process.prior.variance * process.inflation
-        # Lookahead changes the posterior many times, and most often by a replicate, which leaves W as it is.
-        rows = earlier.W[:-1] if earlier and torch.equal(earlier.sites, self.sites) else self._with_basis(self.sites)
+        rows = self._site_rows(earlier)
         self.W = torch.cat([rows, torch.nn.functional.pad(rows[:, -1], (0, 1), value=1.0)[None]])
         self.trend = torch.cat([-self.kriging.trend_duals, 1 / diagonal(self.kriging.trend_factor)[None]])
         terms = torch.cholesky_inverse(self.kriging.factor) * rows[:, :-1]
@@ -76,23 +75,36 @@ class ExactIntegral(Integral):
         self.total = self.variance * share
         self.is_accurate = bool(1e-16 * terms.abs().sum() < 1e-7 * share)
 
-    def _with_basis(self, z: Tensor) -> Tensor:
-        """Return the means of `k(z, u) h(u)`."""
+    def _site_rows(self, earlier: "ExactIntegral | None") -> Tensor:
+        """Return all but the last row of W. Lookahead changes the posterior many times, and few of the sites."""
+        if earlier is None:
+            return self._with_basis(self.sites, self.sites)
+        n = min(len(earlier.sites), len(self.sites))
+        n = int((earlier.sites[:n] == self.sites[:n]).all(-1).cumprod(0).sum())
+        new = earlier.W[:0, : n + 1] if n == len(self.sites) else self._with_basis(self.sites[n:], self.sites)
+        return torch.cat([torch.cat([earlier.W[:n, :n], new[:, :n].mT, earlier.W[:n, -1:]], -1), new])
+
+    def _with_basis(self, z: Tensor, others: Tensor) -> Tensor:
+        """Return the means of `k(z, u) k(others, u)`, and then that of `k(z, u)`."""
         last = mean_correlation(self.factor, z, *self.box)[..., None]
-        return torch.cat([mean_product(self.factor, z, self.sites, *self.box), last], -1)
+        return torch.cat([mean_product(self.factor, z, others, *self.box), last], -1)
 
     def features(self, projection: Projection) -> Features:
         (_, explained, uncertainty), z = projection.features, projection.X / self.lengthscale
         solved = torch.linalg.solve_triangular(self.kriging.factor, explained.flatten(0, -2), upper=False, left=False)
-        b = uncertainty @ self.trend.mT - torch.nn.functional.pad(solved.view_as(explained), (0, 1))
-        at_sites = (
-            not z.requires_grad and z.numel() == self.sites.numel() and torch.equal(z.view_as(self.sites), self.sites)
-        )
-        return z, b, (self.W[:-1].view_as(b) if at_sites else self._with_basis(z)) + b @ self.W / 2
+        b, q = uncertainty @ self.trend.mT - torch.nn.functional.pad(solved.view_as(explained), (0, 1)), z.shape[-2]
+        if not z.requires_grad and z.numel() == self.sites.numel() and torch.equal(z.view_as(self.sites), self.sites):
+            groups = len(self.sites) // q
+            own = self.W[:-1, :-1].view(groups, q, groups, q).diagonal(0, 0, 2).movedim(-1, 0)
+            own, with_basis = own.reshape(*z.shape[:-1], q), self.W[:-1].view_as(b)
+        else:
+            own, with_basis = self._with_basis(z, concatenate([z, self.sites], -2)).tensor_split([q], -1)
+        return z, b, with_basis + b @ self.W / 2, own
 
     def gram(self, first: Features, second: Features) -> Tensor:
-        (z1, b1, m1), (z2, b2, m2) = first, second
-        return self.variance.square() * (mean_product(self.factor, z1, z2, *self.box) + inner(b1, m2) + inner(m1, b2))
+        (z1, b1, m1, own), (z2, b2, m2, _) = first, second
+        products = own if first is second else mean_product(self.factor, z1, z2, *self.box)
+        return self.variance.square() * (products + inner(b1, m2) + inner(m1, b2))
 
 
 class Region:

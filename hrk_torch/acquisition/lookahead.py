@@ -34,23 +34,19 @@ class Lookahead(NamedTuple):
 class _Path:
     """A sequence of imagined runs after a criterion's own pending ones, and their worth so far."""
 
-    def __init__(self, first: Criterion, sites: Tensor, runs: Tensor, worth: float) -> None:
-        self.first, self.sites, self.runs, self.worth = first, sites, runs, worth
+    def __init__(self, before: Criterion, sites: Tensor, runs: Tensor, worth: float) -> None:
+        self.before, self.sites, self.runs, self.worth = before, sites, runs, worth
 
     @cached_property
     def criterion(self) -> Criterion:
-        """The criterion after these runs."""
-        if not len(self.runs):
-            return self.first
-        criterion, pending = copy(self.first), self.first.X_pending
-        criterion.X_pending = self.runs if pending is None else torch.cat([pending.to(self.runs), self.runs])
-        return criterion
+        """The criterion after these runs. `before` has met all but the last."""
+        return self.before._after(self.runs[-1:]) if len(self.runs) else self.before
 
     @torch.no_grad()
     def then_best_of(self, options: Tensor) -> "_Path":
         scores = self.criterion(options[:, None])
         runs = torch.cat([self.runs, options[scores.argmax(), None]])
-        return _Path(self.first, self.sites, runs, self.worth + float(self.criterion._worth(scores.max())))
+        return _Path(self.criterion, self.sites, runs, self.worth + float(self.criterion._worth(scores.max())))
 
     def then_replicates(self, count: int) -> "_Path":
         path = self

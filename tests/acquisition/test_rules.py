@@ -47,6 +47,20 @@ def test_lookahead_explores_a_gap_and_leaves_the_criterion_alone(horizon):
     assert (criterion.horizon, criterion.X_pending) == (1, None)
 
 
+@pytest.mark.parametrize("kind", CRITERIA)
+def test_a_path_built_run_by_run_equals_its_runs_as_pending_points(kind):
+    sites = line(12, 0, 3)
+    model = hrk.HetGP(sites.repeat(3, 1), Boukouvalas(seed=1)(line(12).repeat(3, 1))).fit()
+    first = CRITERIA[kind](model)
+    for runs in (tensor([[0.4], [3.0], [1.7], [0.4]]), tensor([[0.4], [2.2]]), tensor([[0.0], [3.0]])):
+        stepwise, whole = first, CRITERIA[kind](model)
+        for run in runs:
+            stepwise = stepwise._after(run[None])
+        whole.set_X_pending(runs)
+        for points in (sites[:, None], sites.view(6, 2, 1), line(7, 0.1, 2.9)[:, None]):
+            close(stepwise(points), whole(points.clone().requires_grad_()).detach(), 1e-6)
+
+
 def test_exact_runs_are_never_replicated():
     result = hrk.optimize_with_lookahead(hrk.ExpectedImprovement(fitted("hrk")), box(2), 4)
     assert not result.is_replicate
