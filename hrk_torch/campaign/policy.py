@@ -28,7 +28,7 @@ from hrk_torch.models.noisy import HetGP
 GOALS = ("emulate", "minimize", "maximize", "contour")
 HORIZON = 2  # of the lookahead for noisy runs
 BERTH = 1.5  # a new run must be this many times farther from every failure than from its nearest success
-# IMSPE is the better criterion for exact runs in a box, but it neglects the faces, where the scale is least known.
+# IMSPE beats ALM for exact runs in a box, but alone it can neglect the faces, where the scale is least known.
 ALM_EVERY = 3
 MAX_NODES = 1024  # of a pool's points, over which IMSPE averages
 
