@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hrk_torch.core.kriging import Parts
 from hrk_torch.core.linalg import (
+    TINY,
     add_diagonal,
     cholesky_or_nan,
     colour,
@@ -109,6 +110,8 @@ class MixtureProcess(Process):
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Leave each response out of every draw's prediction, but not out of the volatility."""
         (means, variances), weights = self.draws.kriging.leave_one_out(), self.weights[..., None]
+        nugget = self.prior.nugget[..., None, None]
+        variances = (variances - nugget / self.draws.kriging.denominator.square()).maximum(ROUNDING * variances)
         mean = (weights * means).sum(-2)
         spread = self.prior.variance[..., None, None] * variances + (means - mean[..., None, :]).square()
         return mean, (weights * spread).sum(-2)
@@ -119,11 +122,11 @@ class MixtureProcess(Process):
         return (self.draws.log_weights + trend.log().sum(-1)).logsumexp(-1) - math.log(self.sampling.draws)
 
     def num_normals(self, q: int) -> int:
-        return 1 + self.draws.kriging.basis.shape[-1] + 2 * q
+        return 1 + self.draws.kriging.basis.shape[-1] + 3 * q
 
     def sample(self, X: Tensor, noise: Tensor | None, normals: Tensor) -> Tensor:
-        """Pick a draw by its weight; then sample alpha, the trend and Z at the points, given that draw."""
-        pick, trend_normals, pairs = normals.tensor_split([1, self.num_normals(0)], -1)
+        """Pick a draw by its weight; then sample alpha, the trend, Z and any noise at the points, given that draw."""
+        pick, trend_normals, triples = normals.tensor_split([1, self.num_normals(0)], -1)
         chosen = (self.weights.cumsum(-1)[..., :-1] < torch.special.ndtr(pick)).sum(-1)
         latent, log_scale, _ = self._latent(X)
         explained, parts = self._predict(X, torch.ones_like(log_scale))
@@ -139,10 +142,10 @@ class MixtureProcess(Process):
             return colour(covariance_root(add_diagonal(rest, (ROUNDING - diagonal(rest)).relu())), normals)
 
         sigma = self.prior.variance.sqrt()[..., None]
-        alpha = noise_of(latent_correlation(X, X, self.sampling.lengthscale), latent, pairs[..., 0::2])
+        alpha = noise_of(latent_correlation(X, X, self.sampling.lengthscale), latent, triples[..., 0::3])
         scale = (take(log_scale[..., None])[..., 0] + self._half_tau[..., 0] * alpha).exp()
         z = take(parts.signal[..., None])[..., 0] + sigma * noise_of(
-            self.prior.correlation(X, X), explained, pairs[..., 1::2]
+            self.prior.correlation(X, X), explained, triples[..., 1::3]
         )
         uncertainty = take(parts.white_basis) - scale[..., None] * take(parts.seen_basis)
         values = (
@@ -150,21 +153,19 @@ class MixtureProcess(Process):
             + scale * z
             + sigma * (uncertainty * trend_normals[..., None, :]).sum(-1)
         )
-        if noise is not None and noise.any():
-            raise ValueError("SHP models exact runs, and cannot add observation noise. Use HRK(noise=...) instead.")
-        return values
+        return values if noise is None else values + noise.clamp_min(TINY).sqrt() * triples[..., 2::3]
 
     def quantile(self, probability: float, mean: Tensor, variance: Tensor, X: Tensor | None = None) -> Tensor:
-        """Read the quantile off a fixed quasi-random sample at each point."""
+        """Read the quantile off a fixed quasi-random sample at each point. Variance beyond its own is noise."""
         if X is None:
             return super().quantile(probability, mean, variance)
         uniform = qmc.Sobol(self.num_normals(1), rng=self.sampling.seed).random(QUANTILE_SAMPLES)
         normals = torch.special.ndtri(torch.as_tensor(uniform, device=X.device))
 
         def at(part: Tensor) -> Tensor:
-            batch = torch.broadcast_shapes(part.shape[:-2], self.weights.shape[:-1])
-            points = part.expand(*batch, *part.shape[-2:]).movedim(-2, 0)[..., None, :]
-            samples = self.sample(points, None, normals.view(-1, *[1] * (len(batch) + 1), normals.shape[-1]))
-            return samples.quantile(probability, dim=0).movedim(0, -2)
+            points = part.movedim(-2, 0)[..., None, :]
+            draws = normals.view(-1, *[1] * (part.dim() - 1), normals.shape[-1])
+            return self.sample(points[..., :-1], points[..., -1], draws).quantile(probability, dim=0).movedim(0, -2)
 
-        return self.in_chunks(at, X, QUANTILE_SAMPLES)[..., 0]
+        noise = (variance - self.moments(X)[1]).clamp_min(0).detach()
+        return self.in_chunks(at, concatenate([X, noise[..., None]], -1), QUANTILE_SAMPLES)[..., 0]

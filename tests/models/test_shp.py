@@ -16,6 +16,30 @@ def gaussian(first, second, lengthscale):
     return torch.exp(-torch.cdist(first, second).square() / (2 * lengthscale**2))
 
 
+def test_samples_and_intervals_take_noise_and_the_roughness_of_a_raised_nugget():
+    X = torch.cat([line(20), line(20) + 1e-7])
+    model, points = hrk.SHP(X, (5 * X).sin() + 0.05 * (1e10 * X * X).sin()).fit(), line(3, 0.2, 0.8)
+    prediction = model.predict(points)
+    assert (prediction.noise_variance > prediction.variance).all()
+    for noise, added in ((True, prediction.noise_variance), (tensor([[0.3]] * 3), 0.3)):
+        posterior = model.posterior(points, observation_noise=noise)
+        samples = posterior.rsample_from_base_samples(
+            torch.Size([20_000]), normal(20_000, *posterior.base_sample_shape)
+        )
+        close(samples.var(0), prediction.variance + added, 0.05)
+    lower, upper = prediction.interval(observation_noise=True)
+    close(upper - lower, 3.92 * (prediction.variance + prediction.noise_variance).sqrt(), 0.05)
+    left_out = model.leave_one_out()
+    assert left_out.variance.mean() < left_out.noise_variance.mean()
+
+
+def test_a_smooth_output_beside_a_rough_one_keeps_finite_gradients():
+    X, points = torch.cat([line(20), line(20) + 1e-7]), line(3, 0.2, 0.8).requires_grad_()
+    model = hrk.SHP(X, torch.cat([(5 * X).sin() + 0.05 * (1e10 * X * X).sin(), (5 * X).sin()], -1)).fit()
+    samples = model.posterior(points, observation_noise=True).rsample()
+    assert torch.autograd.grad(samples.sum(), points)[0].isfinite().all()
+
+
 def test_the_gradient_and_the_hessian_equal_autograds():
     X = design(9)
     factor = torch.linalg.cholesky(gaussian(X, X, 0.3))
