@@ -14,7 +14,7 @@ from botorch.models.transforms import Normalize
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from hrk_torch.analysis import coverage, interval_score, rmse
-from hrk_torch.designs import latin_hypercube
+from hrk_torch.designs.hypercubes import latin_hypercube, to_box
 
 BENCHMARKS = {}
 
@@ -80,8 +80,7 @@ def unit_box(dimension):
 
 def on_unit_cube(problem):
     """Return a test problem as a function from `n x d` points of the unit cube to `n x 1` responses."""
-    low, high = problem.bounds
-    return lambda X: problem((low + X * (high - low)).clamp(low, high))[..., None]
+    return lambda X: problem(to_box(X, problem.bounds))[..., None]
 
 
 def sample(function, dimension, n, seed):

@@ -12,9 +12,9 @@ from hetgpy.IMSE import IMSPE_optim
 
 import hrk_torch
 from benchmarks.common import benchmark, header, on_unit_cube, row, sample, single_task_gp, timed, unit_box
-from benchmarks.noisy import hetgpy_fit, sir_runs
+from benchmarks.noisy import expected_score, hetgpy_fit, sir_runs
 from hrk_torch import HRK, IMSPE, Campaign, HetGP, optimize_with_lookahead
-from hrk_torch.analysis import proper_score, rmse
+from hrk_torch.analysis import rmse
 from hrk_torch.designs import latin_hypercube
 from hrk_torch.problems import Borehole, Boukouvalas
 
@@ -30,8 +30,7 @@ def _lookahead_scores(kernel, budget, seed):
         X, y = torch.cat([X, x]), torch.cat([y, problem(x)])
     grid = torch.linspace(0, 1, 1000, dtype=torch.float64)[:, None]
     prediction, truth = model.predict(grid), problem.evaluate_true(grid)
-    variance = (prediction.variance + prediction.noise_variance)[:, 0]
-    score = proper_score(prediction.mean, variance, truth) - float((problem.noise_sd(grid) ** 2 / variance).mean())
+    score = expected_score(prediction, truth, problem.noise_sd(grid))
     return rmse(prediction.mean, truth), score, float(len(X.unique()))
 
 

@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.common import benchmark, header, in_new_process, on_unit_cube, row, sample, timed, unit_box
 from hrk_torch import HRK, HetGP, HetTP, HomGP
-from hrk_torch.analysis import proper_score, rmse
+from hrk_torch.analysis import coverage, proper_score, rmse
 from hrk_torch.designs import latin_hypercube
 from hrk_torch.problems import SIR, GramacyLee
 
@@ -34,9 +34,8 @@ def ato(folder, sites):
 def noisy_scores(model, X, Y):
     """Return the proper score and the 95% coverage on noisy runs."""
     prediction = model.predict(X)
-    lower, upper = prediction.interval(observation_noise=True)
     score = proper_score(prediction.mean, prediction.variance + prediction.noise_variance, Y)
-    return np.array([score, float(((lower <= Y) & (upper >= Y)).double().mean())])
+    return np.array([score, coverage(*prediction.interval(observation_noise=True), Y)])
 
 
 @benchmark
@@ -66,6 +65,12 @@ def noisy_data(settings):
     work = "print('\\nATO, all sites: HetGP scores %.3f (%.2f)' % tuple(noisy_scores(HetGP(X, Y).fit(), P, T)))"
     seconds, before, after = in_new_process(settings, setup, work)
     print(f"in {seconds:.1f} s, with {after - before:.0f} MB added to a peak of {after:.0f} MB")
+
+
+def expected_score(prediction, truth, noise_sd):
+    """Return the proper score's expectation over noisy runs, given their true mean and sd."""
+    variance = prediction.variance + prediction.noise_variance
+    return proper_score(prediction.mean, variance, truth) - float((noise_sd.view_as(variance) ** 2 / variance).mean())
 
 
 def hetgpy_fit(X, Y, kernel="Matern5_2"):
@@ -115,11 +120,7 @@ def scale_and_noise(settings):
         X = latin_hypercube(settings.pick(100, 20), unit_box(2), seed).repeat(3, 1)
         Y = torch.normal(*noisy_gramacy_lee(X))
         predictions = [model.fit().predict(test) for model in (HRK(X, Y, noise="varying"), HetGP(X, Y))]
-        totals = [p.variance + p.noise_variance for p in predictions]
-        expected = [
-            proper_score(p.mean, v, truth) - float((test_sd**2 / v).mean())
-            for p, v in zip(predictions, totals, strict=True)
-        ]
+        expected = [expected_score(p, truth, test_sd) for p in predictions]
         results.append([*(rmse(p.mean, truth) for p in predictions), *expected])
     header("HRK's RMSE", "HetGP's", "HRK's expected score", "HetGP's", "seeds on which HRK wins both")
     wins = sum(a < b and c > d for a, b, c, d in results)

@@ -105,3 +105,17 @@ def check_level(level: float) -> None:
     """Refuse anything but the probability of an interval."""
     if not 0 < level < 1:
         raise ValueError(f"level={level!r} is not a probability. Pass a number between 0 and 1, such as 0.95.")
+
+
+def check_version(path: object, found: object, supported: int) -> None:
+    """Refuse a stored file of another format version."""
+    if found != supported:
+        raise ValueError(
+            f"{path} has format version {found}, and this hrk_torch reads version {supported}. "
+            "Upgrade hrk_torch to open it."
+        )
+
+
+def expands_to(shape: torch.Size, target: torch.Size) -> bool:
+    """Say whether a tensor of the given shape can be expanded to the target."""
+    return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))

@@ -53,6 +53,15 @@ def surface(X):
     return (torch.sin(7 * X[..., 0]) * torch.exp(-2 * X[..., 1]) + (X[..., 1] - 0.4).abs())[..., None]
 
 
+def near_pairs(n):
+    return torch.cat([line(n), line(n) + 1e-7])
+
+
+def rough_wave(X):
+    """A wave with a ripple too fine for any kernel, which `near_pairs` exposes."""
+    return (5 * X).sin() + 0.05 * (1e10 * X * X).sin()
+
+
 def data(name, seed=0):
     """Exact runs, or for a noisy model replicates whose noise grows along the first input."""
     X = design(14, seed=seed)

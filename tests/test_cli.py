@@ -6,7 +6,7 @@ import torch
 
 import hrk_torch as hrk
 from hrk_torch.cli import main
-from tests.helpers import close, data, design, line, surface, tensor
+from tests.helpers import close, data, design, near_pairs, rough_wave, surface, tensor
 
 X, Y = data("hrk")
 BOUNDS = "--bounds", "a=0:1", "b=0:1"
@@ -83,8 +83,8 @@ def test_predict_prints_the_models_numbers(command, runs, tmp_path):
 
 
 def test_predict_says_when_runs_are_rough_and_covers_them(command, tmp_path):
-    x = torch.cat([line(30), line(30) + 1e-7])
-    y = (5 * x).sin() + 0.05 * (1e10 * x * x).sin()
+    x = near_pairs(30)
+    y = rough_wave(x)
     path = write(tmp_path / "rough.csv", ["a", "y"], torch.cat([x, y], 1).tolist())
     _, out, err = command("predict", path, path)
     assert "pass --noisy" in err

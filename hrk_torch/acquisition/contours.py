@@ -91,10 +91,12 @@ class MaxContourUncertainty(_ContourCriterion):
     It takes the arguments of `MaxEmpiricalError`.
     """
 
-    def _prepare(self) -> None:
+    def __init__(self, model: Model, threshold: float, *, X_pending: Tensor | None = None) -> None:
+        super().__init__(model, threshold, X_pending=X_pending)
         process = self._observed.process
-        between = (process.data.X + process.data.X.roll(1, -2)) / 2
-        self._typical = process.moments(between)[1].mean(-1).sqrt()
+        with torch.no_grad():
+            between = (process.data.X + process.data.X.roll(1, -2)) / 2
+            self._typical = process.moments(between)[1].mean(-1).sqrt()
 
     def _overlap(self, X: Tensor) -> Tensor:
         batch = in_order(self._process, X)

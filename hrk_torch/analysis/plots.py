@@ -9,6 +9,7 @@ from torch import Tensor
 from hrk_torch.analysis.scores import check_single, site_errors
 from hrk_torch.checks import Array, as_bounds, as_points
 from hrk_torch.core.search import input_box
+from hrk_torch.designs.hypercubes import to_box
 from hrk_torch.models.base import KrigingModel
 
 if TYPE_CHECKING:
@@ -53,7 +54,7 @@ def plot_fit(model: KrigingModel, bounds: Array | None = None, names: Sequence[s
 
 def _draw_fit(figure: "FigureBase", model: KrigingModel, box: Tensor, names: Sequence[str]) -> None:
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[3, 1.2])
-    grid = box[0] + torch.linspace(0, 1, 400, dtype=box.dtype, device=box.device)[:, None] * (box[1] - box[0])
+    grid = to_box(torch.linspace(0, 1, 400, dtype=box.dtype, device=box.device)[:, None], box)
     x, prediction = _numbers(grid), model.predict(grid)
     if prediction.noise_variance.any():
         band = map(_numbers, prediction.interval(observation_noise=True))
@@ -99,7 +100,7 @@ def _draw_slice(
     figure: "FigureBase", model: KrigingModel, box: Tensor, inputs: Sequence[int], at: Tensor, names: Sequence[str]
 ) -> None:
     (i, j), panels = inputs, figure.subplots(1, 3, sharex=True, sharey=True)
-    ticks = box[0] + torch.linspace(0, 1, 60, dtype=box.dtype, device=box.device)[:, None] * (box[1] - box[0])
+    ticks = to_box(torch.linspace(0, 1, 60, dtype=box.dtype, device=box.device)[:, None], box)
     grid = at.repeat(60, 60, 1)
     grid[..., i], grid[..., j] = ticks[None, :, i], ticks[:, None, j]
     prediction, sites = model.predict(grid), _numbers(model._runs.distinct_X[:, [i, j]])

@@ -10,6 +10,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from hrk_torch.checks import check_version
+
 FORMAT, VERSION = "hrk_torch.journal", 1
 Record = dict[str, Any]
 
@@ -66,7 +68,7 @@ class Journal:
             self._sync_folder()
             return [header]
 
-        self._check_version((lines or [tail])[0])
+        self._check_format((lines or [tail])[0])
         records = []
         for number, line in enumerate(lines, 1):
             if (record := _decode(line)) is None:
@@ -82,7 +84,7 @@ class Journal:
             self._write(self._size + len(tail) * bool(whole_tail), b"\n" * bool(whole_tail))
         return records
 
-    def _check_version(self, line: bytes) -> None:
+    def _check_format(self, line: bytes) -> None:
         try:
             first = json.loads(line)
         except ValueError:
@@ -91,11 +93,7 @@ class Journal:
             raise ValueError(
                 f"{self.path} is not a campaign's journal, or its first line is damaged. Pass another path."
             )
-        if first.get("version") != VERSION:
-            raise ValueError(
-                f"{self.path} has format version {first.get('version')}, and this hrk_torch reads version {VERSION}. "
-                "Upgrade hrk_torch to open it."
-            )
+        check_version(self.path, first.get("version"), VERSION)
 
     def append(self, records: list[Record]) -> None:
         """Add records, and return once they are on the disk."""

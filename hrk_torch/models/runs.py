@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from hrk_torch.checks import Array, as_columns, as_tensor, listing
+from hrk_torch.checks import Array, as_columns, as_tensor, expands_to, listing
 from hrk_torch.core.linalg import concatenate
 from hrk_torch.core.replicates import Sites, find_sites
 
@@ -97,7 +97,7 @@ def as_runs(X: Array, Y: Array, Yvar: Array | None, names: tuple[str, str, str])
     if Yvar is not None:
         Yvar = as_tensor(Yvar, names[2], X.device)
         Yvar = as_columns(Yvar[..., None] if Yvar.shape == Y.shape[:-1] else Yvar, names[2])
-        if Yvar.dim() > Y.dim() or any(a not in (1, b) for a, b in zip(Yvar.shape[::-1], Y.shape[::-1], strict=False)):
+        if not expands_to(Yvar.shape, Y.shape):
             raise ValueError(
                 f"{names[2]} has shape {tuple(Yvar.shape)} but {names[1]} has {tuple(Y.shape)}. "
                 "Pass one variance for each output of each run."

@@ -8,7 +8,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from hrk_torch.checks import Array
+from hrk_torch.checks import Array, expands_to
 from hrk_torch.core.trends import Basis
 from hrk_torch.modules.kernels import FeatureKernel, named_kernel
 
@@ -58,9 +58,7 @@ def build_kernel(kernel: str | Kernel, lengthscale: Tensor | None, X: Tensor) ->
             )
         shape = owner.raw_lengthscale.shape
         value = lengthscale[..., None, :] if 1 < lengthscale.dim() < len(shape) else lengthscale
-        if value.dim() > len(shape) or any(
-            a not in (1, b) for a, b in zip(value.shape[::-1], shape[::-1], strict=False)
-        ):
+        if not expands_to(value.shape, shape):
             raise ValueError(
                 f"lengthscale has shape {tuple(lengthscale.shape)}. Pass one number or {shape[-1]}, one for each input."
             )

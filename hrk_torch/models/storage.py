@@ -11,6 +11,7 @@ import torch
 from botorch.models.transforms import ChainedInputTransform, ChainedOutcomeTransform, Log, Normalize, Standardize, Warp
 from torch import nn
 
+from hrk_torch.checks import check_version
 from hrk_torch.models.state import ModelState
 
 FORMAT, VERSION = "hrk_torch.model", 1
@@ -102,11 +103,7 @@ def read(path: str | os.PathLike[str], device: torch.device | str) -> dict[str, 
         ) from error
     if not isinstance(contents, dict) or contents.get("format") != FORMAT:
         raise ValueError(f"{path} was not written by model.save. Pass a file that was.")
-    if contents.get("version") != VERSION:
-        raise ValueError(
-            f"{path} has format version {contents.get('version')}, and this hrk_torch reads version {VERSION}. "
-            "Upgrade hrk_torch to open it."
-        )
+    check_version(path, contents.get("version"), VERSION)
     contents["runs"] = {name: None if t is None else t.to(device) for name, t in contents["runs"].items()}
     return contents
 

@@ -7,7 +7,6 @@ from functools import cache
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.signal import lfilter
 from torch import Tensor
 
 from hrk_torch.problems.deterministic import Problem
@@ -81,6 +80,8 @@ class SIR(NoisyProblem, ranges=[(0, 1)] * 2):
 @cache
 def _expected_infections() -> NDArray[np.float64]:
     """Solve `E(S, I) = p (1 + E(S - 1, I + 1)) + (1 - p) E(S, I - 1)` for every start."""
+    from scipy.signal import lfilter  # slow to import, and needed nowhere else
+
     table, row = np.zeros((1801, 201)), np.zeros(POPULATION + 2)
     for susceptible in range(1, len(table)):
         p = susceptible / (susceptible + POPULATION)

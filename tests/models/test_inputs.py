@@ -20,6 +20,8 @@ from tests.helpers import (
     design,
     fitted,
     line,
+    near_pairs,
+    rough_wave,
     same_predictions,
     surface,
     tensor,
@@ -68,9 +70,9 @@ def test_a_raised_nugget_is_visible():
 @pytest.mark.parametrize("model_class", [hrk.OrdinaryKriging, hrk.HRK])
 def test_intervals_for_a_run_hold_the_roughness_that_a_raised_nugget_smooths(model_class):
     def outputs(X):
-        return torch.cat([(5 * X).sin() + 0.05 * (1e10 * X * X).sin(), (5 * X).sin()], -1)
+        return torch.cat([rough_wave(X), (5 * X).sin()], -1)
 
-    X, points = torch.cat([line(40), line(40) + 1e-7]), design(400, seed=1)[:, :1]
+    X, points = near_pairs(40), design(400, seed=1)[:, :1]
     model = model_class(X, outputs(X)).fit()
     for prediction, truth in ((model.predict(points), outputs(points)), (model.leave_one_out(), outputs(X))):
         lower, upper = prediction.interval(observation_noise=True)

@@ -9,7 +9,19 @@ from hrk_torch.analysis import rmse
 from hrk_torch.core.trends import linear
 from hrk_torch.core.volatility import Volatility
 from hrk_torch.problems import Oscillator
-from tests.helpers import RAW, close, data, design, line, normal, same_predictions, surface, tensor
+from tests.helpers import (
+    RAW,
+    close,
+    data,
+    design,
+    line,
+    near_pairs,
+    normal,
+    rough_wave,
+    same_predictions,
+    surface,
+    tensor,
+)
 
 
 def gaussian(first, second, lengthscale):
@@ -17,8 +29,8 @@ def gaussian(first, second, lengthscale):
 
 
 def test_samples_and_intervals_take_noise_and_the_roughness_of_a_raised_nugget():
-    X = torch.cat([line(20), line(20) + 1e-7])
-    model, points = hrk.SHP(X, (5 * X).sin() + 0.05 * (1e10 * X * X).sin()).fit(), line(3, 0.2, 0.8)
+    X = near_pairs(20)
+    model, points = hrk.SHP(X, rough_wave(X)).fit(), line(3, 0.2, 0.8)
     prediction = model.predict(points)
     assert (prediction.noise_variance > prediction.variance).all()
     for noise, added in ((True, prediction.noise_variance), (tensor([[0.3]] * 3), 0.3)):
@@ -34,8 +46,8 @@ def test_samples_and_intervals_take_noise_and_the_roughness_of_a_raised_nugget()
 
 
 def test_a_smooth_output_beside_a_rough_one_keeps_finite_gradients():
-    X, points = torch.cat([line(20), line(20) + 1e-7]), line(3, 0.2, 0.8).requires_grad_()
-    model = hrk.SHP(X, torch.cat([(5 * X).sin() + 0.05 * (1e10 * X * X).sin(), (5 * X).sin()], -1)).fit()
+    X, points = near_pairs(20), line(3, 0.2, 0.8).requires_grad_()
+    model = hrk.SHP(X, torch.cat([rough_wave(X), (5 * X).sin()], -1)).fit()
     samples = model.posterior(points, observation_noise=True).rsample()
     assert torch.autograd.grad(samples.sum(), points)[0].isfinite().all()
 
