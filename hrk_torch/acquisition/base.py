@@ -13,8 +13,8 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from hrk_torch.acquisition.belief import belief_of
-from hrk_torch.core.linalg import add_diagonal, covariance_root
-from hrk_torch.core.process import CHUNK, ROUNDING, Process, Projection
+from hrk_torch.core.linalg import ROUNDING, add_diagonal, covariance_root
+from hrk_torch.core.process import CHUNK, Process, Projection
 
 
 class Batch(NamedTuple):

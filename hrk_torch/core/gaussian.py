@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hrk_torch.core.kriging import Kriging
 from hrk_torch.core.linalg import (
+    ROUNDING,
     TINY,
     add_diagonal,
     cholesky_or_nan,
@@ -19,7 +20,7 @@ from hrk_torch.core.linalg import (
     shift_factor,
     whiten_rows,
 )
-from hrk_torch.core.process import ROUNDING, Data, Prior, Process, Projection
+from hrk_torch.core.process import Data, Prior, Process, Projection
 
 
 class KrigingProcess(Process):
@@ -125,11 +126,8 @@ class KrigingProcess(Process):
         return type(self)(self.prior, data, (factor, d))
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        kriging = self.kriging
-        mean, variance = kriging.leave_one_out()
-        d = kriging.denominator
-        latent = (variance - self._added(d, self.data.noise) / d.square()).maximum(ROUNDING / d.square())
-        return mean, self._variance * latent
+        mean, variance = self.kriging.leave_one_out(self._added(self.kriging.denominator, self.data.noise))
+        return mean, self._variance * variance
 
     def log_likelihood(self) -> Tensor:
         prior, n, N = self.prior, self.data.y.shape[-1], self.data.num_runs

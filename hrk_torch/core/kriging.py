@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.linalg import (
+    ROUNDING,
     TINY,
     cholesky_or_nan,
     concatenate,
@@ -107,7 +108,10 @@ class Kriging:
             seen_basis=scale[..., None] * inner(explained, self.trend_rows),
         )
 
-    def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """Return the mean and variance of each y given the others, with the trend re-estimated (Dubrule 1983)."""
-        precision = self.precision_diagonal()
-        return self.y - self.alpha / (precision * self.denominator), 1 / (precision * self.denominator.square())
+    def leave_one_out(self, added: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+        """Return the mean and variance of each y given the others, with the trend re-estimated (Dubrule 1983).
+
+        Given `added`, the diagonal of `K - R`, the variance is the function's own, without nugget or noise.
+        """
+        precision, d = self.precision_diagonal(), self.denominator
+        return self.y - self.alpha / (precision * d), (1 / precision - added).clamp_min(ROUNDING) / d.square()

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 TINY = 1e-100  # keeps a ratio or a logarithm finite, and can still be squared and inverted
+ROUNDING = 1e-15  # of `1 - r'R^-1 r`, and so the least relative variance that can be told from zero
 
 
 def diagonal(matrix: Tensor) -> Tensor:

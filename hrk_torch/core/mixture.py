@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hrk_torch.core.kriging import Parts
 from hrk_torch.core.linalg import (
+    ROUNDING,
     TINY,
     add_diagonal,
     cholesky_or_nan,
@@ -19,7 +20,7 @@ from hrk_torch.core.linalg import (
     inner,
     whiten_rows,
 )
-from hrk_torch.core.process import ROUNDING, Data, Prior, Process, Projection
+from hrk_torch.core.process import Data, Prior, Process, Projection
 from hrk_torch.core.volatility import Volatility, common_normals, latent_correlation
 
 QUANTILE_SAMPLES = 4096
@@ -109,9 +110,8 @@ class MixtureProcess(Process):
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Leave each response out of every draw's prediction, but not out of the volatility."""
-        (means, variances), weights = self.draws.kriging.leave_one_out(), self.weights[..., None]
-        nugget = self.prior.nugget[..., None, None]
-        variances = (variances - nugget / self.draws.kriging.denominator.square()).maximum(ROUNDING * variances)
+        means, variances = self.draws.kriging.leave_one_out(self.prior.nugget[..., None, None])
+        weights = self.weights[..., None]
         mean = (weights * means).sum(-2)
         spread = self.prior.variance[..., None, None] * variances + (means - mean[..., None, :]).square()
         return mean, (weights * spread).sum(-2)

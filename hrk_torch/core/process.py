@@ -15,7 +15,6 @@ from hrk_torch.core.linalg import add_diagonal, colour, covariance_root, diagona
 from hrk_torch.core.trends import Basis
 
 CHUNK = 2**18  # numbers in the widest temporary of one chunk: small enough to stay in the cache
-ROUNDING = 1e-15  # of `1 - r'R^-1 r`, and so the least relative variance that can be told from zero
 
 
 @dataclass(frozen=True)

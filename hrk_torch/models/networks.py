@@ -37,9 +37,8 @@ def _held_out(y: Tensor) -> Tensor:
 
 def held_out_variance(kriging: Kriging, nugget: Tensor) -> Tensor:
     """Return the `nu^2` that fits the errors at the sites that the network did not see. The others flatter it."""
-    mean, variance = kriging.leave_one_out()
-    latent = (variance - nugget[:, None] / kriging.denominator.square()).maximum(1e-6 * variance)
-    return ((kriging.y - mean).square() / latent)[:, _held_out(mean)].mean(-1)
+    mean, variance = kriging.leave_one_out(nugget[:, None])
+    return ((kriging.y - mean).square() / variance)[:, _held_out(mean)].mean(-1)
 
 
 def train_features(kernel: Kernel, sites: Tensor, problem: Problem) -> None:
