@@ -30,9 +30,9 @@ class Settings:
     quick: bool
     threads: int
     out: Path
-    data: Path | None = None
-    lgbb: Path | None = None
-    deep_gp: Path | None = None
+    data: Path | None
+    lgbb: Path | None
+    deep_gp: Path | None
 
     def pick(self, full, quick):
         """Return the value that suits the mode."""
@@ -96,9 +96,9 @@ def scores(model, X, Y):
     return rmse(prediction.mean, Y), interval_score(*interval, Y), coverage(*interval, Y)
 
 
-def single_task_gp(X, Y, **options):
+def single_task_gp(X, Y):
     """Build and fit BoTorch's default model, as its documentation recommends."""
-    model = SingleTaskGP(X, Y, input_transform=Normalize(X.shape[-1]), **options)
+    model = SingleTaskGP(X, Y, input_transform=Normalize(X.shape[-1]))
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model
 

@@ -27,10 +27,10 @@ def panels(rows, columns):
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def draw_curve(axes, model, X, function, title, grid=LINE):
-    prediction = model.predict(grid)
-    axes.fill_between(grid[:, 0], *(end[:, 0] for end in prediction.interval()), color="C3", alpha=0.2, lw=0)
-    axes.plot(grid, function(grid), "k", grid, prediction.mean, "C3", X, function(X), "C0.")
+def draw_curve(axes, model, X, function, title):
+    prediction = model.predict(LINE)
+    axes.fill_between(LINE[:, 0], *(end[:, 0] for end in prediction.interval()), color="C3", alpha=0.2, lw=0)
+    axes.plot(LINE, function(LINE), "k", LINE, prediction.mean, "C3", X, function(X), "C0.")
     axes.set_title(title)
 
 

@@ -10,6 +10,7 @@ import torch
 from benchmarks.common import benchmark, header, in_new_process, on_unit_cube, row, sample, timed, unit_box
 from hrk_torch import HRK, HetGP, HetTP, HomGP
 from hrk_torch.analysis import coverage, proper_score, rmse
+from hrk_torch.core.replicates import find_sites
 from hrk_torch.designs import latin_hypercube
 from hrk_torch.problems import SIR, GramacyLee
 
@@ -19,15 +20,10 @@ def read(folder, name, inputs, response):
     return torch.tensor(table[inputs].to_numpy()), torch.tensor(table[[response]].to_numpy())
 
 
-def site_ranks(X):
-    """Return the rank of first appearance of each run's site."""
-    return torch.tensor(pd.DataFrame(X.numpy()).groupby(list(range(X.shape[1])), sort=False).ngroup().to_numpy())
-
-
 def ato(folder, sites):
     inputs = [f"x{i}" for i in range(1, 9)]
     X, Y = read(folder, "ato_train", inputs, "y")
-    keep = site_ranks(X) < sites
+    keep = find_sites(X).of_run < sites
     return X[keep], Y[keep], *read(folder, "ato_test", inputs, "y")
 
 
@@ -51,7 +47,7 @@ def noisy_data(settings):
     models = HomGP, HetGP, HetTP
     header("data", *(model.__name__ for model in models))
     for name, (X, Y) in small.items():
-        folds = [site_ranks(X) % 10 == fold for fold in range(10)]
+        folds = find_sites(X).of_run % 10 == torch.arange(10)[:, None]
         results = [
             sum(noisy_scores(m(X[~f], Y[~f]).fit(), X[f], Y[f]) * int(f.sum()) for f in folds) / len(X) for m in models
         ]
@@ -73,9 +69,9 @@ def expected_score(prediction, truth, noise_sd):
     return proper_score(prediction.mean, variance, truth) - float((noise_sd.view_as(variance) ** 2 / variance).mean())
 
 
-def hetgpy_fit(X, Y, kernel="Matern5_2"):
+def hetgpy_fit(X, Y):
     model = hetgpy.hetGP()
-    model.mle(X.numpy(), Y[:, 0].numpy(), covtype=kernel, settings={"trace": -1})
+    model.mle(X.numpy(), Y[:, 0].numpy(), covtype="Matern5_2", settings={"trace": -1})
     return model
 
 
