@@ -10,7 +10,7 @@ import torch
 from benchmarks.common import benchmark, header, in_new_process, on_unit_cube, row, sample, timed, unit_box
 from hrk_torch import HRK, HetGP, HetTP, HomGP
 from hrk_torch.analysis import coverage, proper_score, rmse
-from hrk_torch.core.replicates import find_sites
+from hrk_torch.core.runs import group_runs
 from hrk_torch.designs import latin_hypercube
 from hrk_torch.problems import SIR, GramacyLee
 
@@ -23,7 +23,7 @@ def read(folder, name, inputs, response):
 def ato(folder, sites):
     inputs = [f"x{i}" for i in range(1, 9)]
     X, Y = read(folder, "ato_train", inputs, "y")
-    keep = find_sites(X).of_run < sites
+    keep = group_runs(X).of_run < sites
     return X[keep], Y[keep], *read(folder, "ato_test", inputs, "y")
 
 
@@ -47,7 +47,7 @@ def noisy_data(settings):
     models = HomGP, HetGP, HetTP
     header("data", *(model.__name__ for model in models))
     for name, (X, Y) in small.items():
-        folds = find_sites(X).of_run % 10 == torch.arange(10)[:, None]
+        folds = group_runs(X).of_run % 10 == torch.arange(10)[:, None]
         results = [
             sum(noisy_scores(m(X[~f], Y[~f]).fit(), X[f], Y[f]) * int(f.sum()) for f in folds) / len(X) for m in models
         ]

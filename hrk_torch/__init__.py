@@ -15,6 +15,7 @@ from hrk_torch.acquisition import (
     optimize_with_lookahead,
 )
 from hrk_torch.campaign import Campaign
+from hrk_torch.models.files.loading import load
 from hrk_torch.models.kriging import (
     HRK,
     GeneralizedRationalKriging,
@@ -23,7 +24,6 @@ from hrk_torch.models.kriging import (
     OrdinaryKriging,
     RationalKriging,
 )
-from hrk_torch.models.loading import load
 from hrk_torch.models.noisy import HetGP, HetTP, HomGP, HomTP
 from hrk_torch.models.shp import SHP
 

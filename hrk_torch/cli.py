@@ -18,15 +18,15 @@ from hrk_torch.analysis import coverage, interval_score, proper_score, rmse
 from hrk_torch.analysis.plots import plot_report
 from hrk_torch.analysis.scores import site_errors
 from hrk_torch.campaign import Campaign
-from hrk_torch.campaign.cells import as_text, name_key
 from hrk_torch.campaign.policy import GOALS, default_model
-from hrk_torch.campaign.table import Table
-from hrk_torch.checks import check_count, listing
-from hrk_torch.core.replicates import find_sites
-from hrk_torch.core.search import input_box
-from hrk_torch.core.student import unit_quantile
+from hrk_torch.core.numerics.geometry import input_box
+from hrk_torch.core.numerics.student import unit_quantile
+from hrk_torch.core.runs import group_runs
+from hrk_torch.inputs.cells import as_text, name_key
+from hrk_torch.inputs.checks import check_count, listing
+from hrk_torch.inputs.dataset import Dataset
+from hrk_torch.inputs.table import Table
 from hrk_torch.models.base import KrigingModel
-from hrk_torch.models.runs import Runs
 
 
 class Sheet(NamedTuple):
@@ -87,7 +87,9 @@ def _read_runs(args: argparse.Namespace) -> Sheet:
     _note(f"Runs: {int(done.sum())} finished, {pending} pending, {int((~done).sum()) - pending} failed.")
     if done.any() and not args.noisy:
         numbers = [row.number for row, ok in zip(table.rows, done.tolist(), strict=True) if ok]
-        Runs(X[done], y[done, None]).check_deterministic(f"{args.runs}: column {response!r}", "Pass --noisy.", numbers)
+        Dataset(X[done], y[done, None]).check_deterministic(
+            f"{args.runs}: column {response!r}", "Pass --noisy.", numbers
+        )
     return sheet
 
 
@@ -109,12 +111,12 @@ def _bounds(sheet: Sheet) -> Tensor:
 
 def _fit(sheet: Sheet, args: argparse.Namespace, least: int) -> KrigingModel:
     done = sheet.y.isfinite()
-    if not done.any() or len(find_sites(sheet.X[done]).first) < least:
+    if not done.any() or len(group_runs(sheet.X[done]).first) < least:
         raise ValueError(
             f"{args.runs} needs finished runs at {least} or more distinct inputs. Get some from `hrk-torch suggest`."
         )
     model = default_model(args.noisy)(sheet.X[done], sheet.y[done]).fit()
-    if model._roughness() is not None:
+    if model.process().prior.roughness is not None:
         _note("No smooth surface passes through the runs, so the fit smooths them. If they are noisy, pass --noisy.")
     return model
 
@@ -139,7 +141,7 @@ def _suggest(args: argparse.Namespace) -> None:
         seed=args.seed,
     )
     campaign.tell(sheet.X[~sheet.is_pending], sheet.y[~sheet.is_pending], "The table marks it as failed.")
-    campaign._ledger.record(campaign._ledger.new_runs(sheet.X[sheet.is_pending]))
+    campaign.add_pending(sheet.X[sheet.is_pending])
     _print_table(sheet.names, campaign.ask(count))
 
 

@@ -1,4 +1,5 @@
 import json
+from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 
@@ -75,6 +76,43 @@ def data(name, seed=0):
 def fitted(name):
     """A shared model: copy it before changing it."""
     return MODELS[name](*data(name)).fit()
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Units other than those of `data`: inputs are `low + width * x`, and outputs `unit * y`."""
+
+    low: tuple
+    width: tuple
+    unit: float
+
+    def at(self, X):
+        return tensor(self.low) + tensor(self.width) * X
+
+    @property
+    def bounds(self):
+        return self.at(box(2))
+
+    def design(self, n, seed=0):
+        return self.at(design(n, seed=seed))
+
+    def surface(self, X):
+        return self.unit * surface((X - tensor(self.low)) / tensor(self.width))
+
+    def data(self, name, seed=0):
+        X, Y = data(name, seed)
+        return self.at(X), self.unit * Y
+
+    @cache  # noqa: B019 (the frames live as long as the tests)
+    def fitted(self, name):
+        return MODELS[name](*self.data(name)).fit()
+
+
+FRAMES = {
+    "unit": Frame((0, 0), (1, 1), 1),
+    "tiny": Frame((100, -7), (10, 0.5), 1e-9),
+    "huge": Frame((-3e3, 0.2), (1e3, 0.05), 1e9),
+}
 
 
 @cache

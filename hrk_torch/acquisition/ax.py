@@ -1,4 +1,4 @@
-"""Input constructors, through which Ax builds the criteria. Importing this module registers them with BoTorch."""
+"""What Ax needs to build the criteria, and to store them and the models. Importing this module registers both."""
 
 from typing import Any
 
@@ -8,12 +8,15 @@ from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosterio
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
+from wrapt import when_imported
 
 from hrk_torch.acquisition import contours
 from hrk_torch.acquisition.emulation import ALM, IMSPE
 from hrk_torch.acquisition.improvement import ExpectedImprovement
+from hrk_torch.models.files.loading import MODELS
 
 Bounds = list[tuple[float, float]]
+_POINTWISE = contours.ContourSUR, contours.MaxContourUncertainty, contours.MaxEmpiricalError, contours.TargetedMSE
 
 
 def _box(bounds: Bounds) -> Tensor:
@@ -47,9 +50,7 @@ def _improvement(
     return {"model": model, "maximize": maximize != flipped, "X_pending": X_pending}
 
 
-@acqf_input_constructor(
-    contours.ContourSUR, contours.MaxContourUncertainty, contours.MaxEmpiricalError, contours.TargetedMSE
-)
+@acqf_input_constructor(*_POINTWISE)
 def _contour(model: Model, threshold: float, X_pending: Tensor | None = None) -> dict[str, Any]:
     return {"model": model, "threshold": threshold, "X_pending": X_pending}
 
@@ -57,3 +58,11 @@ def _contour(model: Model, threshold: float, X_pending: Tensor | None = None) ->
 @acqf_input_constructor(contours.IntegratedContourUncertainty)
 def _integrated(model: Model, threshold: float, bounds: Bounds, X_pending: Tensor | None = None) -> dict[str, Any]:
     return {"model": model, "threshold": threshold, "bounds": _box(bounds), "X_pending": X_pending}
+
+
+@when_imported("ax.storage.botorch_modular_registry")  # importing Ax ourselves would cost everyone seconds
+def _register_for_storage(registry: Any) -> None:
+    for model in MODELS.values():
+        registry.register_model(model)
+    for criterion in (ALM, IMSPE, ExpectedImprovement, contours.IntegratedContourUncertainty, *_POINTWISE):
+        registry.register_acquisition_function(criterion)

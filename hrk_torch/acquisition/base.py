@@ -12,9 +12,9 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
-from hrk_torch.acquisition.belief import belief_of
-from hrk_torch.core.linalg import ROUNDING, add_diagonal, covariance_root
-from hrk_torch.core.process import CHUNK, Process, Projection
+from hrk_torch.acquisition.belief import Belief, belief_of
+from hrk_torch.core.numerics.linalg import ROUNDING, add_diagonal, covariance_root
+from hrk_torch.core.posterior.process import CHUNK, Process, Projection
 
 
 class Batch(NamedTuple):
@@ -68,14 +68,23 @@ class Criterion(AcquisitionFunction):
         with torch.no_grad():
             self._prepare()
 
-    @torch.no_grad()
-    def _after(self, runs: Tensor) -> Self:
+    @property
+    def belief(self) -> Belief:
+        """The posterior before any pending run."""
+        return self._observed
+
+    def after(self, runs: Tensor) -> Self:
         """Return a copy with further pending runs, at the cost of conditioning on those alone."""
         other = copy(self)
-        other._pending = runs if self._pending is None else torch.cat([self._pending.to(runs), runs])
-        other._process = replace(self._observed, process=self._process).given(runs).process
-        other._prepare()
+        other.add_pending(runs)
         return other
+
+    @torch.no_grad()
+    def add_pending(self, runs: Tensor) -> None:
+        """Add `q x d` runs to the pending ones."""
+        self._pending = runs if self._pending is None else torch.cat([self._pending.to(runs), runs])
+        self._process = replace(self._observed, process=self._process).given(runs).process
+        self._prepare()
 
     @property
     def _width(self) -> int:
@@ -86,7 +95,7 @@ class Criterion(AcquisitionFunction):
         if points.dim() == 2:
             points = points[None]
         pieces = min(math.ceil(points.shape[:-1].numel() / max(CHUNK / self._width, 256)), len(points))
-        if pieces <= 1 or points.dim() - 1 <= self._process.data.y.dim():
+        if pieces <= 1 or points.dim() - 1 <= self._process.sites.y.dim():
             return function(points)
         return torch.cat([function(part) for part in points.tensor_split(pieces)])
 
@@ -107,6 +116,6 @@ class Criterion(AcquisitionFunction):
     @abstractmethod
     def _quantity(self, X: Tensor) -> Tensor: ...
 
-    def _worth(self, score: Tensor) -> Tensor:
+    def worth(self, score: Tensor) -> Tensor:
         """Turn a value of `forward` into one that adds up along a path of runs."""
         return score.exp()

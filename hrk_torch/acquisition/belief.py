@@ -1,28 +1,18 @@
 """One view of any model, ours or BoTorch's, for the criteria to work on."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.model import Model
-from gpytorch.kernels import RBFKernel, ScaleKernel
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
-from hrk_torch.checks import Array, as_points, check_finite, check_number
-from hrk_torch.core.correlations import CORRELATIONS
-from hrk_torch.core.gaussian import KrigingProcess
-from hrk_torch.core.likelihood import least_nugget
-from hrk_torch.core.noise import interpolate_variances
-from hrk_torch.core.process import Data, Prior, Process
-from hrk_torch.core.replicates import find_sites, pool
-from hrk_torch.core.trends import zero
-from hrk_torch.models.base import KrigingModel
+from hrk_torch.acquisition.stock import read_stock_model
+from hrk_torch.core.posterior.process import Process
+from hrk_torch.inputs.checks import Array, as_points, check_finite, check_number
+from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.units import Units
-from hrk_torch.modules.kernels import dense
-from hrk_torch.modules.state import frozen
 
 
 @dataclass(frozen=True)
@@ -40,9 +30,11 @@ class Belief:
         return self.process.prior.noise is not None
 
     @property
-    def scale(self) -> Tensor:
+    def unit(self) -> Tensor:
         """The `batch` size of the model's unit, in units of Y."""
         return self.units.affine(self.sites)[1][..., 0]
+
+    scale = unit  # the name that the manual of 0.1.0 gave to authors of criteria
 
     def as_points(self, X: Array, name: str) -> Tensor:
         """Return checked points, still in the user's units."""
@@ -67,7 +59,7 @@ def belief_of(model: Model) -> Belief:
     """Return the present posterior of a model with one output."""
     if isinstance(model, ModelListGP) and len(model.models) == 1:
         model = model.models[0]
-    if not isinstance(model, KrigingModel | SingleTaskGP):
+    if not isinstance(model, Surrogate | SingleTaskGP):
         raise UnsupportedError(
             f"A {type(model).__name__} is not supported. Pass a model of hrk_torch or a SingleTaskGP."
         )
@@ -75,46 +67,18 @@ def belief_of(model: Model) -> Belief:
         raise UnsupportedError(
             f"The model has {model.num_outputs} outputs. Pass model.subset_output([i]) for one of them."
         )
-    if isinstance(model, KrigingModel):
-        return Belief(
-            model._pooled_process(), model._units, model._runs.distinct_X, model._runs.sites.of_run.bincount()
+    if isinstance(model, Surrogate):
+        process, units, sites, groups = (
+            model.process(merged=True),
+            model.units,
+            model.dataset.sites,
+            model.dataset.groups,
         )
-    return _stock_belief(model.eval())
-
-
-@torch.no_grad()
-def _stock_belief(model: SingleTaskGP) -> Belief:
-    kernel, mean = frozen(model.covar_module).double(), frozen(model.mean_module).double()
-    X = model.train_inputs[0].double()
-    sites, y = find_sites(X), model.train_targets.double()
-    noise = model.likelihood.noise.double().expand_as(y)
-    X, pooled, counts = X[..., sites.first, :], pool(sites, y, noise), sites.of_run.bincount()
-
-    def deviation(points: Tensor) -> Tensor:
-        return kernel(points, diag=True).sqrt()
-
-    def correlation(first: Tensor, second: Tensor) -> Tensor:
-        return dense(kernel, first, second) / (deviation(first)[..., :, None] * deviation(second)[..., None, :])
-
-    def noise_at(points: Tensor) -> Tensor:
-        if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
-            return interpolate_variances(points, X, pooled.variance * counts)
-        return noise[..., :1] * torch.ones_like(points[..., 0])
-
-    ones = torch.ones_like(y[..., 0])
-    prior = Prior(correlation, zero, ones, ones * least_nugget(len(counts)), noise_at, offset=mean)
-    base: Any = kernel.base_kernel if type(kernel) is ScaleKernel else kernel
-    if type(base) is RBFKernel and base.active_dims is None and kernel.active_dims is None:
-        named = CORRELATIONS["gaussian"], base.lengthscale[..., 0, :]
-        prior = replace(prior, variance=deviation(X)[..., 0].square(), named=named)
     else:
-        prior = replace(prior, denominator=lambda points, _: 1 / deviation(points))
-
-    inputs, outcomes = (
-        frozen(getattr(model, name)).double() if hasattr(model, name) else None
-        for name in ("input_transform", "outcome_transform")
-    )
-    units = Units(inputs, outcomes, num_outputs=1)
-    raw = model.train_inputs[0] if units.input_transform is None else model._original_train_inputs
-    data = Data(X, pooled.mean, pooled.variance, pooled.scatter.sum(-1), y.shape[-1])
-    return Belief(KrigingProcess(prior, data), units, raw.double()[..., sites.first, :], counts)
+        process, units, sites, groups = read_stock_model(model.eval())
+    if any(part.diff(dim=-1).any() for part in units.affine(sites)):
+        raise UnsupportedError(
+            "The outcome_transform depends on the inputs, so the criteria cannot compare points. "
+            "Use Standardize, or one of BoTorch's criteria."
+        )
+    return Belief(process, units, sites, groups.of_run.bincount())

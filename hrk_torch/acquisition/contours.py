@@ -11,9 +11,9 @@ from torch import Tensor
 
 from hrk_torch.acquisition.base import Batch, Criterion, in_order
 from hrk_torch.acquisition.integration import Region
-from hrk_torch.checks import Array, check_number
-from hrk_torch.core.linalg import TINY, whiten
-from hrk_torch.core.student import log_cdf, log_density
+from hrk_torch.core.numerics.linalg import TINY, whiten
+from hrk_torch.core.numerics.student import log_cdf, log_density
+from hrk_torch.inputs.checks import Array, check_number
 
 # The chance of an error is 1/2 all along the estimated contour, however well it is known there. Scores treat
 # gaps below this, in the model's units, as equal, and so prefer the part of the contour that is least certain.
@@ -95,7 +95,7 @@ class MaxContourUncertainty(_ContourCriterion):
         super().__init__(model, threshold, X_pending=X_pending)
         process = self._observed.process
         with torch.no_grad():
-            between = (process.data.X + process.data.X.roll(1, -2)) / 2
+            between = (process.sites.X + process.sites.X.roll(1, -2)) / 2
             self._typical = process.moments(between)[1].mean(-1).sqrt()
 
     def _overlap(self, X: Tensor) -> Tensor:
@@ -106,9 +106,9 @@ class MaxContourUncertainty(_ContourCriterion):
         return torch.asinh(self._overlap(X) / self._typical)
 
     def _quantity(self, X: Tensor) -> Tensor:
-        return self._overlap(X) * self._observed.scale
+        return self._overlap(X) * self._observed.unit
 
-    def _worth(self, score: Tensor) -> Tensor:
+    def worth(self, score: Tensor) -> Tensor:
         return score.sinh()
 
 
@@ -134,7 +134,7 @@ class TargetedMSE(_ContourCriterion):
         return (batch.variance.log() + weight).logsumexp(-1)
 
     def _quantity(self, X: Tensor) -> Tensor:
-        return self._score(X).exp() * self._observed.scale
+        return self._score(X).exp() * self._observed.unit
 
 
 class IntegratedContourUncertainty(_ContourCriterion):

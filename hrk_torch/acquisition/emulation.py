@@ -8,9 +8,9 @@ from torch import Tensor
 from hrk_torch.acquisition.base import Criterion, in_order
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.acquisition.integration import ExactIntegral, Region
-from hrk_torch.checks import Array, check_count
-from hrk_torch.core.linalg import TINY, concatenate, diagonal
+from hrk_torch.core.numerics.linalg import TINY, concatenate, diagonal
 from hrk_torch.designs.hypercubes import Seed
+from hrk_torch.inputs.checks import Array, check_count
 
 
 class ALM(Criterion):
@@ -31,7 +31,7 @@ class ALM(Criterion):
         return in_order(self._process, X).variance.log().sum(-1)
 
     def _quantity(self, X: Tensor) -> Tensor:
-        return (self._score(X) + 2 * X.shape[-2] * self._observed.scale.log()).exp()
+        return (self._score(X) + 2 * X.shape[-2] * self._observed.unit.log()).exp()
 
 
 class IMSPE(Criterion):
@@ -72,7 +72,7 @@ class IMSPE(Criterion):
     @property
     def current(self) -> Tensor:
         """The mean posterior variance before any candidate is run, in units of Y squared."""
-        return self._integral.total * self._observed.scale.square()
+        return self._integral.total * self._observed.unit.square()
 
     @property
     def _width(self) -> int:
@@ -82,7 +82,7 @@ class IMSPE(Criterion):
         process, integral = self._process, self._region.integral(self._process)
         self._integral = integral
         if self.horizon:
-            self._sites = process.project(process.data.X)
+            self._sites = process.project(process.sites.X)
             self._site_features, self._site_noise = integral.features(self._sites), process.update_noise(self._sites)
             self._among_sites = torch.stack(
                 [process.joint_covariance(self._sites), integral.gram(self._site_features, self._site_features)], -3
@@ -134,9 +134,9 @@ class IMSPE(Criterion):
         return (self._gain(X) / self._integral.total).clamp_min(TINY).log()
 
     def _quantity(self, X: Tensor) -> Tensor:
-        return (self._integral.total - self._gain(X)).clamp_min(0) * self._observed.scale.square()
+        return (self._integral.total - self._gain(X)).clamp_min(0) * self._observed.unit.square()
 
-    def _worth(self, score: Tensor) -> Tensor:
+    def worth(self, score: Tensor) -> Tensor:
         return score.exp() * self._integral.total
 
 
@@ -147,11 +147,13 @@ def sample_by_variance(model: Model, candidates: Array, q: int, seed: Seed = Non
     """
     check_count(q, "q")
     belief = belief_of(model)
-    pool = belief.as_points(candidates, "candidates")
-    if pool.dim() != 2 or belief.process.data.y.dim() != 1 or q > len(pool):
+    candidates = belief.as_points(candidates, "candidates")
+    if candidates.dim() != 2 or belief.process.sites.y.dim() != 1 or q > len(candidates):
         raise ValueError(
-            f"Cannot draw q={q} from candidates of shape {tuple(pool.shape)}. Pass q or more rows, and no batch."
+            f"Cannot draw q={q} from candidates of shape {tuple(candidates.shape)}. Pass q or more rows, and no batch."
         )
     with torch.no_grad():
-        variance = belief.process.moments(belief.units.points(pool))[1].cpu().numpy()
-    return pool[np.random.default_rng(seed).choice(len(pool), q, replace=False, p=variance / variance.sum()).tolist()]
+        variance = belief.process.moments(belief.units.points(candidates))[1].cpu().numpy()
+    return candidates[
+        np.random.default_rng(seed).choice(len(candidates), q, replace=False, p=variance / variance.sum()).tolist()
+    ]

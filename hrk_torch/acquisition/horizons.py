@@ -7,9 +7,9 @@ from torch import Tensor
 
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.acquisition.integration import Region
-from hrk_torch.checks import Array, check_count
-from hrk_torch.core.linalg import diagonal
+from hrk_torch.core.numerics.linalg import diagonal
 from hrk_torch.designs.hypercubes import Seed
+from hrk_torch.inputs.checks import Array, check_count
 
 
 def target_horizon(model: Model, horizon: int, was_replicate: bool, ratio: float) -> int:
@@ -44,15 +44,15 @@ def allocate_replicates(model: Model, bounds: Array, total: int | None = None) -
     belief = belief_of(model)
     process, total = belief.process, int(belief.counts.sum()) if total is None else total
     check_count(total, "total")
-    if not belief.is_noisy or process.data.y.dim() != 1:
+    if not belief.is_noisy or process.sites.y.dim() != 1:
         raise ValueError(
             'Replicates need one model with noise. Pass noise="constant" or noise="varying", and no batch.'
         )
     integral = Region(belief, bounds, None, None).integral(process)
-    sites = process.project(process.data.X)
+    sites = process.project(process.sites.X)
     features = integral.features(sites)
     # A site's kriging weight at u is its posterior covariance with u, over the variance of its mean.
-    mean_noise = process.data.noise + process.prior.nugget * sites.prior_variance
+    mean_noise = process.sites.variance + process.prior.jitter * sites.prior_variance
     shares = (process.noise(sites.X) * diagonal(integral.gram(features, features)).clamp_min(0)).sqrt() / mean_noise
     exact = total * shares / shares.sum()
     counts = exact.floor().long()

@@ -5,8 +5,8 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from hrk_torch.acquisition.base import Criterion, in_order
-from hrk_torch.core.linalg import concatenate
-from hrk_torch.core.student import log_improvement
+from hrk_torch.core.numerics.linalg import concatenate
+from hrk_torch.core.numerics.student import log_improvement
 
 
 class ExpectedImprovement(Criterion):
@@ -30,7 +30,7 @@ class ExpectedImprovement(Criterion):
         return mean if self.maximize else -mean
 
     def _prepare(self) -> None:
-        self._incumbent = self._signed(self._process.moments(self._process.data.X)[0]).amax(-1, keepdim=True)
+        self._incumbent = self._signed(self._process.moments(self._process.sites.X)[0]).amax(-1, keepdim=True)
 
     def _score(self, X: Tensor) -> Tensor:
         batch = in_order(self._process, X)
@@ -39,4 +39,4 @@ class ExpectedImprovement(Criterion):
         return torch.logsumexp(deviation.log() + log_improvement((mean - incumbents) / deviation, self._process.df), -1)
 
     def _quantity(self, X: Tensor) -> Tensor:
-        return self._score(X).exp() * self._observed.scale
+        return self._score(X).exp() * self._observed.unit

@@ -7,14 +7,15 @@ from botorch.models.transforms.input import AffineInputTransform
 from torch import Tensor
 
 from hrk_torch.acquisition.belief import Belief
-from hrk_torch.checks import Array, as_bounds, as_tensor
-from hrk_torch.core import trends
-from hrk_torch.core.correlations import Gaussian, Matern
-from hrk_torch.core.gaussian import KrigingProcess
-from hrk_torch.core.integrals import integrable_factor, mean_correlation, mean_product
-from hrk_torch.core.linalg import concatenate, diagonal, inner
-from hrk_torch.core.process import Process, Projection
+from hrk_torch.core.kernels.correlations import Gaussian, Matern
+from hrk_torch.core.kernels.integrals import integrable_factor, mean_correlation, mean_product
+from hrk_torch.core.kernels.kernel import Stationary
+from hrk_torch.core.numerics.linalg import concatenate, diagonal, inner
+from hrk_torch.core.posterior.process import Process, Projection
+from hrk_torch.core.solvers.dense import KrigingProcess
+from hrk_torch.core.trends import constant, zero
 from hrk_torch.designs.hypercubes import sobol
+from hrk_torch.inputs.checks import Array, as_bounds, as_tensor
 
 NUM_NODES = 512
 Features = tuple[Tensor, ...]
@@ -65,7 +66,7 @@ class ExactIntegral(Integral):
         earlier: "ExactIntegral | None",
     ) -> None:
         self.kriging, self.factor, self.lengthscale = process.kriging, factor, lengthscale
-        self.box, self.sites = (box.amin(0) / lengthscale, box.amax(0) / lengthscale), process.data.X / lengthscale
+        self.box, self.sites = (box.amin(0) / lengthscale, box.amax(0) / lengthscale), process.sites.X / lengthscale
         self.variance = process.prior.variance * process.inflation
         rows = self._site_rows(earlier)
         self.W = torch.cat([rows, torch.nn.functional.pad(rows[:, -1], (0, 1), value=1.0)[None]])
@@ -134,13 +135,13 @@ class Region:
 
     def integral(self, process: Process) -> Integral:
         """Return the closed form where there is one that rounding leaves accurate, and else the sum over the nodes."""
-        prior = process.prior
-        plain = type(process) is KrigingProcess and process.data.y.dim() == 1
-        if plain and self.box is not None and prior.named and prior.basis in (trends.zero, trends.constant):
+        prior, kernel = process.prior, process.prior.kernel
+        plain = type(process) is KrigingProcess and process.sites.y.dim() == 1 and prior.denominator is None
+        if plain and self.box is not None and isinstance(kernel, Stationary) and prior.trend in (zero, constant):
             assert isinstance(process, KrigingProcess)
-            factor = integrable_factor(prior.named[0], self.box.shape[-1])
+            factor = integrable_factor(kernel.correlation, self.box.shape[-1])
             if factor:
-                self._latest = ExactIntegral(process, factor, prior.named[1], self.box, self._latest)
+                self._latest = ExactIntegral(process, factor, kernel.lengthscale, self.box, self._latest)
                 if self._latest.is_accurate:
                     return self._latest
         return NodeIntegral(process, self.nodes, self.weights)

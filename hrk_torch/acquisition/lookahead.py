@@ -11,8 +11,8 @@ from torch import Tensor
 from hrk_torch.acquisition.base import Criterion
 from hrk_torch.acquisition.emulation import IMSPE
 from hrk_torch.acquisition.maximize import Allowed, maximize
-from hrk_torch.checks import Array, as_bounds, check_count
 from hrk_torch.designs.hypercubes import Seed
+from hrk_torch.inputs.checks import Array, as_bounds, check_count
 
 MARGIN = 1e-3  # the share by which a path that explores first must be better: replicates are cheaper to model
 
@@ -40,13 +40,13 @@ class _Path:
     @cached_property
     def criterion(self) -> Criterion:
         """The criterion after these runs. `before` has met all but the last."""
-        return self.before._after(self.runs[-1:]) if len(self.runs) else self.before
+        return self.before.after(self.runs[-1:]) if len(self.runs) else self.before
 
     @torch.no_grad()
     def then_best_of(self, options: Tensor) -> "_Path":
         scores = self.criterion(options[:, None])
         runs = torch.cat([self.runs, options[scores.argmax(), None]])
-        return _Path(self.criterion, self.sites, runs, self.worth + float(self.criterion._worth(scores.max())))
+        return _Path(self.criterion, self.sites, runs, self.worth + float(self.criterion.worth(scores.max())))
 
     def then_replicates(self, count: int) -> "_Path":
         path = self
@@ -70,11 +70,11 @@ def optimize_with_lookahead(acqf: Criterion, bounds: Array, horizon: int, seed: 
         seed: The seed of the searches' starting points.
     """
     check_count(horizon, "horizon", -1)
-    if not isinstance(acqf, Criterion) or acqf._observed.process.data.y.dim() != 1:
+    if not isinstance(acqf, Criterion) or acqf.belief.process.sites.y.dim() != 1:
         raise TypeError(
             "acqf must be one of hrk_torch's criteria, on a model with no batch. Use optimize_acqf for others."
         )
-    sites = acqf._observed.sites
+    sites = acqf.belief.sites
     return look_ahead(acqf, as_bounds(bounds, sites.shape[-1], sites.device), horizon, np.random.default_rng(seed))
 
 
@@ -87,13 +87,13 @@ def look_ahead(
     allowed: Allowed | None = None,
 ) -> Lookahead:
     """Do the work of `optimize_with_lookahead`, passing `near` and `allowed` on to each search."""
-    criterion, sites = copy(criterion), criterion._observed.sites
+    criterion, sites = copy(criterion), criterion.belief.sites
     if isinstance(criterion, IMSPE):
         criterion.horizon = 0  # the paths do the looking ahead
     sites = sites[((sites >= box[0]) & (sites <= box[1])).all(-1)]
     search = partial(maximize, box=box, rng=rng, near=near, allowed=allowed)
 
-    if horizon < 0 or not criterion._observed.is_noisy or not len(sites):
+    if horizon < 0 or not criterion.belief.is_noisy or not len(sites):
         runs = search(criterion)
     else:
         waiting = _Path(criterion, sites, sites[:0], 0.0)

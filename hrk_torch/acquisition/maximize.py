@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hrk_torch.core.newton import by_autograd, minimize
+from hrk_torch.core.numerics.newton import by_autograd, minimize
 from hrk_torch.designs.hypercubes import sobol, to_box
 
 RAW_SAMPLES, RESTARTS = 256, 4

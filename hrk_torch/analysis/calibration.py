@@ -3,20 +3,22 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from botorch.exceptions import ModelFittingError, OptimizationWarning
+from botorch.models.transforms import Normalize
 from scipy.optimize import least_squares
 from torch import Tensor
 
-from hrk_torch.checks import Array, as_points, as_tensor, check_choice, check_finite, check_number
-from hrk_torch.core.gaussian import KrigingProcess
-from hrk_torch.core.linalg import diagonal, whiten
+from hrk_torch.core.numerics.geometry import input_box
+from hrk_torch.core.numerics.linalg import diagonal, whiten
+from hrk_torch.core.solvers.dense import KrigingProcess
+from hrk_torch.inputs.checks import Array, as_tensor, check_choice, check_finite, check_number
+from hrk_torch.inputs.dataset import as_dataset
 from hrk_torch.models.base import KrigingModel
 from hrk_torch.models.kriging import OrdinaryKriging, RationalKriging
 from hrk_torch.models.prediction import Prediction
-from hrk_torch.models.runs import as_runs
-from hrk_torch.models.units import default_input_transform
 
 Physics = Callable[[Tensor, Tensor], Tensor]
 _DISCREPANCIES = {"rational": RationalKriging, "ordinary": OrdinaryKriging}
@@ -72,23 +74,16 @@ def calibrate(
         noise_variance: The measurements' variance, if it is known.
     """
     check_choice(discrepancy, "discrepancy", _DISCREPANCIES)
-    runs = as_runs(X, Y, None, ("X", "Y", ""))
+    runs = as_dataset(X, Y, None, ("X", "Y", ""))
     X, y, parameters = (
         runs.X.detach(),
         runs.Y[..., 0].detach(),
         as_tensor(initial, "initial", runs.X.device).detach().flatten(),
     )
-    if runs.Y.shape[1:] != (1,) or not 0 < len(parameters) < len(runs.sites.first):
+    if runs.Y.shape[1:] != (1,) or not 0 < len(parameters) < len(runs.groups.first):
         raise ValueError("calibrate needs one output, no batch, and more distinct rows of X than there are parameters.")
 
-    def evaluate(points: Tensor, parameters: Tensor) -> Tensor:
-        rows = points.reshape(-1, X.shape[-1])
-        values = physics(rows, parameters)
-        if not isinstance(values, Tensor) or values.numel() != len(rows):
-            raise ValueError(f"physics must return a tensor of {len(rows)} responses, one for each row of its inputs.")
-        return values.reshape(points.shape[:-1])
-
-    jacobian = torch.func.jacfwd(evaluate, argnums=1)
+    evaluate, jacobian = partial(_evaluate, physics), partial(_jacobian, physics)
     check_finite(evaluate(X, parameters)[:, None], "physics(X, initial)")
     unit = float(y.std()) or 1.0
     search = least_squares(
@@ -100,7 +95,7 @@ def calibrate(
     parameters = X.new_tensor(search.x)
     _check_identified(jacobian(X, parameters))
 
-    normalize = default_input_transform(X).eval()
+    normalize = Normalize(X.shape[-1], bounds=input_box(X)).eval()
     lengthscale = None if lengthscale is None else as_tensor(lengthscale, "lengthscale", X.device) / normalize.ranges[0]
     Yvar = (
         None if noise_variance is None else torch.full_like(y, check_number(noise_variance, "noise_variance") / unit**2)
@@ -116,20 +111,20 @@ def calibrate(
             kernel=kernel,
             lengthscale=lengthscale,
             noise="constant" if Yvar is None else None,
-            trend=lambda points: jacobian(normalize.untransform(points), at) / unit,
+            trend=partial(_sensitivities, jacobian, normalize, at, unit),
         ).fit(earlier)
 
     earlier = None
     for _ in range(30):
         at = parameters
         model = earlier = linearised(at, earlier)
-        process = model._process()
+        process = model.process()
         assert isinstance(process, KrigingProcess)
         kriging = process.kriging
 
         def misfit(trial: Tensor, process: KrigingProcess = process, at: Tensor = at) -> Tensor:
-            change = (evaluate(runs.distinct_X, trial) - evaluate(runs.distinct_X, at)) / unit
-            white = whiten(process.kriging.factor, (process.kriging.denominator * (process.data.y - change))[:, None])
+            change = (evaluate(runs.sites, trial) - evaluate(runs.sites, at)) / unit
+            white = whiten(process.kriging.factor, (process.kriging.denominator * (process.sites.y - change))[:, None])
             return white.square().sum().nan_to_num(torch.inf)
 
         parameters = min((at + kriging.coefficients / 2**halvings for halvings in range(8)), key=misfit)
@@ -140,17 +135,34 @@ def calibrate(
             "calibrate did not converge. Try other initial values, or fix the lengthscale.", OptimizationWarning, 2
         )
 
-    def predict(points: Array) -> Prediction:
-        points = as_points(points, X.shape[-1], "X", X.device)
-        rest, base = model.predict(points), evaluate(points, at)[..., None]
-        variances = unit**2 * rest.variance, unit**2 * rest.noise_variance
-        return Prediction(base + unit * rest.mean, *variances, lambda *args: base + unit * rest._quantile(*args))
-
     # The model's variance is the maximum-likelihood one, which has not paid for the parameters.
     correction = 1.0 if Yvar is not None else len(y) / (len(y) - len(parameters))
     return Calibration(
-        parameters, correction * process.prior.variance * torch.cholesky_inverse(kriging.trend_factor), predict
+        parameters,
+        correction * process.prior.variance * torch.cholesky_inverse(kriging.trend_factor),
+        partial(_predict, physics, at, model, unit),
     )
+
+
+def _evaluate(physics: Physics, X: Tensor, parameters: Tensor) -> Tensor:
+    rows = X.reshape(-1, X.shape[-1])
+    values = physics(rows, parameters)
+    if not isinstance(values, Tensor) or values.numel() != len(rows):
+        raise ValueError(f"physics must return a tensor of {len(rows)} responses, one for each row of its inputs.")
+    return values.reshape(X.shape[:-1])
+
+
+def _jacobian(physics: Physics, X: Tensor, parameters: Tensor) -> Tensor:
+    return torch.func.jacfwd(partial(_evaluate, physics, X))(parameters)
+
+
+def _sensitivities(jacobian: Physics, normalize: Normalize, at: Tensor, unit: float, points: Tensor) -> Tensor:
+    return jacobian(normalize.untransform(points), at) / unit
+
+
+def _predict(physics: Physics, at: Tensor, discrepancy: KrigingModel, unit: float, X: Array) -> Prediction:
+    X = discrepancy.as_points(X)
+    return discrepancy.predict(X).affine(_evaluate(physics, X, at)[..., None], unit)
 
 
 def _check_identified(jacobian: Tensor) -> None:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from hrk_torch.analysis.scores import check_single, site_errors
-from hrk_torch.checks import Array, as_bounds, as_points
-from hrk_torch.core.search import input_box
+from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.designs.hypercubes import to_box
+from hrk_torch.inputs.checks import Array, as_bounds, as_points
 from hrk_torch.models.base import KrigingModel
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def _numbers(values: Tensor) -> Any:
 
 def _box(model: KrigingModel, bounds: Array | None) -> Tensor:
     check_single(model)
-    X = model._runs.X
+    X = model.dataset.X
     return input_box(X) if bounds is None else as_bounds(bounds, X.shape[-1], X.device)
 
 
@@ -62,7 +62,7 @@ def _draw_fit(figure: "FigureBase", model: KrigingModel, box: Tensor, names: Seq
         bottom.plot(x, _numbers(prediction.noise_variance.sqrt()), "C1", label="noise")
     top.fill_between(x, *map(_numbers, prediction.interval()), color="C0", alpha=0.3, lw=0, label="95% interval")
     top.plot(x, _numbers(prediction.mean), "C0", label="mean")
-    top.plot(_numbers(model._runs.X), _numbers(model._runs.Y), "k.", label="runs")
+    top.plot(_numbers(model.dataset.X), _numbers(model.dataset.Y), "k.", label="runs")
     top.set(title=type(model).__name__, ylabel="response")
     bottom.plot(x, _numbers(model.scale(grid)), "C0", label="signal (scale)")
     bottom.set(ylabel="prior sd", ylim=(0, 1.1 * bottom.get_ylim()[1]))
@@ -103,7 +103,7 @@ def _draw_slice(
     ticks = to_box(torch.linspace(0, 1, 60, dtype=box.dtype, device=box.device)[:, None], box)
     grid = at.repeat(60, 60, 1)
     grid[..., i], grid[..., j] = ticks[None, :, i], ticks[:, None, j]
-    prediction, sites = model.predict(grid), _numbers(model._runs.distinct_X[:, [i, j]])
+    prediction, sites = model.predict(grid), _numbers(model.dataset.sites[:, [i, j]])
     surfaces = {"mean": prediction.mean, "posterior sd": prediction.variance.sqrt(), "scale": model.scale(grid)}
     for panel, (title, values), colours in zip(
         panels, surfaces.items(), ("coolwarm", "Oranges", "Greens"), strict=True

@@ -1,10 +1,9 @@
 """Scores of predictions against true values. Each is a mean over all the entries."""
 
-import torch
 from torch import Tensor
 
-from hrk_torch.checks import Array, as_columns, check_level
-from hrk_torch.core.replicates import pool
+from hrk_torch.core.runs import Runs
+from hrk_torch.inputs.checks import Array, as_columns, check_level
 from hrk_torch.models.base import KrigingModel
 
 
@@ -49,13 +48,13 @@ def proper_score(mean: Array, variance: Array, truth: Array) -> float:
 
 def check_single(model: object) -> None:
     """Refuse anything but one of our models with one output and no batch."""
-    if not isinstance(model, KrigingModel) or model._aug_batch_shape:
+    if not isinstance(model, KrigingModel) or model.member_shape:
         raise ValueError("This needs a model of hrk_torch with one output and no batch. See model.subset_output.")
 
 
 def site_errors(model: KrigingModel) -> tuple[Tensor, Tensor, Tensor]:
     """Return each site's mean response, its leave-one-out prediction, and the variance of their difference."""
     check_single(model)
-    runs, left_out = model._runs, model.leave_one_out()
-    pooled = pool(runs.sites, runs.Y[:, 0], torch.ones_like(runs.Y[:, 0]))
-    return pooled.mean, left_out.mean[:, 0], left_out.variance[:, 0] + left_out.noise_variance[:, 0] * pooled.variance
+    data, left_out = model.dataset, model.leave_one_out()
+    sites = Runs(data.sites, data.groups, data.Y[:, 0]).merge()
+    return sites.y, left_out.mean[:, 0], left_out.variance[:, 0] + left_out.noise_variance[:, 0] * sites.variance

@@ -15,13 +15,22 @@ from tqdm.auto import tqdm
 
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.analysis.scores import rmse, site_errors
-from hrk_torch.campaign.ledger import Ledger, Run
+from hrk_torch.campaign.ledger import Entry, Ledger
 from hrk_torch.campaign.policy import GOALS, History, Policy
 from hrk_torch.campaign.runner import InProcess, Simulator, drive, with_result
-from hrk_torch.checks import Array, as_bounds, as_columns, as_points, as_tensor, check_choice, check_count, check_number
-from hrk_torch.core.search import input_box
-from hrk_torch.core.student import log_cdf
-from hrk_torch.models.runs import Runs
+from hrk_torch.core.numerics.geometry import input_box
+from hrk_torch.core.numerics.student import log_cdf
+from hrk_torch.inputs.checks import (
+    Array,
+    as_bounds,
+    as_columns,
+    as_points,
+    as_tensor,
+    check_choice,
+    check_count,
+    check_number,
+)
+from hrk_torch.inputs.dataset import Dataset
 
 FIRST_FAILURES, FAILURES_IN_A_ROW = 10, 30  # that stop a campaign with no success, and one with some
 
@@ -155,7 +164,7 @@ class Campaign:
                 torch.default_generator.manual_seed(int(rng.spawn(1)[0].integers(2**62)))
             yield rng
 
-    def _propose(self, q: int) -> list[Run]:
+    def _propose(self, q: int) -> list[Entry]:
         history = History(self.X, self.Y, self.pending, self._ledger.points("failed"))
         for step in range(len(self._ledger.runs), len(self._ledger.runs) + q):
             with self._seeded(step) as rng:
@@ -176,6 +185,11 @@ class Campaign:
             raise self._all_failed(len(self.failures))
         return self.bounds.new_tensor([run.x for run in self._propose(q)])
 
+    def add_pending(self, X: Array) -> None:
+        """Record `q x d` runs that were begun without asking, so that proposals keep away from them."""
+        X = as_points(X, self.bounds.shape[1], "X", self.bounds.device)
+        self._ledger.record(self._ledger.new_runs(X.flatten(0, -2)))
+
     def tell(self, X: Array, Y: Array, message: str | None = None) -> None:
         """Record results, in any order, whether or not they were asked for.
 
@@ -194,7 +208,7 @@ class Campaign:
             )
         y = y.detach().flatten()
         if not self.noisy and self._policy.model is None and (ok := y.isfinite()).any():
-            runs = Runs(torch.cat([self.X, X[ok]]), torch.cat([self.Y, y[ok, None]]))
+            runs = Dataset(torch.cat([self.X, X[ok]]), torch.cat([self.Y, y[ok, None]]))
             runs.check_deterministic(
                 "Y, counted after the finished runs,", "Nothing was recorded. Open the campaign with noisy=True."
             )
@@ -245,7 +259,7 @@ class Campaign:
         def hopeless() -> bool:
             return failing >= (FAILURES_IN_A_ROW if ledger.with_status("finished") else FIRST_FAILURES)
 
-        def next_run() -> Run | None:
+        def next_run() -> Entry | None:
             if hopeless():
                 return None
             if waiting:
@@ -256,7 +270,7 @@ class Campaign:
                 return None
             return self._propose(1)[0]
 
-        def record(run: Run) -> None:
+        def record(run: Entry) -> None:
             nonlocal failing
             ledger.record([run])
             failing = failing + 1 if run.status == "failed" else 0

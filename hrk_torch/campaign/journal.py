@@ -10,7 +10,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from hrk_torch.checks import check_version
+from hrk_torch.inputs.checks import check_version
+from hrk_torch.inputs.files import sync_folder
 
 FORMAT, VERSION = "hrk_torch.journal", 1
 Record = dict[str, Any]
@@ -65,7 +66,7 @@ class Journal:
         whole_tail = _decode(tail)
         if not lines and not whole_tail and tail[: len(opening)] == opening[: len(tail)]:  # nothing was ever written
             self.append([header])
-            self._sync_folder()
+            sync_folder(self.path.parent)
             return [header]
 
         self._check_format((lines or [tail])[0])
@@ -111,14 +112,6 @@ class Journal:
             file.flush()
             os.fsync(file.fileno())
         self._size = position + len(data)
-
-    def _sync_folder(self) -> None:
-        if os.name == "posix":  # a new file is durable only once its folder is
-            folder = os.open(self.path.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
 
     def close(self) -> None:
         """Let another writer open the file."""

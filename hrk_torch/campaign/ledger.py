@@ -13,8 +13,8 @@ Status = Literal["pending", "finished", "failed"]
 SAME_POINT = 1e-6  # of each input's range: a result may come back through a text file, or as float32
 
 
-class Run(NamedTuple):
-    """One run. A later record with the same id replaces it, so writing a record twice does no harm."""
+class Entry(NamedTuple):
+    """One run's record. A later one with the same id replaces it, so writing a record twice does no harm."""
 
     id: int
     x: list[float]
@@ -28,7 +28,7 @@ class Ledger:
 
     def __init__(self, box: Tensor, pool: Tensor | None, seed: int, path: str | os.PathLike[str] | None) -> None:
         self.box, self.seed, self.journal = box, seed, None
-        self.runs: dict[int, Run] = {}
+        self.runs: dict[int, Entry] = {}
         if path is None:
             return
         digest = None if pool is None else hashlib.sha256(pool.cpu().numpy().astype("<f8").tobytes()).hexdigest()
@@ -44,20 +44,20 @@ class Ledger:
 
         self.journal = Journal(path, header, check)
         self.seed = self.journal.header["seed"]
-        self._apply([Run(**record) for record in self.journal.records])
+        self._apply([Entry(**record) for record in self.journal.records])
 
-    def _apply(self, runs: list[Run]) -> None:
+    def _apply(self, runs: list[Entry]) -> None:
         for run in runs:
             self.runs.pop(run.id, None)
             self.runs[run.id] = run
 
-    def record(self, runs: list[Run]) -> None:
+    def record(self, runs: list[Entry]) -> None:
         """Add or replace runs: on the disk first, and then here."""
         if self.journal is not None:
             self.journal.append([{k: v for k, v in run._asdict().items() if v is not None} for run in runs])
         self._apply(runs)
 
-    def with_status(self, status: Status) -> list[Run]:
+    def with_status(self, status: Status) -> list[Entry]:
         """Return the runs that have the given status."""
         return [run for run in self.runs.values() if run.status == status]
 
@@ -69,12 +69,12 @@ class Ledger:
         """Return the `n x 1` responses of the finished runs."""
         return self.box.new_tensor([run.y for run in self.with_status("finished")]).view(-1, 1)
 
-    def new_runs(self, X: Tensor) -> list[Run]:
+    def new_runs(self, X: Tensor) -> list[Entry]:
         """Return pending runs at the given points, not yet recorded."""
         first = max(self.runs, default=-1) + 1
-        return [Run(first + i, x) for i, x in enumerate(X.tolist())]
+        return [Entry(first + i, x) for i, x in enumerate(X.tolist())]
 
-    def match(self, X: Tensor) -> list[Run]:
+    def match(self, X: Tensor) -> list[Entry]:
         """Return a run for each point: the nearest pending one that is as good as equal, or else a new one."""
         runs, waiting, points = self.new_runs(X), self.with_status("pending"), self.points("pending")
         slack = SAME_POINT * (self.box[1] - self.box[0] + self.box.abs().amax(0) / 8)

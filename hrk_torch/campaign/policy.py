@@ -18,7 +18,7 @@ from hrk_torch.acquisition import ALM, IMSPE, ExpectedImprovement, MaxContourUnc
 from hrk_torch.acquisition.base import Criterion
 from hrk_torch.acquisition.lookahead import look_ahead
 from hrk_torch.acquisition.maximize import maximize
-from hrk_torch.core.correlations import distance
+from hrk_torch.core.numerics.geometry import distance
 from hrk_torch.designs import maxpro, twin
 from hrk_torch.designs.hypercubes import sobol
 from hrk_torch.models.base import KrigingModel
@@ -65,7 +65,7 @@ class Policy:
         """Build and fit a model, unless the user's callable has fitted it."""
         model = (self.model or default_model(self.noisy))(X, Y)
         if model.training and isinstance(model, KrigingModel):
-            model.fit(earlier if isinstance(earlier, KrigingModel) and model._can_start_from(earlier) else None)
+            model.fit(earlier if isinstance(earlier, KrigingModel) and model.can_start_from(earlier) else None)
         elif model.training:
             fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         return model

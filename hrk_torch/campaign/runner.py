@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hrk_torch.campaign.ledger import Run
+from hrk_torch.campaign.ledger import Entry
 
 Simulator = Callable[[Tensor], Any]
 Outcome = tuple[float, str | None]  # the response, or NaN and what went wrong
 
 
-def with_result(run: Run, y: float, message: str | None = None) -> Run:
+def with_result(run: Entry, y: float, message: str | None = None) -> Entry:
     """Return the run as finished or, if the response is not finite, as failed."""
     if math.isfinite(y):
         return run._replace(status="finished", y=y)
@@ -45,14 +45,14 @@ def drive(
     executor: Executor,
     workers: int,
     device: torch.device,
-    next_run: Callable[[], Run | None],
-    record: Callable[[Run], None],
+    next_run: Callable[[], Entry | None],
+    record: Callable[[Entry], None],
 ) -> None:
     """Start a run whenever a worker is free, and record each as it ends, until `next_run` has no more.
 
     Whatever interrupts this, the runs that have ended are recorded, and the rest stay pending.
     """
-    active: dict[Future[Outcome], Run] = {}
+    active: dict[Future[Outcome], Entry] = {}
 
     def collect() -> None:
         for future in [future for future in active if future.done() and not future.cancelled()]:

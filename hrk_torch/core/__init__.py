@@ -1,1 +1,1 @@
-"""Tensor mathematics, free of GPyTorch and BoTorch. Nothing here is public."""
+"""Tensor maths, with no GPyTorch or BoTorch. The folders are the terms of `y = trend + scale * Z + noise`."""

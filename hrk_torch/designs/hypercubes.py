@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from scipy.stats import qmc
 from torch import Tensor
 
-from hrk_torch.checks import Array, as_bounds, check_count
+from hrk_torch.inputs.checks import Array, as_bounds, check_count
 
 Seed = int | np.random.Generator | None
 Matrix = NDArray[np.float64]

@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from hrk_torch.checks import Array, as_bounds, as_columns, check_count
 from hrk_torch.designs.hypercubes import Matrix, Seed, latin_hypercube
+from hrk_torch.inputs.checks import Array, as_bounds, as_columns, check_count
 
 
 class _Remaining:

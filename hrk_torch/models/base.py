@@ -1,42 +1,55 @@
-"""What every model does: fit, predict, condition and save."""
+"""A model that is one stated choice of each term of the equation."""
 
 import os
-from collections.abc import Callable
-from copy import deepcopy
 from dataclasses import replace
-from typing import Any, ClassVar, Self, cast
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import torch
-from botorch.acquisition.objective import PosteriorTransform
-from botorch.exceptions import UnsupportedError
-from botorch.models.model import FantasizeMixin
-from botorch.models.utils import fantasize
-from botorch.posteriors import Posterior
-from gpytorch.mlls import MarginalLogLikelihood
-from torch import Tensor
+from botorch.exceptions import ModelFittingError, UnsupportedError
+from botorch.utils.types import DEFAULT
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor, nn
 
-from hrk_torch.checks import Array, as_points, as_tensor
-from hrk_torch.core.correlations import CORRELATIONS
-from hrk_torch.core.gaussian import KrigingProcess
-from hrk_torch.core.likelihood import least_nugget
-from hrk_torch.core.linalg import TINY
-from hrk_torch.core.noise import Latent, NoiseField
-from hrk_torch.core.process import Data, Prior, Process
-from hrk_torch.core.weights import rational_denominator
-from hrk_torch.models import storage
+from hrk_torch.core.fitting.search import NewtonSearch, Search
+from hrk_torch.core.fitting.specification import Fit, Scale, Solver, Specification, condition, fit, prior_of
+from hrk_torch.core.kernels.blocks import BLEND_START
+from hrk_torch.core.kernels.family import Family
+from hrk_torch.core.kernels.kernel import Stationary
+from hrk_torch.core.noise.varying import VaryingNoise
+from hrk_torch.core.numerics.batches import snapshot
+from hrk_torch.core.posterior.process import Process
+from hrk_torch.core.scales.constant import ConstantScale
+from hrk_torch.core.scales.rational import HeldScale
+from hrk_torch.core.solvers.dense import Dense
+from hrk_torch.core.trends import Basis
+from hrk_torch.inputs.checks import Array, listing
+from hrk_torch.inputs.dataset import Dataset, training_set
+from hrk_torch.models.adapter.autograd import AutogradSearch
+from hrk_torch.models.adapter.networks import held_out_excess, trained_networks
+from hrk_torch.models.adapter.parameters import check_can_fit, held, keep_members, read_fit, show_fit
+from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
 from hrk_torch.models.describe import describe
-from hrk_torch.models.fitting import check_fitted, fit_kriging
-from hrk_torch.models.outputs import keep_outputs
-from hrk_torch.models.posterior import ProcessPosterior
-from hrk_torch.models.prediction import Prediction, make_prediction
-from hrk_torch.models.runs import Runs, as_runs
-from hrk_torch.models.state import ModelState
-from hrk_torch.modules.kernels import NamedKernel, as_function
-
-RAISED_NUGGET = 1e-8  # above any that rounding calls for
+from hrk_torch.models.files import storage
+from hrk_torch.models.settings import NOISES, Options, build_kernel, lengthscale_owner, resolve
+from hrk_torch.models.surrogate import Surrogate
+from hrk_torch.modules import LatentNoise, RationalKernel, RationalMean
 
 
-class KrigingModel(ModelState, FantasizeMixin):
+def check_fitted(values: Tensor) -> None:
+    """Name the members of a batch whose values are not finite."""
+    failed = ~values.detach().isfinite()
+    if failed.any():
+        where = f" for batch member(s) {listing(map(tuple, failed.nonzero().tolist()))}" if values.dim() else ""
+        raise ModelFittingError(
+            f"The correlation matrix could not be factored{where}. Pass a larger nugget or leave it out, and "
+            "check that the kernel, the trend and the transforms give finite values."
+        )
+
+
+class KrigingModel(Surrogate):
     """`y(x) = trend(x) + scale(x) * Z(x) + noise(x)`. Each model is a choice of the scale and the noise.
 
     Args:
@@ -55,13 +68,90 @@ class KrigingModel(ModelState, FantasizeMixin):
         noise_lengthscale: Whether the lengthscales of varying noise are "linked" to the signal's, or "free".
     """
 
-    _process_class: ClassVar[type[KrigingProcess]] = KrigingProcess
-    _cache: tuple[list[Tensor], Process] | None = None
+    _noises: ClassVar[tuple[str, ...]] = tuple(NOISES)  # the default comes first
+    _is_rational: ClassVar[bool] = False
+    _extra_options: ClassVar[tuple[str, ...]] = ()  # attributes that hold a subclass's own arguments
+
+    def __init__(
+        self,
+        train_X: Array,
+        train_Y: Array,
+        train_Yvar: Array | None = None,
+        input_transform: InputTransformOption = DEFAULT,  # not keyword-only, or Ax would not find them
+        outcome_transform: OutcomeTransformOption = DEFAULT,
+        *,
+        kernel: str | Kernel | None = None,
+        lengthscale: Array | None = None,
+        nugget: float | None = None,
+        noise: str | None = None,
+        trend: str | Basis = "constant",
+        noise_lengthscale: str = "linked",
+    ) -> None:
+        options = Options(
+            kernel=kernel,
+            lengthscale=lengthscale,
+            nugget=nugget,
+            noise=noise,
+            trend=trend,
+            noise_lengthscale=noise_lengthscale,
+        )
+        dataset, settings = resolve(
+            training_set(train_X, train_Y, train_Yvar), type(self).__name__, self._noises, options
+        )
+        super().__init__(dataset, input_transform, outcome_transform)
+        self.settings = settings
+        self._build_modules(settings.kernel or kernel, trend)
+
+    @torch.no_grad()
+    def _build_modules(self, kernel: str | Kernel, trend: str | Basis) -> None:
+        X, settings = self.sites(), self.settings
+        batch_shape, (n, d) = X.shape[:-2], X.shape[-2:]
+        anchors = X if self._is_rational else X[..., :0, :]
+        self.covar_module = RationalKernel(build_kernel(kernel, settings.lengthscale, X), anchors)
+        self.mean_module = RationalMean(trend, d, batch_shape, X.device).to(X)
+        self.covar_module.rescale = self.mean_module.rescale = self.units.rescale
+        columns = self.mean_module.coefficients.shape[-1]
+        if columns > 1 and columns >= n:
+            raise ValueError(
+                f"trend has {columns} columns but train_X has {n} distinct rows. Add runs, or simplify the trend."
+            )
+        ratio = settings.noise.first_ratio(n) if settings.nugget is None else max(settings.nugget, 1e-300)
+        self.log_nugget = nn.Parameter(X.new_full(batch_shape, ratio).log(), requires_grad=settings.nugget is None)
+        if isinstance(settings.noise, VaryingNoise):
+            self.noise_module = LatentNoise(X, settings.noise_kernel)
+
+    # ----- the choices that a subclass makes
+
+    def _scale(self) -> Scale:
+        return ConstantScale()
+
+    def _solver(self) -> Solver:
+        return Dense()
+
+    def _family(self) -> Family:
+        """Return the named kernel's family, in which frozen parameters are held."""
+        kernel = self.covar_module.base_kernel
+        values = kernel.values()
+        lengthscale = held(kernel.raw_lengthscale, values.lengthscale)
+        shape = held(kernel.log_weight, values.shape) if values.shape.numel() else None
+        return Family(values.correlation, lengthscale, (None, None) if lengthscale is None else (1, 1), shape)
+
+    def _search(self) -> Search:
+        return AutogradSearch(self) if self._needs_autograd() else NewtonSearch(self._family())
+
+    def _specification(self) -> Specification:
+        basis = self.mean_module.basis
+        trend = basis if self.settings.trend else partial(basis)  # the core must not look inside the user's own
+        return Specification(self._search(), trend, self._scale(), self.settings.noise, self._solver())
+
+    def _needs_autograd(self) -> bool:
+        learns = any(p.requires_grad for p in (self.units.input_transform or nn.Identity()).parameters())
+        return learns or self.settings.kernel is None or any(self.named_priors())
 
     # ----- fitting
 
     def fit(self, warm_start: "KrigingModel | None" = None) -> Self:
-        """Estimate the parameters, and return the model in eval mode.
+        """Estimate the parameters, and return the model in eval mode. Frozen parameters are kept.
 
         Args:
             warm_start: A model of the same kind, fitted to similar data, whose kernel starts the search.
@@ -69,241 +159,92 @@ class KrigingModel(ModelState, FantasizeMixin):
         Raises:
             ModelFittingError: If a member of the batch cannot be fitted. The message names it.
         """
+        if self.member_shape != self.log_nugget.shape:
+            raise ValueError(
+                "A batch of fantasies shares one set of parameters and cannot be fitted. Build a model of the runs."
+            )
+        check_can_fit(self)
         self.eval()
         with torch.inference_mode(False), torch.no_grad():
-            self._fit(warm_start)
+            specification, runs = self._holding_frozen(self._specification()), self.units.runs(self.dataset)
+            result = fit(specification, runs, self._earlier_fit(warm_start))
+            check_fitted(result.variance)
+            if self.assumes_exact_runs and trained_networks(self.covar_module.base_kernel):
+                result = replace(
+                    result, variance=result.variance * held_out_excess(condition(specification, result, runs))
+                )
+            self._show(result)
         return self
 
-    def _fit(self, warm_start: "KrigingModel | None") -> None:
-        fit_kriging(self, warm_start)
+    def _holding_frozen(self, specification: Specification) -> Specification:
+        kernel, scale = self.covar_module, specification.scale
+        if self._is_rational and not kernel.scale.log_weights.requires_grad:
+            scale = HeldScale(snapshot(read_fit(self)).denominator)  # type: ignore[arg-type]
+        lengthscale = lengthscale_owner(kernel.base_kernel)
+        return replace(
+            specification,
+            scale=scale,
+            noise=replace(specification.noise, held=held(self.log_nugget, self.nugget)),
+            variance=held(kernel.log_outputscale, kernel.outputscale),
+            widen=not lengthscale.has_lengthscale or lengthscale.raw_lengthscale.requires_grad,
+        )
 
-    def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
-        """Fit when `fit_gpytorch_mll` asks. The search is our own, so settings for BoTorch's have no effect."""
-        given = [name for name in ("closure", "optimizer") if kwargs.get(name) is not None]
-        if given:
-            raise UnsupportedError(f"{type(self).__name__} has its own fit and cannot use a {given[0]}. Leave it out.")
-        self.fit()
-        return mll.eval()
+    def can_start_from(self, other: object) -> bool:
+        """Say whether a model can be this one's `warm_start`."""
 
-    # ----- the posterior process
+        def kind(model: KrigingModel) -> tuple[object, ...]:
+            return model.settings.kernel, type(model.settings.noise), model.dataset.X.shape[-1], model.log_nugget.shape
 
-    def _clear_cache(self) -> None:
-        super()._clear_cache()
-        self._cache = None
+        return isinstance(other, KrigingModel) and kind(other) == kind(self)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_cache": None, "prediction_strategy": None}
+    def _earlier_fit(self, other: "KrigingModel | None") -> Fit | None:
+        if other is None or self._needs_autograd():
+            return None
+        if not self.can_start_from(other):
+            raise ValueError("warm_start must be a model with the same kernel, noise, inputs, outputs and batch shape.")
+        earlier = read_fit(other)
+        assert isinstance(earlier.kernel, Stationary)
+        if (earlier.kernel.shape > BLEND_START).any() or (earlier.ratio > 1).any():
+            return None  # a rough blend, or all noise, is a local optimum that outlasts the data that favoured it
+        return replace(earlier, kernel=replace(earlier.kernel, bend=None))
 
-    def _process(self) -> Process:
-        """Return the posterior, factoring afresh only if some parameter has changed, by whatever route."""
-        state = [*self.parameters(), *self.buffers()]
-        if self._cache is None or not all(map(torch.equal, state, self._cache[0])):
-            # The cache outlives the caller's mode. It needs a graph only for a fantasy's runs.
-            with torch.inference_mode(False), torch.set_grad_enabled(self._runs.X.requires_grad):
-                prior = self._prior()
-                self._remember(self._condition_prior(prior, self._pool(prior.noise)[0]))
-        assert self._cache is not None
-        return self._cache[1]
+    def _show(self, result: Fit) -> None:
+        show_fit(self, result)
 
-    def _remember(self, process: Process) -> None:
-        self._cache = [tensor.detach().clone() for tensor in (*self.parameters(), *self.buffers())], process
+    def _read(self) -> Fit:
+        return read_fit(self)
 
-    def _condition_prior(self, prior: Prior, data: Data) -> Process:
-        process = self._process_class(prior, data)
-        check_fitted(process.kriging.log_determinant(restricted=True))
+    def _condition(self) -> Process:
+        process = condition(self._specification(), snapshot(self._read()), self.units.runs(self.dataset))
+        check_fitted(process.log_likelihood())
         return process
 
-    @torch.no_grad()
-    def _prior(self) -> Prior:
-        kernel, base = self.covar_module, self.covar_module.base_kernel
-        nugget, weights = self.nugget, kernel.scale.weights
-        if self._settings.noise in ("constant", "varying"):
-            nugget = torch.full_like(nugget, least_nugget(len(self._runs.sites.first)))
-        noise, roughness = self._noise_function(), self._roughness()
-        prior = Prior(as_function(base), self.mean_module.basis, kernel.outputscale, nugget, noise, roughness)
-        if kernel.anchors.numel():
-            return replace(
-                prior, anchors=kernel.anchors.clone(), denominator=lambda _, r: rational_denominator(r, weights)
-            )
-        if isinstance(base, NamedKernel) and base.active_dims is None:
-            prior = replace(prior, named=(base.correlation, base.values().lengthscale))
-        return replace(prior, variance=prior.variance / weights[..., 0].square())
+    def _follow(self, process: Process, dataset: Dataset) -> Process:
+        return self.settings.noise.follow(process, self.units.runs(dataset))
 
-    def _roughness(self) -> Tensor | None:
-        """Return the nugget, where a fit to exact runs has had to raise it."""
-        if self._settings.noise != "none" or self._settings.nugget is not None:
-            return None
-        raised = self.nugget > RAISED_NUGGET
-        return self.nugget * raised if raised.any() else None
+    # ----- what was fitted
 
-    def _noise_function(self) -> Callable[[Tensor], Tensor] | None:
-        if self._settings.noise in ("none", "known"):
-            return None if self._settings.noise == "none" else self._known_noise()
-        level = (self.covar_module.log_outputscale + self.log_nugget).exp()[..., None]
-        if self._settings.noise == "constant":
-            return lambda X: level * torch.ones_like(X[..., 0])
-        field = NoiseField(Latent(*(t.clone() for t in self.noise_module.values())), CORRELATIONS[self._noise_kernel])
-        return lambda X: level * field(X).exp()
+    @property
+    def assumes_exact_runs(self) -> bool:
+        return self.settings.noise.is_exact
 
-    def _likelihood_noise(self, X: Tensor | None) -> Tensor:
-        """Return what GPyTorch must add to the kernel's diagonal: at the sites, or for one run at each of X."""
-        noise, kernel = self._noise_function(), self.covar_module
-        sites = self._sites()
-        if X is None or torch.equal(X, self.train_inputs[0]):
-            exact = self._settings.noise in ("none", "known")
-            nugget = self.log_nugget.exp()[..., None] if exact else least_nugget(sites.shape[-2])
-            added: Tensor = nugget * kernel(sites, diag=True) + self._pool(noise)[0].noise
-            return added
-        X = self._in_training_units(X)
-        if (roughness := self._roughness()) is not None:
-            return roughness[..., None] * cast(Tensor, kernel(X, diag=True))
-        return torch.zeros_like(X[..., 0]) if noise is None else noise(X)
+    @property
+    def lengthscale(self) -> Tensor | None:
+        """The kernel's `batch x 1 x d` lengthscales, in the units of the transformed inputs."""
+        value = lengthscale_owner(self.covar_module.base_kernel).lengthscale
+        return None if value is None else value.detach()
 
-    # ----- predicting
+    @property
+    def nugget(self) -> Tensor:
+        """The nugget, relative to the signal's variance. With fitted noise it is the noise ratio g."""
+        return self.log_nugget.detach().exp()
 
-    def _as_points(self, X: Array) -> Tensor:
-        return as_points(X, self._runs.X.shape[-1], "X", self._runs.X.device)
-
-    def posterior(
-        self,
-        X: Tensor,
-        output_indices: list[int] | None = None,
-        observation_noise: bool | Tensor = False,
-        posterior_transform: PosteriorTransform | None = None,
-    ) -> Posterior:
-        """Return BoTorch's posterior at the `batch x q x d` points X.
-
-        Args:
-            X: The points.
-            output_indices: The outputs to keep.
-            observation_noise: Whether to add the noise predicted at each point; or the
-                `batch x q x m` variances to add, in units of Y squared.
-            posterior_transform: A transform to apply last.
-        """
-        if self.training:
-            self.eval()
-        process, units, X = self._process(), self._units, self._as_points(X)
-        points, noise = units.points(X), None
-        if isinstance(observation_noise, Tensor):
-            if not units.is_linear:
-                raise UnsupportedError(
-                    "A tensor of observation_noise needs a linear outcome_transform. Pass True instead."
-                )
-            variances = as_tensor(observation_noise, "observation_noise").expand(
-                *observation_noise.shape[:-2], points.shape[-2], self._num_outputs
-            )
-            noise = units.to_members(variances) / units.affine(X)[1].square()
-        elif observation_noise:
-            noise = process.run_variance(points)
-        outputs = list(output_indices or range(self._num_outputs))
-        posterior: Posterior = ProcessPosterior(process, points, noise, units, outputs)
-        if units.outcome_transform is not None and not units.is_linear:
-            transform = units.outcome_transform
-            transform = transform.subset_output(outputs) if output_indices else transform
-            posterior = transform.untransform_posterior(posterior, X=X)
-        return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
-
-    def predict(self, X: Array) -> Prediction:
-        """Return the marginal predictions at the `batch x n x d` points X, in bounded memory."""
-        process, units, X = self._process(), self._units, self._as_points(X)
-        with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
-            points = units.points(X)
-            noise = process.in_chunks(lambda part: process.run_variance(part)[..., None], points)[..., 0]
-            return make_prediction(process, units, X, process.moments(points), noise, points)
-
-    @torch.no_grad()
-    def leave_one_out(self) -> Prediction:
-        """Predict each distinct site from the others, in order of first appearance.
-
-        All runs at the site are left out and the trend is estimated again. Other parameters stay as fitted.
-        """
-        process = self._pooled_process()
-        noise = process.run_variance(process.data.X)
-        return make_prediction(process, self._units, self._runs.distinct_X, process.leave_one_out(), noise, None)
-
-    def _pooled_process(self) -> Process:
-        if self._process().data.y.shape[-1] != len(self._runs.sites.first):  # an update kept copies apart
-            self._clear_cache()
-        return self._process()
-
-    def scale(self, X: Array) -> Tensor:
-        """Return the `batch x n x m` prior standard deviations of the signal, in the units of Y.
-
-        Under a nonlinear outcome transform they are in the units of the transformed Y.
-        """
-        process, units, X = self._process(), self._units, self._as_points(X)
-        with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
-            scale = process.in_chunks(lambda part: process.scale(part)[..., None], units.points(X))[..., 0]
-            return units.to_outputs(units.affine(X)[1] * scale)
-
-    def log_likelihood(self) -> Tensor:
-        """Return the log density of all the runs in the units of Y, for each member of the batch and each output."""
-        process, runs, units = self._pooled_process(), self._runs, self._units
-        value = process.log_likelihood()
-        if process.prior.noise is not None:
-            data, variances = self._pool(process.prior.noise)
-            value = value + (data.noise.log().sum(-1) - variances.clamp_min(TINY).log().sum(-1)) / 2
-        with torch.enable_grad():
-            Y = runs.Y.detach().requires_grad_()
-            slope = units.to_members(torch.autograd.grad(units.responses(runs.X, Y, None)[0].sum(), Y)[0])
-        counted = slope if process.prior.noise is not None else slope[..., runs.sites.first]
-        return (value + counted.abs().log().sum(-1)).detach()
-
-    # ----- new models from this one
-
-    def condition_on_observations(self, X: Array, Y: Array, noise: Array | None = None, **kwargs: Any) -> Self:
-        """Return a model with further runs and the same parameters, in O(n^2) a run.
-
-        Args:
-            X: `batch x q x d` new inputs.
-            Y: `batch x q x m` new outputs, with perhaps a leading dimension of fantasies.
-            noise: Their variances in units of Y squared. The default is the noise predicted at X.
-            **kwargs: Ignored, as by BoTorch's models.
-        """
-        process, units = self._process(), self._units
-        new = as_runs(self._as_points(X), Y, noise, ("X", "Y", "noise"))
-        if new.Y.shape[-1] != self._num_outputs:
-            raise ValueError(f"Y has {new.Y.shape[-1]} column(s), but the model has {self._num_outputs} output(s).")
-        runs = self._runs.extended(new)
-        if fantasize.off():
-            runs.check_size()
-            if self._settings.noise == "none" and runs.Yvar is None:
-                runs.check_deterministic("Y, counted after the training runs,")
-        points = units.points(new.X, training=True)
-        points = points if new.X.requires_grad else points.detach()
-        y, variance = units.responses(new.X, new.Y, new.Yvar)
-
-        model = deepcopy(self).eval()
-        model._runs = runs
-        model._set_dimensions(runs.Y, runs.Y)
-        process = process.condition(points, y, process.noise(points) if variance is None else variance)
-        if self._settings.noise == "known":
-            process.prior = replace(process.prior, noise=model._known_noise())
-        model._remember(process)
-        return model
-
-    def get_fantasy_model(self, inputs: Any, targets: Tensor, noise: Tensor | None = None, **kwargs: Any) -> Self:
-        """Condition as `ModelListGP` asks: on inputs in the user's units, and targets in the model's."""
-        X = inputs[0] if isinstance(inputs, list | tuple) else inputs
-        if X.dim() == 2 and targets.shape == (1, len(X)):  # a dimension that Standardize has added
-            targets = targets[0]
-        return self.condition_on_observations(X, *self._units.restore(X, targets, noise))
-
-    def subset_output(self, idcs: list[int]) -> Self:
-        """Return a model of the given outputs."""
-        model = deepcopy(self)
-        runs, indices = self._runs, list(idcs)
-        if not indices or not all(-self._num_outputs <= i < self._num_outputs for i in indices):
-            raise ValueError(f"idcs={indices} is not allowed. The model has {self._num_outputs} output(s).")
-        if self._num_outputs > 1:
-            keep_outputs(model, indices)
-            model._runs = Runs(runs.X, runs.Y[..., indices], None if runs.Yvar is None else runs.Yvar[..., indices])
-            model._set_dimensions(model._runs.Y, model._runs.Y)
-        return model
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the data and the parameters to one file, atomically. `hrk_torch.load` reads it."""
-        storage.save(self, path)
+    @property
+    def noise_varies(self) -> Tensor:
+        """Whether each member's noise varies. With `noise="varying"`, False is the fall-back to constant noise."""
+        if not hasattr(self, "noise_module"):
+            return torch.zeros_like(self.log_nugget, dtype=torch.bool)
+        return self.noise_module.delta.detach().any(-1)
 
     def __repr__(self) -> str:
         return describe(self, self._fitted_facts())
@@ -311,3 +252,57 @@ class KrigingModel(ModelState, FantasizeMixin):
     def _fitted_facts(self) -> dict[str, Any]:
         """Return what a subclass adds to the repr."""
         return {}
+
+    # ----- GPyTorch's view
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        """Return the prior at X, which in train mode is in the user's units, as for `SingleTaskGP`."""
+        X = self._in_training_units(X)
+        return MultivariateNormal(self.mean_module(X), self.covar_module(X))
+
+    def likelihood_noise(self, X: Tensor | None) -> Tensor:
+        runs, units = self.units.runs(self.dataset), self.units
+        prior = prior_of(self._specification(), self._read(), runs)
+        noise = prior.noise or (lambda points: torch.zeros_like(points[..., 0]))
+        if X is None or torch.equal(X, self.train_inputs[0]):
+            signal = self.covar_module(units.transformed(self.dataset.sites, training=True), diag=True)
+            return prior.jitter[..., None] * signal + runs.merge(runs.variances(noise(runs.X))).variance
+        X = self._in_training_units(X)
+        rough = 0.0 if prior.roughness is None else prior.roughness[..., None] * self.covar_module(X, diag=True)
+        return noise(units.rescale(X)) + rough
+
+    # ----- copies and files
+
+    def keep_outputs(self, indices: list[int]) -> None:
+        keep_members(self, indices)
+        self.covar_module.rescale = self.mean_module.rescale = self.units.rescale
+        if self.settings.lengthscale is not None:
+            self.settings = replace(self.settings, lengthscale=self.lengthscale)
+
+    def constructor_options(self) -> dict[str, Any]:
+        """Return the keyword arguments that build this model again, but for the transforms."""
+        return {**self.settings.arguments(), **{name: getattr(self, name) for name in self._extra_options}}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the data and the parameters to one file, atomically. `hrk_torch.load` reads it."""
+        if self.member_shape != self.log_nugget.shape:
+            raise ValueError("A batch of fantasies cannot be saved. Save the model that it came from.")
+        storage.save(self, self.constructor_options(), path)
+
+
+class OwnPredictor(KrigingModel):
+    """A model whose posterior is not that of a Gaussian process with its kernel, as GPyTorch would assume."""
+
+    def __call__(self, X: Tensor) -> MultivariateNormal:
+        """Return the posterior's moments in eval mode, and the stationary prior in train mode."""
+        if self.training:
+            return super().forward(X)
+        process = self.process()
+        projection = process.project(self.units.rescale(X[:, None] if X.dim() == 1 else X))
+        return MultivariateNormal(projection.mean, DenseLinearOperator(process.joint_covariance(projection)))
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        raise UnsupportedError(
+            f"{type(self).__name__} does not predict from its prior's mean and covariance alone, as loo_cv and other "
+            "callers of forward assume. Use model.leave_one_out(), model.posterior(X) or batch_cross_validation."
+        )

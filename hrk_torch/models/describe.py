@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hrk_torch.models.state import ModelState
+from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.modules.kernels import NamedKernel
 
 MOST_SHOWN = 12  # of a tensor's values
@@ -14,20 +14,20 @@ MOST_SHOWN = 12  # of a tensor's values
 @torch.no_grad()
 def describe(model: ModelState, further: dict[str, Any]) -> str:
     """Return the repr. `scale` is the least and the greatest over the sites, or each member's constant."""
-    runs, settings, kernel = model._runs, model._settings, model.covar_module
-    deviation = kernel.outputscale.sqrt()[..., None] * model._units.affine(runs.X)[1]
-    scale = deviation * kernel.relative_scale(model._sites())
+    data, settings, kernel = model.dataset, model.settings, model.covar_module
+    deviation = kernel.outputscale.sqrt()[..., None] * model.units.affine(data.sites)[1]
+    scale = deviation * kernel.relative_scale(model.units.transformed(data.sites, training=True))
     values = kernel.base_kernel.values() if isinstance(kernel.base_kernel, NamedKernel) else None
     facts = {
-        "runs": runs.X.shape[-2],
-        "sites": len(runs.sites.first),
-        "inputs": runs.X.shape[-1],
+        "runs": data.X.shape[-2],
+        "sites": len(data.groups.first),
+        "inputs": data.X.shape[-1],
         "outputs": model.num_outputs,
         "batch": tuple(model.batch_shape) or None,
         "kernel": settings.kernel or type(kernel.base_kernel).__name__,
         "trend": settings.trend or "custom",
-        "noise": settings.noise,
-        "noise_varies": model.noise_varies if settings.noise == "varying" else None,
+        "noise": settings.noise.name,
+        "noise_varies": model.noise_varies if hasattr(model, "noise_module") else None,
         "lengthscale": model.lengthscale,
         "matern_share": values.shape.sigmoid() if values and values.shape.numel() else None,
         "bend": values.bend[..., 2, :] if values and values.bend is not None else None,

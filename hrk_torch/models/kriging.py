@@ -1,29 +1,33 @@
 """The kriging family: ordinary, limit, and the three rational models."""
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 from botorch.utils.types import DEFAULT
 
-from hrk_torch.checks import Array, check_number
-from hrk_torch.core.gaussian import LimitProcess
-from hrk_torch.core.weights import perron_weights, regularized_weights
-from hrk_torch.models.base import KrigingModel
-from hrk_torch.models.fitting import fit_kriging, named_search
+from hrk_torch.core.fitting.search import NewtonSearch, Search
+from hrk_torch.core.fitting.specification import Scale, Solver
+from hrk_torch.core.scales.rational import FittedScale, RuledScale
+from hrk_torch.core.scales.rules import regularized_weights
+from hrk_torch.core.solvers.dense import Limit
+from hrk_torch.inputs.checks import Array, check_number
+from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
+from hrk_torch.models.base import KrigingModel, OwnPredictor
 from hrk_torch.models.settings import Options
-from hrk_torch.models.state import InputTransformOption, OutcomeTransformOption
 
 
 class OrdinaryKriging(KrigingModel):
     """A stationary Gaussian process. With a trend it is universal kriging, and with `train_Yvar` stochastic kriging."""
 
 
-class LimitKriging(KrigingModel):
+class LimitKriging(OwnPredictor):
     """The predictor `r'R^-1 y / r'R^-1 1`, which tends to the nearest run and not to the mean (Joseph 2006).
 
     Its parameters are those of ordinary kriging, and its trend is constant.
     """
 
-    _process_class = LimitProcess
+    def _solver(self) -> Solver:
+        return Limit()
 
     def _build_modules(self, kernel: Any, trend: Any) -> None:
         if trend != "constant":
@@ -36,13 +40,19 @@ class LimitKriging(KrigingModel):
 class RationalKriging(KrigingModel):
     """Kriging with the scale `nu / r(x)'c`, whose estimated mean stays within the data's range (Joseph 2025, 2.2)."""
 
-    _rule = regularized_weights
+    _is_rational = True
+
+    def _scale(self) -> Scale:
+        return RuledScale(regularized_weights)
 
 
 class GeneralizedRationalKriging(KrigingModel):
     """Kriging with the scale `nu / (c0 + r(x)'c)`, where the weights are a Perron vector (Joseph 2025, 2.3)."""
 
-    _rule = perron_weights
+    _is_rational = True
+
+    def _scale(self) -> Scale:
+        return RuledScale()
 
 
 class HeteroskedasticRationalKriging(KrigingModel):
@@ -56,7 +66,7 @@ class HeteroskedasticRationalKriging(KrigingModel):
             for exact runs with three or more inputs, and kept only where the evidence for it is strong.
     """
 
-    _rule = perron_weights
+    _is_rational = True
     _extra_options = ("shrinkage", "bend")
 
     def __init__(
@@ -74,10 +84,14 @@ class HeteroskedasticRationalKriging(KrigingModel):
         super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform, **options)
         self.shrinkage, self.bend = check_number(shrinkage, "shrinkage"), bool(bend)
 
-    def _fit(self, warm_start: KrigingModel | None) -> None:
+    def _scale(self) -> Scale:
+        return FittedScale(shrinkage=self.shrinkage)
+
+    def _search(self) -> Search:
+        search = super()._search()
         # With one or two inputs the scale already does what a bend would, and better.
-        suits = (self._settings.kernel, self._settings.noise) == ("blend", "none") and self._sites().shape[-1] > 2
-        fit_kriging(self, warm_start, named_search(self, bend=self.bend and suits), self.shrinkage)
+        suits = self.settings.kernel == "blend" and self.assumes_exact_runs and self.covar_module.anchors.shape[-1] > 2
+        return replace(search, bend=self.bend and suits) if isinstance(search, NewtonSearch) else search
 
 
 HRK = HeteroskedasticRationalKriging

@@ -5,12 +5,12 @@ from typing import Unpack
 
 from botorch.utils.types import DEFAULT
 
-from hrk_torch.checks import Array, check_number
-from hrk_torch.core.process import Prior
+from hrk_torch.core.fitting.specification import Specification
+from hrk_torch.inputs.checks import Array, check_number
+from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
 from hrk_torch.models.base import KrigingModel
 from hrk_torch.models.kriging import OrdinaryKriging
 from hrk_torch.models.settings import Options
-from hrk_torch.models.state import InputTransformOption, OutcomeTransformOption
 
 
 class HomGP(OrdinaryKriging):
@@ -54,8 +54,8 @@ class StudentProcess(KrigingModel):
         super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform, **options)
         self.df = check_number(df, "df", least=2.0, inclusive=False)
 
-    def _prior(self) -> Prior:
-        return replace(super()._prior(), df=self.df)
+    def _specification(self) -> Specification:
+        return replace(super()._specification(), df=self.df)
 
 
 class HomTP(StudentProcess):

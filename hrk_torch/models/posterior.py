@@ -1,16 +1,19 @@
 """The posterior that BoTorch sees."""
 
+from copy import deepcopy
 from functools import cached_property
 from typing import Any
 
 import torch
-from botorch.posteriors import GPyTorchPosterior
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.posteriors import GPyTorchPosterior, Posterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator
 from torch import Tensor
 
-from hrk_torch.core.linalg import add_diagonal
-from hrk_torch.core.process import Process
+from hrk_torch.core.numerics.linalg import add_diagonal
+from hrk_torch.core.posterior.marginals import Marginals
+from hrk_torch.core.posterior.process import Process
 from hrk_torch.models.units import Units
 
 
@@ -22,15 +25,16 @@ class ProcessPosterior(GPyTorchPosterior):
 
     Args:
         process: The model's posterior process.
-        X: The points, as the model sees them.
+        X: The points, in the user's units.
         noise: Noise variances to add, in the model's units.
         units: The model's transforms. Only a linear outcome transform is undone here.
         outputs: The outputs to keep.
     """
 
     def __init__(self, process: Process, X: Tensor, noise: Tensor | None, units: Units, outputs: list[int]) -> None:
-        self._process, self._X, self._noise, self._units, self._outputs = process, X, noise, units, outputs
-        self._shift, self._scale = units.affine(X)
+        self._process, self._noise, self._units, self._outputs = process, noise, units, outputs
+        self._X = units.points(X)
+        self._shift, self._unit = units.affine(X)
         self._is_mt, self._device, self._dtype = len(outputs) > 1, X.device, X.dtype
 
     def __getattr__(self, name: str) -> Any:
@@ -43,21 +47,20 @@ class ProcessPosterior(GPyTorchPosterior):
         return values if self._units.num_outputs == 1 else values[..., self._outputs]
 
     @cached_property
-    def _moments(self) -> tuple[Tensor, Tensor]:
-        mean, variance = self._process.moments(self._X)
-        return mean, variance if self._noise is None else variance + self._noise
+    def _marginals(self) -> Marginals:
+        return self._process.marginals(self._X, self._X.new_zeros(()) if self._noise is None else self._noise)
 
     @property
     def mean(self) -> Tensor:
-        return self._select(self._shift + self._scale * self._moments[0])
+        return self._select(self._shift + self._unit * self._marginals.mean)
 
     @property
     def variance(self) -> Tensor:
-        return self._select(self._scale.square() * self._moments[1])
+        return self._select(self._unit.square() * self._marginals.total(True))
 
     def quantile(self, value: Tensor) -> Tensor:
-        levels = [self._process.quantile(float(p), *self._moments, self._X) for p in value.flatten()]
-        return self._select(self._shift + self._scale * (levels[0] if len(levels) == 1 else torch.stack(levels)))
+        levels = [self._marginals.quantile(float(p), True) for p in value.flatten()]
+        return self._select(self._shift + self._unit * (levels[0] if len(levels) == 1 else torch.stack(levels)))
 
     @cached_property
     def distribution(self) -> MultivariateNormal:
@@ -66,8 +69,8 @@ class ProcessPosterior(GPyTorchPosterior):
         covariance = self._process.joint_covariance(projection)
         if self._noise is not None:
             covariance = add_diagonal(covariance, self._noise)
-        mean = self._select(self._shift + self._scale * projection.mean)
-        covariance = self._scale[..., None].square() * covariance
+        mean = self._select(self._shift + self._unit * projection.mean)
+        covariance = self._unit[..., :, None] * covariance * self._unit[..., None, :]
         if self._units.num_outputs > 1:
             covariance = covariance[..., self._outputs if self._is_mt else self._outputs[0], :, :]
         if not self._is_mt:
@@ -78,7 +81,7 @@ class ProcessPosterior(GPyTorchPosterior):
     @cached_property
     def batch_shape(self) -> torch.Size:
         """The batch shape of the points and the model together."""
-        members = torch.broadcast_shapes(self._X.shape[:-2], self._process.data.y.shape[:-1])
+        members = torch.broadcast_shapes(self._X.shape[:-2], self._process.sites.y.shape[:-1])
         return members if self._units.num_outputs == 1 else members[:-1]
 
     @property
@@ -96,9 +99,24 @@ class ProcessPosterior(GPyTorchPosterior):
             every[..., self._outputs] = normals
             normals = every
         samples = self._process.sample(self._X, self._noise, self._units.to_members(normals))
-        return self._select(self._shift + self._scale * samples)
+        return self._select(self._shift + self._unit * samples)
 
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
         sample_shape = torch.Size([1] if sample_shape is None else sample_shape)
         normals = torch.randn(sample_shape + self.base_sample_shape, dtype=self.dtype, device=self.device)
         return self.rsample_from_base_samples(sample_shape, normals)
+
+
+class _Unfloored(GPyTorchPosterior):
+    @property
+    def variance(self) -> Tensor:
+        return self.distribution.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)[..., None].expand_as(self.mean)
+
+
+def transformed(posterior: Posterior, transform: PosteriorTransform, X: Tensor) -> Posterior:
+    """Apply a posterior transform in float64, and without the floor that GPyTorch would give its variances."""
+    if any(buffer.is_floating_point() and buffer.dtype != X.dtype for buffer in transform.buffers()):
+        transform = deepcopy(transform).to(X.dtype)
+    result = transform(posterior=posterior, X=X)
+    is_plain = type(result) is GPyTorchPosterior and type(result.distribution) is MultivariateNormal
+    return _Unfloored(result.distribution) if is_plain else result

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hrk_torch.checks import check_level
-from hrk_torch.core.process import Process
+from hrk_torch.core.posterior.marginals import Marginals
+from hrk_torch.inputs.checks import check_level
 from hrk_torch.models.units import Units
 
 
@@ -38,24 +40,28 @@ class Prediction:
         check_level(level)
         return self._quantile((1 - level) / 2, observation_noise), self._quantile((1 + level) / 2, observation_noise)
 
+    def affine(self, shift: Tensor, factor: float) -> "Prediction":
+        """Return the prediction of `shift + factor * Y`, for a positive factor."""
+        variances = factor**2 * self.variance, factor**2 * self.noise_variance
+        return Prediction(shift + factor * self.mean, *variances, partial(_moved, self._quantile, shift, factor))
 
-def make_prediction(
-    process: Process, units: Units, X: Tensor, moments: tuple[Tensor, Tensor], noise: Tensor, points: Tensor | None
-) -> Prediction:
-    """Carry the model's moments and noise at the user's points X to the units of Y.
 
-    `points` are those points as the model sees them, or None if the moments are not its posterior there.
-    """
-    mean, variance = moments
+def _moved(quantile: Callable[[float, bool], Tensor], shift: Tensor, factor: float, *level: Any) -> Tensor:
+    return shift + factor * quantile(*level)
 
-    def quantile(probability: float, with_noise: bool) -> Tensor:
-        total = variance + noise if with_noise else variance
-        return units.restore(X, process.quantile(probability, mean, total, points))[0]
 
+def _restored_quantile(marginals: Marginals, units: Units, X: Tensor, probability: float, with_noise: bool) -> Tensor:
+    return units.restore(X, marginals.quantile(probability, with_noise))[0]
+
+
+def make_prediction(marginals: Marginals, units: Units, X: Tensor) -> Prediction:
+    """Carry a model's distributions at the user's points X to the units of Y."""
+    mean, variance, noise = marginals.mean, marginals.variance, marginals.noise
+    quantile = partial(_restored_quantile, marginals, units, X)
     if units.is_linear:
-        shift, scale = units.affine(X)
-        latent, added = (units.to_outputs(scale.square() * part.expand_as(mean)) for part in (variance, noise))
-        return Prediction(units.to_outputs(shift + scale * mean), latent, added, quantile)
+        shift, unit = units.affine(X)
+        latent, added = (units.to_outputs(unit.square() * part.expand_as(mean)) for part in (variance, noise))
+        return Prediction(units.to_outputs(shift + unit * mean), latent, added, quantile)
     centre, latent = _restored_moments(units, X, mean, variance)
     return Prediction(centre, latent, _restored_moments(units, X, mean, variance + noise)[1] - latent, quantile)
 

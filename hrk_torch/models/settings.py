@@ -1,16 +1,26 @@
-"""The options that every model shares, and their checks."""
+"""The door: the options that every model shares, their checks, and the objects that they name."""
 
 import math
-from dataclasses import dataclass
-from typing import TypedDict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypedDict
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from hrk_torch.checks import Array, expands_to
+from hrk_torch.core.fitting.specification import Noise
+from hrk_torch.core.kernels.correlations import CORRELATIONS
+from hrk_torch.core.noise.constant import ConstantNoise
+from hrk_torch.core.noise.exact import NoNoise
+from hrk_torch.core.noise.known import KnownNoise
+from hrk_torch.core.noise.varying import VaryingNoise
 from hrk_torch.core.trends import Basis
+from hrk_torch.inputs.checks import Array, as_tensor, check_choice, check_number, expands_to
+from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.modules.kernels import FeatureKernel, named_kernel
+
+NOISES: dict[str, type[Noise]] = {kind.name: kind for kind in (NoNoise, ConstantNoise, VaryingNoise)}
 
 
 class Options(TypedDict, total=False):
@@ -26,14 +36,65 @@ class Options(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Settings:
-    """The options once resolved. A kernel or a trend of None is the user's own, and noise may be "known"."""
+    """The options once checked. A kernel or a trend of None is the user's own."""
 
     kernel: str | None
     lengthscale: Tensor | None
     nugget: float | None
-    noise: str
+    noise: Noise
     trend: str | None
     noise_lengthscale: str
+
+    @property
+    def noise_kernel(self) -> str:
+        """The name of the kernel that smooths varying noise."""
+        return "matern52" if self.kernel is None or self.kernel == "blend" else self.kernel
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the options that give these settings."""
+        return {**vars(self), "noise": self.noise.name if self.noise.name in NOISES else None}
+
+
+def resolve(dataset: Dataset, model: str, offered: Sequence[str], options: Options) -> tuple[Dataset, Settings]:
+    """Check a model's options, and turn their strings into objects. The first noise on offer is the default."""
+    kernel, lengthscale, nugget, trend = options["kernel"], options["lengthscale"], options["nugget"], options["trend"]
+    dataset, kind = _resolve_noise(dataset, model, offered, options["noise"], nugget is not None)
+    check_choice(options["noise_lengthscale"], "noise_lengthscale", ("linked", "free"))
+    if kernel is None:
+        kernel = "blend" if kind.is_exact else "matern52_product"
+    if isinstance(kernel, str) and kernel not in CORRELATIONS:
+        raise ValueError(f"kernel={kernel!r} is unknown. Pass one of {list(CORRELATIONS)}, or a GPyTorch kernel.")
+    nugget = None if nugget is None else check_number(nugget, "nugget")
+    settings = Settings(
+        kernel=str(kernel) if isinstance(kernel, str) else None,
+        lengthscale=None if lengthscale is None else as_tensor(lengthscale, "lengthscale", dataset.X.device).detach(),
+        nugget=nugget,
+        noise=kind(None if nugget is None else dataset.X.new_tensor(nugget)),
+        trend=str(trend) if isinstance(trend, str) else None,
+        noise_lengthscale=str(options["noise_lengthscale"]),
+    )
+    if isinstance(noise := settings.noise, VaryingNoise):
+        correlation, linked = CORRELATIONS[settings.noise_kernel], settings.noise_lengthscale == "linked"
+        settings = replace(settings, noise=replace(noise, correlation=correlation, linked=linked))
+    return dataset, settings
+
+
+def _resolve_noise(
+    dataset: Dataset, model: str, offered: Sequence[str], noise: str | None, has_nugget: bool
+) -> tuple[Dataset, type[Noise]]:
+    check_choice(offered[0] if noise is None else noise, "noise", offered)
+    kind = NOISES[noise or offered[0]]
+    if dataset.Yvar is None or (kind.is_exact and not dataset.Yvar.any()):  # variances of zero say that runs are exact
+        if kind.is_exact:
+            dataset.check_deterministic("train_Y")
+        return (dataset if dataset.Yvar is None else Dataset(dataset.X, dataset.Y)), kind
+    if all(NOISES[name].is_exact for name in offered):
+        raise ValueError(f"{model} models exact runs. Drop train_Yvar, or use HRK or HomGP.")
+    if noise not in (None, offered[0]) or has_nugget:
+        raise ValueError(
+            "train_Yvar gives the noise, so noise and nugget cannot be set as well. Drop one or the other."
+        )
+    return dataset, KnownNoise
 
 
 def lengthscale_owner(kernel: Kernel) -> Kernel:

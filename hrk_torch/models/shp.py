@@ -10,22 +10,23 @@ from botorch.exceptions import BotorchWarning
 from botorch.utils.types import DEFAULT
 from torch import Tensor
 
-from hrk_torch.checks import Array, check_choice, check_count, check_number
-from hrk_torch.core.gaussian import KrigingProcess
-from hrk_torch.core.mixture import MixtureProcess, Sampling
-from hrk_torch.core.process import Data, Prior, Process
-from hrk_torch.core.volatility import latent_correlation, unconditional_correlation
-from hrk_torch.core.volatility_fit import LEAST_NUGGET, estimate_volatility
-from hrk_torch.models.base import KrigingModel
-from hrk_torch.models.fitting import check_fitted, fit_kriging, named_search
+from hrk_torch.core.fitting.specification import Fit, Scale, Solver, Specification, prior_of
+from hrk_torch.core.kernels.family import Family
+from hrk_torch.core.numerics.batches import snapshot
+from hrk_torch.core.posterior.prior import Sampling
+from hrk_torch.core.scales.volatile import VolatileScale
+from hrk_torch.core.solvers.mixture import ImportanceSampling, LinearPredictor, MixtureProcess
+from hrk_torch.inputs.checks import Array, check_choice, check_count, check_number
+from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
+from hrk_torch.models.base import OwnPredictor
 from hrk_torch.models.settings import Options
-from hrk_torch.models.state import InputTransformOption, OutcomeTransformOption
 from hrk_torch.modules.state import assign
 
+PREDICTORS: dict[str, Solver] = {"best": ImportanceSampling(), "linear": LinearPredictor()}
 LEAST_EFFECTIVE_SIZE = 2.0
 
 
-class SHP(KrigingModel):
+class SHP(OwnPredictor):
     """Kriging whose scale `sigma * exp(tau * alpha(x) / 2)` is itself random (Wang, Huang, Breidt and Davis 2008).
 
     The posterior is a weighted mixture over draws of the Gaussian process alpha, and `scale` is the
@@ -63,19 +64,21 @@ class SHP(KrigingModel):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform, **options)
-        check_choice(predictor, "predictor", ("best", "linear"))
+        check_choice(predictor, "predictor", PREDICTORS)
         check_count(draws, "draws", 2)
         check_count(knots, "knots")
         check_count(seed, "seed", 0)
-        if isotropic and self._settings.kernel is None:
+        if isotropic and self.settings.kernel is None:
             raise ValueError(
                 "isotropic applies to the named kernels. Give your own kernel a single lengthscale instead."
             )
-        self.isotropic, self.predictor = bool(isotropic), predictor
+        self.isotropic, self.predictor = bool(isotropic), str(predictor)
         self.draws, self.knots, self.seed = int(draws), int(knots), int(seed)
         self._fixed_tau = None if tau is None else check_number(tau, "tau")
-        sites = self._sites().detach()
-        self.register_buffer("volatility", torch.full_like(self.nugget, 1.0 if tau is None else tau))
+        sites = self.sites().detach()
+        self.register_buffer(
+            "volatility", torch.full_like(self.nugget, 1.0 if self._fixed_tau is None else self._fixed_tau)
+        )
         self.register_buffer(
             "volatility_lengthscale", torch.full_like(sites[..., 0, :], 0.3 * math.sqrt(sites.shape[-1]))
         )
@@ -88,44 +91,40 @@ class SHP(KrigingModel):
     @property
     def effective_sample_size(self) -> Tensor:
         """How many equally weighted draws the importance sample is worth."""
-        process = self._process()
-        mixture = process if isinstance(process, MixtureProcess) else self._mixture(self._prior(), process.data)
-        return mixture.effective_sample_size.detach()
+        process = self.process()
+        if not isinstance(process, MixtureProcess):
+            prior = prior_of(self._specification(), snapshot(self._read()), self.units.runs(self.dataset))
+            process = MixtureProcess(prior, process.sites)
+        return process.effective_sample_size.detach()
 
-    def _constructor_options(self) -> dict[str, Any]:
-        return {**super()._constructor_options(), "tau": self._fixed_tau}
+    def constructor_options(self) -> dict[str, Any]:
+        return {**super().constructor_options(), "tau": self._fixed_tau}
 
-    def _sampling(self) -> Sampling:
-        return Sampling(self.volatility.clone(), self.volatility_lengthscale.clone(), self.draws, self.knots, self.seed)
+    def _family(self) -> Family:
+        family = super()._family()
+        if self.isotropic and family.tied_to is None:
+            return replace(family, tied_to=torch.ones_like(self.volatility_lengthscale))
+        return family
 
-    def _mixture(self, prior: Prior, data: Data) -> MixtureProcess:
-        process = MixtureProcess(replace(prior, named=None), data, self._sampling())
-        check_fitted(process.draws.log_likelihood)
-        return process
+    def _scale(self) -> Scale:
+        family = None if self._needs_autograd() else self._family()
+        return VolatileScale(family, self._fixed_tau, self.draws, self.knots, self.seed)
 
-    def _condition_prior(self, prior: Prior, data: Data) -> Process:
-        if self.predictor == "best":
-            return self._mixture(prior, data)
-        sampling = self._sampling()
+    def _solver(self) -> Solver:
+        return PREDICTORS[self.predictor]
 
-        def correlation(first: Tensor, second: Tensor) -> Tensor:
-            latent = latent_correlation(first, second, sampling.lengthscale)
-            return unconditional_correlation(prior.correlation(first, second), latent, sampling.tau)
+    def _holding_frozen(self, specification: Specification) -> Specification:
+        return replace(super()._holding_frozen(specification), widen=False)  # eq. 16 gives the variance
 
-        variance = prior.variance * (sampling.tau.square() / 2).exp()
-        return KrigingProcess(replace(prior, correlation=correlation, variance=variance, named=None), data)
+    def _read(self) -> Fit:
+        sampling = Sampling(self.volatility, self.volatility_lengthscale, self.draws, self.knots, self.seed)
+        return replace(super()._read(), volatility=sampling)
 
-    def _fit(self, warm_start: KrigingModel | None) -> None:
-        search = named_search(self, isotropic=self.isotropic)
-        stationary = fit_kriging(self, warm_start, search).fit
-        if self._settings.nugget is None:
-            self.log_nugget.clamp_(min=math.log(LEAST_NUGGET))
-        result = estimate_volatility(stationary, search, self._sampling(), self._fixed_tau, self.nugget.flatten())
-        if result.parameters is not None:
-            self.covar_module.base_kernel.set_values(result.parameters)
-        assign(self.covar_module.log_outputscale, result.variance.log().view_as(self.volatility))
-        assign(self.volatility, result.sampling.tau.view_as(self.volatility))
-        assign(self.volatility_lengthscale, result.sampling.lengthscale.view_as(self.volatility_lengthscale))
+    def _show(self, result: Fit) -> None:
+        super()._show(result)
+        assert result.volatility is not None
+        assign(self.volatility, result.volatility.tau)
+        assign(self.volatility_lengthscale, result.volatility.lengthscale)
         size = float(self.effective_sample_size.min())
         if self.predictor == "best" and size < min(LEAST_EFFECTIVE_SIZE, 0.9 * self.draws):
             warnings.warn(

@@ -12,12 +12,25 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
 
-from hrk_torch.core.search import input_box
+from hrk_torch.core.numerics.geometry import input_box
+from hrk_torch.core.runs import Runs
+from hrk_torch.inputs.dataset import Dataset
 
 
-def default_input_transform(X: Tensor) -> Normalize:
-    """Return a `Normalize` with fixed bounds, which unlike learned ones can span a tiny range."""
-    return Normalize(X.shape[-1], bounds=input_box(X))
+class RangeScaling(Normalize):
+    """The default input transform. It holds the runs' range, and the model applies it out of BoTorch's sight.
+
+    Several of BoTorch's criteria mix transformed points with raw ones. So this leaves points as they are, and the
+    model looks like one with no input transform.
+    """
+
+    def __init__(self, X: Tensor) -> None:
+        super().__init__(X.shape[-1], bounds=input_box(X))  # unlike learned bounds, these can span a tiny range
+
+    def transform(self, X: Tensor) -> Tensor:
+        return X
+
+    untransform = transform
 
 
 def default_outcome_transform(Y: Tensor) -> Standardize:
@@ -34,11 +47,21 @@ class Units:
     outcome_transform: OutcomeTransform | None
     num_outputs: int
 
-    def points(self, X: Tensor, training: bool = False) -> Tensor:
-        """Return `batch x q x d` points as the model sees them."""
+    def transformed(self, X: Tensor, training: bool = False) -> Tensor:
+        """Return `batch x q x d` points as GPyTorch sees them."""
         if self.input_transform is not None:
             X = self.input_transform.preprocess_transform(X) if training else self.input_transform(X)
         return self.for_each_output(X)
+
+    def rescale(self, transformed: Tensor) -> Tensor:
+        """Carry points from GPyTorch's units to the core's."""
+        if not isinstance(scaling := self.input_transform, RangeScaling):
+            return transformed
+        return (transformed - self.for_each_output(scaling.offset)) / self.for_each_output(scaling.coefficient)
+
+    def points(self, X: Tensor, training: bool = False) -> Tensor:
+        """Return `batch x q x d` points as the core sees them."""
+        return self.rescale(self.transformed(X, training))
 
     def for_each_output(self, X: Tensor) -> Tensor:
         """Repeat the points for each output."""
@@ -66,12 +89,23 @@ class Units:
     @cached_property
     def is_linear(self) -> bool:
         """Whether the outcome transform only shifts and scales."""
-        return self.outcome_transform is None or self.outcome_transform._is_linear
+        return self.outcome_transform is None or self.outcome_transform._is_linear  # noqa: SLF001
 
     def affine(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the `batch x 1` shift and scale from the model's units to Y's: 0 and 1 if that map is not linear."""
-        zeros = X.new_zeros(1, self.num_outputs)
-        shift, variance = zeros, zeros + 1
-        if self.outcome_transform is not None and self.is_linear:
-            shift, variance = self.outcome_transform.untransform(shift, variance, X=X[..., :1, :])
+        """Return the shift and the unit that carry responses at the user's points X to the units of Y.
+
+        They are `batch x q`, or `batch x 1` where they cannot depend on the point. If the map is not linear they
+        are 0 and 1.
+        """
+        if self.outcome_transform is None or not self.is_linear:
+            zeros = self.to_members(X.new_zeros(1, self.num_outputs))
+            return zeros, zeros + 1
+        X = X.flatten(0, -2)[:1] if type(self.outcome_transform) is Standardize else X
+        zeros = X.new_zeros(*X.shape[:-2], max(X.shape[-2], 1), self.num_outputs)
+        shift, variance = self.outcome_transform.untransform(zeros, zeros + 1, X=X)
         return self.to_members(shift), self.to_members(variance).sqrt()
+
+    def runs(self, dataset: Dataset) -> Runs:
+        """Return a data set as the core sees it."""
+        y, variance = self.responses(dataset.X, dataset.Y, dataset.Yvar)
+        return Runs(self.points(dataset.sites, training=True), dataset.groups, y, variance)

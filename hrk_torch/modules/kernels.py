@@ -1,6 +1,7 @@
 """Correlation kernels: the named ones, and a kernel on learned features."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,8 +11,10 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor, nn
 
-from hrk_torch.core.correlations import CORRELATIONS, Correlation, bend_inputs
-from hrk_torch.core.search import BLEND_START, Parameters
+from hrk_torch.core.kernels.blocks import BLEND_START
+from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation
+from hrk_torch.core.kernels.kernel import Stationary, with_lengthscale
+from hrk_torch.core.numerics.batches import map_tensors, snapshot
 from hrk_torch.modules.state import assign, frozen
 
 
@@ -30,22 +33,20 @@ class NamedKernel(Kernel):
         """The function that this kernel evaluates."""
         return CORRELATIONS[self.name]
 
-    def values(self) -> Parameters:
-        """Return the parameters as plain tensors."""
-        lengthscale = self.lengthscale[..., 0, :]
-        return Parameters(lengthscale, lengthscale[..., :0])
+    def values(self) -> Stationary:
+        """Return the core's kernel, whose tensors are views of the parameters."""
+        return with_lengthscale(self.correlation, self.lengthscale[..., 0, :])
 
-    def set_values(self, values: Parameters) -> None:
-        """Take the parameters of a batch, flattened or not."""
+    def set_values(self, values: Stationary) -> None:
+        """Take the parameters of the core's kernel."""
         raw = self.raw_lengthscale_constraint.inverse_transform(values.lengthscale)
         assign(self.raw_lengthscale, raw.reshape(self.raw_lengthscale.shape))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        values = self.values()
         if not diag:
-            return correlate(self.correlation, values, x1, x2)
-        pairs = values.map(lambda tensor: tensor.unsqueeze(len(self.batch_shape)))
-        return correlate(self.correlation, pairs, x1[..., None, :], x2[..., None, :])[..., 0, 0]
+            return self.values()(x1, x2)
+        pairs = map_tensors(lambda tensor: tensor.unsqueeze(len(self.batch_shape)), self.values())
+        return pairs(x1[..., None, :], x2[..., None, :])[..., 0, 0]
 
 
 class BlendKernel(NamedKernel):
@@ -65,12 +66,10 @@ class BlendKernel(NamedKernel):
         bend[..., 1, :] = 1
         self.register_buffer("bend", bend)
 
-    def values(self) -> Parameters:
-        return Parameters(
-            self.lengthscale[..., 0, :], self.log_weight, self.bend if self.bend[..., 2, :].any() else None
-        )
+    def values(self) -> Stationary:
+        return replace(super().values(), shape=self.log_weight, bend=self.bend if self.bend[..., 2, :].any() else None)
 
-    def set_values(self, values: Parameters) -> None:
+    def set_values(self, values: Stationary) -> None:
         super().set_values(values)
         assign(self.log_weight, values.shape.reshape(self.log_weight.shape))
         if values.bend is None:
@@ -81,17 +80,7 @@ class BlendKernel(NamedKernel):
 
 def named_kernel(name: str, **kwargs: Any) -> NamedKernel:
     """Return the kernel of the given name."""
-    if name not in CORRELATIONS:
-        raise ValueError(f"kernel={name!r} is unknown. Pass one of {list(CORRELATIONS)}, or a GPyTorch kernel.")
     return BlendKernel(**kwargs) if name == "blend" else NamedKernel(name, **kwargs)
-
-
-def correlate(correlation: Correlation, values: Parameters, first: Tensor, second: Tensor) -> Tensor:
-    """Return the correlations between two sets of points."""
-    if values.bend is not None:
-        first, second = bend_inputs(first, values.bend), bend_inputs(second, values.bend)
-    lengthscale = values.lengthscale[..., None, :]
-    return correlation(first / lengthscale, second / lengthscale, values.shape)
 
 
 def dense(kernel: Kernel, first: Tensor, second: Tensor) -> Tensor:
@@ -103,7 +92,7 @@ def dense(kernel: Kernel, first: Tensor, second: Tensor) -> Tensor:
 def as_function(kernel: Kernel) -> Callable[[Tensor, Tensor], Tensor]:
     """Return the kernel at its present parameters, as a function that is differentiable in the points alone."""
     if isinstance(kernel, NamedKernel) and kernel.active_dims is None:
-        return partial(correlate, kernel.correlation, kernel.values().map(lambda tensor: tensor.detach().clone()))
+        return snapshot(kernel.values())
     return partial(dense, frozen(kernel))
 
 

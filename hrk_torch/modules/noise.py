@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from hrk_torch.core.correlations import CORRELATIONS
-from hrk_torch.core.noise import Latent, NoiseField
+from hrk_torch.core.fitting.specification import Latent
+from hrk_torch.core.kernels.correlations import CORRELATIONS
+from hrk_torch.core.noise.varying import NoiseField
 from hrk_torch.modules.state import SizedByData, assign
 
 
@@ -47,10 +48,9 @@ class LatentNoise(SizedByData):
         return Latent(*(getattr(self, name) for name in Latent._fields))
 
     def set_values(self, latent: Latent) -> None:
-        """Take the parameters of a flattened batch."""
-        batch_shape = self.variance.shape
+        """Take the parameters of a fit."""
         for name, value in latent._asdict().items():
-            assign(getattr(self, name), value.reshape((*batch_shape, *value.shape[1:])))
+            assign(getattr(self, name), value)
 
     def forward(self, X: Tensor) -> Tensor:
         """Return the `batch x q` relative noise variances."""

@@ -1,5 +1,6 @@
 """The rational scale, the kernel that it rescales, and the trend that goes with them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,12 +9,17 @@ from gpytorch.means import Mean
 from linear_operator import to_linear_operator
 from torch import Tensor, nn
 
-from hrk_torch.core.kriging import Kriging
-from hrk_torch.core.linalg import add_diagonal, covariance_root, matvec
+from hrk_torch.core.numerics.kriging import Kriging
+from hrk_torch.core.numerics.linalg import add_diagonal, covariance_root, matvec
+from hrk_torch.core.posterior.prior import rational_denominator
+from hrk_torch.core.scales.rules import reference_weights
 from hrk_torch.core.trends import Basis, trend_basis
-from hrk_torch.core.weights import rational_denominator, reference_weights
 from hrk_torch.modules.kernels import dense
 from hrk_torch.modules.state import SizedByData, assign
+
+
+def _unchanged(X: Tensor) -> Tensor:
+    return X
 
 
 class RationalScale(SizedByData):
@@ -24,11 +30,14 @@ class RationalScale(SizedByData):
     Args:
         num_anchors: The length of c. With none, the scale is constant.
         batch_shape: The shape of the batch.
+        device: Where to put the weights.
     """
 
-    def __init__(self, num_anchors: int, batch_shape: torch.Size = torch.Size()) -> None:
+    def __init__(
+        self, num_anchors: int, batch_shape: torch.Size = torch.Size(), device: torch.device | str | None = None
+    ) -> None:
         super().__init__()
-        self.log_weights = nn.Parameter(reference_weights(torch.empty(*batch_shape, num_anchors)).log())
+        self.log_weights = nn.Parameter(reference_weights(torch.empty(*batch_shape, num_anchors, device=device)).log())
 
     @property
     def weights(self) -> Tensor:
@@ -51,6 +60,9 @@ class RationalKernel(SizedByData, Kernel):
         base_kernel: A GPyTorch kernel with a unit diagonal.
         anchors: `batch x n x d` points, usually the training inputs as the kernel will see them, that is,
             after any input transform. They stay where they are when the model gets new data.
+
+    Attributes:
+        rescale: Carries points to the units of the anchors and the base kernel. Our models normalise with it.
     """
 
     anchors: Tensor
@@ -61,8 +73,9 @@ class RationalKernel(SizedByData, Kernel):
         super().__init__(batch_shape=batch_shape)
         self.base_kernel = base_kernel
         self.register_buffer("anchors", anchors.detach().clone())
-        self.scale = RationalScale(anchors.shape[-2], batch_shape).to(anchors)
+        self.scale = RationalScale(anchors.shape[-2], batch_shape, anchors.device).to(anchors)
         self.log_outputscale = nn.Parameter(anchors.new_zeros(batch_shape))
+        self.rescale: Callable[[Tensor], Tensor] = _unchanged
 
     @property
     def outputscale(self) -> Tensor:
@@ -71,12 +84,14 @@ class RationalKernel(SizedByData, Kernel):
 
     def relative_scale(self, X: Tensor) -> Tensor:
         """Return the `batch x q` values of s."""
+        X = self.rescale(X)
         scale: Tensor = self.scale(dense(self.base_kernel, X, self.anchors) if self.anchors.numel() else X[..., :0])
         return scale
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         right = self.relative_scale(x2)
         left = self.outputscale[..., None] * (right if x1 is x2 else self.relative_scale(x1))
+        x1, x2 = self.rescale(x1), self.rescale(x2)
         if diag:
             variances: Tensor = left * self.base_kernel(x1, x2, diag=True) * right
             return variances
@@ -97,20 +112,26 @@ class RationalMean(Mean):
         trend: "zero", "constant", "linear", "quadratic", or a function returning basis columns.
         input_size: The number of inputs d.
         batch_shape: The shape of the batch.
+        device: Where to put the coefficients, and the point with which the trend's columns are counted.
     """
 
     def __init__(
-        self, trend: str | Basis = "constant", input_size: int = 1, batch_shape: torch.Size = torch.Size()
+        self,
+        trend: str | Basis = "constant",
+        input_size: int = 1,
+        batch_shape: torch.Size = torch.Size(),
+        device: torch.device | str | None = None,
     ) -> None:
         super().__init__()
         self.basis = trend_basis(trend)
-        columns = self.basis(torch.full((1, input_size), 0.5, dtype=torch.float64))
+        columns = self.basis(torch.full((1, input_size), 0.5, dtype=torch.float64, device=device))
         if not isinstance(columns, Tensor) or columns.dim() != 2:
             raise ValueError("trend must turn a `batch x n x d` tensor into a `batch x n x p` tensor of columns.")
-        self.coefficients = nn.Parameter(torch.zeros(*batch_shape, columns.shape[-1]))
+        self.coefficients = nn.Parameter(torch.zeros(*batch_shape, columns.shape[-1], device=device))
+        self.rescale: Callable[[Tensor], Tensor] = _unchanged
 
     def forward(self, x: Tensor) -> Tensor:
-        return matvec(self.basis(x), self.coefficients.to(x))
+        return matvec(self.basis(self.rescale(x)), self.coefficients.to(x))
 
     @torch.no_grad()
     def estimate(self, kernel: RationalKernel, X: Tensor, y: Tensor, nugget: float = 1e-6) -> None:
@@ -122,5 +143,6 @@ class RationalMean(Mean):
             y: `batch x n` training targets.
             nugget: What to add to the diagonal of the correlation matrix.
         """
-        factor = covariance_root(add_diagonal(dense(kernel.base_kernel, X, X), nugget))
-        self.coefficients.copy_(Kriging(factor, 1 / kernel.relative_scale(X), self.basis(X), y).coefficients)
+        points, basis = kernel.rescale(X), self.basis(self.rescale(X))
+        factor = covariance_root(add_diagonal(dense(kernel.base_kernel, points, points), nugget))
+        self.coefficients.copy_(Kriging(factor, 1 / kernel.relative_scale(X), basis, y).coefficients)

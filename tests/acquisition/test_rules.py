@@ -55,7 +55,7 @@ def test_a_path_built_run_by_run_equals_its_runs_as_pending_points(kind):
     for runs in (tensor([[0.4], [3.0], [1.7], [0.4]]), tensor([[0.4], [2.2]]), tensor([[0.0], [3.0]])):
         stepwise, whole = first, CRITERIA[kind](model)
         for run in runs:
-            stepwise = stepwise._after(run[None])
+            stepwise = stepwise.after(run[None])
         whole.set_X_pending(runs)
         for points in (sites[:, None], sites.view(6, 2, 1), line(7, 0.1, 2.9)[:, None]):
             close(stepwise(points), whole(points.clone().requires_grad_()).detach(), 1e-6)

@@ -1,4 +1,5 @@
 import math
+import pickle
 import sys
 
 import pytest
@@ -7,7 +8,7 @@ from botorch.exceptions import ModelFittingError
 
 import hrk_torch as hrk
 from hrk_torch import analysis
-from tests.helpers import box, close, fitted, line, normal, surface, tensor
+from tests.helpers import box, close, design, fitted, line, normal, surface, tensor
 
 
 def test_scores_by_hand():
@@ -84,3 +85,17 @@ def test_a_plot_without_matplotlib_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         analysis.plot_slice(fitted("hrk"))
+
+
+@pytest.mark.parametrize("emulator", [hrk.HRK, hrk.HomGP])
+def test_an_emulator_can_be_the_physics(emulator):
+    runs = tensor([0.0, 2.0]) + tensor([400.0, 8.0]) * design(40)
+    model = emulator(runs, torch.exp(-runs[:, 0] * runs[:, 1] / 1e3)).fit()
+
+    def physics(x, rate):
+        return model.predict(torch.cat([x, rate.expand(len(x), 1)], -1)).mean
+
+    x = line(25, 20, 380)
+    result = analysis.calibrate(physics, x, torch.exp(-x * 7e-3) + 0.005 * normal(25, 1), [4.0])
+    assert abs(result.parameters - 7) < min(3 * result.standard_errors, 0.3)
+    close(pickle.loads(pickle.dumps(result.predict(x))).interval()[0], result.predict(x).interval()[0], 0)

@@ -199,3 +199,27 @@ def test_a_dask_cluster_loses_a_worker_and_completes_the_budget(tmp_path):
     assert (tmp_path / "lost").exists()
     assert len(campaign.Y.unique()) == 12  # no replicate came from Dask's cache
     assert Counter((tmp_path / "calls").read_text().split()).total() > 12
+
+
+def die_beside_a_forked_worker(path, workers):
+    campaign = opened(path)
+    if not os.fork():
+        workers.put(os.getpid())
+        time.sleep(60)
+        os._exit(0)
+    time.sleep(60)
+    campaign.close()
+
+
+def test_a_forked_worker_does_not_keep_a_killed_campaigns_lock(journal):
+    driver = CONTEXT.Process(target=die_beside_a_forked_worker, args=(journal, workers := CONTEXT.SimpleQueue()))
+    driver.start()
+    worker = workers.get()
+    try:
+        os.kill(driver.pid, signal.SIGKILL)
+        while driver.is_alive():
+            time.sleep(0.01)
+        assert len(opened(journal).X) == 2
+    finally:
+        os.kill(worker, signal.SIGKILL)
+        driver.join()

@@ -5,12 +5,13 @@ import pytest
 import torch
 from scipy import integrate, stats
 
-from hrk_torch.core import student
-from hrk_torch.core.correlations import CORRELATIONS, bend_inputs
-from hrk_torch.core.integrals import integrable_factor, mean_correlation, mean_product
-from hrk_torch.core.linalg import shift_factor, whiten_rows
-from hrk_torch.core.newton import by_autograd, minimize
-from hrk_torch.core.replicates import find_sites
+from hrk_torch.core.kernels.correlations import CORRELATIONS
+from hrk_torch.core.kernels.integrals import integrable_factor, mean_correlation, mean_product
+from hrk_torch.core.kernels.maps import bend_inputs
+from hrk_torch.core.numerics import student
+from hrk_torch.core.numerics.linalg import shift_factor, whiten_rows
+from hrk_torch.core.numerics.newton import by_autograd, minimize
+from hrk_torch.core.runs import group_runs
 from tests.helpers import close, line, normal, tensor
 
 
@@ -31,7 +32,7 @@ def test_folded_solves_equal_broadcast_ones(own, given):
 
 
 def test_sites_come_in_order_of_first_appearance():
-    sites = find_sites(tensor([[5, 1], [2, 0.0], [5, 1], [5, 2], [2, -0.0]]))
+    sites = group_runs(tensor([[5, 1], [2, 0.0], [5, 1], [5, 2], [2, -0.0]]))
     assert (sites.first.tolist(), sites.of_run.tolist()) == ([0, 1, 3], [0, 1, 0, 2, 1])
 
 
@@ -79,3 +80,16 @@ def test_student_functions_hold_far_into_the_tail(df):
         )
     z = tensor([1.5, -0.5, -3.0, -20.0]).requires_grad_()
     assert torch.autograd.gradcheck(lambda z: student.log_cdf(z, df) + student.log_improvement(z, df), z)
+    assert torch.autograd.gradcheck(lambda z: student.log_cdf(z, df), z, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(lambda z: student.log_cdf(z, df), z)
+
+
+CURVATURES = {"gaussian": 1, "rational_quadratic": 1, "matern32": 3, "matern52": 5 / 3, "blend": 2}
+
+
+@pytest.mark.parametrize("name", [name for name in CORRELATIONS if name != "matern12"])
+@pytest.mark.parametrize("gap", [0.0, 1e-12, 1e-9, 1e-7])
+def test_a_kernel_has_its_curvature_at_coincident_points(name, gap):
+    point, shape = tensor([[30.0, -4.0]]), tensor([0.0])
+    hessian = torch.func.hessian(lambda x: CORRELATIONS[name](x[None], point, shape)[0, 0])(point[0] + gap)
+    close(hessian, -CURVATURES[name.removesuffix("_product")] * torch.eye(2), 1e-5)

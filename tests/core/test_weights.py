@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 import torch
 
-from hrk_torch.core import optimal_weights as solver
-from hrk_torch.core.optimal_weights import optimal_weights
-from hrk_torch.core.weights import perron_weights
+from hrk_torch.core.scales import optimal_weights as solver
+from hrk_torch.core.scales.optimal_weights import optimal_weights
+from hrk_torch.core.scales.rules import perron_weights
 from hrk_torch.problems import GramacyLee
 from tests.helpers import close, design
 

@@ -6,8 +6,8 @@ from botorch.exceptions import BotorchWarning
 
 import hrk_torch as hrk
 from hrk_torch.analysis import rmse
+from hrk_torch.core.posterior.volatility import Volatility
 from hrk_torch.core.trends import linear
-from hrk_torch.core.volatility import Volatility
 from hrk_torch.problems import Oscillator
 from tests.helpers import (
     RAW,

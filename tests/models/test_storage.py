@@ -1,6 +1,8 @@
+import os
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from botorch.models.transforms import Bilog, ChainedOutcomeTransform, Log, Normalize, Standardize, Warp
@@ -113,7 +115,34 @@ STORED = {
 @pytest.mark.parametrize("name", STORED)
 def test_files_of_format_1_still_open(name):
     model = hrk.load(DATA / f"model-v1-{name}.pt")
-    prediction = model.predict(model._runs.X.mean(0))
+    prediction = model.predict(model.dataset.X.mean(0))
     close(
         torch.cat([prediction.mean, prediction.variance.sqrt(), prediction.noise_variance.sqrt()]), STORED[name], 1e-5
     )
+
+
+def test_numpy_values_among_the_options_are_stored():
+    options = {"kernel": np.str_("matern52"), "trend": np.str_("linear"), "nugget": np.float32(1e-6)}
+    transforms = {"outcome_transform": Standardize(np.int64(1), min_stdv=np.float64(1e-9))}
+    for model in (
+        hrk.HRK(X, Y, noise=np.str_("constant"), shrinkage=np.float64(2), bend=np.True_, **options, **transforms),
+        hrk.SHP(X, Y, predictor=np.str_("linear"), draws=np.int64(8), tau=np.float64(0.5), **options),
+    ):
+        same_predictions(round_trip(model.fit()), model, POINTS)
+
+
+def test_a_model_that_could_not_be_read_back_does_not_replace_the_old_file(tmp_path):
+    fitted("hrk").save(path := tmp_path / "model.pt")
+    model = hrk.HRK(X, Y)
+    model.shrinkage = Payload()
+    with pytest.raises(ValueError, match="left as it was"):
+        model.save(path)
+    same_predictions(hrk.load(path), fitted("hrk"), POINTS)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="only POSIX syncs folders")
+def test_the_file_and_then_its_folder_are_synced(tmp_path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda handle: synced.append(os.fstat(handle).st_ino))
+    fitted("hrk").save(tmp_path / "model.pt")
+    assert synced == [(tmp_path / "model.pt").stat().st_ino, tmp_path.stat().st_ino]

@@ -1,0 +1,1 @@
+"""The likelihood, the search for its optimum, and `fit`. Start at `specification`."""

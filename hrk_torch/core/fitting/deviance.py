@@ -1,0 +1,87 @@
+"""The restricted likelihood, with its gradient and average information written by hand."""
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.fitting.regression import Regression
+from hrk_torch.core.kernels.correlations import Linearization
+from hrk_torch.core.numerics.kriging import Kriging
+from hrk_torch.core.numerics.linalg import TINY, add_diagonal, cholesky_or_nan, diagonal, whiten
+from hrk_torch.core.posterior.prior import rational_denominator
+
+
+class Deviance:
+    """Minus twice the restricted log-likelihood, up to a constant, with `nu^2` profiled out where it is free.
+
+    `loss` is differentiable by autograd, which is the route for users' kernels and the check on
+    `derivatives`. It is NaN for a member whose matrix cannot be factored.
+    """
+
+    def __init__(self, regression: Regression, R: Tensor, log_ratio: Tensor) -> None:
+        self.regression, self.R, self.ratio, noise = regression, R, log_ratio.exp(), regression.diagonal
+        d = torch.ones_like(regression.y) if regression.denominator is None else regression.denominator
+        self.added, jitter = noise.terms(self.ratio[..., None], d)
+        factor = cholesky_or_nan(add_diagonal(R, self.added + jitter).mT)  # in column order, LAPACK's copy is plain
+        self.rule = regression.rule(R, factor) if regression.rule else None
+        if self.rule:
+            d = rational_denominator(R, self.rule.weights)
+        self.kriging = Kriging(factor, d, regression.basis, regression.y)
+
+        self.degrees = max(regression.y.shape[-1] + noise.replicates - regression.basis.shape[-1], 1)
+        self.scatter = TINY if noise.scatter is None else TINY + noise.scatter / self.ratio
+        self.squares = self.kriging.sum_of_squares + self.scatter
+        self.variance = 1 / self.ratio if noise.sets_variance else self.squares / self.degrees
+        self.loss = (
+            self.squares / self.variance
+            + self.degrees * self.variance.log()
+            + self.kriging.log_determinant(restricted=True)
+            + noise.replicates * log_ratio
+        )
+
+    @property
+    def is_explained(self) -> Tensor:
+        """Whether the trend alone reproduces each member's runs, which leaves nothing to learn from."""
+        noise = self.regression.diagonal
+        if noise.sets_variance:
+            return torch.zeros_like(self.loss, dtype=torch.bool)
+        explained = self.kriging.departure.abs().amax(-1) <= 1e-11 * self.regression.y.abs().amax(-1)
+        return explained if noise.scatter is None else explained & (noise.scatter < 1e-22)
+
+    def derivatives(self, linearization: Linearization) -> tuple[Tensor, Tensor]:
+        """Return the loss's gradient and average information in the kernel's parameters, then `log g`.
+
+        The average information (Gilmour, Thompson and Cullis 1995) stands in for the Hessian, at
+        O(n^2) for each parameter. It ignores the rule's weights, which the gradient does not.
+        """
+        kriging, variance, noise = self.kriging, self.variance[..., None], self.regression.diagonal
+        alpha, H = kriging.alpha, kriging.trend_duals
+        # dloss/dK = K^-1 - H H' - alpha alpha' / nu^2
+        low_rank = torch.cat([H, (alpha / variance.sqrt())[..., None]], -1)
+        M = torch.cholesky_inverse(kriging.factor).mT.baddbmm_(low_rank, low_rank.mT, alpha=-1)
+        by_ratio = (diagonal(M) * self.added).sum(-1) + noise.replicates - self.scatter / self.variance
+        if self.rule:
+            d = kriging.denominator
+            leverage = (H * (kriging.factor @ kriging.trend_rows.mT)).sum(-1)
+            left, right, by_jitter = self.rule.pullback(2 * (alpha * kriging.departure / variance + (leverage - 1) / d))
+            M.baddbmm_(torch.cat([left, right], -1), torch.cat([right, left], -1).mT, alpha=0.5)
+            by_ratio = by_ratio + by_jitter * self.ratio
+        if noise.sets_variance:
+            by_ratio = by_ratio + self.squares / self.variance - self.degrees
+        diagonal(M).zero_()  # R's diagonal is constant
+        by_kernel, products = linearization.differentiate(M, alpha)
+
+        W = whiten(kriging.factor, torch.cat([products, (self.added * alpha)[..., None]], -1))
+        W = W - kriging.trend_rows.mT @ (kriging.trend_rows @ W)
+        return torch.cat([by_kernel, by_ratio[..., None]], -1), self._information(W)
+
+    def _information(self, W: Tensor) -> Tensor:
+        """Return the average information from the whitened columns `dK alpha`."""
+        residual = self.kriging.residual[..., None]
+        if self.regression.diagonal.sets_variance:  # nu^2 falls as g rises
+            W[..., -1:] -= residual
+            return W.mT @ W / self.variance[..., None, None]
+        information, with_variance = W.mT @ W, W.mT @ residual
+        information[..., -1, -1] += self.scatter
+        with_variance[..., -1, 0] += self.scatter
+        information -= with_variance @ with_variance.mT / self.squares[..., None, None]
+        return information / self.variance[..., None, None]

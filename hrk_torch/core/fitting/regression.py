@@ -1,0 +1,152 @@
+"""What the likelihood is a function of, apart from the kernel."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.numerics.batches import map_tensors
+from hrk_torch.core.numerics.linalg import least_jitter
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diagonal(ABC):
+    """What is added to the diagonal of R. One parameter, the *ratio* g, sets its size.
+
+    Attributes:
+        held: `batch` values at which to hold g.
+        scatter: The replicates' `batch` sum of squares about their means, in units of `g * nu^2`.
+        replicates: The number of runs beyond the first at each site, in all.
+    """
+
+    held: Tensor | None = None
+    scatter: Tensor | None = None
+    replicates: float = 0
+
+    cost: ClassVar[float] = 0.0  # of `log g`, in the penalty
+    sets_variance: ClassVar[bool] = False  # whether `nu^2` is `1 / g`, and not free
+    other_starts: ClassVar[tuple[float, ...]] = ()  # ratios that a scan should try as well
+
+    @abstractmethod
+    def terms(self, ratio: Tensor, denominator: Tensor) -> tuple[Tensor, float]:
+        """Return the part that is proportional to the `batch x 1` ratio, and the jitter."""
+
+    @abstractmethod
+    def free_range(self, y: Tensor) -> Tensor:
+        """Return the lower bound, the start and the upper bound of g."""
+
+    def log_range(self, y: Tensor) -> tuple[Tensor, ...]:
+        """Return the lower bound, the start and the upper bound of `log g`, each `batch x 1`."""
+        values = self.free_range(y) if self.held is None else self.held[:, None]
+        return values.log().expand(len(y), 3).split(1, -1)
+
+    def tolerance(self, parameters: int) -> float:
+        """Return the least gain in the loss that is worth a step: far below what the data can tell apart."""
+        return 0.05
+
+    def at(self, sites: Callable[[Tensor], Tensor], share: float) -> Self:
+        """Return the diagonal at some of the sites, which are the given share of all."""
+        return replace(
+            self, scatter=None if self.scatter is None else self.scatter * share, replicates=self.replicates * share
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Roughness(Diagonal):
+    """For exact runs: g itself, which rises above the least jitter only where the data insist."""
+
+    cost, other_starts = 2.0, (1e-3,)
+
+    def terms(self, ratio: Tensor, denominator: Tensor) -> tuple[Tensor, float]:
+        return ratio, 0.0
+
+    def free_range(self, y: Tensor) -> Tensor:
+        return y.new_tensor([least_jitter(y.shape[-1])] * 2 + [0.1])
+
+    def tolerance(self, parameters: int) -> float:
+        return 0.1 * parameters  # without noise, going further predicts no better
+
+
+@dataclass(frozen=True, kw_only=True)
+class RelativeNoise(Diagonal):
+    """Noise whose level is fitted: the mean responses have the `batch x n` variances `g * nu^2 * variance`."""
+
+    variance: Tensor
+
+    def terms(self, ratio: Tensor, denominator: Tensor) -> tuple[Tensor, float]:
+        return ratio * self.variance * denominator.square(), least_jitter(denominator.shape[-1])
+
+    def free_range(self, y: Tensor) -> Tensor:
+        return y.new_tensor([1e-10, 0.05, 1e4])
+
+    def at(self, sites: Callable[[Tensor], Tensor], share: float) -> Self:
+        return replace(super().at(sites, share), variance=sites(self.variance))
+
+
+@dataclass(frozen=True, kw_only=True)
+class AbsoluteNoise(RelativeNoise):
+    """Noise whose `variance` is in units of y squared."""
+
+    sets_variance = True
+
+    def free_range(self, y: Tensor) -> Tensor:
+        spread = y.var(-1, correction=0, keepdim=True) + self.variance.amin(-1, keepdim=True)
+        return y.new_tensor([1e-8, 1.0, 1e6]) / torch.where(spread > 1e-60, spread, 1.0)
+
+
+class RuleResult(NamedTuple):
+    """The weights that a rule gives to a correlation matrix R.
+
+    `pullback(g)` turns the gradient g of a loss in the denominators at the sites into its gradient in
+    R, as two `batch x n x k` factors A and B of the matrix `A B'`. It also returns the gradient in
+    the jitter.
+    """
+
+    weights: Tensor
+    pullback: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
+
+
+Rule = Callable[[Tensor, Tensor], RuleResult]  # takes R and the Cholesky factor of R + jitter
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A flat batch of regressions with correlated errors.
+
+    Attributes:
+        X: `batch x n x d` sites.
+        y: `batch x n` mean responses.
+        basis: `batch x n x p` trend columns.
+        diagonal: What is added to R.
+        rule: Gives the rational scale's weights for each R. It is for exact runs.
+        denominator: `batch x n` fixed denominators d, used if there is no rule. They default to 1.
+    """
+
+    X: Tensor
+    y: Tensor
+    basis: Tensor
+    diagonal: Diagonal
+    rule: Rule | None = None
+    denominator: Tensor | None = None
+
+    def select(self, members: Tensor) -> Self:
+        """Keep the members with the given indices, which are sorted if there are as many as members."""
+        return self if len(members) == len(self.y) else map_tensors(lambda tensor: tensor[members], self)
+
+    def at(self, keep: Tensor) -> Self:
+        """Keep the sites with the given `batch x k` indices."""
+
+        def sites(values: Tensor) -> Tensor:
+            return values.take_along_dim(keep if values.dim() == 2 else keep[..., None], 1)
+
+        return replace(
+            self,
+            X=sites(self.X),
+            y=sites(self.y),
+            basis=sites(self.basis),
+            diagonal=self.diagonal.at(sites, keep.shape[-1] / self.y.shape[-1]),
+            denominator=None if self.denominator is None else sites(self.denominator),
+        )

@@ -1,0 +1,162 @@
+"""A model as a choice of each term of the equation, and `fit`, which estimates its parameters."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.fitting.regression import Rule
+from hrk_torch.core.fitting.search import Optimum, Search, Start
+from hrk_torch.core.numerics.batches import map_tensors, snapshot
+from hrk_torch.core.posterior.prior import Correlator, Prior, RationalDenominator, Sampling
+from hrk_torch.core.posterior.process import Process
+from hrk_torch.core.runs import Runs, Sites
+from hrk_torch.core.trends import Basis
+
+
+class Latent(NamedTuple):
+    """The parameters of varying noise: `log lambda(x)` is the smooth of `delta`, plus half that smooth's variance."""
+
+    sites: Tensor  # `batch x n x d`
+    delta: Tensor  # `batch x n`
+    nugget: Tensor  # `batch x n`: the variance of delta about the smooth, relative to `variance`
+    lengthscale: Tensor  # `batch x d`
+    variance: Tensor  # `batch`; zero, with a delta of zero, is constant noise
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The parameters of a batch of models. A member that could not be fitted has a variance of NaN.
+
+    Attributes:
+        kernel: The correlations of Z.
+        variance: `batch` values of `nu^2`.
+        ratio: `batch` values of g: the noise over `nu^2` where the noise is fitted, and otherwise the jitter.
+        coefficients: The `batch x p` estimate of the trend.
+        denominator: A rational scale.
+        volatility: A volatile scale.
+        latent: Varying noise.
+    """
+
+    kernel: Correlator
+    variance: Tensor
+    ratio: Tensor
+    coefficients: Tensor
+    denominator: RationalDenominator | None = None
+    volatility: Sampling | None = None
+    latent: Latent | None = None
+
+
+class Scale(ABC):
+    """A kind of scale. It is fitted after the kernel."""
+
+    @property
+    def rule(self) -> Rule | None:
+        """What gives exact runs their denominators while the kernel is sought."""
+        return None
+
+    @abstractmethod
+    def fit_exact(self, optimum: Optimum) -> Fit:
+        """Complete the fit of exact runs."""
+
+    def fit_noisy(self, optimum: Optimum) -> RationalDenominator | None:
+        """Return the scale under the noise of a stationary fit, or None to keep it constant."""
+        return None
+
+
+@dataclass(frozen=True)
+class Noise(ABC):
+    """A kind of noise. It sets the stages of a fit, and what a run adds to the function.
+
+    Attributes:
+        held: `batch` values at which to hold the ratio g.
+    """
+
+    held: Tensor | None = None
+
+    name: ClassVar[str]
+    is_exact: ClassVar[bool] = False  # whether equal inputs must give equal outputs
+
+    @abstractmethod
+    def fit(self, specification: "Specification", runs: Runs, start: Start | None) -> Fit:
+        """Fit a flat batch."""
+
+    @abstractmethod
+    def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
+        """Give its noise to a prior whose jitter is the fit's ratio."""
+
+    @abstractmethod
+    def first_ratio(self, n: int) -> float:
+        """Return the ratio of a model of n sites that is not fitted yet."""
+
+    def restart(self, earlier: Fit) -> Start:
+        """Return the start that a fit to similar runs gives."""
+        return Start(earlier.kernel, earlier.ratio)
+
+    def follow(self, process: Process, runs: Runs) -> Process:
+        """Bring a posterior that has been conditioned up to date with all its runs."""
+        return process
+
+
+class Solver(ABC):
+    """A way from a prior and the sites to a posterior."""
+
+    @abstractmethod
+    def condition(self, prior: Prior, sites: Sites) -> Process:
+        """Return the posterior."""
+
+
+@dataclass(frozen=True)
+class Specification:
+    """`y(x) = trend(x) + scale(x) * Z(x) + noise(x)`. Each tensor within has the batch shape of the runs.
+
+    Attributes:
+        search: Finds the kernel of Z.
+        trend: The trend's columns.
+        scale: The kind of scale.
+        noise: The kind of noise.
+        solver: Gives the posterior.
+        df: The degrees of freedom of a Student-t process.
+        variance: Values at which to hold `nu^2`. The other parameters are fitted as if it were free.
+        widen: Whether to raise the variance for what fitting the kernel has hidden.
+    """
+
+    search: Search
+    trend: Basis
+    scale: Scale
+    noise: Noise
+    solver: Solver
+    df: float = math.inf
+    variance: Tensor | None = None
+    widen: bool = True
+
+
+@torch.no_grad()
+def fit(specification: Specification, runs: Runs, earlier: Fit | None = None) -> Fit:
+    """Estimate the parameters of a batch, starting from an earlier fit if there is one."""
+    batch = runs.y.shape[:-1]
+    start = None if earlier is None else specification.noise.restart(earlier)
+    specification, runs, start = map_tensors(
+        lambda tensor: tensor.reshape(batch.numel(), *tensor.shape[len(batch) :]), (specification, runs, start)
+    )
+    result = specification.noise.fit(specification, runs, start)
+    return snapshot(map_tensors(lambda tensor: tensor.reshape((*batch, *tensor.shape[1:])), result))
+
+
+def prior_of(specification: Specification, fit: Fit, runs: Runs) -> Prior:
+    """Return the equation at the fitted parameters."""
+    prior = Prior(fit.kernel, specification.trend, fit.variance, fit.ratio, fit.denominator, fit.volatility)
+    return specification.noise.add_to(replace(prior, df=specification.df), fit, runs)
+
+
+def condition(specification: Specification, fit: Fit, runs: Runs) -> Process:
+    """Return the posterior at the fitted parameters. The runs need not be those that were fitted."""
+    prior = prior_of(specification, fit, runs)
+    if prior.noise is not None:
+        return specification.solver.condition(prior, runs.merge(runs.variances(prior.noise(runs.X))))
+    sites = runs.merge(runs.variances(torch.zeros_like(runs.X[..., 0])))
+    sites = sites._replace(scatter=torch.zeros_like(sites.y), num_runs=sites.y.shape[-1])  # exact copies are one run
+    return specification.solver.condition(prior, sites)

@@ -1,0 +1,129 @@
+"""A kernel's parameters, in blocks that each own their bounds, start, prior and derivatives."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.kernels.correlations import Motion
+from hrk_torch.core.kernels.kernel import Stationary
+from hrk_torch.core.kernels.maps import bend_tangents
+from hrk_torch.core.numerics.geometry import input_range
+
+BLEND_START, BLEND_RANGE = -4.0, (-25.0, 6.0)
+BLEND_COST = 0.5  # of -log(Matern share): a pure Gaussian kernel is overconfident
+BEND_LIMIT, BEND_COST = 1.8, 2.5
+
+
+class Penalty(NamedTuple):
+    """Minus twice the log prior of each parameter, its derivative, and a positive stand-in for its curvature."""
+
+    value: Tensor
+    slope: Tensor
+    curvature: Tensor
+
+
+class Block(ABC):
+    """The `batch x k` coordinates in which one field of a kernel is sought, from `start`, within the bounds."""
+
+    field: ClassVar[str]
+    reach: ClassVar[float]  # about how far a coordinate may move in one step
+    lower: Tensor
+    start: Tensor
+    upper: Tensor
+
+    def encode(self, value: Tensor) -> Tensor:
+        """Return the coordinates of the field's value."""
+        return value
+
+    def decode(self, x: Tensor, members: Tensor) -> Tensor:
+        """Return the field's value for the given members."""
+        return x
+
+    @abstractmethod
+    def penalty(self, x: Tensor, members: Tensor) -> Penalty:
+        """Return the prior's part in the loss."""
+
+    def motion(self, X: Tensor, kernel: Stationary) -> Motion | None:
+        """Say how the coordinates move the scaled points, if the correlation function does not know."""
+        return None
+
+
+class Lengthscales(Block):
+    """Log lengthscales relative to the inputs' ranges, so that units do not matter.
+
+    Args:
+        X: `batch x n x d` sites.
+        tied_to: `batch x d` values, of which the lengthscales are then one common multiple.
+        multiples: The least and the greatest such multiple, where they are not the usual ones.
+    """
+
+    field, reach = "lengthscale", 1.25
+
+    def __init__(self, X: Tensor, tied_to: Tensor | None, multiples: tuple[float | None, float | None]) -> None:
+        (n, d), width = X.shape[-2:], input_range(X)[1]
+        self.is_tied, self.unit = tied_to is not None, width if tied_to is None else tied_to
+        offset = (width / self.unit).log().mean(-1, keepdim=True).expand(-1, 1 if self.is_tied else d)
+        spacing = 0.35 * math.sqrt(d) * n ** (-1 / d)  # between neighbours in a space-filling design
+        self.start, self.usual = offset + math.log(spacing), offset + math.log(math.sqrt(d) / 2)
+        usual_bounds = self.start - math.log(4 * math.sqrt(d)), offset + math.log(1000)
+        self.lower, upper = (
+            usual if multiple is None else torch.full_like(usual, math.log(multiple))
+            for usual, multiple in zip(usual_bounds, multiples, strict=True)
+        )
+        self.upper = upper.maximum(self.lower)
+
+    def encode(self, value: Tensor) -> Tensor:
+        x = (value / self.unit).log()
+        return x.mean(-1, keepdim=True) if self.is_tied else x
+
+    def decode(self, x: Tensor, members: Tensor) -> Tensor:
+        return x.exp() * self.unit[members]
+
+    def penalty(self, x: Tensor, members: Tensor) -> Penalty:
+        """Be weak above the usual value, where an input may be idle, and firmer below, where fits collapse."""
+        excess = x - self.usual[members]
+        firmness = torch.full_like(excess, 2 / 9).masked_fill_(excess < 0, 2.0)
+        slope = firmness * excess
+        return Penalty(slope * excess / 2, slope, firmness)
+
+
+class Shares(Block):
+    """The logits of a blend's shares, or the `held` ones."""
+
+    field, reach = "shape", 5.0
+
+    def __init__(self, X: Tensor, count: int, held: Tensor | None) -> None:
+        free = (X.new_full((len(X), count), value) for value in (BLEND_RANGE[0], BLEND_START, BLEND_RANGE[1]))
+        self.lower, self.start, self.upper = free if held is None else [held] * 3
+
+    def penalty(self, x: Tensor, members: Tensor) -> Penalty:
+        share = x.sigmoid()
+        rest = BLEND_COST * (1 - share)
+        return Penalty(-BLEND_COST * share.log(), -rest, rest * share)
+
+
+class Bends(Block):
+    """The strength with which each input is bent over its range."""
+
+    field, reach = "bend", 1.0
+
+    def __init__(self, X: Tensor) -> None:
+        self.ranges = torch.stack(input_range(X), -2)
+        self.lower, self.start, self.upper = (torch.full_like(X[:, 0], b) for b in (-BEND_LIMIT, 0.0, BEND_LIMIT))
+
+    def encode(self, value: Tensor) -> Tensor:
+        return value[:, 2]
+
+    def decode(self, x: Tensor, members: Tensor) -> Tensor:
+        return torch.cat([self.ranges[members], x[:, None]], -2)
+
+    def penalty(self, x: Tensor, members: Tensor) -> Penalty:
+        size = (x * x + 0.04).sqrt()  # a smooth absolute value
+        return Penalty(BEND_COST * (size - 0.2), BEND_COST * x / size, BEND_COST / size)
+
+    def motion(self, X: Tensor, kernel: Stationary) -> Motion:
+        assert kernel.bend is not None
+        return Motion(list(range(X.shape[-1])), bend_tangents(X, kernel.bend) / kernel.lengthscale[:, None])

@@ -1,0 +1,232 @@
+"""The named correlation functions, and their derivatives written by hand.
+
+Every function takes points already divided by the lengthscales, and `shape`, a `batch x k` tensor
+of further parameters: the logit of the blend's Matern share, and nothing for the others.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.numerics.geometry import distance, is_differentiated, squared_distance
+from hrk_torch.core.numerics.linalg import TINY, matvec
+
+# Exponentials are cut off here: denormal numbers slow every later product a hundredfold.
+SMALLEST_EXPONENT = -150.0
+NEAR = 1e-8  # points closer than this count as coincident
+
+
+def _decay(exponent: Tensor) -> Tensor:
+    """Return the exponential, in the exponent's own memory."""
+    return exponent.clamp_min_(SMALLEST_EXPONENT).exp_()
+
+
+class Motion(NamedTuple):
+    """How k further parameters move the scaled points: each moves one of their columns, along its tangent."""
+
+    columns: list[int]
+    tangents: Tensor  # `batch x n x k`
+
+
+class Linearization(NamedTuple):
+    """A correlation matrix R, with its derivatives in the log lengthscales, along any `Motion`, and in the shape.
+
+    `differentiate(M, v)` returns `sum(M * dR)` for a symmetric M (`batch x k`) and `dR @ v`
+    (`batch x n x k`). It may overwrite M.
+    """
+
+    matrix: Tensor
+    differentiate: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+class Correlation(ABC):
+    """A stationary correlation function."""
+
+    num_shape = 0
+
+    @abstractmethod
+    def __call__(self, first: Tensor, second: Tensor, shape: Tensor) -> Tensor:
+        """Return the `batch x q x n` correlations between two sets of scaled points."""
+
+    @abstractmethod
+    def linearize(self, points: Tensor, shape: Tensor, motion: Motion | None = None) -> Linearization:
+        """Return the correlation matrix of the scaled points, ready to be differentiated."""
+
+
+class Profile(NamedTuple):
+    """A radial function k at distances h, and what its derivatives need, computed on request."""
+
+    value: Tensor
+    slope: Callable[[], Tensor]  # -k'(h) / h
+    by_shape: Callable[[], list[Tensor]] = list
+
+
+class Radial(Correlation):
+    """A function of the scaled Euclidean distance."""
+
+    @abstractmethod
+    def profile(self, h: Tensor, shape: Tensor) -> Profile:
+        """Evaluate the function at the distances h."""
+
+    @abstractmethod
+    def series(self, shape: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        """Return the coefficients of `h^2` and `h^4` about zero, or 0 for one that does not exist."""
+
+    def of_squares(self, squares: Tensor, shape: Tensor) -> Tensor:
+        """Evaluate at squared distances, with right derivatives even at zero, where their root has none."""
+        near, (second, fourth) = squares < NEAR**2, self.series(shape)
+        value = self.profile(squares.masked_fill(near, 1.0).sqrt(), shape).value
+        return torch.where(near, 1 + squares * (second + squares * fourth), value)
+
+    def __call__(self, first: Tensor, second: Tensor, shape: Tensor) -> Tensor:
+        if is_differentiated(first, second):
+            return self.of_squares(squared_distance(first, second), shape)
+        return self.profile(distance(first, second), shape).value
+
+    def linearize(self, points: Tensor, shape: Tensor, motion: Motion | None = None) -> Linearization:
+        profile = self.profile(distance(points, points), shape)
+
+        def differentiate(M: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+            # Moving one input's z by t gives dR = -slope * (z_i - z_j) * (t_i - t_j), and a log lengthscale
+            # has t = -z. Expanding the product avoids an n x n x d tensor.
+            z, v, d = points - points.mean(-2, keepdim=True), v[..., None], points.shape[-1]
+            shape_sums, shape_products = [], []
+            for dR in profile.by_shape():
+                shape_products.append(dR @ v)
+                shape_sums.append(dR.mul_(M).sum((-2, -1))[..., None])
+                del dR
+            t, columns = z, list(range(d))
+            if motion is not None:
+                t, columns = torch.cat([z, -motion.tangents], -1), columns + motion.columns
+                z = z[..., columns]
+            zt, slope = z * t, profile.slope()
+            Sv, Stv, Sztv = (slope @ torch.cat([v, t * v, zt * v], -1)).tensor_split([1, 1 + t.shape[-1]], -1)
+            products = zt * Sv - z * Stv - t * (Stv if motion is None else Stv[..., columns]) + Sztv
+            M = M.mul_(slope)
+            sums = 2 * (zt * M.sum(-1, keepdim=True) - z * (M @ t)).sum(-2)
+            return torch.cat([sums, *shape_sums], -1), torch.cat([products, *shape_products], -1)
+
+        return Linearization(profile.value, differentiate)
+
+
+class Gaussian(Radial):
+    """`exp(-h^2 / 2)`."""
+
+    def profile(self, h: Tensor, shape: Tensor) -> Profile:
+        value = _decay((h * h).mul_(-0.5))
+        return Profile(value, lambda: value)
+
+    def series(self, shape: Tensor) -> tuple[float, float]:
+        return -1 / 2, 1 / 8
+
+
+class RationalQuadratic(Radial):
+    """`1 / (1 + h^2 / 2)`."""
+
+    def profile(self, h: Tensor, shape: Tensor) -> Profile:
+        value = 1 / (1 + h * h / 2)
+        return Profile(value, lambda: value * value)
+
+    def series(self, shape: Tensor) -> tuple[float, float]:
+        return -1 / 2, 1 / 4
+
+
+class Matern(Radial):
+    """`p(t) exp(-t)` with `t = rate * h`, for a smoothness of `order + 1/2`."""
+
+    def __init__(self, order: int) -> None:
+        self.order = order
+        self.rate = math.sqrt(2 * order + 1)
+        self.polynomial = [1.0, 1.0, 1 / 3][: order + 1]
+
+    def profile(self, h: Tensor, shape: Tensor) -> Profile:
+        decay = _decay(h * -self.rate)
+        if self.order == 0:
+            return Profile(decay, lambda: torch.where(h > NEAR, decay / h, 0.0))
+        linear = torch.addcmul(decay, decay, h, value=self.rate)
+        if self.order == 1:
+            return Profile(linear, lambda: 3 * decay)
+        return Profile(torch.addcmul(linear, decay, h * h, value=5 / 3), lambda: 5 / 3 * linear)
+
+    def series(self, shape: Tensor) -> tuple[float, float]:
+        return [(0.0, 0.0), (-3 / 2, 0.0), (-5 / 6, 25 / 24)][self.order]
+
+    def of_squares(self, squares: Tensor, shape: Tensor) -> Tensor:
+        if self.order == 0:  # its cusp is too sharp for any series
+            return self.profile(squares.clamp_min(TINY).sqrt(), shape).value
+        return super().of_squares(squares, shape)
+
+
+class Blend(Radial):
+    """`(Gaussian + w * Matern 3/2) / (1 + w)` on shared lengthscales; the shape is `log w`."""
+
+    num_shape = 1
+    parts = Gaussian(), Matern(1)
+
+    def profile(self, h: Tensor, shape: Tensor) -> Profile:
+        smooth, rough = (part.profile(h, shape) for part in self.parts)
+        share = shape.sigmoid()[..., None]
+        return Profile(
+            torch.lerp(smooth.value, rough.value, share),
+            lambda: rough.slope().lerp_(smooth.slope(), 1 - share),
+            lambda: [(rough.value - smooth.value).mul_(share * (1 - share))],
+        )
+
+    def series(self, shape: Tensor) -> tuple[Tensor, Tensor]:
+        share = shape.sigmoid()[..., None]
+        return -1 / 2 - share, (1 - share) / 8
+
+
+class Product(Correlation):
+    """A product over the inputs of one Matern function, as in hetGP."""
+
+    def __init__(self, order: int) -> None:
+        self.factor = Matern(order)
+
+    def __call__(self, first: Tensor, second: Tensor, shape: Tensor) -> Tensor:
+        differentiated = is_differentiated(first, second)
+
+        def factor(gap: Tensor) -> Tensor:
+            if differentiated:
+                return self.factor.of_squares(gap.square(), shape)
+            return self.factor.profile(gap.abs_(), shape).value
+
+        factors = (factor(_gap(a, b)) for a, b in zip(first.unbind(-1), second.unbind(-1), strict=True))
+        return reduce(torch.mul, factors) + math.exp(SMALLEST_EXPONENT)
+
+    def linearize(self, points: Tensor, shape: Tensor, motion: Motion | None = None) -> Linearization:
+        assert motion is None
+        matrix = self(points, points, shape)
+
+        def differentiate(M: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+            sums, products = [], []
+            for z in points.unbind(-1):
+                gap = _gap(z, z).abs_()
+                profile = self.factor.profile(gap, shape)
+                dR = profile.slope().div_(profile.value).mul_(gap.square_()).mul_(matrix)
+                products.append(matvec(dR, v))
+                sums.append(dR.mul_(M).sum((-2, -1)))
+            return torch.stack(sums, -1), torch.stack(products, -1)
+
+        return Linearization(matrix, differentiate)
+
+
+def _gap(first: Tensor, second: Tensor) -> Tensor:
+    return first[..., :, None] - second[..., None, :]
+
+
+CORRELATIONS: dict[str, Correlation] = {
+    "blend": Blend(),
+    "gaussian": Gaussian(),
+    "rational_quadratic": RationalQuadratic(),
+    "matern12": Matern(0),
+    "matern32": Matern(1),
+    "matern52": Matern(2),
+    "matern32_product": Product(1),
+    "matern52_product": Product(2),
+}

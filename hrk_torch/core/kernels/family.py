@@ -1,0 +1,83 @@
+"""The kernels among which a fit chooses, and their coordinates."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.kernels.blocks import Bends, Block, Lengthscales, Penalty, Shares
+from hrk_torch.core.kernels.correlations import Correlation, Linearization, Motion
+from hrk_torch.core.kernels.kernel import Stationary
+
+
+@dataclass(frozen=True)
+class Family:
+    """A correlation function, with what is free and what is held.
+
+    Attributes:
+        correlation: The correlation function.
+        tied_to: `batch x d` values, of which the lengthscales are one common multiple.
+        multiples: Bounds on that multiple. `(1, 1)` holds the lengthscales.
+        shape: `batch x k` shapes to hold.
+        bent: Whether the inputs are bent.
+    """
+
+    correlation: Correlation
+    tied_to: Tensor | None = None
+    multiples: tuple[float | None, float | None] = (None, None)
+    shape: Tensor | None = None
+    bent: bool = False
+
+    def blocks(self, X: Tensor) -> list[Block]:
+        """Return the parameters for the given sites, in the order of a `Linearization`."""
+        blocks: list[Block] = [Lengthscales(X, self.tied_to, self.multiples)]
+        return [*blocks, *([Bends(X)] if self.bent else []), Shares(X, self.correlation.num_shape, self.shape)]
+
+
+class Coordinates:
+    """A family's kernels at `batch x n x d` sites, as `batch x k` vectors between `lower` and `upper`."""
+
+    def __init__(self, family: Family, X: Tensor) -> None:
+        self.family, self.blocks = family, family.blocks(X)
+        self.sizes = [block.lower.shape[-1] for block in self.blocks]
+        self.lower = torch.cat([block.lower for block in self.blocks], -1)
+        self.upper = torch.cat([block.upper for block in self.blocks], -1)
+        self.reach = X.new_tensor([block.reach for block in self.blocks for _ in range(block.lower.shape[-1])])
+
+    def isotropic(self, multiple: float) -> Tensor:
+        """Return the start whose lengthscales are `multiple` times the spacing of the design."""
+        lengths, *others = (block.start for block in self.blocks)
+        return torch.cat([lengths + math.log(multiple), *others], -1).clamp(self.lower, self.upper)
+
+    def encode(self, kernel: Stationary) -> Tensor:
+        """Return the nearest vector within the bounds."""
+        values = ((block, getattr(kernel, block.field)) for block in self.blocks)
+        parts = [block.start if value is None else block.encode(value) for block, value in values]
+        return torch.cat(parts, -1).clamp(self.lower, self.upper)
+
+    def decode(self, x: Tensor, members: Tensor) -> Stationary:
+        """Return the kernel of the given members' vectors."""
+        parts = zip(self.blocks, x.split_with_sizes(self.sizes, -1), strict=True)
+        return Stationary(self.family.correlation, **{block.field: block.decode(x, members) for block, x in parts})
+
+    def penalty(self, x: Tensor, members: Tensor) -> Penalty:
+        """Return the prior's part in the loss."""
+        parts = zip(self.blocks, x.split_with_sizes(self.sizes, -1), strict=True)
+        penalties = [block.penalty(x, members) for block, x in parts if x.shape[-1]]
+        return Penalty(*(torch.cat(terms, -1) for terms in zip(*penalties, strict=True)))
+
+    def linearize(self, X: Tensor, kernel: Stationary) -> Linearization:
+        """Return R, with its derivatives in the coordinates."""
+        motion, d = None, X.shape[-1]
+        if motions := [own for block in self.blocks if (own := block.motion(X, kernel))]:
+            motion = Motion([i for own in motions for i in own.columns], torch.cat([m.tangents for m in motions], -1))
+        full = kernel.correlation.linearize(kernel.scaled(X), kernel.shape, motion)
+        if self.family.tied_to is None:
+            return full
+
+        def differentiate(M: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+            a, b = (torch.cat([t[..., :d].sum(-1, keepdim=True), t[..., d:]], -1) for t in full.differentiate(M, v))
+            return a, b
+
+        return Linearization(full.matrix, differentiate)

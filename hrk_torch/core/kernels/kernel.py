@@ -1,0 +1,37 @@
+"""A correlation function together with the values of its parameters."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from hrk_torch.core.kernels.correlations import Correlation
+from hrk_torch.core.kernels.maps import bend_inputs
+
+
+@dataclass(frozen=True)
+class Stationary:
+    """Calling it gives the `batch x q x n` correlations between two sets of points.
+
+    Attributes:
+        correlation: The function of the scaled points.
+        lengthscale: `batch x d` lengthscales.
+        shape: `batch x k` further parameters of that function.
+        bend: The parameters of `bend_inputs`, if the inputs are bent.
+    """
+
+    correlation: Correlation
+    lengthscale: Tensor
+    shape: Tensor
+    bend: Tensor | None = None
+
+    def scaled(self, X: Tensor) -> Tensor:
+        """Return the points as the correlation function takes them."""
+        return (X if self.bend is None else bend_inputs(X, self.bend)) / self.lengthscale[..., None, :]
+
+    def __call__(self, first: Tensor, second: Tensor) -> Tensor:
+        return self.correlation(self.scaled(first), self.scaled(second), self.shape)
+
+
+def with_lengthscale(correlation: Correlation, lengthscale: Tensor) -> Stationary:
+    """Return a kernel whose only parameters are its lengthscales."""
+    return Stationary(correlation, lengthscale, lengthscale[..., :0])

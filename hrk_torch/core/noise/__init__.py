@@ -1,0 +1,1 @@
+"""The noise of a run: none, constant, varying or known."""

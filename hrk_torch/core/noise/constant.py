@@ -1,0 +1,80 @@
+"""Noise of one fitted variance, and the stages in which any noisy runs are fitted."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.fitting.intervals import settled, widen
+from hrk_torch.core.fitting.regression import Diagonal, Regression, RelativeNoise
+from hrk_torch.core.fitting.search import Optimum, RatioSearch, Search, Start
+from hrk_torch.core.fitting.specification import Fit, Latent, Noise, Specification
+from hrk_torch.core.numerics.linalg import least_jitter
+from hrk_torch.core.posterior.prior import PointFunction, Prior
+from hrk_torch.core.runs import Runs, Sites
+from hrk_torch.core.scales.rational import at_sites
+
+
+@dataclass(frozen=True)
+class NoiseLevel:
+    """The `batch` variance `level`, times the exponential of `log_relative(x)` if that is given."""
+
+    level: Tensor
+    log_relative: PointFunction | None = None
+
+    def __call__(self, X: Tensor) -> Tensor:
+        relative = torch.ones_like(X[..., 0]) if self.log_relative is None else self.log_relative(X).exp()
+        return self.level[..., None] * relative
+
+
+@dataclass(frozen=True)
+class ConstantNoise(Noise):
+    """Every run has the variance `g * nu^2`, where g may be `held`."""
+
+    name = "constant"
+
+    def fit(self, specification: Specification, runs: Runs, start: Start | None) -> Fit:
+        """Fit a constant scale first; then the scale under that noise, and the noise again under it."""
+        sites, search = self.merge(runs), specification.search
+        regression = Regression(sites.X, sites.y, specification.trend(sites.X), self.diagonal(sites))
+        optimum, latent = self.refine(search(regression, start), sites, search)
+        denominator = specification.scale.fit_noisy(optimum)
+        if denominator is not None:
+            search = RatioSearch(optimum)
+            scaled = replace(optimum.deviance.regression, denominator=at_sites(denominator, optimum))
+            optimum, latent = self.refine(search(replace(scaled, diagonal=regression.diagonal), None), sites, search)
+
+        deviance = optimum.deviance
+        # hetGP divides by all the runs, whatever the trend.
+        variance = deviance.variance if regression.diagonal.sets_variance else deviance.squares / sites.num_runs
+        if specification.widen and self.held is None:
+            deviance, variance = widen(deviance, variance)
+        ratio = deviance.ratio
+        if specification.variance is not None and self.held is None:  # keep the noise as it was fitted
+            ratio = ratio * variance / specification.variance
+        variance = settled(variance, deviance, specification.variance)
+        return Fit(optimum.kernel, variance, ratio, deviance.kriging.coefficients, denominator, latent=latent)
+
+    def merge(self, runs: Runs) -> Sites:
+        """Merge the runs for fitting."""
+        return runs.merge()
+
+    def diagonal(self, sites: Sites, relative: Tensor | float = 1.0) -> Diagonal:
+        """Return what the noise adds to R, given its relative variance at each site."""
+        scatter, replicates = (sites.scatter / relative).sum(-1), sites.num_runs - sites.y.shape[-1]
+        return RelativeNoise(held=self.held, variance=sites.variance * relative, scatter=scatter, replicates=replicates)
+
+    def refine(self, optimum: Optimum, sites: Sites, search: Search) -> tuple[Optimum, Latent | None]:
+        """Improve on an optimum that was found under `diagonal(sites)`."""
+        return optimum, None
+
+    def log_relative(self, fit: Fit) -> PointFunction | None:
+        """Return the logarithm of the relative variance, if that is not 1."""
+        return None
+
+    def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
+        jitter = torch.full_like(fit.ratio, least_jitter(runs.X.shape[-2]))
+        return replace(prior, jitter=jitter, noise=NoiseLevel(fit.ratio * fit.variance, self.log_relative(fit)))
+
+    def first_ratio(self, n: int) -> float:
+        return 0.05

@@ -1,0 +1,66 @@
+"""Noise whose variances the user gives."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.fitting.regression import AbsoluteNoise, Diagonal
+from hrk_torch.core.fitting.search import Start
+from hrk_torch.core.fitting.specification import Fit, Specification
+from hrk_torch.core.noise.constant import ConstantNoise
+from hrk_torch.core.numerics.geometry import squared_distance
+from hrk_torch.core.numerics.linalg import TINY, least_jitter
+from hrk_torch.core.posterior.prior import Prior
+from hrk_torch.core.posterior.process import Process
+from hrk_torch.core.runs import Runs, Sites
+
+
+@dataclass(frozen=True)
+class InterpolatedNoise:
+    """Carries `batch x n` variances at the points X to others, by inverse distance weighting of their logarithms."""
+
+    X: Tensor
+    variance: Tensor
+
+    def __call__(self, X: Tensor) -> Tensor:
+        weights = (-(X.shape[-1] + 1) / 2 * squared_distance(X, self.X).clamp_min(TINY).log()).softmax(-1)
+        return (weights * self.variance.clamp_min(TINY).log()[..., None, :]).sum(-1).exp()
+
+
+def _given_noise(runs: Runs) -> InterpolatedNoise:
+    """Interpolate the mean variance of each site that was given any."""
+    assert runs.variance is not None
+    is_given = ~runs.variance.isnan().movedim(-1, 0).reshape(runs.y.shape[-1], -1).any(-1)
+    counts, totals = runs.groups.total(is_given.to(runs.y)), runs.groups.total(runs.variance.nan_to_num() * is_given)
+    return InterpolatedNoise(runs.X[..., counts > 0, :].detach(), (totals / counts.clamp_min(1))[..., counts > 0])
+
+
+@dataclass(frozen=True)
+class KnownNoise(ConstantNoise):
+    """Stochastic kriging. The search's ratio is `1 / nu^2`, and the fit's is the jitter."""
+
+    name = "known"
+
+    def fit(self, specification: Specification, runs: Runs, start: Start | None) -> Fit:
+        fit = super().fit(specification, runs, start)
+        least = torch.full_like(fit.ratio, least_jitter(runs.X.shape[-2]))
+        return replace(fit, ratio=least if self.held is None else self.held)
+
+    def merge(self, runs: Runs) -> Sites:
+        return runs.merge(runs.variances(_given_noise(runs)(runs.X)))
+
+    def diagonal(self, sites: Sites, relative: Tensor | float = 1.0) -> Diagonal:
+        return AbsoluteNoise(variance=sites.variance)
+
+    def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
+        return replace(prior, noise=_given_noise(runs))
+
+    def first_ratio(self, n: int) -> float:
+        return least_jitter(n)
+
+    def restart(self, earlier: Fit) -> Start:
+        return Start(earlier.kernel, 1 / earlier.variance)
+
+    def follow(self, process: Process, runs: Runs) -> Process:
+        return process.with_noise(_given_noise(runs))

@@ -1,0 +1,1 @@
+"""Linear algebra, distances, Newton's method and the t distribution."""

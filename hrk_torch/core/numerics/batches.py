@@ -1,0 +1,37 @@
+"""Treating a record of tensors as one batch."""
+
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def map_tensors(function: Callable[..., Tensor], record: T, *others: T) -> T:
+    """Apply a function to the matching tensors of records, through nested dataclasses and tuples.
+
+    Tensors of indices are shared by a whole batch, and are left alone.
+    """
+    result: Any = record
+    if isinstance(record, Tensor):
+        result = record if record.dtype == torch.long else function(record, *others)
+    elif isinstance(record, tuple):
+        parts = [map_tensors(function, *parts) for parts in zip(record, *others, strict=True)]
+        result = type(record)(*parts) if hasattr(record, "_fields") else tuple(parts)
+    elif is_dataclass(record):
+        values = {field.name: [getattr(one, field.name) for one in (record, *others)] for field in fields(record)}
+        result = replace(result, **{name: map_tensors(function, *parts) for name, parts in values.items()})
+    return result
+
+
+def snapshot(record: T) -> T:
+    """Return a copy that has no gradient, and that later writes to the original cannot reach."""
+    return map_tensors(lambda tensor: tensor.detach().clone(), record)
+
+
+def all_members(values: Tensor) -> Tensor:
+    """Return the indices of the whole of a flat batch."""
+    return torch.arange(len(values), device=values.device)

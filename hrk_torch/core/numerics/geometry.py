@@ -1,0 +1,43 @@
+"""Distances and ranges of points."""
+
+import torch
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+from hrk_torch.core.numerics.linalg import inner
+
+
+def distance(first: Tensor, second: Tensor) -> Tensor:
+    """Return Euclidean distances from exact differences, which near copies of a point need."""
+    if second.dim() == 2 and first.dim() > 2:
+        return distance(first.flatten(0, -2), second).unflatten(0, first.shape[:-1])
+    return torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def is_differentiated(*tensors: Tensor) -> bool:
+    """Say whether a derivative is being taken through any of the tensors, in reverse or in forward mode."""
+    return torch._C._are_functorch_transforms_active() or any(  # noqa: SLF001 (torch has no public test)
+        (tensor.requires_grad and torch.is_grad_enabled()) or unpack_dual(tensor).tangent is not None
+        for tensor in tensors
+    )
+
+
+def squared_distance(first: Tensor, second: Tensor) -> Tensor:
+    """Return the squares of `distance`, with derivatives of every order and mode. `cdist` has only a gradient."""
+    exact = distance(first.detach(), second.detach()).square()
+    if not is_differentiated(first, second):
+        return exact
+    expanded = first.square().sum(-1)[..., :, None] + second.square().sum(-1)[..., None, :] - 2 * inner(first, second)
+    return exact + (expanded - expanded.detach())
+
+
+def input_box(X: Tensor) -> Tensor:
+    """Return the `batch x 2 x d` box that holds the points. A constant input gets a width of 1."""
+    low, high = X.amin(-2), X.amax(-2)
+    return torch.stack([low - (high == low) / 2, high + (high == low) / 2], -2)
+
+
+def input_range(X: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the centre and the width of `input_box`."""
+    low, high = input_box(X).unbind(-2)
+    return (low + high) / 2, high - low

@@ -1,0 +1,117 @@
+"""The algebra that every model shares: generalised least squares on one Cholesky factor.
+
+With the denominator `d = 1 / scale` at the sites, `d * y = d * F beta + nu * Z`, where Z has the
+matrix `K = R + diag(jitter + noise)`. Only K is ever factored: d can span orders of magnitude.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.numerics.linalg import (
+    ROUNDING,
+    TINY,
+    cholesky_or_nan,
+    concatenate,
+    diagonal,
+    inner,
+    log_determinant,
+    matvec,
+    whiten,
+    whiten_rows,
+)
+
+RIDGE = 1e-13  # lets a trend keep a column that the design does not identify
+
+
+class Parts(NamedTuple):
+    """The parts of a prediction. Its mean is `trend + signal`.
+
+    Its covariance is `s s' * (R - V V') + U U'`, with the `q x p` matrix `U = white_basis - seen_basis`.
+    """
+
+    trend: Tensor
+    signal: Tensor
+    white_basis: Tensor
+    seen_basis: Tensor
+
+
+class Kriging:
+    """The data, whitened, with the trend estimated under a flat prior. Variances are in units of `nu^2`.
+
+    Args:
+        factor: `batch x n x n` Cholesky factor L of K.
+        denominator: `batch x n` values of d.
+        basis: `batch x n x p` trend columns F.
+        y: `batch x n` responses.
+    """
+
+    def __init__(self, factor: Tensor, denominator: Tensor, basis: Tensor, y: Tensor) -> None:
+        self.factor, self.denominator, self.basis, self.y = factor, denominator, basis, y
+        white = whiten_rows(factor, (concatenate([basis, y[..., None]], -1) * denominator[..., None]).mT)
+        white_basis, white_y = white[..., :-1, :], white[..., -1:, :]
+        gram = white_basis @ white_basis.mT
+        diagonal(gram).mul_(1 + RIDGE).add_(RIDGE * RIDGE)
+        self.trend_factor = cholesky_or_nan(gram)
+        self.trend_rows = whiten(self.trend_factor, white_basis)  # `p x n`, orthonormal
+        self.trend_scores = white_y @ self.trend_rows.mT
+        self.residual = (white_y - self.trend_scores @ self.trend_rows)[..., 0, :]
+
+    @cached_property
+    def coefficients(self) -> Tensor:
+        """The `batch x p` estimate of beta."""
+        return torch.linalg.solve_triangular(self.trend_factor.mT, self.trend_scores.mT, upper=True)[..., 0]
+
+    @cached_property
+    def sum_of_squares(self) -> Tensor:
+        """`e' K^-1 e` for `e = d * (y - F beta)`."""
+        return torch.linalg.vecdot(self.residual, self.residual)
+
+    @cached_property
+    def departure(self) -> Tensor:
+        """`y - F beta`."""
+        return self.y - matvec(self.basis, self.coefficients)
+
+    def log_determinant(self, restricted: bool) -> Tensor:
+        """Return the log determinant of y's covariance; `restricted` adds that of the trend's precision."""
+        value = log_determinant(self.factor) - 2 * self.denominator.log().sum(-1)
+        return value + log_determinant(self.trend_factor) if restricted else value
+
+    @cached_property
+    def _solved(self) -> Tensor:
+        rows = torch.cat([self.residual[..., None, :], self.trend_rows], -2)
+        return torch.linalg.solve_triangular(self.factor.mT, rows.mT, upper=True)
+
+    @property
+    def alpha(self) -> Tensor:
+        """`K^-1 e`."""
+        return self._solved[..., 0]
+
+    @property
+    def trend_duals(self) -> Tensor:
+        """The `batch x n x p` matrix H for which `K^-1 - H H'` annihilates the trend."""
+        return self._solved[..., 1:]
+
+    def precision_diagonal(self) -> Tensor:
+        """Return the diagonal of `K^-1 - H H'`."""
+        return (diagonal(torch.cholesky_inverse(self.factor)) - self.trend_duals.square().sum(-1)).clamp_min(TINY)
+
+    def predict(self, explained: Tensor, scale: Tensor, basis: Tensor) -> Parts:
+        """Predict at q points, given their whitened correlations V, their scale and their trend columns."""
+        white_basis = whiten_rows(self.trend_factor, basis)
+        return Parts(
+            trend=(white_basis * self.trend_scores).sum(-1),
+            signal=scale * inner(explained, self.residual[..., None, :])[..., 0],
+            white_basis=white_basis,
+            seen_basis=scale[..., None] * inner(explained, self.trend_rows),
+        )
+
+    def leave_one_out(self, added: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+        """Return the mean and variance of each y given the others, with the trend re-estimated (Dubrule 1983).
+
+        Given `added`, the diagonal of `K - R`, the variance is the function's own, without jitter or noise.
+        """
+        precision, d = self.precision_diagonal(), self.denominator
+        return self.y - self.alpha / (precision * d), (1 / precision - added).clamp_min(ROUNDING) / d.square()

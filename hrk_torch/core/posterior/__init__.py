@@ -1,0 +1,1 @@
+"""What a posterior offers to predictions and criteria."""

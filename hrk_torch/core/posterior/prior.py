@@ -1,0 +1,80 @@
+"""The equation, with its parameters fixed. Every part is a plain record, so that it can be pickled."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from hrk_torch.core.numerics.linalg import TINY, inner
+from hrk_torch.core.trends import Basis
+
+Correlator = Callable[[Tensor, Tensor], Tensor]  # two sets of points to their `batch x q x n` correlations
+PointFunction = Callable[[Tensor], Tensor]  # `batch x q x d` points to `batch x q` values
+
+
+class Denominator(Protocol):
+    """One over the relative scale, as a function of points and of their correlations with the anchors."""
+
+    @property
+    def anchors(self) -> Tensor | None:
+        """The `batch x k x d` anchors. They are parameters, and stay put when sites are added."""
+
+    def __call__(self, X: Tensor, correlation: Tensor) -> Tensor: ...
+
+
+def rational_denominator(correlation: Tensor, weights: Tensor) -> Tensor:
+    """Return `c0 + r(x)'c` (Wang and Joseph 2025, eq. 6) from `batch x q x n` correlations to the anchors."""
+    return (weights[..., :1] + inner(correlation, weights[..., None, 1:])[..., 0]).clamp_min(TINY)
+
+
+@dataclass(frozen=True)
+class RationalDenominator:
+    """`c0 + r(x)'c`, for `batch x (k + 1)` weights with the intercept c0 first."""
+
+    anchors: Tensor
+    weights: Tensor
+
+    def __call__(self, X: Tensor, correlation: Tensor) -> Tensor:
+        return rational_denominator(correlation, self.weights)
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """A volatile scale's parameters (`batch` and `batch x d`), and how it is sampled."""
+
+    tau: Tensor
+    lengthscale: Tensor
+    draws: int
+    knots: int
+    seed: int
+
+
+@dataclass(frozen=True)
+class Prior:
+    """`y(x) = trend(x) beta + sqrt(variance) * Z(x) / denominator(x) + noise(x)`, with a flat prior on beta.
+
+    Attributes:
+        kernel: The correlations of Z.
+        trend: The trend's columns.
+        variance: `batch` values of `nu^2`.
+        jitter: `batch` values added to the diagonal of the correlation matrix.
+        denominator: None means a constant scale.
+        volatility: A random scale, in place of the denominator.
+        noise: The noise variance of one run. None means exact runs.
+        roughness: `batch` shares of the signal's variance that exact runs hold beyond any smooth surface.
+        offset: A known part of the mean.
+        df: Degrees of freedom of a Student-t process, before any data.
+    """
+
+    kernel: Correlator
+    trend: Basis
+    variance: Tensor
+    jitter: Tensor
+    denominator: Denominator | None = None
+    volatility: Sampling | None = None
+    noise: PointFunction | None = None
+    roughness: Tensor | None = None
+    offset: PointFunction | None = None
+    df: float = math.inf

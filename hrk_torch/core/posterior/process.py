@@ -1,0 +1,135 @@
+"""The interface of a posterior process, which is all that predictions and criteria need of a model."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.numerics import student
+from hrk_torch.core.numerics.linalg import add_diagonal, colour, covariance_root, diagonal
+from hrk_torch.core.posterior.marginals import Marginals
+from hrk_torch.core.posterior.prior import PointFunction, Prior
+from hrk_torch.core.runs import Sites
+
+CHUNK = 2**18  # numbers in the widest temporary of one chunk: small enough to stay in the cache
+
+
+class Projection(NamedTuple):
+    """The posterior at `batch x q x d` points: its moments, and what their covariance with other points needs."""
+
+    X: Tensor
+    mean: Tensor
+    variance: Tensor
+    prior_variance: Tensor
+    features: tuple[Tensor, ...]
+
+
+class Process(ABC):
+    """The posterior of the latent function. It is immutable, so copies of a model share it."""
+
+    def __init__(self, prior: Prior, sites: Sites) -> None:
+        self.prior, self.sites = prior, sites
+        self.df = prior.df + sites.num_runs
+        self.inflation = torch.ones_like(prior.variance)  # by which a t process multiplies the Gaussian covariance
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Process":
+        return self
+
+    @abstractmethod
+    def project(self, X: Tensor) -> Projection:
+        """Return the posterior at X."""
+
+    @abstractmethod
+    def covariance(self, first: Projection, second: Projection) -> Tensor:
+        """Return the `batch x q1 x q2` posterior covariances."""
+
+    @abstractmethod
+    def scale(self, X: Tensor) -> Tensor:
+        """Return the `batch x q` prior standard deviations of the signal."""
+
+    @abstractmethod
+    def condition(self, X: Tensor, y: Tensor, noise: Tensor) -> "Process":
+        """Return the posterior after further runs with the given noise variances."""
+
+    @abstractmethod
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Return the latent mean and variance at each site, given the other sites."""
+
+    @abstractmethod
+    def log_likelihood(self) -> Tensor:
+        """Return the log density of the site means and the scatter, without the replicates' normalising terms."""
+
+    @property
+    def width(self) -> int:
+        """How many numbers the widest temporary holds for each point."""
+        return self.sites.y.shape[-1]
+
+    def noise(self, X: Tensor) -> Tensor:
+        """Return the `batch x q` noise variances of one run at each point."""
+        return torch.zeros_like(X[..., 0]) if self.prior.noise is None else self.prior.noise(X)
+
+    def with_noise(self, noise: PointFunction) -> Self:
+        """Return the same posterior, with another noise for runs to come."""
+        process = copy(self)
+        process.prior = replace(self.prior, noise=noise)
+        return process
+
+    def run_variance(self, X: Tensor) -> Tensor:
+        """Return the `batch x q` variances of one run about the latent function: its noise, or else its roughness."""
+        if self.prior.roughness is None:
+            return self.noise(X)
+        return self.prior.roughness[..., None] * self.scale(X).square()
+
+    def update_noise(self, projection: Projection) -> Tensor:
+        """Return what to add to the variance at each point, to condition the covariance on a run there."""
+        jitter = self.prior.jitter[..., None] * projection.prior_variance
+        return self.inflation[..., None] * (self.noise(projection.X) + jitter)
+
+    def joint_covariance(self, projection: Projection) -> Tensor:
+        """Return the covariance matrix of the points, whose diagonal is exactly their (positive) variance."""
+        matrix = self.covariance(projection, projection)
+        return add_diagonal(matrix, projection.variance - diagonal(matrix))
+
+    def in_chunks(self, function: Callable[[Tensor], Tensor], X: Tensor, width: int = 0) -> Tensor:
+        """Apply a pointwise function from `batch x q x d` to `batch x q x k`, in bounded memory."""
+        own = self.sites.y.shape[:-1]
+        size = torch.broadcast_shapes(X.shape[:-2], own).numel() * X.shape[-2] * (width or self.width)
+        dim = 0 if X.dim() - 2 > len(own) and len(X) > 1 else -2
+        # A triangular solve needs a few hundred columns to run at full speed.
+        pieces = min(math.ceil(size / CHUNK), X.shape[dim], math.ceil(X.shape[:-1].numel() / 256))
+        if pieces <= 1:
+            return function(X)
+        return torch.cat([self.in_chunks(function, part, width) for part in X.tensor_split(pieces, dim)], dim)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `batch x q` means and variances, with no q x q matrix."""
+        both = self.in_chunks(lambda part: torch.stack(torch.broadcast_tensors(*self.project(part)[1:3]), -1), X)
+        return both[..., 0], both[..., 1]
+
+    def marginals(self, X: Tensor, noise: Tensor | None = None) -> Marginals:
+        """Return the distribution at each point. The noise is that of one run, unless it is given."""
+        if noise is None:
+            noise = self.in_chunks(lambda part: self.run_variance(part)[..., None], X)[..., 0]
+        return Marginals(*self.moments(X), noise, self.df)
+
+    def left_out(self) -> Marginals:
+        """Return the distribution at each site, given the other sites."""
+        return Marginals(*self.leave_one_out(), self.run_variance(self.sites.X), self.df)
+
+    def num_normals(self, q: int) -> int:
+        """Return how many standard normal draws make one sample at q points. Those of later points come last."""
+        return q + math.isfinite(self.df)
+
+    def sample(self, X: Tensor, noise: Tensor | None, normals: Tensor) -> Tensor:
+        """Turn `samples x batch x num_normals` standard normal draws into `samples x batch x q` joint samples."""
+        projection = self.project(X)
+        covariance = self.joint_covariance(projection)
+        root = covariance_root(covariance if noise is None else add_diagonal(covariance, noise))
+        if math.isinf(self.df):
+            return projection.mean + colour(root, normals)
+        return projection.mean + colour(root, normals[..., 1:]) * student.radius(normals[..., :1], self.df)

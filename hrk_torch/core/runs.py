@@ -1,0 +1,77 @@
+"""Runs, and their replicates reduced to sufficient statistics at the sites (Binois and Gramacy 2021, eq. 4-7)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.numerics.linalg import TINY
+
+
+class Groups(NamedTuple):
+    """Which of N runs share each of n sites. Sites are the distinct inputs, in order of first appearance.
+
+    In a batch, runs share a site only if they do so in every member, so that n is the same for all.
+    """
+
+    first: Tensor  # `n`: the first run at each site
+    of_run: Tensor  # `N`: the site of each run
+
+    def total(self, values: Tensor) -> Tensor:
+        """Add up the `batch x N` values at each site."""
+        return values.new_zeros(*values.shape[:-1], len(self.first)).index_add(-1, self.of_run, values)
+
+
+def group_runs(X: Tensor) -> Groups:
+    """Group the rows of the `batch x N x d` tensor X that are exactly equal."""
+    rows = X.detach().movedim(-2, 0).flatten(1)
+    order = runs = torch.arange(len(rows), device=X.device)
+    if (rows[:, 0].sort().values.diff() != 0).all():
+        return Groups(runs, runs)
+    for column in rows.unbind(-1):
+        order = order[column[order].argsort(stable=True)]
+    is_first = torch.cat([rows.new_ones(1, dtype=torch.bool), (rows[order].diff(dim=0) != 0).any(-1)])
+    leader = torch.empty_like(runs).scatter_(0, order, order[is_first][is_first.cumsum(0) - 1])
+    return Groups(*leader.unique(return_inverse=True))
+
+
+class Sites(NamedTuple):
+    """All that a posterior needs of `num_runs` runs. Every tensor but X is `batch x n`."""
+
+    X: Tensor
+    y: Tensor  # the precision-weighted mean of the site's runs
+    variance: Tensor  # of that mean
+    scatter: Tensor  # the sum of `(run - mean)^2 / variance` over the site's runs
+    num_runs: int
+
+
+@dataclass(frozen=True)
+class Runs:
+    """One response of N runs, in a model's own units.
+
+    Attributes:
+        X: The `batch x n x d` sites.
+        groups: The site of each run.
+        y: `batch x N` responses.
+        variance: Their `batch x N` noise variances where the user gave them, and NaN elsewhere.
+    """
+
+    X: Tensor
+    groups: Groups
+    y: Tensor
+    variance: Tensor | None = None
+
+    def variances(self, at_sites: Tensor) -> Tensor:
+        """Return each run's variance: the given one, or else that of its site."""
+        default = at_sites[..., self.groups.of_run]
+        return default if self.variance is None else torch.where(self.variance.isnan(), default, self.variance)
+
+    def merge(self, variances: Tensor | None = None) -> Sites:
+        """Merge the runs at each site, which have the given variances, or 1. Exact runs have a variance of zero."""
+        y, groups = self.y, self.groups
+        precision = torch.ones_like(y) if variances is None else 1 / variances.clamp_min(TINY)
+        first, merged = y[..., groups.first], 1 / groups.total(precision)
+        mean = first + merged * groups.total(precision * (y - first[..., groups.of_run]))
+        scatter = groups.total(precision * (y - mean[..., groups.of_run]).square())
+        return Sites(self.X, mean, merged, scatter, y.shape[-1])

@@ -1,0 +1,1 @@
+"""The signal's scale: constant, rational or volatile."""

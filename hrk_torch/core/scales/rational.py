@@ -1,0 +1,106 @@
+"""The rational scale `1 / (c0 + r(x)'c)`, anchored at the sites."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.fitting.deviance import Deviance
+from hrk_torch.core.fitting.regression import Rule
+from hrk_torch.core.fitting.search import Optimum
+from hrk_torch.core.fitting.specification import Fit, Scale
+from hrk_torch.core.numerics.kriging import Kriging
+from hrk_torch.core.numerics.newton import by_autograd, minimize
+from hrk_torch.core.posterior.prior import RationalDenominator, rational_denominator
+from hrk_torch.core.scales.optimal_weights import optimal_weights
+from hrk_torch.core.scales.rules import normalize_weights, perron_weights
+
+WEIGHT_COST = 0.1  # with noise: of the squared weights, relative to the intercept, at a shrinkage of 1
+
+
+@dataclass(frozen=True)
+class RuledScale(Scale):
+    """A rule gives the weights."""
+
+    weight_rule: Rule = perron_weights
+
+    @property
+    def rule(self) -> Rule:
+        return self.weight_rule
+
+    def exact_weights(self, deviance: Deviance, ruled: Tensor) -> Tensor:
+        """Return the weights for exact runs, given the rule's."""
+        return ruled
+
+    def noisy_weights(self, deviance: Deviance, ruled: Tensor) -> Tensor:
+        """Return the weights for noisy runs, given the rule's."""
+        return ruled
+
+    def fit_exact(self, optimum: Optimum) -> Fit:
+        """Algorithm 1 of Wang and Joseph (2025). Refitting the kernel after the weights predicts worse."""
+        deviance = optimum.deviance
+        assert deviance.rule is not None
+        ruled, deviance.rule = deviance.rule.weights, None  # the rule holds an n x n matrix
+        weights = normalize_weights(deviance.R, self.exact_weights(deviance, ruled))
+        return _with_denominator(optimum, RationalDenominator(deviance.regression.X, weights))
+
+    def fit_noisy(self, optimum: Optimum) -> RationalDenominator:
+        deviance = optimum.deviance
+        weights = self.noisy_weights(deviance, self.rule(deviance.R, deviance.kriging.factor).weights)
+        return RationalDenominator(deviance.regression.X, normalize_weights(deviance.R, weights))
+
+
+@dataclass(frozen=True)
+class FittedScale(RuledScale):
+    """The rule's weights are only a start. They are then fitted, drawn towards a constant scale by `shrinkage`."""
+
+    shrinkage: float = 1.0
+
+    def exact_weights(self, deviance: Deviance, ruled: Tensor) -> Tensor:
+        fitted = optimal_weights(deviance.R, deviance.kriging.factor, deviance.kriging.departure, self.shrinkage)
+        return torch.where(deviance.is_explained[:, None], ruled, fitted)
+
+    def noisy_weights(self, deviance: Deviance, ruled: Tensor) -> Tensor:
+        """Fit the log weights and g together. With noise the problem is not convex, since K depends on the scale."""
+        regression, first = deviance.regression, (ruled[:, 1:] / ruled[:, :1]).clamp_min(1e-12).log()
+
+        def unpack(x: Tensor) -> Tensor:
+            return torch.nn.functional.pad(x[:, :-1], (1, 0)).exp()
+
+        def loss(x: Tensor, members: Tensor) -> Tensor:
+            R = deviance.R[members]
+            d = rational_denominator(R, normalize_weights(R, unpack(x)))
+            penalty = self.shrinkage * WEIGHT_COST * x[:, :-1].exp().square().sum(-1)
+            return Deviance(replace(regression.select(members), denominator=d), R, x[:, -1]).loss + penalty
+
+        lower, _, upper = regression.diagonal.log_range(regression.y)
+        reach = (12.0 * ~deviance.is_explained)[:, None].to(first)
+        bounds = torch.cat([first - reach, lower], -1), torch.cat([first + reach, upper], -1)
+        start = torch.cat([first, deviance.ratio.log()[:, None]], -1)
+        return unpack(minimize(by_autograd(loss), start, *bounds, regression.diagonal.tolerance(1) / 10))
+
+
+@dataclass(frozen=True)
+class HeldScale(Scale):
+    """The anchors and the weights are given."""
+
+    denominator: RationalDenominator
+
+    def fit_exact(self, optimum: Optimum) -> Fit:
+        return _with_denominator(optimum, self.denominator)
+
+    def fit_noisy(self, optimum: Optimum) -> RationalDenominator:
+        return self.denominator
+
+
+def at_sites(denominator: RationalDenominator, optimum: Optimum) -> Tensor:
+    """Return the `batch x n` denominators at the sites."""
+    X, anchors = optimum.deviance.regression.X, denominator.anchors
+    return denominator(X, optimum.deviance.R if torch.equal(X, anchors) else optimum.kernel(X, anchors))
+
+
+def _with_denominator(optimum: Optimum, denominator: RationalDenominator) -> Fit:
+    deviance, regression = optimum.deviance, optimum.deviance.regression
+    kriging = Kriging(deviance.kriging.factor, at_sites(denominator, optimum), regression.basis, regression.y)
+    variance = kriging.sum_of_squares / deviance.degrees
+    return Fit(optimum.kernel, variance, deviance.ratio, kriging.coefficients, denominator)

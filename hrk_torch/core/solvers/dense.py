@@ -1,0 +1,179 @@
+"""The exact solver: one Cholesky factor of the whole matrix. It serves t processes and limit kriging too."""
+
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.fitting.specification import Solver
+from hrk_torch.core.numerics.kriging import Kriging
+from hrk_torch.core.numerics.linalg import (
+    ROUNDING,
+    TINY,
+    add_diagonal,
+    cholesky_or_nan,
+    concatenate,
+    diagonal,
+    extend_factor,
+    inner,
+    matvec,
+    shift_factor,
+    whiten_rows,
+)
+from hrk_torch.core.posterior.prior import Prior
+from hrk_torch.core.posterior.process import Process, Projection
+from hrk_torch.core.runs import Sites
+
+
+class KrigingProcess(Process):
+    """The posterior on one cached Cholesky factor. `factored` gives that factor and the denominators, if known."""
+
+    def __init__(self, prior: Prior, sites: Sites, factored: tuple[Tensor, Tensor] | None = None) -> None:
+        super().__init__(prior, sites)
+        anchors = None if prior.denominator is None else prior.denominator.anchors
+        self._anchored_at_sites = anchors is None or (not sites.X.requires_grad and torch.equal(anchors, sites.X))
+        if factored is None:
+            R, d = self._locate(sites.X)
+            factored = cholesky_or_nan(add_diagonal(R, self._added(d, sites.variance))), d
+        y = sites.y if prior.offset is None else sites.y - prior.offset(sites.X)
+        self.kriging = Kriging(*factored, prior.trend(sites.X), y)
+        # `y' Sigma^-1 y` over all the runs, with the trend removed
+        self.misfit = self.kriging.sum_of_squares / prior.variance + sites.scatter.sum(-1)
+        if math.isfinite(self.df):
+            self.inflation = (prior.df + self.misfit - 2) / (self.df - 2)
+        self._variance = (prior.variance * self.inflation)[..., None]
+
+    def _locate(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the correlations of X with the sites, and its denominators."""
+        prior = self.prior
+        r = prior.kernel(X, self.sites.X)
+        if prior.denominator is None:
+            return r, torch.ones_like(r[..., 0])
+        anchors = None if self._anchored_at_sites else prior.denominator.anchors
+        return r, prior.denominator(X, r if anchors is None else prior.kernel(X, anchors))
+
+    def _added(self, d: Tensor, noise: Tensor) -> Tensor:
+        """Return what the jitter and the noise add to the diagonal of R."""
+        return self.prior.jitter[..., None] + noise * d.square() / self.prior.variance[..., None]
+
+    def project(self, X: Tensor) -> Projection:
+        r, d = self._locate(X)
+        scale, explained = 1 / d, whiten_rows(self.kriging.factor, r)
+        mean, uncertainty = self._mean(X, scale, explained)
+        unexplained = (1 - torch.linalg.vecdot(explained, explained)).clamp_min(ROUNDING)
+        variance = self._variance * (scale.square() * unexplained + uncertainty.square().sum(-1))
+        return Projection(
+            X, mean, variance, self.prior.variance[..., None] * scale.square(), (scale, explained, uncertainty)
+        )
+
+    def _mean(self, X: Tensor, scale: Tensor, explained: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean, and rows whose products are the covariance that it adds to simple kriging's."""
+        parts = self.kriging.predict(explained, scale, self.prior.trend(X))
+        trend = parts.trend if self.prior.offset is None else parts.trend + self.prior.offset(X)
+        return trend + parts.signal, parts.white_basis - parts.seen_basis
+
+    def covariance(self, first: Projection, second: Projection) -> Tensor:
+        (s1, V1, U1), (s2, V2, U2) = first.features, second.features
+        unexplained = self.prior.kernel(first.X, second.X) - inner(V1, V2)
+        return self._variance[..., None] * (s1[..., :, None] * s2[..., None, :] * unexplained + inner(U1, U2))
+
+    def scale(self, X: Tensor) -> Tensor:
+        return self.prior.variance.sqrt()[..., None] / self._locate(X)[1]
+
+    def condition(self, X: Tensor, y: Tensor, noise: Tensor) -> Self:
+        """Update the factor in O(n^2) a run. A noisy run at an existing site joins that site."""
+        if self.prior.noise is None or X.requires_grad or not self._repeats(X):
+            return self.extend(X, y, noise)
+        process = self
+        for x, y_run, noise_run in zip(X.split(1, -2), y.split(1, -1), noise.split(1, -1), strict=True):
+            site = (x == process.sites.X).movedim(-2, 0).flatten(1).all(-1).nonzero()
+            if len(site):
+                process = process.replicate(int(site[0]), y_run, noise_run)
+            else:
+                process = process.extend(x, y_run, noise_run)
+        return process
+
+    def _repeats(self, X: Tensor) -> bool:
+        earlier = concatenate([self.sites.X, X], -2)
+        return bool(((X[..., :, None, :] == earlier[..., None, :, :]).all(-1).sum(-1) > 1).any())
+
+    def extend(self, X: Tensor, y: Tensor, noise: Tensor) -> Self:
+        """Condition on runs, each at a site of its own."""
+        old, factor, (r, d) = self.sites, self.kriging.factor, self._locate(X)
+        corner = add_diagonal(self.prior.kernel(X, X), self._added(d, noise))
+        sites = Sites(
+            concatenate([old.X, X], -2),
+            concatenate([old.y, y], -1),
+            concatenate([old.variance, noise], -1),
+            torch.nn.functional.pad(old.scatter, (0, X.shape[-2])),
+            old.num_runs + X.shape[-2],
+        )
+        factor = extend_factor(factor, whiten_rows(factor, r), corner)
+        return type(self)(self.prior, sites, (factor, concatenate([self.kriging.denominator, d], -1)))
+
+    def replicate(self, site: int, y: Tensor, noise: Tensor) -> Self:
+        """Condition on one more run at an existing site."""
+        old, d = self.sites, self.kriging.denominator
+        before, surprise = old.variance[..., site, None], y - old.y[..., site, None]
+        total = (before + noise).clamp_min(TINY)
+        here = torch.arange(d.shape[-1], device=d.device) == site
+        change = -before * before / total
+        sites = Sites(
+            old.X,
+            old.y + here * surprise * before / total,
+            old.variance + here * change,
+            old.scatter + here * surprise.square() / total,
+            old.num_runs + 1,
+        )
+        factor = shift_factor(self.kriging.factor, site, change[..., 0] * d[..., site].square() / self.prior.variance)
+        return type(self)(self.prior, sites, (factor, d))
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        mean, variance = self.kriging.leave_one_out(self._added(self.kriging.denominator, self.sites.variance))
+        return mean, self._variance * variance
+
+    def log_likelihood(self) -> Tensor:
+        prior, n, N = self.prior, self.sites.y.shape[-1], self.sites.num_runs
+        volume = self.kriging.log_determinant(restricted=False) + n * prior.variance.log()
+        if math.isinf(prior.df):
+            return -(N * math.log(2 * math.pi) + volume + self.misfit) / 2
+        constant = math.lgamma(self.df / 2) - math.lgamma(prior.df / 2) - N / 2 * math.log((prior.df - 2) * math.pi)
+        return constant - (volume + self.df * torch.log1p(self.misfit / (prior.df - 2))) / 2
+
+
+class LimitProcess(KrigingProcess):
+    """Limit kriging, `r'R^-1 y / r'R^-1 1` (Joseph 2025, eq. 3), with its error under ordinary kriging's prior."""
+
+    def _mean(self, X: Tensor, scale: Tensor, explained: Tensor) -> tuple[Tensor, Tensor]:
+        parts = self.kriging.predict(explained, scale, self.prior.trend(X))
+        total = _away_from_zero(parts.seen_basis / parts.white_basis)  # r'R^-1 1
+        return parts.trend + parts.signal / total[..., 0], explained * (1 / total - 1)
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        y, precision = self.sites.y, torch.cholesky_inverse(self.kriging.factor)
+        weights = add_diagonal(-precision / diagonal(precision)[..., None], 1.0)
+        total = _away_from_zero(weights.sum(-1))
+        unexplained = (1 / diagonal(precision) - self._added(torch.ones_like(y), self.sites.variance)).clamp_min(
+            ROUNDING
+        )
+        variance = unexplained + (1 - unexplained) * (1 / total - 1).square()
+        return matvec(weights, y) / total, self._variance * variance
+
+
+def _away_from_zero(values: Tensor) -> Tensor:
+    return torch.where(values.abs() < TINY, TINY, values)
+
+
+class Dense(Solver):
+    """Solves exactly, in O(n^3)."""
+
+    def condition(self, prior: Prior, sites: Sites) -> Process:
+        return KrigingProcess(prior, sites)
+
+
+class Limit(Solver):
+    """Predicts by limit kriging."""
+
+    def condition(self, prior: Prior, sites: Sites) -> Process:
+        return LimitProcess(prior, sites)

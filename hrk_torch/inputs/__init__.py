@@ -1,0 +1,1 @@
+"""What users bring: arrays, data sets and tables in files."""

@@ -1,0 +1,126 @@
+"""A model's training data, in the user's own units."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.numerics.linalg import concatenate
+from hrk_torch.core.runs import Groups, group_runs
+from hrk_torch.inputs.checks import Array, as_columns, as_tensor, expands_to, listing
+
+MAX_SITES = 10_000
+_NOISE_OPTION = 'Pass noise="constant" or noise="varying" in place of noise="none".'
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Every run: `batch x N x d` inputs, `batch x N x m` outputs, and their variances (NaN where not given).
+
+    It is immutable, so copies of a model share it, along with any gradient that a fantasy carries.
+    """
+
+    X: Tensor
+    Y: Tensor
+    Yvar: Tensor | None = None
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Dataset":
+        return self
+
+    @cached_property
+    def groups(self) -> Groups:
+        """Which runs share a site."""
+        return group_runs(self.X)
+
+    @property
+    def sites(self) -> Tensor:
+        """The `batch x n x d` sites."""
+        return self.X[..., self.groups.first, :]
+
+    def extended(self, new: "Dataset") -> "Dataset":
+        """Return these runs followed by the new ones."""
+        Yvar = None
+        if self.Yvar is not None or new.Yvar is not None:
+            Yvar = concatenate([torch.full_like(r.Y, torch.nan) if r.Yvar is None else r.Yvar for r in (self, new)], -2)
+        return Dataset(concatenate([self.X, new.X], -2), concatenate([self.Y, new.Y], -2), Yvar)
+
+    def outputs(self, indices: list[int]) -> "Dataset":
+        """Return the runs with the given outputs alone."""
+        return Dataset(self.X, self.Y[..., indices], None if self.Yvar is None else self.Yvar[..., indices])
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Dataset":
+        """Apply a function to each tensor."""
+        return Dataset(function(self.X), function(self.Y), None if self.Yvar is None else function(self.Yvar))
+
+    def check_size(self) -> None:
+        """Refuse data that an exact Gaussian process cannot hold."""
+        if len(self.groups.first) > MAX_SITES:
+            raise ValueError(
+                f"train_X has {len(self.groups.first):,} distinct rows, and the limit is {MAX_SITES:,}: memory grows "
+                "with their square. Fit a subset, such as one from hrk_torch.designs.twin."
+            )
+
+    def check_deterministic(self, name: str, remedy: str = _NOISE_OPTION, numbers: Sequence[int] | None = None) -> None:
+        """Refuse outputs that differ, by more than rounding, at equal inputs. `numbers` renumbers the rows."""
+        batch, rows = self.Y.shape[:-2], numbers or range(self.Y.shape[-2])
+        inputs = self.X.expand(*batch, -1, -1).reshape(-1, *self.X.shape[-2:])
+        for X, Y in zip(inputs, self.Y.reshape(-1, *self.Y.shape[-2:]), strict=True):
+            groups = group_runs(X) if batch else self.groups
+            if len(groups.first) == len(X):
+                continue
+            leader = groups.first[groups.of_run].tolist()
+            slack = 1e-10 * (Y.amax(0) - Y.amin(0)) + 1e-15 * Y.abs().amax(0)
+            if clashes := ((Y - Y[leader]).abs() > slack).nonzero().tolist():
+                pairs = (
+                    f"rows {rows[leader[i]]} and {rows[i]}: {Y[leader[i], j]:.12g} and {Y[i, j]:.12g}"
+                    for i, j in clashes
+                )
+                raise ValueError(
+                    f"{name} differs at identical inputs ({listing(pairs, 3)}), but the simulator is assumed to be "
+                    f"deterministic. {remedy}"
+                )
+
+
+def as_dataset(X: Array, Y: Array, Yvar: Array | None, names: tuple[str, str, str]) -> Dataset:
+    """Convert and check a user's inputs, outputs and variances, which have the given names."""
+    X = as_columns(X, names[0])
+    Y = as_tensor(Y, names[1], X.device)
+    Y = as_columns(Y[..., None] if X.dim() > 2 and Y.shape == X.shape[:-1] else Y, names[1])
+    if X.shape[-2] != Y.shape[-2]:
+        raise ValueError(
+            f"{names[0]} has {X.shape[-2]} rows but {names[1]} has {Y.shape[-2]}. Pass one row of each for every run."
+        )
+    try:
+        Y = Y.expand(*torch.broadcast_shapes(X.shape[:-2], Y.shape[:-2]), -1, -1) if X.dim() > 2 else Y
+    except RuntimeError:
+        raise ValueError(
+            f"{names[0]} has batch shape {tuple(X.shape[:-2])} but {names[1]} has {tuple(Y.shape[:-2])}. Match them."
+        ) from None
+    if Yvar is not None:
+        Yvar = as_tensor(Yvar, names[2], X.device)
+        Yvar = as_columns(Yvar[..., None] if Yvar.shape == Y.shape[:-1] else Yvar, names[2])
+        if not expands_to(Yvar.shape, Y.shape):
+            raise ValueError(
+                f"{names[2]} has shape {tuple(Yvar.shape)} but {names[1]} has {tuple(Y.shape)}. "
+                "Pass one variance for each output of each run."
+            )
+        if (Yvar < 0).any():
+            rows = (Yvar < 0).nonzero()[:, -2].unique().tolist()
+            raise ValueError(
+                f"{names[2]} is negative in row(s) {listing(rows)}. Pass variances, in units of Y squared."
+            )
+        Yvar = Yvar.expand_as(Y)
+    return Dataset(X, Y, Yvar)
+
+
+def training_set(X: Array, Y: Array, Yvar: Array | None) -> Dataset:
+    """Return a checked copy of the training data."""
+    data = as_dataset(X, Y, Yvar, ("train_X", "train_Y", "train_Yvar"))
+    for name, values in (("train_X", data.X), ("train_Y", data.Y)):
+        if not values.numel():
+            raise ValueError(f"{name} has no rows or no columns (shape {tuple(values.shape)}). Pass at least one run.")
+    data = Dataset(data.X.expand(*data.Y.shape[:-2], -1, -1), data.Y, data.Yvar).map(lambda t: t.detach().clone())
+    data.check_size()
+    return data

@@ -1,0 +1,30 @@
+"""Writing files so that they outlast a crash."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+def sync_folder(folder: Path) -> None:
+    """Put a folder's entries on the disk: a new or renamed file is durable only once they are."""
+    if os.name == "posix":
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Give a draft to write, and move it to `path` if the block ends well. Otherwise the old file stays."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist. Create it first.")
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".saving-") as folder:
+        yield (draft := Path(folder) / path.name)
+        with open(draft, "rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    sync_folder(path.parent)

@@ -1,0 +1,193 @@
+"""Reading a table of runs as people save it. Rows are numbered as a text editor numbers lines."""
+
+import codecs
+import csv
+import io
+import math
+import os
+import re
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hrk_torch.inputs.cells import clean, name_key, readings
+from hrk_torch.inputs.checks import listing
+
+MAX_BYTES = 20_000_000
+HEADER_WITHIN = 200  # rows
+FAILED = ("nan", "failed")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class Row(NamedTuple):
+    """A row's number and its cleaned cells."""
+
+    number: int
+    cells: list[str]
+
+
+def _read_text(path: str | os.PathLike[str]) -> str:
+    with open(path, "rb") as file:
+        raw = file.read(MAX_BYTES + 1)
+    if len(raw) > MAX_BYTES:
+        raise ValueError(
+            f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB. Split it, or drop unused columns."
+        )
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ValueError(f"{path} is a workbook or an archive. Save the sheet as CSV, and pass that.")
+    encodings = [encoding for mark, encoding in _MARKS.items() if raw.startswith(mark)][:1]
+    if not encodings and raw[:200].count(0) > len(raw[:200]) / 4:  # UTF-16 without its mark
+        encodings = ["utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            return raw.decode(encoding).rstrip("\x1a\x00")
+        except UnicodeDecodeError:
+            continue
+    raise ValueError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8 CSV.")
+
+
+def _rows(text: str, delimiter: str, limit: int | None = None) -> list[Row]:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    rows, number = [], 1
+    for cells in reader:
+        if any(cleaned := [clean(cell) for cell in cells]):
+            rows.append(Row(number, cleaned))
+        if len(rows) == limit:
+            break
+        number = reader.line_num + 1
+    return rows
+
+
+class Table:
+    """A CSV or TSV file, whose header is the first row that holds the most of the wanted names."""
+
+    def __init__(self, path: str | os.PathLike[str], wanted: Sequence[str]) -> None:
+        self.path, text, keys = path, _read_text(path), {name_key(name) for name in wanted}
+        try:
+            starts = {delimiter: _rows(text, delimiter, HEADER_WITHIN) for delimiter in ",;\t|"}
+            options = [
+                (
+                    len(keys & set(map(name_key, row.cells))),
+                    sum(map(bool, row.cells)) > 1,
+                    -row.number,
+                    len(row.cells),
+                    delimiter,
+                )
+                for delimiter, rows in starts.items()
+                for row in rows
+            ]
+            if not options:
+                raise ValueError(f"{path} is empty. Give it a header row that names the columns.")
+            _, _, header, _, self.delimiter = max(options, key=lambda option: option[:4])
+            self.header, *self.rows = (row for row in _rows(text, self.delimiter) if row.number >= -header)
+        except csv.Error as error:
+            raise ValueError(
+                f"{path} is not a readable table ({error}). Look for an unclosed quotation mark."
+            ) from None
+        self.names = self.header.cells
+        for name in wanted:
+            self.column(name)
+        self._align()
+
+    def _align(self) -> None:
+        """Give every row the header's length."""
+        width = len(self.names)
+        extra = [row for row in self.rows if any(row.cells[width:])]
+        if extra and self._has_row_names():
+            self.names, width, extra = ["", *self.names], width + 1, []
+        if extra:
+            raise ValueError(
+                f"{self.path}, row {extra[0].number}, column {width + 1}: the row is longer than the header. "
+                "Name that column, or look for a stray delimiter or an unquoted decimal comma."
+            )
+        for row in self.rows:
+            later_lines = (line for cell in row.cells for line in cell.split("\n")[1:])
+            if any(line.count(self.delimiter) >= max(width - 1, 1) for line in later_lines):
+                raise ValueError(
+                    f"{self.path}, row {row.number}: a quotation mark swallows the rows after it. Close or remove it."
+                )
+            row.cells[:] = (row.cells + [""] * width)[:width]
+
+    def _has_row_names(self) -> bool:
+        """Whether each row begins with a name that has no heading, as R's write.table leaves it."""
+        labels = [row.cells[0] for row in self.rows]
+        if any(len(row.cells) != len(self.names) + 1 for row in self.rows) or len(set(labels)) < len(labels):
+            return False
+        if self.delimiter == "," and any(map(readings, labels)):  # they could be the whole parts of decimals
+            return len(labels) > 2 and labels == [str(i) for i in range(1, len(labels) + 1)]
+        return all(label.isdecimal() or not readings(label) for label in labels)
+
+    def column(self, name: str) -> int:
+        """Return the position of the column with the given name."""
+        found = [i for i, own in enumerate(self.names) if own == name] or [
+            i for i, own in enumerate(self.names) if name_key(own) == name_key(name)
+        ]
+        if len(found) > 1:
+            where = f"row {self.header.number}, columns {listing(i + 1 for i in found)}"
+            raise ValueError(f"{self.path}, {where}: {name!r} names more than one column. Rename all but one.")
+        if not found:
+            raise ValueError(
+                f"{self.path} has no column {name!r}. Row {self.header.number} has "
+                f"{listing(map(repr, self.names), 30)}."
+            )
+        return found[0]
+
+    @cached_property
+    def _readings(self) -> list[list[dict[str, float]]]:
+        return [[readings(row.cells[i]) for row in self.rows] for i in range(len(self.names))]
+
+    def numeric_columns(self) -> list[str]:
+        """Return the names of the columns in which at least half the filled cells are numbers."""
+        names = []
+        for i, name in enumerate(self.names):
+            filled = sum(bool(row.cells[i]) for row in self.rows)
+            is_index = not name or re.fullmatch(r"Unnamed: \d+", name)  # R's row names, and pandas's
+            if not is_index and (not self.rows or 0 < filled <= 2 * sum(map(bool, self._readings[i]))):
+                names.append(name)
+        return names
+
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        """The marks that some cell can only be read with. A comma-separated table is taken to use points."""
+        marks = {mark for column in self._readings for cell in column if len(cell) == 1 for mark in cell}
+        return marks or ({"."} if self.delimiter == "," else set())
+
+    def _number(self, row: int, column: int, remedy: str) -> float:
+        cell, values = self.rows[row].cells[column], self._readings[column][row]
+        if len(set(values.values())) > 1:
+            marks = self._decimal_marks or {"," if self.delimiter == ";" else "."} & set(cell)
+            values = {mark: values[mark] for mark in marks if mark in cell}
+            if len(marks) != 1 or not values:
+                remedy = "is ambiguous: its mark may be decimal or for thousands. Drop it, or add a decimal place."
+                values = {}
+        if not values:
+            where = f"{self.path}, row {self.rows[row].number}, column {column + 1} ({self.names[column]!r})"
+            raise ValueError(f"{where}: {repr(cell[:60]) if cell else 'an empty cell'} {remedy}")
+        return next(iter(values.values()))
+
+    def points(self, names: Sequence[str]) -> Tensor:
+        """Return the `n x d` values of the given columns."""
+        columns, remedy = (
+            [self.column(name) for name in names],
+            "is not a finite number. Correct it, or leave the column out.",
+        )
+        values = [[self._number(row, column, remedy) for column in columns] for row in range(len(self.rows))]
+        return torch.tensor(values, dtype=torch.float64).view(len(values), len(columns))
+
+    def responses(self, name: str) -> list[float | None]:
+        """Return each row's response: None for a pending run, and NaN for a failed one."""
+        column = self.column(name)
+        remedy = 'is not a finite number. Write "failed" for a failed run, or leave the cell empty for a pending one.'
+        return [
+            None if not cell else math.nan if cell.casefold() in FAILED else self._number(row, column, remedy)
+            for row, cell in enumerate(row.cells[column] for row in self.rows)
+        ]

@@ -1,0 +1,196 @@
+"""What every model does with its posterior process: predict, and condition on further runs."""
+
+from abc import abstractmethod
+from copy import deepcopy
+from typing import Any, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import FantasizeMixin
+from botorch.models.utils import fantasize
+from botorch.posteriors import Posterior
+from botorch.sampling import MCSampler
+from botorch.utils.datasets import SupervisedDataset
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
+from torch import Tensor
+
+from hrk_torch.core.numerics.linalg import TINY
+from hrk_torch.core.posterior.process import Process
+from hrk_torch.inputs.checks import Array, as_points, as_tensor
+from hrk_torch.inputs.dataset import Dataset, as_dataset
+from hrk_torch.models.adapter.state import ModelState
+from hrk_torch.models.posterior import ProcessPosterior, transformed
+from hrk_torch.models.prediction import Prediction, make_prediction
+
+
+class Surrogate(ModelState, FantasizeMixin):
+    """A BoTorch model over a posterior process of the core."""
+
+    @abstractmethod
+    def fit(self) -> Self:
+        """Estimate the parameters, and return the model in eval mode."""
+
+    @abstractmethod
+    def keep_outputs(self, indices: list[int]) -> None:
+        """Drop the parameters of all other outputs, in place."""
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
+        """Fit when `fit_gpytorch_mll` asks. The search is our own, so settings for BoTorch's have no effect."""
+        name = type(self).__name__
+        for given in (option for option in ("closure", "optimizer") if kwargs.get(option) is not None):
+            raise UnsupportedError(f"{name} has its own fit and cannot use a {given}. Leave it out.")
+        if type(mll) is not ExactMarginalLogLikelihood:
+            raise UnsupportedError(
+                f"{name} maximises its own likelihood and cannot use a {type(mll).__name__}. "
+                "Pass an ExactMarginalLogLikelihood, or call model.fit()."
+            )
+        self.fit()
+        return mll.eval()
+
+    @classmethod
+    def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
+        """Return the constructor's arguments, for Ax. `options` are its `model_options`."""
+        return {**super().construct_inputs(training_data), **options}
+
+    # ----- predicting
+
+    def as_points(self, X: Array) -> Tensor:
+        """Return checked `batch x q x d` points, in the user's units."""
+        return as_points(X, self.dataset.X.shape[-1], "X", self.dataset.X.device)
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """Return BoTorch's posterior at the `batch x q x d` points X.
+
+        Args:
+            X: The points.
+            output_indices: The outputs to keep.
+            observation_noise: Whether to add the noise predicted at each point; or the
+                `batch x q x m` variances to add, in units of Y squared.
+            posterior_transform: A transform to apply last.
+        """
+        if self.training:
+            self.eval()
+        process, units, X, noise = self.process(), self.units, self.as_points(X), None
+        if isinstance(observation_noise, Tensor):
+            if not units.is_linear:
+                raise UnsupportedError(
+                    "A tensor of observation_noise needs a linear outcome_transform. Pass True instead."
+                )
+            variances = as_tensor(observation_noise, "observation_noise").expand(
+                *observation_noise.shape[:-2], units.points(X).shape[-2], self._num_outputs
+            )
+            noise = units.to_members(variances) / units.affine(X)[1].square()
+        elif observation_noise:
+            noise = process.run_variance(units.points(X))
+        outputs = list(output_indices or range(self._num_outputs))
+        posterior: Posterior = ProcessPosterior(process, X, noise, units, outputs)
+        if units.outcome_transform is not None and not units.is_linear:
+            transform = units.outcome_transform
+            transform = transform.subset_output(outputs) if output_indices else transform
+            posterior = transform.untransform_posterior(posterior, X=X)
+        return posterior if posterior_transform is None else transformed(posterior, posterior_transform, X)
+
+    def predict(self, X: Array) -> Prediction:
+        """Return the marginal predictions at the `batch x n x d` points X, in bounded memory."""
+        process, units, X = self.process(), self.units, self.as_points(X)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
+            return make_prediction(process.marginals(units.points(X)), units, X)
+
+    @torch.no_grad()
+    def leave_one_out(self) -> Prediction:
+        """Predict each distinct site from the others, in order of first appearance.
+
+        All runs at the site are left out and the trend is estimated again. Other parameters stay as fitted.
+        """
+        return make_prediction(self.process(merged=True).left_out(), self.units, self.dataset.sites)
+
+    def scale(self, X: Array) -> Tensor:
+        """Return the `batch x n x m` prior standard deviations of the signal, in the units of Y.
+
+        Under a nonlinear outcome transform they are in the units of the transformed Y.
+        """
+        process, units, X = self.process(), self.units, self.as_points(X)
+        with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
+            scale = process.in_chunks(lambda part: process.scale(part)[..., None], units.points(X))[..., 0]
+            return units.to_outputs(units.affine(X)[1] * scale)
+
+    def log_likelihood(self) -> Tensor:
+        """Return the log density of all the runs in the units of Y, for each member of the batch and each output."""
+        process, data, units = self.process(merged=True), self.dataset, self.units
+        with torch.enable_grad():
+            Y = data.Y.detach().requires_grad_()
+            slope = units.to_members(torch.autograd.grad(units.responses(data.X, Y, None)[0].sum(), Y)[0])
+        value, log_slope = process.log_likelihood(), slope.abs().log()
+        if process.prior.noise is None:
+            return (value + log_slope[..., data.groups.first].sum(-1)).detach()
+        variances = units.runs(data).variances(process.noise(process.sites.X)).clamp_min(TINY)
+        return (
+            value + log_slope.sum(-1) + (process.sites.variance.log().sum(-1) - variances.log().sum(-1)) / 2
+        ).detach()
+
+    # ----- new models from this one
+
+    def fantasize(self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any) -> Self:
+        """Return a batch of models, each conditioned on a sample at X. Noise is in units of Y squared."""
+        return super().fantasize(X, sampler, observation_noise, standardized_noise=False, **kwargs)
+
+    def condition_on_observations(self, X: Array, Y: Array, noise: Array | None = None, **kwargs: Any) -> Self:
+        """Return a model with further runs and the same parameters, in O(n^2) a run.
+
+        Args:
+            X: `batch x q x d` new inputs.
+            Y: `batch x q x m` new outputs, with perhaps a leading dimension of fantasies.
+            noise: Their variances in units of Y squared. The default is the noise predicted at X.
+            **kwargs: Ignored, as by BoTorch's models.
+        """
+        process, units = self.process(), self.units
+        new = as_dataset(self.as_points(X), Y, noise, ("X", "Y", "noise"))
+        if new.Y.shape[-1] != self._num_outputs:
+            raise ValueError(f"Y has {new.Y.shape[-1]} column(s), but the model has {self._num_outputs} output(s).")
+        # BoTorch's entropy criteria condition under its fantasize flag, with a noise in the model's own units.
+        if new.Yvar is not None and kwargs.get("standardized_noise", fantasize.on()):
+            y = units.responses(new.X, new.Y, None)[0]
+            new = Dataset(new.X, new.Y, units.restore(new.X, y, units.to_members(new.Yvar))[1])
+        dataset = self.dataset.extended(new)
+        if fantasize.off():
+            dataset.check_size()
+            if self.assumes_exact_runs and dataset.Yvar is None:
+                dataset.check_deterministic("Y, counted after the training runs,")
+        points = units.points(new.X, training=True)
+        points = points if new.X.requires_grad else points.detach()
+        y, variance = units.responses(new.X, new.Y, new.Yvar)
+        process = process.condition(points, y, process.noise(points) if variance is None else variance)
+
+        model = deepcopy(self).eval()
+        model.hold(dataset, self._follow(process, dataset))
+        return model
+
+    def _follow(self, process: Process, dataset: Dataset) -> Process:
+        """Bring a posterior that has been conditioned up to date with the whole data set."""
+        return process
+
+    def get_fantasy_model(self, inputs: Any, targets: Tensor, noise: Tensor | None = None, **kwargs: Any) -> Self:
+        """Condition as `ModelListGP` asks: on inputs in the user's units, and targets in the model's."""
+        X = inputs[0] if isinstance(inputs, list | tuple) else inputs
+        if X.dim() == 2 and targets.shape == (1, len(X)):  # a dimension that Standardize has added
+            targets = targets[0]
+        return self.condition_on_observations(X, *self.units.restore(X, targets, noise), standardized_noise=False)
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """Return a model of the given outputs."""
+        model, indices = deepcopy(self), list(idcs)
+        if not indices or not all(-self._num_outputs <= i < self._num_outputs for i in indices):
+            raise ValueError(f"idcs={indices} is not allowed. The model has {self._num_outputs} output(s).")
+        if self._num_outputs > 1:
+            if (transform := model.units.outcome_transform) is not None:
+                model.outcome_transform = transform.subset_output(indices)
+            model.hold(self.dataset.outputs(indices))
+            model.keep_outputs(indices)
+        return model

@@ -1,0 +1,122 @@
+import csv
+import math
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from hrk_torch.inputs.table import MAX_BYTES, Table
+
+CLEAN = "speed,température,yield\n0.5,120,1.25\n1.75,80,\n-2e-3,95,failed\n"
+SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+HEADER, *ROWS = CLEAN.splitlines()
+FORMS = {
+    "clean": CLEAN.encode(),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "Windows-1252": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "old Mac": CLEAN.replace("\n", "\r").encode(),
+    "decimal commas": SEMICOLONS.encode(),
+    "Excel's hint": f"sep=;\n{SEMICOLONS}".encode(),
+    "quoted decimal commas": CLEAN.replace("0.5", '"0,5"').replace("1.25", '"1,25"').replace("1.75", '"1,75"').encode(),
+    "titles": f"yield\nRuns, March; final\n\n{CLEAN}".encode(),
+    "blank rows": CLEAN.replace("\n", "\n\n , ,\n").encode(),
+    "padding and case": CLEAN.replace("yield", " YIELD\xa0").replace(",", " , ").replace("failed", "NaN").encode(),
+    "trailing delimiters": CLEAN.replace("\n", ",\n").encode(),
+    "a short row": CLEAN.replace("80,", "80").encode(),
+    "R's write.csv": "\n".join([f'"",{HEADER}', *(f'"{i}",{row}' for i, row in enumerate(ROWS, 1))]).encode(),
+    "R's write.table": "\n".join([HEADER, *(f'"{i}",{row}' for i, row in enumerate(ROWS, 1))]).encode(),
+    "notes": "\n".join([f"{HEADER},note", *(f'{row},"two\nlines, here"' for row in ROWS)]).encode(),
+    "other minus and exponent": CLEAN.replace("-2e-3", "\u22122D-3").encode(),
+}
+
+
+def read(contents):
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder) / "runs.csv").write_bytes(contents if isinstance(contents, bytes) else contents.encode())
+        table = Table(path, ["yield"])
+    names = [name for name in table.numeric_columns() if name != table.names[table.column("yield")]]
+    return names, table.points(names).tolist(), table.responses("yield")
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_tables_as_people_save_them(form):
+    names, X, y = read(FORMS[form])
+    assert (names, X, y[:2]) == (["speed", "température"], [[0.5, 120], [1.75, 80], [-0.002, 95]], [1.25, None])
+    assert math.isnan(y[2])
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("x,yield\n1.234,1\n", 1.234),
+        ("x\tyield\n1.234\t1\n", 1.234),
+        ("x;yield\n1,234;1\n", 1.234),
+        ("x\tyield\n1,234\t0,5\n", 1.234),
+        ('x,yield\n"1,234.5",1\n', 1234.5),
+        ("x;yield\n1.234,5;1\n", 1234.5),
+        ("x;yield\n1 234,5;1\n", 1234.5),
+    ],
+)
+def test_marks_that_the_table_settles(text, value):
+    assert read(text)[1] == [[value]]
+
+
+REFUSALS = {
+    "x\tyield\n1,234\t1\n": r"row 2, column 1 \('x'\): '1,234' is ambiguous",
+    'x,yield\n"1,234",0.5\n': "row 2, column 1 .* is ambiguous",
+    "x;yield\n1.234;0,5\n": "row 2, column 1 .* is ambiguous",
+    "Title\n\nx,yield\n1,2\n3,oops\n": r"row 5, column 2 \('yield'\): 'oops' is not a finite number",
+    "x,yield\n1,2\n#DIV/0!,3\n": "row 3, column 1",
+    "x,yield\n1,2\n,3\n": "row 3, column 1 .* an empty cell",
+    "x,yield\n1,1e999\n": "row 2, column 2",
+    "x,yield\n1,NA\n": 'Write "failed"',
+    "x,yield\n1,2\n0,5,3\n": "row 3, column 3: the row is longer than the header",
+    "x,yield\n1,5,3\n2,5,4\n": "row 2, column 3: the row is longer than the header",
+    'x,yield,note\n1,2,"open\n3,4,fine\n': "row 2: a quotation mark",
+    "x,Yield,YIELD\n1,2,3\n": "columns 2, 3: 'yield' names more than one",
+    "x,y\n1,2\n": "has no column 'yield'. Row 1 has 'x', 'y'",
+    "\n": "is empty",
+    "PK\x03\x04": "Save the sheet as CSV",
+}
+
+
+@pytest.mark.parametrize("text", REFUSALS)
+def test_trouble_is_located(text):
+    with pytest.raises(ValueError, match=REFUSALS[text]):
+        read(text)
+
+
+def test_a_large_file_is_refused():
+    with pytest.raises(ValueError, match="limit of 20 MB"):
+        read(bytes(MAX_BYTES + 1))
+
+
+@settings(max_examples=100)
+@given(
+    rows=st.lists(st.tuples(*[st.floats(allow_nan=False, allow_infinity=False)] * 2), min_size=1, max_size=5),
+    dialect=st.sampled_from([(",", "."), ("\t", "."), (";", ","), (";", ".")]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    quoting=st.sampled_from([csv.QUOTE_ALL, csv.QUOTE_MINIMAL]),
+)
+def test_any_numbers_are_read_exactly(rows, dialect, encoding, quoting):
+    rows = [*rows, (0.5, 0.5)]
+    with tempfile.TemporaryFile("w+", newline="") as file:
+        cells = [[repr(value).replace(".", dialect[1]) for value in row] for row in rows]
+        csv.writer(file, delimiter=dialect[0], quoting=quoting).writerows([["µ", "yield"], *cells])
+        file.seek(0)
+        assert read(file.read().encode(encoding)) == (["µ"], [[x] for x, _ in rows], [y for _, y in rows])
+
+
+@settings(max_examples=300)
+@given(st.text(alphabet='01.,;\t\n\r"e- \x00x', max_size=30))
+def test_any_text_is_read_or_refused_by_name(text):
+    try:
+        _, X, y = read(f"x,yield\n{text}")
+    except ValueError as error:
+        assert "runs.csv" in str(error)  # noqa: PT017
+    else:
+        assert len(X) == len(y)
