@@ -8,10 +8,19 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import accuracy, criteria, hrk_paper, noisy, rational_paper, shp, speed
+from benchmarks import accuracy, criteria, hrk_paper, noisy, rational_paper, shp, speed, yardsticks
 from benchmarks.common import BENCHMARKS, Settings
 
-MODULES = speed, accuracy, noisy, criteria, shp, hrk_paper, rational_paper  # importing them fills BENCHMARKS
+MODULES = (
+    speed,
+    yardsticks,
+    accuracy,
+    noisy,
+    criteria,
+    shp,
+    hrk_paper,
+    rational_paper,
+)  # importing them fills BENCHMARKS
 
 
 def main() -> None:
@@ -20,7 +29,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="tiny sizes, as a smoke test: the figures mean nothing")
     parser.add_argument("--threads", type=int, default=1, help="for us and for every peer")
     parser.add_argument("--out", type=Path, default=Path(__file__).with_name("results"), help="folder for figures")
-    parser.add_argument("--data", type=Path, help="folder with mcycle.csv, bfs_*.csv and ato_*.csv from R's hetGP")
+    parser.add_argument("--data", type=Path, help="folder with the simulators' tables, or with hetGP's data sets")
     parser.add_argument("--lgbb", type=Path, help="your copy of NASA's booster table: mach, alpha, beta, lift")
     parser.add_argument("--deep-gp", type=Path, metavar="PYTHON", help="an interpreter that has dgpsi")
     args = parser.parse_args()

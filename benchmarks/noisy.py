@@ -15,6 +15,10 @@ from hrk_torch.designs import latin_hypercube
 from hrk_torch.problems import SIR, GramacyLee
 
 
+def has_data(settings):
+    return settings.data is not None and (settings.data / "mcycle.csv").exists()
+
+
 def read(folder, name, inputs, response):
     table = pd.read_csv(folder / f"{name}.csv")
     return torch.tensor(table[inputs].to_numpy()), torch.tensor(table[[response]].to_numpy())
@@ -37,8 +41,8 @@ def noisy_scores(model, X, Y):
 @benchmark
 def noisy_data(settings):
     """The proper score (coverage) on hetGP's data sets."""
-    if settings.data is None:
-        print("Skipped: pass --data FOLDER.")
+    if not has_data(settings):
+        print("Skipped: pass --data FOLDER, with hetGP's data sets.")
         return
     small = {"mcycle": read(settings.data, "mcycle", ["times"], "accel")}
     for name, inputs in (("bfs_exp", ["theta"]), ("bfs_gamma", ["beta", "alpha"])):
@@ -86,7 +90,7 @@ def noisy_time(settings):
     """Fitting HetGP, against hetGPy with the Matern 5/2 kernel."""
     sites = settings.pick(200, 20)
     problems = {"SIR": (*sir_runs(sites, 100), *sample(on_unit_cube(SIR(1)), 2, 5000, 1))}
-    if settings.data is not None:
+    if has_data(settings):
         problems["ATO"] = ato(settings.data, settings.pick(300, 30))
     header("data", "runs", "HetGP seconds", "hetGPy seconds", "ratio", "HetGP score", "hetGPy score")
     for name, (X, Y, test, truth) in problems.items():

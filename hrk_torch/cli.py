@@ -16,11 +16,10 @@ from torch import Tensor
 from hrk_torch import demo
 from hrk_torch.analysis import coverage, interval_score, proper_score, rmse
 from hrk_torch.analysis.plots import plot_report
-from hrk_torch.analysis.scores import site_errors
+from hrk_torch.analysis.scores import left_out_sites
 from hrk_torch.campaign import Campaign
 from hrk_torch.campaign.policy import GOALS, default_model
 from hrk_torch.core.numerics.geometry import input_box
-from hrk_torch.core.numerics.student import unit_quantile
 from hrk_torch.core.runs import group_runs
 from hrk_torch.inputs.cells import as_text, name_key
 from hrk_torch.inputs.checks import check_count, listing
@@ -116,7 +115,7 @@ def _fit(sheet: Sheet, args: argparse.Namespace, least: int) -> KrigingModel:
             f"{args.runs} needs finished runs at {least} or more distinct inputs. Get some from `hrk-torch suggest`."
         )
     model = default_model(args.noisy)(sheet.X[done], sheet.y[done]).fit()
-    if model.process().prior.roughness is not None:
+    if not (args.noisy or model.assumes_exact_runs):
         _note("No smooth surface passes through the runs, so the fit smooths them. If they are noisy, pass --noisy.")
     return model
 
@@ -164,12 +163,11 @@ def _report(args: argparse.Namespace) -> None:
         raise ValueError("--out is the table of runs itself. Name another file, such as report.png.")
     sheet = _read_runs(args)
     model = _fit(sheet, args, least=3)
-    observed, predicted, variance = site_errors(model)
-    margin = unit_quantile(0.975, math.inf) * variance.sqrt()
+    observed, predicted, variance, lower, upper, _ = left_out_sites(model)
     scores = {
         "RMSE": rmse(predicted, observed),
-        "95% coverage": coverage(predicted - margin, predicted + margin, observed),
-        "interval score": interval_score(predicted - margin, predicted + margin, observed),
+        "95% coverage": coverage(lower, upper, observed),
+        "interval score": interval_score(lower, upper, observed),
         "proper score": proper_score(predicted, variance, observed),
     }
     print(f"Leave-one-out scores of {type(model).__name__} at {len(observed)} sites")

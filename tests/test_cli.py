@@ -59,7 +59,8 @@ def test_goals(command, tmp_path):
     assert surface(parsed(command("suggest", runs, *BOUNDS, "--goal", "maximize")[1])[1]) > 0.8
     assert surface(parsed(command("suggest", runs, *BOUNDS, "--goal", "minimize")[1])[1]) < -0.2
     points = parsed(command("suggest", runs, *BOUNDS, "--goal", "contour", "--threshold", 0.8, "-n", 5)[1])[1]
-    assert (hrk.HRK(design(40), surface(design(40))).fit().predict(points).mean - 0.8).abs().median() < 0.01
+    prediction = hrk.HRK(design(40), surface(design(40))).fit().predict(points)
+    assert ((prediction.mean - 0.8).abs() < 2 * prediction.sd).all()  # the contour may pass through each
 
 
 def test_an_empty_table_gets_a_first_design_and_formulas_stay_text(command, tmp_path):

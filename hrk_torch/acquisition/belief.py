@@ -76,9 +76,10 @@ def belief_of(model: Model) -> Belief:
         )
     else:
         process, units, sites, groups = read_stock_model(model.eval())
-    if any(part.diff(dim=-1).any() for part in units.affine(sites)):
+    is_uneven = any(part.diff(dim=-1).any() for part in units.affine(sites))
+    if is_uneven or (not units.is_linear and units.is_decreasing(sites, process.sites.y).any()):
         raise UnsupportedError(
-            "The outcome_transform depends on the inputs, so the criteria cannot compare points. "
+            "The outcome_transform depends on the inputs or reverses Y's order, so the criteria cannot rank points. "
             "Use Standardize, or one of BoTorch's criteria."
         )
     return Belief(process, units, sites, groups.of_run.bincount())

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import torch
 from torch import Tensor
 
-from hrk_torch.analysis.scores import check_single, site_errors
+from hrk_torch.analysis.scores import check_single, left_out_sites
 from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.designs.hypercubes import to_box
 from hrk_torch.inputs.checks import Array, as_bounds, as_points
@@ -128,9 +128,9 @@ def plot_leave_one_out(model: KrigingModel) -> "Figure":
 
 
 def _draw_leave_one_out(figure: "FigureBase", model: KrigingModel) -> None:
-    (observed, predicted, variance), (left, middle, right) = site_errors(model), figure.subplots(1, 3)
-    errors, n = (observed - predicted) / variance.sqrt(), len(observed)
-    left.errorbar(*map(_numbers, (observed, predicted, 1.96 * variance.sqrt())), fmt=".", elinewidth=0.6)
+    (observed, predicted, _, lower, upper, errors), (left, middle, right) = left_out_sites(model), figure.subplots(1, 3)
+    reach, n = torch.stack([predicted - lower, upper - predicted]).clamp_min(0).cpu().numpy(), len(observed)
+    left.errorbar(_numbers(observed), _numbers(predicted), reach, fmt=".", elinewidth=0.6)
     left.axline((float(observed.mean()),) * 2, slope=1, color="grey", lw=0.8)
     left.set(title="Leave-one-out, with 95% intervals", xlabel="observed", ylabel="predicted")
     middle.axhspan(-1.96, 1.96, color="grey", alpha=0.15, lw=0)

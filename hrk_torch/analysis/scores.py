@@ -1,10 +1,14 @@
 """Scores of predictions against true values. Each is a mean over all the entries."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
 from torch import Tensor
 
-from hrk_torch.core.runs import Runs
 from hrk_torch.inputs.checks import Array, as_columns, check_level
-from hrk_torch.models.base import KrigingModel
+from hrk_torch.models.prediction import make_prediction
+from hrk_torch.models.surrogate import Surrogate
 
 
 def _aligned(**arrays: Array) -> list[Tensor]:
@@ -48,13 +52,31 @@ def proper_score(mean: Array, variance: Array, truth: Array) -> float:
 
 def check_single(model: object) -> None:
     """Refuse anything but one of our models with one output and no batch."""
-    if not isinstance(model, KrigingModel) or model.member_shape:
+    if not isinstance(model, Surrogate) or model.member_shape:
         raise ValueError("This needs a model of hrk_torch with one output and no batch. See model.subset_output.")
 
 
-def site_errors(model: KrigingModel) -> tuple[Tensor, Tensor, Tensor]:
-    """Return each site's mean response, its leave-one-out prediction, and the variance of their difference."""
+class LeftOut(NamedTuple):
+    """Each site's mean response, and its prediction from the other sites. All but the last are in the units of Y."""
+
+    observed: Tensor
+    predicted: Tensor
+    variance: Tensor  # of their difference
+    lower: Tensor  # of the 95% interval
+    upper: Tensor
+    standardized: Tensor  # the error in standard deviations, on the scale on which the response is modelled
+
+
+@torch.no_grad()
+def left_out_sites(model: Surrogate) -> LeftOut:
+    """Compare each site with its leave-one-out prediction."""
     check_single(model)
-    data, left_out = model.dataset, model.leave_one_out()
-    sites = Runs(data.sites, data.groups, data.Y[:, 0]).merge()
-    return sites.y, left_out.mean[:, 0], left_out.variance[:, 0] + left_out.noise_variance[:, 0] * sites.variance
+    X, units, marginals = model.dataset.sites, model.units, model.process(merged=True).left_out()
+    sites = units.runs(model.dataset).merge()
+    if model.process().prior.noise is not None:  # copies of an exact run do not average its roughness away
+        marginals = replace(marginals, noise=marginals.noise * sites.variance)
+    prediction = make_prediction(marginals, units, X)
+    variance, interval = prediction.variance + prediction.noise_variance, prediction.interval(observation_noise=True)
+    standardized = (sites.y - marginals.mean) / marginals.total(True).sqrt()
+    columns = units.values(X, sites.y), prediction.mean, variance, *interval, standardized[:, None]
+    return LeftOut(*(column[:, 0] for column in columns))

@@ -14,7 +14,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from hrk_torch.acquisition.belief import belief_of
-from hrk_torch.analysis.scores import rmse, site_errors
+from hrk_torch.analysis.scores import left_out_sites, rmse
 from hrk_torch.campaign.ledger import Entry, Ledger
 from hrk_torch.campaign.policy import GOALS, History, Policy
 from hrk_torch.campaign.runner import InProcess, Simulator, drive, with_result
@@ -303,5 +303,5 @@ class Campaign:
 
 
 def _left_out_error(model: Model) -> float:
-    observed, predicted, _ = site_errors(model)
+    observed, predicted, *_ = left_out_sites(model)
     return rmse(predicted, observed)

@@ -101,10 +101,10 @@ def check_number(value: float, name: str, least: float = 0.0, inclusive: bool = 
     return number
 
 
-def check_level(level: float) -> None:
-    """Refuse anything but the probability of an interval."""
+def check_level(level: float, name: str = "level") -> None:
+    """Refuse anything but a probability."""
     if not 0 < level < 1:
-        raise ValueError(f"level={level!r} is not a probability. Pass a number between 0 and 1, such as 0.95.")
+        raise ValueError(f"{name}={level!r} is not a probability. Pass a number between 0 and 1, such as 0.95.")
 
 
 def check_version(path: object, found: object, supported: int) -> None:

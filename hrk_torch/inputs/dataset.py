@@ -1,6 +1,6 @@
 """A model's training data, in the user's own units."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,7 +12,7 @@ from hrk_torch.core.runs import Groups, group_runs
 from hrk_torch.inputs.checks import Array, as_columns, as_tensor, expands_to, listing
 
 MAX_SITES = 10_000
-_NOISE_OPTION = 'Pass noise="constant" or noise="varying" in place of noise="none".'
+_NOISE_OPTION = 'Build a model of all the runs with noise="constant" or noise="varying".'
 
 
 @dataclass(frozen=True)
@@ -62,25 +62,31 @@ class Dataset:
                 "with their square. Fit a subset, such as one from hrk_torch.designs.twin."
             )
 
-    def check_deterministic(self, name: str, remedy: str = _NOISE_OPTION, numbers: Sequence[int] | None = None) -> None:
-        """Refuse outputs that differ, by more than rounding, at equal inputs. `numbers` renumbers the rows."""
-        batch, rows = self.Y.shape[:-2], numbers or range(self.Y.shape[-2])
+    def _clashes(self) -> Iterator[tuple[int, int, float, float]]:
+        """Yield the rows and the outputs that differ, by more than rounding, at equal inputs."""
+        batch = self.Y.shape[:-2]
         inputs = self.X.expand(*batch, -1, -1).reshape(-1, *self.X.shape[-2:])
         for X, Y in zip(inputs, self.Y.reshape(-1, *self.Y.shape[-2:]), strict=True):
             groups = group_runs(X) if batch else self.groups
-            if len(groups.first) == len(X):
-                continue
-            leader = groups.first[groups.of_run].tolist()
-            slack = 1e-10 * (Y.amax(0) - Y.amin(0)) + 1e-15 * Y.abs().amax(0)
-            if clashes := ((Y - Y[leader]).abs() > slack).nonzero().tolist():
-                pairs = (
-                    f"rows {rows[leader[i]]} and {rows[i]}: {Y[leader[i], j]:.12g} and {Y[i, j]:.12g}"
-                    for i, j in clashes
-                )
-                raise ValueError(
-                    f"{name} differs at identical inputs ({listing(pairs, 3)}), but the simulator is assumed to be "
-                    f"deterministic. {remedy}"
-                )
+            if len(groups.first) < len(X):
+                leader = groups.first[groups.of_run].tolist()
+                slack = 1e-10 * (Y.amax(0) - Y.amin(0)) + 1e-15 * Y.abs().amax(0)
+                for i, j in ((Y - Y[leader]).abs() > slack).nonzero().tolist():
+                    yield leader[i], i, float(Y[leader[i], j]), float(Y[i, j])
+
+    @property
+    def replicates_differ(self) -> bool:
+        """Whether equal inputs gave different outputs."""
+        return any(self._clashes())
+
+    def check_deterministic(self, name: str, remedy: str = _NOISE_OPTION, numbers: Sequence[int] | None = None) -> None:
+        """Refuse outputs that differ at equal inputs. `numbers` renumbers the rows."""
+        rows = numbers or range(self.Y.shape[-2])
+        if pairs := [f"rows {rows[i]} and {rows[j]}: {a:.12g} and {b:.12g}" for i, j, a, b in self._clashes()]:
+            raise ValueError(
+                f"{name} differs at identical inputs ({listing(pairs, 3)}), but the simulator is assumed to be "
+                f"deterministic. {remedy}"
+            )
 
 
 def as_dataset(X: Array, Y: Array, Yvar: Array | None, names: tuple[str, str, str]) -> Dataset:

@@ -18,12 +18,14 @@ from hrk_torch.core.fitting.specification import Fit, Scale, Solver, Specificati
 from hrk_torch.core.kernels.blocks import BLEND_START
 from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.kernels.kernel import Stationary
+from hrk_torch.core.noise.exact import NoNoise
+from hrk_torch.core.noise.unknown import UnknownNoise
 from hrk_torch.core.noise.varying import VaryingNoise
 from hrk_torch.core.numerics.batches import snapshot
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.scales.constant import ConstantScale
 from hrk_torch.core.scales.rational import HeldScale
-from hrk_torch.core.solvers.dense import Dense
+from hrk_torch.core.solvers.dense import Dense, KrigingProcess
 from hrk_torch.core.trends import Basis
 from hrk_torch.inputs.checks import Array, listing
 from hrk_torch.inputs.dataset import Dataset, training_set
@@ -31,11 +33,12 @@ from hrk_torch.models.adapter.autograd import AutogradSearch
 from hrk_torch.models.adapter.networks import held_out_excess, trained_networks
 from hrk_torch.models.adapter.parameters import check_can_fit, held, keep_members, read_fit, show_fit
 from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
-from hrk_torch.models.describe import describe
+from hrk_torch.models.describe import describe, warn_of_suspects
 from hrk_torch.models.files import storage
 from hrk_torch.models.settings import NOISES, Options, build_kernel, lengthscale_owner, resolve
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.modules import LatentNoise, RationalKernel, RationalMean
+from hrk_torch.modules.state import assign
 
 
 def check_fitted(values: Tensor) -> None:
@@ -58,12 +61,13 @@ class KrigingModel(Surrogate):
         train_Yvar: Known noise variances, in units of Y squared.
         input_transform: A BoTorch input transform. The default maps the data's range to the unit cube.
         outcome_transform: A BoTorch outcome transform. The default standardises. None turns either off.
-        kernel: "blend" (the default without noise), "matern52_product" (the default with noise),
+        kernel: "blend" (the default), "matern52_product" (the default where noise is declared),
             "matern32_product", "gaussian", "rational_quadratic", "matern12", "matern32", "matern52", or any
             GPyTorch kernel with a unit diagonal.
         lengthscale: Lengthscales to hold fixed, in the units of the transformed inputs.
         nugget: A nugget to hold fixed, relative to the signal's variance. With noise it is the noise ratio g.
-        noise: "none" for a deterministic simulator, "constant" or "varying".
+        noise: "none" for a deterministic simulator, "constant" or "varying". The default, "auto", finds out which
+            of the first two holds. With a fixed `nugget` the default is "none".
         trend: "zero", "constant", "linear", "quadratic", or a function from transformed inputs to basis columns.
         noise_lengthscale: Whether the lengthscales of varying noise are "linked" to the signal's, or "free".
     """
@@ -119,6 +123,17 @@ class KrigingModel(Surrogate):
         self.log_nugget = nn.Parameter(X.new_full(batch_shape, ratio).log(), requires_grad=settings.nugget is None)
         if isinstance(settings.noise, VaryingNoise):
             self.noise_module = LatentNoise(X, settings.noise_kernel)
+        if isinstance(settings.noise, UnknownNoise):
+            differs = self.dataset.replicates_differ
+            self.register_buffer("found_noise", torch.full_like(self.log_nugget, differs, dtype=torch.bool))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
+        key = prefix + "found_noise"
+        if hasattr(self, "found_noise") and prefix + "log_nugget" in state_dict:  # from a model that was told its noise
+            state_dict.setdefault(key, torch.zeros_like(self.found_noise))
+        elif key in state_dict and not state_dict[key].any():
+            del state_dict[key]
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     # ----- the choices that a subclass makes
 
@@ -169,11 +184,16 @@ class KrigingModel(Surrogate):
             specification, runs = self._holding_frozen(self._specification()), self.units.runs(self.dataset)
             result = fit(specification, runs, self._earlier_fit(warm_start))
             check_fitted(result.variance)
-            if self.assumes_exact_runs and trained_networks(self.covar_module.base_kernel):
+            if isinstance(specification.noise, NoNoise) and trained_networks(self.covar_module.base_kernel):
                 result = replace(
                     result, variance=result.variance * held_out_excess(condition(specification, result, runs))
                 )
             self._show(result)
+            process = self.process()
+            if isinstance(process, KrigingProcess):  # widening the signal's variance has moved the trend a little
+                assign(self.mean_module.coefficients, process.kriging.coefficients)
+                self._remember(process)
+            warn_of_suspects(self)
         return self
 
     def _holding_frozen(self, specification: Specification) -> Specification:
@@ -187,6 +207,7 @@ class KrigingModel(Surrogate):
             noise=replace(specification.noise, held=held(self.log_nugget, self.nugget)),
             variance=held(kernel.log_outputscale, kernel.outputscale),
             widen=not lengthscale.has_lengthscale or lengthscale.raw_lengthscale.requires_grad,
+            magnitude=self.units.magnitude(self.dataset),
         )
 
     def can_start_from(self, other: object) -> bool:
@@ -206,7 +227,7 @@ class KrigingModel(Surrogate):
         assert isinstance(earlier.kernel, Stationary)
         if (earlier.kernel.shape > BLEND_START).any() or (earlier.ratio > 1).any():
             return None  # a rough blend, or all noise, is a local optimum that outlasts the data that favoured it
-        return replace(earlier, kernel=replace(earlier.kernel, bend=None))
+        return earlier
 
     def _show(self, result: Fit) -> None:
         show_fit(self, result)
@@ -226,7 +247,7 @@ class KrigingModel(Surrogate):
 
     @property
     def assumes_exact_runs(self) -> bool:
-        return self.settings.noise.is_exact
+        return not self.found_noise.any() if hasattr(self, "found_noise") else self.settings.noise.is_exact
 
     @property
     def lengthscale(self) -> Tensor | None:

@@ -1,10 +1,15 @@
-"""A model's repr: its size, its settings and what was fitted."""
+"""What a model says of its fit: its repr, and a warning of suspect runs."""
 
+import warnings
 from typing import Any
 
+import numpy as np
 import torch
+from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
+from hrk_torch.core.fitting.suspects import find_suspects
+from hrk_torch.inputs.checks import listing
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.modules.kernels import NamedKernel
 
@@ -17,6 +22,7 @@ def describe(model: ModelState, further: dict[str, Any]) -> str:
     data, settings, kernel = model.dataset, model.settings, model.covar_module
     deviation = kernel.outputscale.sqrt()[..., None] * model.units.affine(data.sites)[1]
     scale = deviation * kernel.relative_scale(model.units.transformed(data.sites, training=True))
+    noise_sd = deviation[..., 0] * model.nugget.sqrt() * getattr(model, "found_noise", 1)
     values = kernel.base_kernel.values() if isinstance(kernel.base_kernel, NamedKernel) else None
     facts = {
         "runs": data.X.shape[-2],
@@ -26,7 +32,8 @@ def describe(model: ModelState, further: dict[str, Any]) -> str:
         "batch": tuple(model.batch_shape) or None,
         "kernel": settings.kernel or type(kernel.base_kernel).__name__,
         "trend": settings.trend or "custom",
-        "noise": settings.noise.name,
+        "noise": _found_noise(model.found_noise) if hasattr(model, "found_noise") else settings.noise.name,
+        "noise_sd": noise_sd if getattr(model, "found_noise", noise_sd.new_zeros(())).any() else None,
         "noise_varies": model.noise_varies if hasattr(model, "noise_module") else None,
         "lengthscale": model.lengthscale,
         "matern_share": values.shape.sigmoid() if values and values.shape.numel() else None,
@@ -37,6 +44,30 @@ def describe(model: ModelState, further: dict[str, Any]) -> str:
     }
     shown = (f"{name}={_show(value)}" for name, value in facts.items() if value is not None)
     return f"{type(model).__name__}({', '.join(shown)})"
+
+
+def _found_noise(found: Tensor) -> str:
+    kinds = ["constant" if noisy else "none" for noisy in found.flatten().tolist()]
+    return f"{kinds[0] if len(set(kinds)) == 1 else f'[{listing(kinds, MOST_SHOWN)}]'} (found)"
+
+
+def warn_of_suspects(model: ModelState) -> None:
+    """Name the rows that contradict all the others."""
+    process, data, units, notes = model.process(merged=True), model.dataset, model.units, []
+    for member, site, expected in find_suspects(process.prior, process.sites):
+        rows = (data.groups.of_run == site).nonzero()[:, 0].tolist()
+        Y = units.to_members(data.Y).reshape(-1, data.Y.shape[-2])[member, rows].mean()
+        others = units.to_members(units.values(data.sites, torch.full_like(process.sites.y, expected)))
+        which = f" of member {tuple(map(int, np.unravel_index(member, model.member_shape)))}" * bool(model.member_shape)
+        guess = others.reshape(-1, others.shape[-1])[member, site]
+        notes.append(f"row {listing(rows)}{which} is {Y:.6g}, where the others suggest {guess:.3g}")
+    if notes:
+        warnings.warn(
+            f"In train_Y, counting from 0, {listing(notes, 4)}. The fit is far worse for it. Correct or drop such a "
+            "row if it is a mistake. If it is right, the response has a narrow feature there: add runs nearby.",
+            InputDataWarning,
+            stacklevel=3,
+        )
 
 
 def _show(value: Any) -> str:

@@ -5,8 +5,8 @@ from typing import Any, Unpack
 
 from botorch.utils.types import DEFAULT
 
-from hrk_torch.core.fitting.search import NewtonSearch, Search
 from hrk_torch.core.fitting.specification import Scale, Solver
+from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.scales.rational import FittedScale, RuledScale
 from hrk_torch.core.scales.rules import regularized_weights
 from hrk_torch.core.solvers.dense import Limit
@@ -62,8 +62,8 @@ class HeteroskedasticRationalKriging(KrigingModel):
 
     Args:
         shrinkage: How strongly the scale is drawn towards a constant. Zero is the paper's maximum likelihood.
-        bend: Whether the "blend" kernel may bend each input, as taking its logarithm would. This is tried
-            for exact runs with three or more inputs, and kept only where the evidence for it is strong.
+        bend: Whether the "blend" kernel may bend each input, as taking its logarithm would. This applies with
+            three or more inputs, under a prior that keeps most bends near zero.
     """
 
     _is_rational = True
@@ -87,11 +87,11 @@ class HeteroskedasticRationalKriging(KrigingModel):
     def _scale(self) -> Scale:
         return FittedScale(shrinkage=self.shrinkage)
 
-    def _search(self) -> Search:
-        search = super()._search()
+    def _family(self) -> Family:
+        family = super()._family()
         # With one or two inputs the scale already does what a bend would, and better.
-        suits = self.settings.kernel == "blend" and self.assumes_exact_runs and self.covar_module.anchors.shape[-1] > 2
-        return replace(search, bend=self.bend and suits) if isinstance(search, NewtonSearch) else search
+        suits = self.settings.kernel == "blend" and family.tied_to is None and self.covar_module.anchors.shape[-1] > 2
+        return replace(family, bent=self.bend and suits)
 
 
 HRK = HeteroskedasticRationalKriging

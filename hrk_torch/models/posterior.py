@@ -1,12 +1,12 @@
 """The posterior that BoTorch sees."""
 
 from copy import deepcopy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator
 from torch import Tensor
@@ -14,6 +14,7 @@ from torch import Tensor
 from hrk_torch.core.numerics.linalg import add_diagonal
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.posterior.process import Process
+from hrk_torch.models.prediction import restored_moments, restored_quantile
 from hrk_torch.models.units import Units
 
 
@@ -47,19 +48,20 @@ class ProcessPosterior(GPyTorchPosterior):
         return values if self._units.num_outputs == 1 else values[..., self._outputs]
 
     @cached_property
-    def _marginals(self) -> Marginals:
+    def marginals(self) -> Marginals:
+        """The distribution at each point, in the model's units."""
         return self._process.marginals(self._X, self._X.new_zeros(()) if self._noise is None else self._noise)
 
     @property
     def mean(self) -> Tensor:
-        return self._select(self._shift + self._unit * self._marginals.mean)
+        return self._select(self._shift + self._unit * self.marginals.mean)
 
     @property
     def variance(self) -> Tensor:
-        return self._select(self._unit.square() * self._marginals.total(True))
+        return self._select(self._unit.square() * self.marginals.total(True))
 
     def quantile(self, value: Tensor) -> Tensor:
-        levels = [self._marginals.quantile(float(p), True) for p in value.flatten()]
+        levels = [self.marginals.quantile(float(p), True) for p in value.flatten()]
         return self._select(self._shift + self._unit * (levels[0] if len(levels) == 1 else torch.stack(levels)))
 
     @cached_property
@@ -105,6 +107,38 @@ class ProcessPosterior(GPyTorchPosterior):
         sample_shape = torch.Size([1] if sample_shape is None else sample_shape)
         normals = torch.randn(sample_shape + self.base_sample_shape, dtype=self.dtype, device=self.device)
         return self.rsample_from_base_samples(sample_shape, normals)
+
+
+class WarpedPosterior(TransformedPosterior):
+    """A posterior of every output, carried through a nonlinear outcome transform as `predict` carries it."""
+
+    def __init__(self, posterior: ProcessPosterior, X: Tensor, units: Units, outputs: list[int]) -> None:
+        super().__init__(posterior, partial(_restored_samples, units, X, outputs))
+        self._X, self._units, self._outputs = X, units, outputs
+
+    @cached_property
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        return restored_moments(self._posterior.marginals, self._units, self._X, True)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._moments[0][..., self._outputs]
+
+    @property
+    def variance(self) -> Tensor:
+        return self._moments[1][..., self._outputs]
+
+    def quantile(self, value: Tensor) -> Tensor:
+        marginals = self._posterior.marginals
+        levels = [restored_quantile(marginals, self._units, self._X, float(p), True) for p in value.flatten()]
+        return (levels[0] if len(levels) == 1 else torch.stack(levels))[..., self._outputs]
+
+    def _extended_shape(self, sample_shape: torch.Size = torch.Size()) -> torch.Size:
+        return torch.Size([*super()._extended_shape(sample_shape)[:-1], len(self._outputs)])
+
+
+def _restored_samples(units: Units, X: Tensor, outputs: list[int], samples: Tensor) -> Tensor:
+    return units.values(X, units.to_members(samples))[..., outputs]
 
 
 class _Unfloored(GPyTorchPosterior):

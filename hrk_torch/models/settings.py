@@ -14,13 +14,14 @@ from hrk_torch.core.kernels.correlations import CORRELATIONS
 from hrk_torch.core.noise.constant import ConstantNoise
 from hrk_torch.core.noise.exact import NoNoise
 from hrk_torch.core.noise.known import KnownNoise
+from hrk_torch.core.noise.unknown import UnknownNoise
 from hrk_torch.core.noise.varying import VaryingNoise
 from hrk_torch.core.trends import Basis
 from hrk_torch.inputs.checks import Array, as_tensor, check_choice, check_number, expands_to
 from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.modules.kernels import FeatureKernel, named_kernel
 
-NOISES: dict[str, type[Noise]] = {kind.name: kind for kind in (NoNoise, ConstantNoise, VaryingNoise)}
+NOISES: dict[str, type[Noise]] = {kind.name: kind for kind in (UnknownNoise, NoNoise, ConstantNoise, VaryingNoise)}
 
 
 class Options(TypedDict, total=False):
@@ -61,7 +62,7 @@ def resolve(dataset: Dataset, model: str, offered: Sequence[str], options: Optio
     dataset, kind = _resolve_noise(dataset, model, offered, options["noise"], nugget is not None)
     check_choice(options["noise_lengthscale"], "noise_lengthscale", ("linked", "free"))
     if kernel is None:
-        kernel = "blend" if kind.is_exact else "matern52_product"
+        kernel = "blend" if issubclass(kind, NoNoise) else "matern52_product"
     if isinstance(kernel, str) and kernel not in CORRELATIONS:
         raise ValueError(f"kernel={kernel!r} is unknown. Pass one of {list(CORRELATIONS)}, or a GPyTorch kernel.")
     nugget = None if nugget is None else check_number(nugget, "nugget")
@@ -84,13 +85,16 @@ def _resolve_noise(
 ) -> tuple[Dataset, type[Noise]]:
     check_choice(offered[0] if noise is None else noise, "noise", offered)
     kind = NOISES[noise or offered[0]]
-    if dataset.Yvar is None or (kind.is_exact and not dataset.Yvar.any()):  # variances of zero say that runs are exact
+    has_zeros = dataset.Yvar is not None and not dataset.Yvar.any()
+    if kind is UnknownNoise and (has_zeros or has_nugget):  # either says that the runs are exact
+        kind = NoNoise
+    if dataset.Yvar is None or (kind.is_exact and has_zeros):
         if kind.is_exact:
             dataset.check_deterministic("train_Y")
-        return (dataset if dataset.Yvar is None else Dataset(dataset.X, dataset.Y)), kind
+        return (Dataset(dataset.X, dataset.Y) if has_zeros else dataset), kind
     if all(NOISES[name].is_exact for name in offered):
         raise ValueError(f"{model} models exact runs. Drop train_Yvar, or use HRK or HomGP.")
-    if noise not in (None, offered[0]) or has_nugget:
+    if has_nugget or not (kind.is_exact or kind is NOISES[offered[0]]):
         raise ValueError(
             "train_Yvar gives the noise, so noise and nugget cannot be set as well. Drop one or the other."
         )

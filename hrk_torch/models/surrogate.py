@@ -20,7 +20,7 @@ from hrk_torch.core.posterior.process import Process
 from hrk_torch.inputs.checks import Array, as_points, as_tensor
 from hrk_torch.inputs.dataset import Dataset, as_dataset
 from hrk_torch.models.adapter.state import ModelState
-from hrk_torch.models.posterior import ProcessPosterior, transformed
+from hrk_torch.models.posterior import ProcessPosterior, WarpedPosterior, transformed
 from hrk_torch.models.prediction import Prediction, make_prediction
 
 
@@ -89,12 +89,11 @@ class Surrogate(ModelState, FantasizeMixin):
             noise = units.to_members(variances) / units.affine(X)[1].square()
         elif observation_noise:
             noise = process.run_variance(units.points(X))
-        outputs = list(output_indices or range(self._num_outputs))
-        posterior: Posterior = ProcessPosterior(process, X, noise, units, outputs)
-        if units.outcome_transform is not None and not units.is_linear:
-            transform = units.outcome_transform
-            transform = transform.subset_output(outputs) if output_indices else transform
-            posterior = transform.untransform_posterior(posterior, X=X)
+        every = list(range(self._num_outputs))
+        outputs = list(output_indices or every)
+        posterior: Posterior = ProcessPosterior(process, X, noise, units, outputs if units.is_linear else every)
+        if not units.is_linear:
+            posterior = WarpedPosterior(posterior, X, units, outputs)
         return posterior if posterior_transform is None else transformed(posterior, posterior_transform, X)
 
     def predict(self, X: Array) -> Prediction:

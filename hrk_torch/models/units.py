@@ -7,7 +7,8 @@ As in BoTorch, a single output gets no such dimension.
 from dataclasses import dataclass
 from functools import cached_property
 
-from botorch.models.transforms import Normalize, Standardize
+import torch
+from botorch.models.transforms import ChainedOutcomeTransform, Normalize, Power, Standardize
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
@@ -37,6 +38,12 @@ def default_outcome_transform(Y: Tensor) -> Standardize:
     """Return a `Standardize` that rescales any spread above rounding, however small the units."""
     least = 1e-14 * float(Y.abs().amax(-2).min()) + 1e-150
     return Standardize(Y.shape[-1], batch_shape=Y.shape[:-2], min_stdv=least)
+
+
+def _parts(transform: OutcomeTransform | None) -> list[OutcomeTransform]:
+    if isinstance(transform, ChainedOutcomeTransform):
+        return [leaf for part in transform.values() for leaf in _parts(part)]
+    return [] if transform is None else [transform]
 
 
 @dataclass(frozen=True)
@@ -85,6 +92,27 @@ class Units:
         """Undo `responses`."""
         Y, Yvar = self.to_outputs(y), None if variance is None else self.to_outputs(variance)
         return (Y, Yvar) if self.outcome_transform is None else self.outcome_transform.untransform(Y, Yvar, X=X)
+
+    def values(self, X: Tensor, y: Tensor) -> Tensor:
+        """Carry responses to the units of Y. Any that no Y would give go to the nearest that one does."""
+        Y = self.to_outputs(y)
+        for part in reversed(_parts(self.outcome_transform)):
+            if isinstance(part, Power):
+                columns = part._outputs or list(range(self.num_outputs))  # noqa: SLF001
+                floor = Y.new_full((self.num_outputs,), -torch.inf)
+                floor[columns] = 0.0 if part.power > 0 else 1e-30
+                Y = Y.maximum(floor)
+            Y = part.untransform(Y, X=X)[0]
+        return Y
+
+    def is_decreasing(self, X: Tensor, y: Tensor) -> Tensor:
+        """Say where a larger response than y, in the model's units, is a smaller Y."""
+        return self.values(X, y + 1e-3 * (1 + y.abs())) < self.values(X, y)
+
+    def magnitude(self, dataset: Dataset) -> Tensor:
+        """Return the size of each member's Y in the model's units, or 1 where it has none."""
+        size = self.to_members(dataset.Y).abs().amax(-1) / self.affine(dataset.X)[1].amax(-1)
+        return torch.where((size > 0) & self.is_linear, size, 1.0)
 
     @cached_property
     def is_linear(self) -> bool:

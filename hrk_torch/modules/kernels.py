@@ -61,10 +61,16 @@ class BlendKernel(NamedKernel):
     def __init__(self, **kwargs: Any) -> None:
         super().__init__("blend", **kwargs)
         self.log_weight = nn.Parameter(torch.full((*self.batch_shape, 1), BLEND_START))
-        # The centre, width and strength of `bend_inputs`. Only HRK's fit sets a strength.
-        bend = torch.zeros(*self.batch_shape, 3, self.raw_lengthscale.shape[-1])
-        bend[..., 1, :] = 1
+        # The centre, width, strength and margin of `bend_inputs`. Only HRK's fit sets a strength.
+        bend = torch.zeros(*self.batch_shape, 4, self.raw_lengthscale.shape[-1])
+        bend[..., 1::2, :] = 1
         self.register_buffer("bend", bend)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
+        if (bend := state_dict.get(prefix + "bend")) is not None and bend.shape[-2] == 3:
+            # Release 0.1.0 had no margin, and went straight from the ends of the range.
+            state_dict[prefix + "bend"] = torch.nn.functional.pad(bend, (0, 0, 0, 1), value=1.0)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def values(self) -> Stationary:
         return replace(super().values(), shape=self.log_weight, bend=self.bend if self.bend[..., 2, :].any() else None)

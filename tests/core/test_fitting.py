@@ -36,8 +36,7 @@ def both_gradients(regression, family):
     x[:, -1] = -4
 
     def loss(x):
-        own = objective.coordinates
-        penalty = own.penalty(x[:, :-1], members).value.sum(-1) + regression.diagonal.cost * x[:, -1]
+        own, penalty = objective.coordinates, objective.penalty(x, members).value.sum(-1)
         return Deviance(regression, own.decode(x[:, :-1], members)(X, X), x[:, -1]).loss + penalty
 
     by_hand = objective(x, members).derivatives()[0]

@@ -43,10 +43,12 @@ def test_each_member_of_a_batch_reaches_its_own_bounded_minimum():
     close(minimize(objective, start, start - 2, start + 2, 1e-12), targets.clamp(-2, 2), 1e-5)
 
 
-def test_a_bend_is_a_logarithm_inside_the_range_and_straight_beyond():
-    bend = tensor([[2.0], [2.0], [1.0]])  # with b = width / centre, the map is log(x)
-    close(bend_inputs(line(5, 1, 3), bend), 2 + 2 * (line(5, 1, 3) / 2).log())
-    close(bend_inputs(line(5, -9, 1), bend).diff(dim=0), torch.full((4,), 5.0))
+@pytest.mark.parametrize(("margin", "low", "high"), [(1.0, 1, 3), (0.5, 0.5, 6)])
+def test_a_bend_is_a_logarithm_up_to_its_margin_and_straight_beyond(margin, low, high):
+    bend = tensor([[2.0], [2.0], [1.0], [margin]])  # with b = width / centre, the map is log(x)
+    close(bend_inputs(line(5, low, high), bend), 2 + 2 * (line(5, low, high) / 2).log())
+    close(bend_inputs(line(5, low - 10, low), bend).diff(dim=0), torch.full((4,), 5 / low))
+    close(bend_inputs(line(5, high, high + 10), bend).diff(dim=0), tensor([5 / high] * 4))
 
 
 @pytest.mark.parametrize("name", ["gaussian", "matern12", "matern32_product", "matern52_product"])

@@ -105,7 +105,7 @@ def test_copies_are_merged_and_near_copies_survive(name):
 def test_different_outputs_at_equal_inputs_are_refused(name):
     X, Y = data(name)
     with pytest.raises(ValueError, match=r'train_Y differs.*rows 3 and 14.*noise="constant"'):
-        EXACT[name](torch.cat([X, X[3:4]]), torch.cat([Y, Y[3:4] + 1]))
+        EXACT[name](torch.cat([X, X[3:4]]), torch.cat([Y, Y[3:4] + 1]), noise="none")
     with pytest.raises(ValueError, match="rows 3 and 14"):
         fitted(name).condition_on_observations(X[3:4], Y[3:4] + 1)
 

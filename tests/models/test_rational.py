@@ -88,12 +88,13 @@ def problem_data(problem, n, seed):
     return X, problem(X)
 
 
-def test_a_bend_is_kept_only_where_it_helps():
+def test_a_bend_helps_where_inputs_act_through_ratios_and_stays_slight_elsewhere():
     (X, y), (test, truth) = problem_data(OTLCircuit(), 60, 0), problem_data(OTLCircuit(), 500, 1)
     bent, straight = hrk.HRK(X, y).fit(), hrk.HRK(X, y, bend=False).fit()
     assert "bend=" in repr(bent)
     assert rmse(bent.predict(test).mean, truth) < 0.6 * rmse(straight.predict(test).mean, truth)
-    assert "bend=" not in repr(hrk.HRK(design(40, 3), surface(design(40, 3))).fit())
+    wave = hrk.HRK(design(60, 3), (4 * design(60, 3)).sin().sum(-1)).fit()
+    assert wave.covar_module.base_kernel.bend[2].abs().max() < 0.1
 
 
 def test_a_large_fit_from_a_subset_is_accurate_and_honest():

@@ -20,8 +20,10 @@ class Deviance:
     def __init__(self, regression: Regression, R: Tensor, log_ratio: Tensor) -> None:
         self.regression, self.R, self.ratio, noise = regression, R, log_ratio.exp(), regression.diagonal
         d = torch.ones_like(regression.y) if regression.denominator is None else regression.denominator
-        self.added, jitter = noise.terms(self.ratio[..., None], d)
-        factor = cholesky_or_nan(add_diagonal(R, self.added + jitter).mT)  # in column order, LAPACK's copy is plain
+        self.added, self.jitter = noise.terms(self.ratio[..., None], d)
+        factor = cholesky_or_nan(
+            add_diagonal(R, self.added + self.jitter).mT
+        )  # in column order, LAPACK's copy is plain
         self.rule = regression.rule(R, factor) if regression.rule else None
         if self.rule:
             d = rational_denominator(R, self.rule.weights)

@@ -1,48 +1,87 @@
-"""Raising a fitted variance for what fitting the kernel has hidden."""
+"""Raising a fitted variance, so that intervals allow for the parameters having been fitted."""
 
 import math
+from itertools import pairwise
 
 import torch
+from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from hrk_torch.core.fitting.deviance import Deviance
+from hrk_torch.core.fitting.specification import Specification
+from hrk_torch.core.numerics.geometry import input_range
 from hrk_torch.core.numerics.kriging import Kriging
+from hrk_torch.core.numerics.linalg import ROUNDING, add_diagonal, cholesky_or_nan, whiten_rows
+
+LEAST_LEVEL, MOST_LEVELS = 5, 5  # sites that make a level of a sweep, and levels of each input that are tried
+SWEEP_FROM = 30.0  # times by which leaving out a level must raise the variance over leaving out one site
 
 
-def settled(variance: Tensor, deviance: Deviance, held: Tensor | None) -> Tensor:
-    """Return the variance unless it is held, with 1 where the trend explains the runs, and NaN where the fit failed."""
-    variance = variance.masked_fill(deviance.is_explained, 1.0) if held is None else held
+def parameter_factor(degrees: float, parameters: Tensor, weights: Tensor | float = 0.0) -> Tensor:
+    """Return the factor by which k fitted parameters raise the variance at a new point, on average over points.
+
+    To first order their own errors add `k / n` to it, and the plug-in variance is short by as much again (Harville
+    and Jeske 1992). The variance's posterior mean divides by n, less 2, less what was fitted to the same residuals.
+    There the parameters count twice, since they move both the predictions and the variances that weigh their errors.
+    """
+    return (degrees + 2 * parameters) / (degrees - 2 * parameters - weights - 2).clamp_min(degrees / 4)
+
+
+def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor) -> Tensor:
+    """Return the factor by which a variance falls short between the levels of a sweep, or 1.
+
+    Along a sweep's lines the runs repeat much the same few facts about the direction across them, and the likelihood
+    counts each as new. Leaving out one site cannot show that. Leaving out a whole level does.
+    """
+    regression, factors = deviance.regression, torch.ones_like(variance)
+    n, (values, order) = regression.y.shape[-1], (regression.X / input_range(regression.X)[1][:, None]).sort(-2)
+    is_swept = (values[:, LEAST_LEVEL - 1 :] - values[:, : max(n + 1 - LEAST_LEVEL, 0)] < 0.2 / n).any(-2)
+    if not is_swept.any():
+        return factors
+    added = deviance.added.expand_as(denominator) + deviance.jitter
+    alone = 1 / deviance.kriging.precision_diagonal()
+    for i, j in is_swept.nonzero().tolist():
+        levels, scores = _levels(values[i, :, j], order[i, :, j]), []
+        for level in levels[:: math.ceil(len(levels) / MOST_LEVELS) or 1]:
+            out = torch.zeros_like(order[i, :, j], dtype=torch.bool).index_fill_(0, level, True)
+            R, d, basis, y, kept = deviance.R[i], denominator[i], regression.basis[i], regression.y[i], ~out
+            factor = cholesky_or_nan(add_diagonal(R[kept][:, kept], added[i, kept]))
+            explained = whiten_rows(factor, R[out][:, kept])
+            parts = Kriging(factor, d[kept], basis[kept], y[kept]).predict(explained, 1 / d[out], basis[out])
+            unexplained = (1 + added[i, out] - explained.square().sum(-1)).clamp_min(ROUNDING)
+            if (unexplained / alone[i, out]).median() > SWEEP_FROM:
+                spread = unexplained / d[out].square() + (parts.white_basis - parts.seen_basis).square().sum(-1)
+                scores.append(((y[out] - parts.trend - parts.signal).square() / (variance[i] * spread)).mean())
+        if scores:
+            # The levels are so few that the intervals need the worst of them, and a t's width.
+            width = stdtrit(max(len(levels) - 1, 1), 0.975) / ndtri(0.975)
+            factors[i] = factors[i].fmax(torch.stack(scores).max().clamp_min(1) * width**2)
+    return factors
+
+
+def _levels(values: Tensor, order: Tensor) -> list[Tensor]:
+    """Return the sites on each level of one input, given its sorted values in units of its range.
+
+    A level is far narrower than the gaps beside it. The crowded end of a skewed input is not.
+    """
+    gaps, n = values.diff(), len(values)
+    cuts = ((gaps > 1 / n).nonzero()[:, 0] + 1).tolist()
+    levels = []
+    for first, end in pairwise([0, *cuts, n]):
+        beside = [gaps[i] for i in (first - 1, end - 1) if 0 <= i < n - 1]
+        if end - first >= LEAST_LEVEL and beside and values[end - 1] - values[first] < min(beside) / 5:
+            levels.append(order[first:end])
+    return levels
+
+
+def settled(variance: Tensor, deviance: Deviance, specification: Specification) -> Tensor:
+    """Return the variance unless it is held, and NaN where the fit failed.
+
+    Where the trend explains the runs, they give no variance. The more of them agree, the smaller is the one assumed.
+    """
+    y = deviance.regression.y
+    spread = y.amax(-1) - y.amin(-1)
+    assumed = (torch.where(spread > 0, spread, specification.magnitude) / (2 * y.shape[-1])).square()
+    variance = torch.where(deviance.is_explained, assumed, variance)
+    variance = variance if specification.variance is None else specification.variance
     return variance.masked_fill(~deviance.loss.isfinite(), math.nan)
-
-
-def optimism(n: int, d: int) -> float:
-    """Return the factor by which a variance fitted along with a kernel understates the error at new points.
-
-    Akaike's final prediction error gives `(n + k) / (n - k)` for k parameters. The kernel has about d + 2, and
-    counting each twice brought 95% intervals near their level on two dozen test functions.
-    """
-    k = min(2 * (d + 2), n / 2)
-    return (n + k) / (n - k)
-
-
-def widen(deviance: Deviance, variance: Tensor) -> tuple[Deviance, Tensor]:
-    """Double the signal's variance, at the same noise, for as long as left-out sites are then predicted better.
-
-    Where the kernel is too smooth for the signal, the likelihood settles on intervals that are too narrow.
-    """
-    regression, log_ratio = deviance.regression, deviance.ratio.log()
-
-    def score(kriging: Kriging, variance: Tensor) -> Tensor:
-        mean, spread = kriging.leave_one_out()
-        spread = spread * variance[:, None]
-        return ((regression.y - mean).square() / spread + spread.log()).sum(-1)
-
-    best, going = score(deviance.kriging, variance), ~deviance.is_explained
-    for _ in range(4):
-        trial = score(Deviance(regression, deviance.R, log_ratio - math.log(2)).kriging, 2 * variance)
-        going = going & (trial < best - 0.25)
-        if not going.any():
-            break
-        best, variance = trial, torch.where(going, 2 * variance, variance)
-        log_ratio = torch.where(going, log_ratio - math.log(2), log_ratio)
-    return Deviance(regression, deviance.R, log_ratio), variance

@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from hrk_torch.core.kernels.blocks import Penalty
 from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.core.numerics.linalg import least_jitter
 
@@ -26,9 +27,9 @@ class Diagonal(ABC):
     scatter: Tensor | None = None
     replicates: float = 0
 
-    cost: ClassVar[float] = 0.0  # of `log g`, in the penalty
     sets_variance: ClassVar[bool] = False  # whether `nu^2` is `1 / g`, and not free
     other_starts: ClassVar[tuple[float, ...]] = ()  # ratios that a scan should try as well
+    evidence: ClassVar[float | None] = None  # if given, g goes to its lower bound unless that costs more loss
 
     @abstractmethod
     def terms(self, ratio: Tensor, denominator: Tensor) -> tuple[Tensor, float]:
@@ -42,6 +43,10 @@ class Diagonal(ABC):
         """Return the lower bound, the start and the upper bound of `log g`, each `batch x 1`."""
         values = self.free_range(y) if self.held is None else self.held[:, None]
         return values.log().expand(len(y), 3).split(1, -1)
+
+    def penalty(self, log_ratio: Tensor) -> Penalty:
+        """Return the prior's part in the loss."""
+        return Penalty(*[torch.zeros_like(log_ratio)] * 3)
 
     def tolerance(self, parameters: int) -> float:
         """Return the least gain in the loss that is worth a step: far below what the data can tell apart."""
@@ -58,7 +63,11 @@ class Diagonal(ABC):
 class Roughness(Diagonal):
     """For exact runs: g itself, which rises above the least jitter only where the data insist."""
 
-    cost, other_starts = 2.0, (1e-3,)
+    other_starts: ClassVar[tuple[float, ...]] = (1e-3,)
+    cost: ClassVar[float] = 2.0  # of `log g`
+
+    def penalty(self, log_ratio: Tensor) -> Penalty:
+        return Penalty(self.cost * log_ratio, torch.full_like(log_ratio, self.cost), torch.zeros_like(log_ratio))
 
     def terms(self, ratio: Tensor, denominator: Tensor) -> tuple[Tensor, float]:
         return ratio, 0.0
@@ -68,6 +77,18 @@ class Roughness(Diagonal):
 
     def tolerance(self, parameters: int) -> float:
         return 0.1 * parameters  # without noise, going further predicts no better
+
+
+@dataclass(frozen=True, kw_only=True)
+class DoubtedRoughness(Roughness):
+    """For runs that may be exact or not. The search starts rough: at the least g the likelihood has no slope."""
+
+    cost, other_starts = 0.0, ()
+    evidence: ClassVar[float] = 2.0  # Akaike's price of one parameter
+    first: ClassVar[float] = 1e-3
+
+    def free_range(self, y: Tensor) -> Tensor:
+        return y.new_tensor([least_jitter(y.shape[-1]), self.first, 10.0])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,6 +103,11 @@ class RelativeNoise(Diagonal):
     def free_range(self, y: Tensor) -> Tensor:
         return y.new_tensor([1e-10, 0.05, 1e4])
 
+    def penalty(self, log_ratio: Tensor) -> Penalty:
+        """Give the noise's share of the variance the arcsine law. Few runs often have their likeliest g at zero."""
+        share = log_ratio.sigmoid()
+        return Penalty(-(share * (1 - share)).log(), 2 * share - 1, 2 * share * (1 - share))
+
     def at(self, sites: Callable[[Tensor], Tensor], share: float) -> Self:
         return replace(super().at(sites, share), variance=sites(self.variance))
 
@@ -91,6 +117,7 @@ class AbsoluteNoise(RelativeNoise):
     """Noise whose `variance` is in units of y squared."""
 
     sets_variance = True
+    penalty = Diagonal.penalty
 
     def free_range(self, y: Tensor) -> Tensor:
         spread = y.var(-1, correction=0, keepdim=True) + self.variance.amin(-1, keepdim=True)

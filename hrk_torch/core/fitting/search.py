@@ -9,21 +9,20 @@ from torch import Tensor
 
 from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.regression import Regression
+from hrk_torch.core.kernels.blocks import Penalty
 from hrk_torch.core.kernels.correlations import Linearization
 from hrk_torch.core.kernels.family import Coordinates, Family
 from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.numerics.batches import all_members
 from hrk_torch.core.numerics.geometry import input_range
-from hrk_torch.core.numerics.linalg import diagonal
+from hrk_torch.core.numerics.linalg import add_diagonal, diagonal
 from hrk_torch.core.numerics.newton import Evaluation, minimize
 from hrk_torch.core.posterior.prior import Correlator
 
 SCAN = (3.0, 9.0, 1.0)  # isotropic starts, in units of the design's spacing
 SUBSET_FROM = 240  # with more sites than this, a fit to a third of them gives the start
 RATIO_REACH = 3.0
-# Bending is tried where its first step promises this much for each site, pursued where two steps gain the
-# next amount, and kept where it gains the last. Smaller gains raised the prediction error as often as not.
-BEND_PROMISE, BEND_GAINS = 0.25, (0.45, 0.7)
+FLAT = 0.1  # the least curvature of a prior: a parameter known no better than to within 4 is not known
 
 
 class Start(NamedTuple):
@@ -38,6 +37,8 @@ class Optimum(NamedTuple):
 
     kernel: Correlator
     deviance: Deviance
+    parameters: Tensor  # how many the runs have in effect determined
+    smoothest: Start | None = None  # the optimum at the least g, if that was sought as well
 
     @property
     def start(self) -> Start:
@@ -63,7 +64,7 @@ class Objective:
         least, self.first_ratio, most = regression.diagonal.log_range(regression.y)
         self.lower, self.upper = torch.cat([own.lower, least], -1), torch.cat([own.upper, most], -1)
         self.reach = torch.nn.functional.pad(own.reach, (0, 1), value=RATIO_REACH)
-        self._latest: tuple[Tensor, Optimum, Evaluation] | None = None
+        self._latest: tuple[Tensor, Deviance, Evaluation] | None = None
 
     def isotropic(self, multiple: float, ratio: float | None = None) -> Tensor:
         """Return the start whose lengthscales are `multiple` times the spacing of the design."""
@@ -76,25 +77,27 @@ class Objective:
         x = torch.cat([self.coordinates.encode(start.kernel), start.ratio.log()[:, None]], -1)
         return x.clamp(self.lower, self.upper)
 
-    def evaluate(self, regression: Regression, x: Tensor, members: Tensor) -> tuple[Optimum, Evaluation]:
+    def penalty(self, x: Tensor, members: Tensor) -> Penalty:
+        """Return the prior's part in the loss of the given members' vectors."""
+        parts = self.coordinates.penalty(x[:, :-1], members), self.regression.diagonal.penalty(x[:, -1:])
+        return Penalty(*(torch.cat(terms, -1) for terms in zip(*parts, strict=True)))
+
+    def evaluate(self, regression: Regression, x: Tensor, members: Tensor) -> tuple[Deviance, Evaluation]:
         """Evaluate the given members' vectors, on those members of a regression."""
-        kernel, cost = self.coordinates.decode(x[:, :-1], members), regression.diagonal.cost
-        linearization = self.coordinates.linearize(regression.X, kernel)
-        deviance = Deviance(regression, linearization.matrix, x[:, -1])
-        penalty = self.coordinates.penalty(x[:, :-1], members)
+        linearization = self.coordinates.linearize(regression.X, self.coordinates.decode(x[:, :-1], members))
+        deviance, penalty = Deviance(regression, linearization.matrix, x[:, -1]), self.penalty(x, members)
         known: list[tuple[Tensor, Tensor]] = []
 
         def derivatives() -> tuple[Tensor, Tensor]:
             if not known:
                 gradient, hessian = deviance.derivatives(linearization)
-                diagonal(hessian)[:, :-1].add_(penalty.curvature)
-                known.append((gradient + torch.nn.functional.pad(penalty.slope, (0, 1), value=cost), hessian))
+                diagonal(hessian).add_(penalty.curvature)
+                known.append((gradient + penalty.slope, hessian))
             return known[0]
 
-        loss = deviance.loss + penalty.value.sum(-1) + cost * x[:, -1]
-        return Optimum(kernel, deviance), Evaluation(loss, derivatives)
+        return deviance, Evaluation(deviance.loss + penalty.value.sum(-1), derivatives)
 
-    def _at(self, x: Tensor, members: Tensor) -> tuple[Optimum, Evaluation]:
+    def _at(self, x: Tensor, members: Tensor) -> tuple[Deviance, Evaluation]:
         is_whole = len(x) == len(self.members)
         if self._latest is not None and is_whole and torch.equal(x, self._latest[0]):
             return self._latest[1:]
@@ -106,45 +109,75 @@ class Objective:
     def __call__(self, x: Tensor, members: Tensor) -> Evaluation:
         return self._at(x, members)[1]
 
-    def optimum(self, x: Tensor) -> Optimum:
-        """Return the kernel and the deviance of the whole batch."""
+    def deviance(self, x: Tensor) -> Deviance:
+        """Return the deviance of the whole batch."""
         return self._at(x, self.members)[0]
 
-    def descend(self, x: Tensor, moving: Tensor, tolerance: float, iterations: int = 60) -> Tensor:
-        """Minimise from x, in the members that are `moving`."""
-        lower, upper = (torch.where(moving[:, None], bound, x) for bound in (self.lower, self.upper))
-        return minimize(self, x, lower, upper, tolerance, iterations, self.reach)
+    def start(self, x: Tensor) -> Start:
+        """Undo `encode`."""
+        return Start(self.coordinates.decode(x[:, :-1], self.members), x[:, -1].exp())
+
+    def optimum(self, x: Tensor) -> Optimum:
+        """Count the parameters as `trace(information / Hessian)`: one that its prior or a bound holds is no cost."""
+        deviance, evaluation = self._at(x, self.members)
+        hessian, free = evaluation.derivatives()[1], (x - self.lower).minimum(self.upper - x) > 1e-6
+        assert hessian is not None
+        hessian = add_diagonal(hessian * (free[:, :, None] & free[:, None, :]), FLAT)
+        prior = self.penalty(x, self.members).curvature * free + FLAT
+        shares = 1 - prior * diagonal(torch.linalg.inv_ex(hessian).inverse)
+        return Optimum(self.start(x).kernel, deviance, shares.nan_to_num(1.0).clamp(0, 1).sum(-1))
+
+    def descend(self, x: Tensor, free: Tensor) -> Tensor:
+        """Minimise from x, in the entries that are `free`."""
+        n, d = self.regression.X.shape[-2:]
+        tolerance = max(self.regression.diagonal.tolerance(min(x.shape[-1], d + 2)), 1e-3 * n)
+        lower, upper = (torch.where(free, bound, x) for bound in (self.lower, self.upper))
+        return minimize(self, x, lower, upper, tolerance, reach=self.reach)
 
 
 @dataclass(frozen=True)
 class NewtonSearch:
-    """Searches a family with derivatives written by hand. With `bend`, it then tries bending the inputs."""
+    """Searches a family with derivatives written by hand."""
 
     family: Family
-    bend: bool = False
 
     @torch.inference_mode()  # it takes a third off the overhead of each small operation
     def __call__(self, regression: Regression, start: Start | None) -> Optimum:
-        objective, n = Objective(regression, self.family), regression.y.shape[-1]
-        if start is None and n > SUBSET_FROM:
-            start = NewtonSearch(self.family)(_third(regression), None).start
-        x = _scan(objective) if start is None else objective.encode(start)
-
-        for _ in range(6):  # raise the ratio of any member that cannot be factored at its start
-            failed = objective(x, objective.members).loss.isnan()
-            if not failed.any():
-                break
-            x = torch.cat([x[:, :-1], x[:, -1:] + failed[:, None] * math.log(100)], -1).minimum(objective.upper)
-        idle = objective.optimum(x).deviance.is_explained
-        if idle.any():
-            x = torch.where(idle[:, None], objective.isotropic(SCAN[0]), x)
-
-        x = objective.descend(x, ~idle, max(regression.diagonal.tolerance(x.shape[-1]), 1e-3 * n))
-        if not self.bend or self.family.tied_to is not None:
+        objective, x, busy = _descend(regression, self.family, start)
+        if (evidence := regression.diagonal.evidence) is None:
             return objective.optimum(x)
-        start = Start(objective.coordinates.decode(x[:, :-1], objective.members), x[:, -1].exp())
-        objective = Objective(regression, replace(self.family, bent=True))  # this frees the other's matrices
-        return _bend(objective, start, idle)
+        loss, is_kernel = objective(x, objective.members).loss, all_members(x[0]) < x.shape[-1] - 1
+        exact = objective.descend(torch.where(is_kernel, x, objective.lower), busy & is_kernel)
+        x = torch.where(~busy | (objective(exact, objective.members).loss < loss + evidence)[:, None], exact, x)
+        return objective.optimum(x)._replace(smoothest=objective.start(exact))
+
+
+def _descend(regression: Regression, family: Family, start: Start | None) -> tuple[Objective, Tensor, Tensor]:
+    """Return the objective, its optimum, and which members have anything to fit."""
+    # Bends are freed last: from a poor start they wander off, and stand in for the lengthscales.
+    plain = replace(family, bent=False)
+    if start is None and regression.y.shape[-1] > SUBSET_FROM:
+        objective, x, _ = _descend(_third(regression), family, None)
+        start = objective.start(x)
+    is_bent = start is not None and getattr(start.kernel, "bend", None) is not None
+    objective = Objective(regression, family if is_bent else plain)
+    x = _factorable(objective, _scan(objective) if start is None else objective.encode(start))
+    busy = ~objective.deviance(x).is_explained[:, None]
+    x = objective.descend(torch.where(busy, x, objective.isotropic(SCAN[0])), busy)
+    if family.bent and not is_bent:
+        start, objective = objective.start(x), Objective(regression, family)
+        x = objective.descend(objective.encode(start), busy)
+    return objective, x, busy
+
+
+def _factorable(objective: Objective, x: Tensor) -> Tensor:
+    """Raise the ratio of any member that cannot be factored."""
+    for _ in range(6):
+        failed = objective.deviance(x).loss.isnan()
+        if not failed.any():
+            break
+        x = torch.cat([x[:, :-1], x[:, -1:] + failed[:, None] * math.log(100)], -1).minimum(objective.upper)
+    return x
 
 
 def _scan(objective: Objective) -> Tensor:
@@ -166,26 +199,6 @@ def _third(regression: Regression) -> Regression:
     return regression.at(((X / input_range(X)[1][:, None]) @ direction).argsort(-1)[:, ::3])
 
 
-def _bend(objective: Objective, start: Start, idle: Tensor) -> Optimum:
-    """Free the bends of a converged fit, and keep them only where they gain a great deal."""
-    members, n = objective.members, objective.regression.y.shape[-1]
-    straight = objective.encode(start)
-    loss, derivatives = objective(straight, members)
-    gradient, hessian = derivatives()
-    del derivatives
-    assert hessian is not None
-    gradient, hessian = gradient[:, :-1], hessian[:, :-1, :-1].clone()
-    diagonal(hessian).add_(0.1)
-    promise = torch.linalg.vecdot(gradient, torch.linalg.solve_ex(hessian, gradient).result) / 2
-    x, hopeful = straight, ~idle & (promise > BEND_PROMISE * n)
-    for iterations, gain in zip((2, 20), BEND_GAINS, strict=True):
-        if hopeful.any():
-            x = objective.descend(x, hopeful, 0.01 * n, iterations)
-            hopeful = loss - objective(x, members).loss > gain * n
-            x = torch.where(hopeful[:, None], x, straight)
-    return objective.optimum(x)
-
-
 class RatioSearch:
     """Searches for g alone, holding the correlations of an earlier optimum."""
 
@@ -198,9 +211,16 @@ class RatioSearch:
 
         def objective(x: Tensor, members: Tensor) -> Evaluation:
             deviance = Deviance(regression.select(members), R[members], x[:, 0])
-            return Evaluation(deviance.loss, lambda: deviance.derivatives(Linearization(deviance.R, no_derivatives)))
+            penalty = regression.diagonal.penalty(x)
+
+            def derivatives() -> tuple[Tensor, Tensor]:
+                gradient, hessian = deviance.derivatives(Linearization(deviance.R, no_derivatives))
+                return gradient + penalty.slope, hessian + penalty.curvature[..., None]
+
+            return Evaluation(deviance.loss + penalty.value[:, 0], derivatives)
 
         R, (lower, _, upper) = self.held.deviance.R, regression.diagonal.log_range(regression.y)
         x = (start or self.held.start).ratio.log()[:, None].clamp(lower, upper)
+        lower, upper = (torch.where(self.held.deviance.is_explained[:, None], x, bound) for bound in (lower, upper))
         x = minimize(objective, x, lower, upper, regression.diagonal.tolerance(1))
-        return Optimum(self.held.kernel, Deviance(regression, R, x[:, 0]))
+        return self.held._replace(deviance=Deviance(regression, R, x[:, 0]))

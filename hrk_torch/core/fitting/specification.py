@@ -39,6 +39,7 @@ class Fit:
         denominator: A rational scale.
         volatility: A volatile scale.
         latent: Varying noise.
+        is_noisy: Which members were found to have noise, where that was not known.
     """
 
     kernel: Correlator
@@ -48,6 +49,7 @@ class Fit:
     denominator: RationalDenominator | None = None
     volatility: Sampling | None = None
     latent: Latent | None = None
+    is_noisy: Tensor | None = None
 
 
 class Scale(ABC):
@@ -57,6 +59,10 @@ class Scale(ABC):
     def rule(self) -> Rule | None:
         """What gives exact runs their denominators while the kernel is sought."""
         return None
+
+    def parameters(self, denominator: RationalDenominator | None) -> Tensor | float:
+        """Return how many parameters, in effect, it has fitted to the runs."""
+        return 0.0
 
     @abstractmethod
     def fit_exact(self, optimum: Optimum) -> Fit:
@@ -122,6 +128,7 @@ class Specification:
         df: The degrees of freedom of a Student-t process.
         variance: Values at which to hold `nu^2`. The other parameters are fitted as if it were free.
         widen: Whether to raise the variance for what fitting the kernel has hidden.
+        magnitude: The size of the responses, which is all that sets the variance if they are constant.
     """
 
     search: Search
@@ -132,6 +139,7 @@ class Specification:
     df: float = math.inf
     variance: Tensor | None = None
     widen: bool = True
+    magnitude: Tensor | float = 1.0
 
 
 @torch.no_grad()

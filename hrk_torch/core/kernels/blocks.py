@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hrk_torch.core.kernels.correlations import Motion
 from hrk_torch.core.kernels.kernel import Stationary
-from hrk_torch.core.kernels.maps import bend_tangents
+from hrk_torch.core.kernels.maps import BEND_MARGIN, bend_tangents
 from hrk_torch.core.numerics.geometry import input_range
 
 BLEND_START, BLEND_RANGE = -4.0, (-25.0, 6.0)
@@ -118,7 +118,7 @@ class Bends(Block):
         return value[:, 2]
 
     def decode(self, x: Tensor, members: Tensor) -> Tensor:
-        return torch.cat([self.ranges[members], x[:, None]], -2)
+        return torch.cat([self.ranges[members], x[:, None], torch.full_like(x[:, None], BEND_MARGIN)], -2)
 
     def penalty(self, x: Tensor, members: Tensor) -> Penalty:
         size = (x * x + 0.04).sqrt()  # a smooth absolute value

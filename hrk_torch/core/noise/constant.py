@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from hrk_torch.core.fitting.intervals import settled, widen
+from hrk_torch.core.fitting.intervals import parameter_factor, settled, sweep_factor
 from hrk_torch.core.fitting.regression import Diagonal, Regression, RelativeNoise
 from hrk_torch.core.fitting.search import Optimum, RatioSearch, Search, Start
 from hrk_torch.core.fitting.specification import Fit, Latent, Noise, Specification
 from hrk_torch.core.numerics.linalg import least_jitter
-from hrk_torch.core.posterior.prior import PointFunction, Prior
+from hrk_torch.core.posterior.prior import PointFunction, Prior, RationalDenominator
 from hrk_torch.core.runs import Runs, Sites
 from hrk_torch.core.scales.rational import at_sites
 
@@ -40,20 +40,29 @@ class ConstantNoise(Noise):
         optimum, latent = self.refine(search(regression, start), sites, search)
         denominator = specification.scale.fit_noisy(optimum)
         if denominator is not None:
-            search = RatioSearch(optimum)
-            scaled = replace(optimum.deviance.regression, denominator=at_sites(denominator, optimum))
-            optimum, latent = self.refine(search(replace(scaled, diagonal=regression.diagonal), None), sites, search)
+            optimum, latent = self.refine(self.under_scale(sites, optimum, denominator), sites, RatioSearch(optimum))
+        return replace(self.finish(specification, optimum, denominator), latent=latent)
 
-        deviance = optimum.deviance
-        # hetGP divides by all the runs, whatever the trend.
-        variance = deviance.variance if regression.diagonal.sets_variance else deviance.squares / sites.num_runs
-        if specification.widen and self.held is None:
-            deviance, variance = widen(deviance, variance)
-        ratio = deviance.ratio
-        if specification.variance is not None and self.held is None:  # keep the noise as it was fitted
-            ratio = ratio * variance / specification.variance
-        variance = settled(variance, deviance, specification.variance)
-        return Fit(optimum.kernel, variance, ratio, deviance.kriging.coefficients, denominator, latent=latent)
+    def under_scale(self, sites: Sites, optimum: Optimum, denominator: RationalDenominator | None) -> Optimum:
+        """Fit the noise's level again, holding the kernel and the scale."""
+        regression, d = optimum.deviance.regression, at_sites(denominator, optimum)
+        return RatioSearch(optimum)(replace(regression, diagonal=self.diagonal(sites), rule=None, denominator=d), None)
+
+    def finish(self, specification: Specification, optimum: Optimum, denominator: RationalDenominator | None) -> Fit:
+        """Set the variances of the signal and the noise. The sites tell of the first, and every run of the second."""
+        deviance, noise = optimum.deviance, optimum.deviance.regression.diagonal
+        variance, level = deviance.variance, deviance.variance * deviance.ratio
+        if specification.widen:
+            fitted = optimum.parameters, specification.scale.parameters(denominator)
+            variance = variance * sweep_factor(deviance, deviance.kriging.denominator, variance)
+            variance = variance * parameter_factor(max(deviance.degrees - noise.replicates, 1), *fitted)
+            level = level * parameter_factor(deviance.degrees, *fitted)
+        elif not noise.sets_variance:  # hetGP divides by all the runs, whatever the trend
+            variance = deviance.squares / (deviance.regression.y.shape[-1] + noise.replicates)
+            level = variance * deviance.ratio
+        variance = settled(variance, deviance, specification)
+        ratio = torch.where(deviance.is_explained | (self.held is not None), deviance.ratio, level / variance)
+        return Fit(optimum.kernel, variance, ratio, deviance.kriging.coefficients, denominator)
 
     def merge(self, runs: Runs) -> Sites:
         """Merge the runs for fitting."""

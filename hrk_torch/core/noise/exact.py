@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, replace
 
-from hrk_torch.core.fitting.intervals import optimism, settled
+from hrk_torch.core.fitting.intervals import parameter_factor, settled, sweep_factor
 from hrk_torch.core.fitting.regression import Regression, Roughness
-from hrk_torch.core.fitting.search import Start
+from hrk_torch.core.fitting.search import Optimum, Start
 from hrk_torch.core.fitting.specification import Fit, Noise, Specification
 from hrk_torch.core.numerics.linalg import least_jitter
 from hrk_torch.core.posterior.prior import Prior
 from hrk_torch.core.runs import Runs
+from hrk_torch.core.scales.rational import at_sites
 
 ROUGH_FROM = 1e-8  # a ratio above any that rounding calls for
 
@@ -20,12 +21,22 @@ class NoNoise(Noise):
     name, is_exact = "none", True
 
     def fit(self, specification: Specification, runs: Runs, start: Start | None) -> Fit:
-        X, scale = runs.X, specification.scale
-        regression = Regression(X, runs.merge().y, specification.trend(X), Roughness(held=self.held), scale.rule)
-        optimum = specification.search(regression, start)
-        fit = scale.fit_exact(optimum)
-        variance = fit.variance * optimism(*X.shape[-2:]) if specification.widen else fit.variance
-        return replace(fit, variance=settled(variance, optimum.deviance, specification.variance))
+        return self.complete(specification, self.search(specification, runs, start, Roughness(held=self.held)))
+
+    def search(self, specification: Specification, runs: Runs, start: Start | None, diagonal: Roughness) -> Optimum:
+        """Find the kernel. Copies of a run are one run."""
+        regression = Regression(runs.X, runs.merge().y, specification.trend(runs.X), diagonal, specification.scale.rule)
+        return specification.search(regression, start)
+
+    def complete(self, specification: Specification, optimum: Optimum) -> Fit:
+        """Fit the scale and the variance."""
+        fit, deviance = specification.scale.fit_exact(optimum), optimum.deviance
+        variance = fit.variance
+        if specification.widen:
+            variance = variance * sweep_factor(deviance, at_sites(fit.denominator, optimum), variance)
+            weights = specification.scale.parameters(fit.denominator)
+            variance = variance * parameter_factor(deviance.degrees, optimum.parameters, weights)
+        return replace(fit, variance=settled(variance, deviance, specification))
 
     def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
         is_rough = fit.ratio > ROUGH_FROM

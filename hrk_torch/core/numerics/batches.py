@@ -35,3 +35,8 @@ def snapshot(record: T) -> T:
 def all_members(values: Tensor) -> Tensor:
     """Return the indices of the whole of a flat batch."""
     return torch.arange(len(values), device=values.device)
+
+
+def choose(condition: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """Take each member of a flat batch from `first` where the condition holds, and else from `second`."""
+    return torch.where(condition.view(-1, *[1] * (first.dim() - 1)), first, second)

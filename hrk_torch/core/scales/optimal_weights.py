@@ -18,6 +18,9 @@ WORKING_SET_FROM, FIRST_WORKING_SET = 150, 32
 def optimal_weights(R: Tensor, factor: Tensor, departure: Tensor, shrinkage: float) -> Tensor:
     """Return the `batch x (n + 1)` weights that minimise that function plus `shrinkage |c[1:]|^2 / 2`.
 
+    With any shrinkage, `-log c0` is added too, as for one more site far from all the others. Otherwise c0 is often
+    zero, and the scale has no bound away from the runs.
+
     With several inputs all but a few weights are zero. So a large problem is solved on a working set of them,
     which grows until no other weight would lower the function.
 
@@ -32,6 +35,10 @@ def optimal_weights(R: Tensor, factor: Tensor, departure: Tensor, shrinkage: flo
     length = torch.linalg.vector_norm(whiten(factor, departure[..., None] * (Rt @ start)), dim=-2, keepdim=True)
     scaled = departure[..., None] * (n**0.5 / length.clamp_min(TINY))
 
+    def solve(columns: Tensor, ridge: Tensor, first: Tensor, is_intercept: Tensor) -> Tensor:
+        rows = torch.cat([columns, is_intercept.mT.to(columns)], -2) if shrinkage else columns
+        return _interior_point(whiten(factor, scaled * columns), rows, ridge, first)
+
     c, size = torch.zeros_like(start), FIRST_WORKING_SET
     while n >= WORKING_SET_FROM and 2 * size < n:
         d = Rt @ (c if size > FIRST_WORKING_SET else start)
@@ -45,9 +52,9 @@ def optimal_weights(R: Tensor, factor: Tensor, departure: Tensor, shrinkage: flo
         )
         columns = Rt.take_along_dim(chosen.mT, -1)
         first = torch.where(chosen == 0, 1.0, torch.full_like(c[..., :size, :], 1 / size))
-        found = _interior_point(whiten(factor, scaled * columns), columns, ridge.gather(-2, chosen), first)
+        found = solve(columns, ridge.gather(-2, chosen), first, chosen == 0)
         c, size = torch.zeros_like(c).scatter(-2, chosen, found), 2 * size
-    return _interior_point(whiten(factor, scaled * Rt), Rt, ridge, start)[..., 0]
+    return solve(Rt, ridge, start, ridge == 0)[..., 0]
 
 
 def _interior_point(A: Tensor, Rt: Tensor, ridge: Tensor, c: Tensor) -> Tensor:

@@ -56,6 +56,12 @@ class FittedScale(RuledScale):
 
     shrinkage: float = 1.0
 
+    def parameters(self, denominator: RationalDenominator | None) -> Tensor:
+        """Count the weights that matter, each as a half: it is shrunk, and can move only one way."""
+        assert denominator is not None
+        weights = denominator.weights[:, 1:]
+        return weights.sum(-1).square() / weights.square().sum(-1).clamp_min(1e-300) / 2
+
     def exact_weights(self, deviance: Deviance, ruled: Tensor) -> Tensor:
         fitted = optimal_weights(deviance.R, deviance.kriging.factor, deviance.kriging.departure, self.shrinkage)
         return torch.where(deviance.is_explained[:, None], ruled, fitted)
@@ -93,8 +99,10 @@ class HeldScale(Scale):
         return self.denominator
 
 
-def at_sites(denominator: RationalDenominator, optimum: Optimum) -> Tensor:
+def at_sites(denominator: RationalDenominator | None, optimum: Optimum) -> Tensor:
     """Return the `batch x n` denominators at the sites."""
+    if denominator is None:
+        return torch.ones_like(optimum.deviance.regression.y)
     X, anchors = optimum.deviance.regression.X, denominator.anchors
     return denominator(X, optimum.deviance.R if torch.equal(X, anchors) else optimum.kernel(X, anchors))
 

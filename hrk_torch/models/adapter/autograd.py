@@ -20,6 +20,7 @@ from hrk_torch.modules.state import assign
 
 SEARCHED = ("covar_module.base_kernel", "input_transform")  # the modules whose parameters and priors take part
 TOLERANCE = 0.05 / 30  # quasi-Newton steps promise less than they go on to gain
+EXACT_START = 1e-7  # of the ratio: others' kernels round more than ours
 SCAN = (1.0, 1 / 3, 1 / 9, 1 / 27, 3.0, 9.0)  # multiples of the kernel's own lengthscales
 
 
@@ -46,10 +47,11 @@ class AutogradSearch:
         sites, (members, n) = self.model.sites(), regression.y.shape
         X, R = sites.reshape(regression.X.shape), dense(self.kernel, sites, sites).reshape(members, n, n)
         deviance = Deviance(replace(regression, X=X.detach(), basis=self.model.mean_module.basis(X)), R, log_ratio)
-        loss = (deviance.loss + regression.diagonal.cost * log_ratio).sum()
+        loss = (deviance.loss + regression.diagonal.penalty(log_ratio).value).sum()
         for _, module, prior, closure, _ in self.model.named_priors():
             loss = loss - 2 * prior.log_prob(closure(module)).sum()
-        return Optimum(partial(dense, self.kernel), deviance), loss
+        count = sum(p.numel() for p in self.parameters) / members  # with no Hessian at hand, every parameter counts
+        return Optimum(partial(dense, self.kernel), deviance, torch.full_like(log_ratio, count)), loss
 
     def _scan(self, regression: Regression, log_ratio: Tensor) -> None:
         """Move all the free lengthscales by the common factor that fits best."""
@@ -71,12 +73,29 @@ class AutogradSearch:
             loss_at(min(SCAN, key=loss_at))
 
     def __call__(self, regression: Regression, start: Start | None) -> Optimum:
+        found, evidence = self._search(regression, start), regression.diagonal.evidence
+        if evidence is None:
+            return found
+        # The members may share parameters, so they are found exact or not together.
+        values, smooth = [p.detach().clone() for p in self.parameters], Roughness(held=regression.diagonal.held)
+        exact = self._search(
+            replace(regression, diagonal=smooth), Start(found.kernel, found.deviance.ratio.clamp_max(EXACT_START))
+        )
+        if (exact.deviance.loss - found.deviance.loss).mean() < evidence and _interpolates(exact):
+            return exact
+        for parameter, value in zip(self.parameters, values, strict=True):
+            assign(parameter, value)
+        return found
+
+    def _search(self, regression: Regression, start: Start | None) -> Optimum:
         least, log_ratio, most = (t[:, 0] for t in regression.diagonal.log_range(regression.y))
         if start is not None:  # the kernel is where the last search left it
             log_ratio = start.ratio.log()
         else:
-            if isinstance(regression.diagonal, Roughness):  # others' kernels round more, and features are never exact
-                log_ratio = torch.full_like(log_ratio, math.log(1e-3 if self.networks else 1e-7)).clamp(least, most)
+            if type(regression.diagonal) is Roughness:  # features are never exact
+                log_ratio = torch.full_like(log_ratio, math.log(1e-3 if self.networks else EXACT_START)).clamp(
+                    least, most
+                )
             if trained_networks(self.kernel):
                 train_features(self.kernel, self.model.sites(), regression)
             self._scan(regression, log_ratio)
@@ -108,3 +127,9 @@ class AutogradSearch:
         lower, upper = vector([b[0] for b in self.bounds], least), vector([b[1] for b in self.bounds], most)
         x = minimize(objective, vector(list(self.parameters), log_ratio), lower, upper, TOLERANCE, iterations=200)
         return self._evaluate(regression, write(x))[0]
+
+
+def _interpolates(optimum: Optimum) -> Tensor:
+    """With no prior, lengthscales can grow until the least jitter acts as noise. Say whether they have not."""
+    kriging = optimum.deviance.kriging
+    return (optimum.deviance.added * kriging.precision_diagonal()).mean() < 0.5

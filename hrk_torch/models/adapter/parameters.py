@@ -24,7 +24,8 @@ def read_fit(model: ModelState) -> Fit:
         variance = variance / weights[..., 0].square()
     latent = None if noise is None else noise.values()
     ratio, coefficients = model.log_nugget.exp(), model.mean_module.coefficients
-    return Fit(as_function(kernel.base_kernel), variance, ratio, coefficients, denominator, latent=latent)
+    is_noisy = getattr(model, "found_noise", None)
+    return Fit(as_function(kernel.base_kernel), variance, ratio, coefficients, denominator, None, latent, is_noisy)
 
 
 def show_fit(model: ModelState, fit: Fit) -> None:
@@ -37,6 +38,8 @@ def show_fit(model: ModelState, fit: Fit) -> None:
         kernel.base_kernel.set_values(fit.kernel)
     if fit.latent is not None:
         model.noise_module.set_values(fit.latent)
+    if fit.is_noisy is not None:
+        assign(model.found_noise, fit.is_noisy)
     if fit.denominator is None:
         kernel.scale.weights = torch.ones_like(fit.variance)[..., None]
         assign(kernel.anchors, kernel.anchors[..., :0, :])

@@ -1,0 +1,129 @@
+"""The two yardsticks, against peers whose scores are in `recorded/`: test functions, and runs of real simulators."""
+
+import json
+import time
+from pathlib import Path
+from statistics import geometric_mean, mean
+
+import numpy as np
+import pandas as pd
+import torch
+
+from benchmarks.common import benchmark, header, on_unit_cube, row, scores, unit_box
+from hrk_torch import HRK, Campaign, HomGP, OrdinaryKriging, problems
+
+FUNCTIONS, SIMULATORS, TABLES = (
+    json.loads((Path(__file__).with_name("recorded") / f"{name}.json").read_text())
+    for name in ("functions", "simulators", "tables")
+)
+# The runs of a one-shot design, and the first and the last number of runs of a campaign.
+CASES = {
+    "oscillator": (problems.Oscillator, 20, 10, 35),
+    "xiong": (problems.Xiong, 20, 10, 25),
+    "gramacy_lee": (problems.GramacyLee, 40, 20, 50),
+    "cantilever": (problems.Cantilever, 40, 40, 70),
+    "otl_circuit": (problems.OTLCircuit, 60, 60, 90),
+    "piston": (problems.Piston, 70, 70, 100),
+    "dette_pepelyshev": (problems.DettePepelyshev, 80, 80, 110),
+    "borehole": (problems.Borehole, 80, 80, 110),
+}
+FLOOR = 0.25  # of a function's ratio, so that one easy function cannot carry the overall one
+PROBABILITIES = np.arange(0.025, 1, 0.05)
+
+
+def peers_design(n, d, seed):
+    """Return the Latin hypercube that the peers had. This generator's stream is the same in every NumPy."""
+    rng = np.random.RandomState(seed)
+    cells = np.column_stack([rng.permutation(n) for _ in range(d)])
+    return torch.tensor((cells + rng.random_sample((n, d))) / n)
+
+
+def function_scores(name, mode, seed, settings):
+    problem, fixed, first, last = CASES[name]
+    function, d = on_unit_cube(problem()), problem.dim
+    X, test = peers_design(fixed if mode == "fixed" else first, d, seed), peers_design(2000, d, 9999)
+    if mode == "fixed":
+        return scores(HRK(X, function(X)).fit(), test, function(test))
+    campaign = Campaign(unit_box(d), seed=seed)
+    campaign.tell(X, function(X))
+    campaign.run(function, settings.pick(last, first + 1), progress=False)
+    return scores(campaign.model, test, function(test))
+
+
+@benchmark
+def functions(settings):
+    """HRK on one-shot designs, and Campaign at its defaults, relative to the HRK paper's algorithm."""
+    for mode, recorded in FUNCTIONS.items():
+        header(mode, "RMSE ratio", "interval score ratio", "95% coverage")
+        table = []
+        for name in settings.pick(CASES, ["xiong"]):
+            ours = np.array([function_scores(name, mode, seed, settings) for seed in settings.seeds()])
+            ratios = ours[:, :2] / np.array(recorded[name]["paper_hrk"])[: len(ours), :2]
+            table.append([*map(geometric_mean, ratios.T), mean(ours[:, 2])])
+            row(name, *table[-1])
+        *ratios, covered = zip(*table, strict=True)
+        row("overall", *(geometric_mean(np.maximum(ratio, FLOOR)) for ratio in ratios), mean(covered))
+
+
+def read_table(folder, name):
+    return pd.read_csv(folder / f"{name}.csv.gz")
+
+
+def split(frame, seed, runs):
+    """Return the runs to fit, and up to 1,000 others."""
+    order = np.random.RandomState(seed).permutation(len(frame))
+    return frame.iloc[order[:runs]], frame.iloc[order[runs : runs + 1000]]
+
+
+def real_cases(settings):
+    """Yield the first and the last output of each table with continuous inputs, at ten runs an input."""
+    for name, entry in list(TABLES.items())[: settings.pick(None, 1)]:
+        if f"{name}/{entry['outputs'][0]}/0" in SIMULATORS["release"]:
+            frame, inputs = read_table(settings.data, name), entry["inputs"]
+            for output in entry["outputs"]:
+                for seed in settings.seeds(3):
+                    parts = split(frame, seed, min(max(10 * len(inputs), 50), 200, int(0.6 * len(frame))))
+                    yield f"{name}/{output}/{seed}", [p[c].to_numpy(float) for p in parts for c in (inputs, output)]
+
+
+def crps_and_coverage(prediction, y):
+    """Return the CRPS of new runs from 20 quantiles, in units of their sd, and the 95% interval's coverage."""
+    quantiles = torch.cat([prediction.quantile(p, observation_noise=True) for p in PROBABILITIES], -1).numpy()
+    gap = y[:, None] - quantiles
+    crps = 2 * np.maximum(PROBABILITIES * gap, (PROBABILITIES - 1) * gap).mean() / y.std()
+    return max(crps, 1e-4), np.mean((quantiles[:, 0] <= y) & (y <= quantiles[:, -1]))
+
+
+def summary(results):
+    """Return the CRPS over release 0.1.0's, overall and at worst, and the coverage, overall and at worst."""
+    rows = [
+        (key.rsplit("/", 1)[0], np.log(got[0] / SIMULATORS["release"][key][0]), got[1]) for key, got in results.items()
+    ]
+    means = pd.DataFrame(rows, columns=["output", "ratio", "coverage"]).groupby("output").mean()
+    return np.exp(means.ratio.mean()), np.exp(means.ratio.max()), means.coverage.mean(), means.coverage.min()
+
+
+def has_tables(settings):
+    if settings.data is None or not any(settings.data.glob("*.csv.gz")):
+        print("Skipped: pass --data FOLDER, with the simulators' tables.")
+        return False
+    return True
+
+
+@benchmark
+def simulators(settings):
+    """32 outputs of real simulators, in their own units: CRPS relative to release 0.1.0's HRK, and coverage."""
+    if not has_tables(settings):
+        return
+    cases = dict(real_cases(settings))
+    header("model", "CRPS ratio", "its worst", "95% coverage", "its worst", "seconds to fit")
+    for model in (HRK, OrdinaryKriging, HomGP):
+        results, seconds = {}, 0.0
+        for key, (X, y, test, truth) in cases.items():
+            start = time.process_time()
+            fitted = model(X, y).fit()
+            seconds += time.process_time() - start
+            results[key] = crps_and_coverage(fitted.predict(test), truth)
+        row(model.__name__, *summary(results), seconds)
+    for peer, results in SIMULATORS.items():
+        row(f"recorded: {peer}", *summary(results), "")

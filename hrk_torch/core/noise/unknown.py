@@ -1,0 +1,70 @@
+"""Noise that nobody declared: the fit finds out whether the runs are exact."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.fitting.deviance import Deviance
+from hrk_torch.core.fitting.regression import DoubtedRoughness
+from hrk_torch.core.fitting.search import Optimum, Start
+from hrk_torch.core.fitting.specification import Fit, Specification
+from hrk_torch.core.noise.constant import ConstantNoise
+from hrk_torch.core.noise.exact import ROUGH_FROM, NoNoise
+from hrk_torch.core.numerics.batches import choose, map_tensors
+from hrk_torch.core.posterior.prior import Prior
+from hrk_torch.core.runs import Runs
+from hrk_torch.core.scales.rational import at_sites
+
+SAME = 1e-10  # of the responses' range: copies of a run that differ by less have only been rounded
+
+
+@dataclass(frozen=True)
+class UnknownNoise(NoNoise):
+    """Each member has no noise or constant noise, whichever its runs favour. `Fit.is_noisy` says which.
+
+    One search serves both. In it the noise follows the scale, as roughness does, so that the rule and the convex
+    problem of the weights still apply. Where noise is found, it is then fitted again as a constant.
+    """
+
+    name, is_exact = "auto", False
+
+    def fit(self, specification: Specification, runs: Runs, start: Start | None) -> Fit:
+        sites, constant = runs.merge(), ConstantNoise(self.held)
+        if (sites.scatter.amax(-1).sqrt() > SAME * (runs.y.amax(-1) - runs.y.amin(-1))).any():  # replicates differ
+            fit = constant.fit(specification, runs, start)
+            return replace(fit, is_noisy=torch.ones_like(fit.ratio, dtype=torch.bool))
+
+        optimum = self.search(specification, runs, start, DoubtedRoughness(held=self.held))
+        fit = self.complete(specification, optimum)
+        is_noisy = (fit.ratio > ROUGH_FROM) & (self.held is None)
+        if not is_noisy.any():
+            return replace(fit, is_noisy=is_noisy)
+
+        sites = sites._replace(variance=torch.ones_like(sites.y), num_runs=sites.y.shape[-1])  # copies are one run
+        under_noise = constant.under_scale(sites, optimum, fit.denominator)
+        noisy = constant.finish(specification, under_noise, fit.denominator)
+        if optimum.smoothest is not None:  # a lively region can look like noise, until the scale has been fitted to it
+            fit, loss = self._exact_rival(specification, optimum, optimum.smoothest)
+            is_noisy = is_noisy & ~(loss < under_noise.deviance.loss + DoubtedRoughness.evidence)
+        return replace(map_tensors(partial(choose, is_noisy), noisy, fit), is_noisy=is_noisy)
+
+    def _exact_rival(self, specification: Specification, optimum: Optimum, at: Start) -> tuple[Fit, Tensor]:
+        """Return the whole exact fit at a kernel, and its deviance under its own scale."""
+        regression, log_ratio = optimum.deviance.regression, at.ratio.log()
+        R = at.kernel(regression.X, regression.X)
+        exact = Optimum(at.kernel, Deviance(regression, R, log_ratio), optimum.parameters)
+        fit = self.complete(specification, exact)
+        scaled = replace(regression, rule=None, denominator=at_sites(fit.denominator, exact))
+        return fit, Deviance(scaled, R, log_ratio).loss
+
+    def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
+        if fit.is_noisy is None or not fit.is_noisy.any():
+            return super().add_to(prior, fit, runs)
+        noisy = ConstantNoise().add_to(prior, replace(fit, ratio=fit.ratio * fit.is_noisy), runs)
+        return replace(noisy, jitter=torch.where(fit.is_noisy, noisy.jitter, prior.jitter))
+
+    def restart(self, earlier: Fit) -> Start:
+        """Doubt an earlier verdict that the runs are exact: noise shows only once the runs are dense enough."""
+        return Start(earlier.kernel, torch.where(earlier.ratio > ROUGH_FROM, earlier.ratio, DoubtedRoughness.first))
