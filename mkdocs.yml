@@ -1,6 +1,7 @@
 site_name: hrk_torch
 nav:
   - index.md
+  - emulator.md
   - choosing.md
   - models.md
   - criteria.md

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from benchmarks.common import benchmark, header, on_unit_cube, row, scores, unit_box
-from hrk_torch import HRK, Campaign, HomGP, OrdinaryKriging, problems
+from benchmarks.accuracy import OTHERS, other_function
+from benchmarks.common import benchmark, header, on_unit_cube, row, sample, scores, single_task_gp, unit_box
+from hrk_torch import HRK, Campaign, Emulator, HomGP, OrdinaryKriging, problems
 
 FUNCTIONS, SIMULATORS, TABLES = (
     json.loads((Path(__file__).with_name("recorded") / f"{name}.json").read_text())
@@ -27,6 +28,7 @@ CASES = {
     "dette_pepelyshev": (problems.DettePepelyshev, 80, 80, 110),
     "borehole": (problems.Borehole, 80, 80, 110),
 }
+ONE_HOT = {"satdrag_grace": 0.0765, "satdrag_champ": 0.0478, "building_energy": 0.0340, "diamond_humanity": 0.0109}
 FLOOR = 0.25  # of a function's ratio, so that one easy function cannot carry the overall one
 PROBABILITIES = np.arange(0.025, 1, 0.05)
 
@@ -117,7 +119,7 @@ def simulators(settings):
         return
     cases = dict(real_cases(settings))
     header("model", "CRPS ratio", "its worst", "95% coverage", "its worst", "seconds to fit")
-    for model in (HRK, OrdinaryKriging, HomGP):
+    for model in (Emulator, HRK, OrdinaryKriging, HomGP):
         results, seconds = {}, 0.0
         for key, (X, y, test, truth) in cases.items():
             start = time.process_time()
@@ -127,3 +129,64 @@ def simulators(settings):
         row(model.__name__, *summary(results), seconds)
     for peer, results in SIMULATORS.items():
         row(f"recorded: {peer}", *summary(results), "")
+
+
+@benchmark
+def emulator_time(settings):
+    """Fitting the first seed of each real case, in turn with SingleTaskGP; processor seconds in all."""
+    if not has_tables(settings):
+        return
+    fits, seconds = (lambda X, Y: Emulator(X, Y).fit(), single_task_gp), np.zeros(2)
+    for key, (X, y, _, _) in real_cases(settings):
+        for i, fit in enumerate(fits if key.endswith("/0") else ()):
+            start = time.process_time()
+            fit(torch.tensor(X), torch.tensor(y)[:, None])
+            seconds[i] += time.process_time() - start
+    header("Emulator", "SingleTaskGP", "ratio")
+    row(*seconds, seconds[0] / seconds[1])
+
+
+@benchmark
+def categories(settings):
+    """Emulator on tables with categories, from 120 runs; CRPS over release 0.1.0's HRK on one-hot columns."""
+    if not has_tables(settings):
+        return
+    header("table", "CRPS ratio", "95% coverage")
+    table = []
+    for name, one_hot in settings.pick(ONE_HOT, {"diamond_humanity": ONE_HOT["diamond_humanity"]}).items():
+        entry, results = TABLES[name], []
+        frame = read_table(settings.data, name).astype(dict.fromkeys(entry["categorical"], "category"))
+        inputs, output = list(dict.fromkeys(entry["inputs"] + entry["categorical"])), entry["outputs"][0]
+        for seed in settings.seeds(3):
+            train, test = split(frame, seed, 120)
+            prediction = Emulator(train[inputs], train[output]).fit().predict(test)
+            results.append(crps_and_coverage(prediction, test[output].to_numpy(float)))
+        table.append(np.mean(results, 0) / [one_hot, 1])
+        row(name, *table[-1])
+    row("overall", geometric_mean(ratio for ratio, _ in table), mean(covered for _, covered in table))
+
+
+@benchmark
+def emulator_functions(settings):
+    """Emulator on 15 functions of uqtestfuns: exact, and with undeclared noise of a tenth of their sd."""
+    header("function", "CRPS / HRK's", "95% coverage", "with noise: CRPS / HRK's", "95% coverage")
+    table = []
+    for name in settings.pick(OTHERS, OTHERS[:1]):
+        (function, d), results = other_function(name), []
+        test, truth = sample(function, d, 1000, 9999)
+        for seed in settings.seeds(3):
+            (X, Y), rng = sample(function, d, 20 if d == 1 else max(40, 10 * d), seed), np.random.default_rng(seed)
+            results.append([])
+            for sd in (0.0, 0.1 * float(truth.std())):
+                y, runs = (values.numpy()[:, 0] + sd * rng.normal(size=len(values)) for values in (Y, truth))
+                ours, theirs = (crps_and_coverage(model(X, y).fit().predict(test), runs) for model in (Emulator, HRK))
+                results[-1] += [ours[0] / theirs[0], ours[1]]
+        table.append(_averages(results))
+        row(name, *table[-1])
+    row("overall", *_averages(table))
+
+
+def _averages(rows):
+    return [
+        average(column) for average, column in zip((geometric_mean, mean) * 2, zip(*rows, strict=True), strict=True)
+    ]

@@ -1,59 +1,30 @@
 """Heteroskedastic rational kriging and its relatives, for GPyTorch and BoTorch."""
 
-from importlib.metadata import version
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-from hrk_torch import analysis, designs, modules, problems
-from hrk_torch.acquisition import (
-    ALM,
-    IMSPE,
-    ContourSUR,
-    ExpectedImprovement,
-    IntegratedContourUncertainty,
-    MaxContourUncertainty,
-    MaxEmpiricalError,
-    TargetedMSE,
-    optimize_with_lookahead,
-)
-from hrk_torch.campaign import Campaign
-from hrk_torch.models.files.loading import load
-from hrk_torch.models.kriging import (
-    HRK,
-    GeneralizedRationalKriging,
-    HeteroskedasticRationalKriging,
-    LimitKriging,
-    OrdinaryKriging,
-    RationalKriging,
-)
-from hrk_torch.models.noisy import HetGP, HetTP, HomGP, HomTP
-from hrk_torch.models.shp import SHP
+from wrapt import when_imported
 
-__version__ = version("hrk_torch")
+if TYPE_CHECKING:
+    from hrk_torch._public import *  # noqa: F403
 
-__all__ = [
-    "ALM",
-    "HRK",
-    "IMSPE",
-    "SHP",
-    "Campaign",
-    "ContourSUR",
-    "ExpectedImprovement",
-    "GeneralizedRationalKriging",
-    "HetGP",
-    "HetTP",
-    "HeteroskedasticRationalKriging",
-    "HomGP",
-    "HomTP",
-    "IntegratedContourUncertainty",
-    "LimitKriging",
-    "MaxContourUncertainty",
-    "MaxEmpiricalError",
-    "OrdinaryKriging",
-    "RationalKriging",
-    "TargetedMSE",
-    "analysis",
-    "designs",
-    "load",
-    "modules",
-    "optimize_with_lookahead",
-    "problems",
-]
+
+def __getattr__(name: str) -> Any:
+    """Import the package on first use: that takes seconds, which the command's help should not."""
+    if name == "__version__":
+        return import_module("importlib.metadata").version("hrk_torch")
+    if name == "__all__" or not name.startswith("_"):
+        public = import_module("hrk_torch._public")
+        globals().update({key: getattr(public, key) for key in ("__all__", *public.__all__)})
+    if name not in globals():
+        raise AttributeError(f"module 'hrk_torch' has no attribute {name!r}")
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return list(__getattr__("__all__"))
+
+
+@when_imported("ax.storage.botorch_modular_registry")  # importing Ax ourselves would cost everyone seconds
+def _register_with_ax(registry: Any) -> None:
+    import_module("hrk_torch.acquisition.ax").register_for_storage(registry)

@@ -28,6 +28,8 @@ NOISY = {
     "generalized_varying": partial(hrk.GeneralizedRationalKriging, noise="varying"),
 }
 MODELS = EXACT | NOISY
+EMULATORS = {"emulator": hrk.Emulator, "noisy_emulator": hrk.Emulator}
+EVERY = MODELS | EMULATORS
 
 
 def tensor(values):
@@ -63,10 +65,14 @@ def rough_wave(X):
     return (5 * X).sin() + 0.05 * (1e10 * X * X).sin()
 
 
+def is_noisy(name):
+    return name in NOISY or name == "noisy_emulator"
+
+
 def data(name, seed=0):
     """Exact runs, or for a noisy model replicates whose noise grows along the first input."""
     X = design(14, seed=seed)
-    if name not in NOISY:
+    if not is_noisy(name):
         return X, surface(X)
     X = X.repeat(4, 1)[:-3]
     return X, surface(X) + 0.01 * 20 ** X[:, :1] * normal(len(X), 1, seed=seed)
@@ -75,7 +81,7 @@ def data(name, seed=0):
 @cache
 def fitted(name):
     """A shared model: copy it before changing it."""
-    return MODELS[name](*data(name)).fit()
+    return EVERY[name](*data(name)).fit()
 
 
 @dataclass(frozen=True)
@@ -105,7 +111,7 @@ class Frame:
 
     @cache  # noqa: B019 (the frames live as long as the tests)
     def fitted(self, name):
-        return MODELS[name](*self.data(name)).fit()
+        return EVERY[name](*self.data(name)).fit()
 
 
 FRAMES = {

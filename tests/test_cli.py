@@ -1,5 +1,8 @@
 import csv
 import io
+import os
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -59,7 +62,7 @@ def test_goals(command, tmp_path):
     assert surface(parsed(command("suggest", runs, *BOUNDS, "--goal", "maximize")[1])[1]) > 0.8
     assert surface(parsed(command("suggest", runs, *BOUNDS, "--goal", "minimize")[1])[1]) < -0.2
     points = parsed(command("suggest", runs, *BOUNDS, "--goal", "contour", "--threshold", 0.8, "-n", 5)[1])[1]
-    prediction = hrk.HRK(design(40), surface(design(40))).fit().predict(points)
+    prediction = hrk.Emulator(design(40), surface(design(40))).fit().predict(points)
     assert ((prediction.mean - 0.8).abs() < 2 * prediction.sd).all()  # the contour may pass through each
 
 
@@ -78,9 +81,12 @@ def test_predict_prints_the_models_numbers(command, runs, tmp_path):
     names, values = parsed(
         command("predict", runs, write(tmp_path / "points.csv", ["B", "A"], points.flip(1).tolist()))[1]
     )
-    prediction = hrk.HRK(X, Y).fit().predict(points)
-    assert names == ["a", "b", "mean", "sd", "lower", "upper"]
-    close(values, torch.cat([points, prediction.mean, prediction.variance.sqrt(), *prediction.interval()], 1))
+    p = hrk.Emulator(X, Y).fit().predict(points)
+    assert names == ["a", "b", "mean", "sd", "lower", "upper", "median"]
+    close(
+        values,
+        torch.cat([points, p.mean, (p.variance + p.noise_variance).sqrt(), *p.interval(0.95, True), p.median], 1),
+    )
 
 
 def test_predict_says_when_runs_are_rough_and_covers_them(command, tmp_path):
@@ -89,7 +95,7 @@ def test_predict_says_when_runs_are_rough_and_covers_them(command, tmp_path):
     path = write(tmp_path / "rough.csv", ["a", "y"], torch.cat([x, y], 1).tolist())
     _, out, err = command("predict", path, path)
     assert "pass --noisy" in err
-    assert hrk.analysis.coverage(*parsed(out)[1][:, -2:].T, y) > 0.9
+    assert hrk.analysis.coverage(*parsed(out)[1][:, -3:-1].T, y) > 0.9
 
 
 @pytest.mark.parametrize("options", [(), ("--inputs", "a", "--noisy")])
@@ -97,7 +103,7 @@ def test_report_prints_scores_and_saves_plots(command, runs, tmp_path, options):
     status, out, _ = command("report", runs, "--out", tmp_path / "report.png", *options)
     assert status == 0
     assert (tmp_path / "report.png").read_bytes().startswith(b"\x89PNG")
-    assert options or f"{hrk.analysis.rmse(hrk.HRK(X, Y).fit().leave_one_out().mean, Y):.4g}" in out
+    assert options or f"{hrk.analysis.rmse(hrk.Emulator(X, Y).fit().leave_one_out().mean, Y):.4g}" in out
 
 
 def test_trouble_gets_a_message_and_a_status(command, runs, tmp_path):
@@ -105,7 +111,13 @@ def test_trouble_gets_a_message_and_a_status(command, runs, tmp_path):
     failures = {
         "No such file": ("suggest", tmp_path / "missing.csv"),
         "rows 2 and 5: 2 and 3), but the simulator is assumed to be deterministic. Pass --noisy": ("suggest", repeated),
-        "row 2, column 4 ('who')": ("suggest", runs, "--inputs", "a,who"),
+        "row 2, column 4 ('who')": ("suggest", runs, "--bounds", "who=0:1"),
+        "'me' is not one of the levels 'you', 'her'": ("suggest", runs, "--bounds", "who=you,her"),
+        "-n is 100,000, and the limit is 2,000": ("suggest", runs, "-n", 100_000),
+        "5,000 inputs, and the limit is 300": (
+            "suggest",
+            write(tmp_path / "wide.csv", [*range(5000), "y"], [[1] * 5001]),
+        ),
         "no range for a": ("suggest", write(tmp_path / "empty.csv", ["a", "y"], [])),
         "needs finished runs": ("predict", tmp_path / "empty.csv", runs),
         "needs --threshold": ("suggest", runs, "--goal", "contour"),
@@ -116,3 +128,62 @@ def test_trouble_gets_a_message_and_a_status(command, runs, tmp_path):
         status, out, err = command(*arguments)
         assert (status, out) == (1, "")
         assert message in err
+
+
+def test_fit_writes_a_file_from_which_predict_gives_the_same_numbers(tmp_path, capsys):
+    space = {"p": hrk.Real(0.5, 50, log=True), "fins": hrk.Integer(2, 9), "fuel": hrk.Categorical(["=H2", "CH4"])}
+    bounds, table = ["--bounds", "p=0.5:50:log", "fins=2:9:int"], str(write(tmp_path / "runs.csv", [*space, "y"], []))
+    assert main(["suggest", table, "--response", "y", "-n", "24", *bounds, "fuel=H2,CH4"]) == 0
+    names, *rows = csv.reader(io.StringIO(capsys.readouterr().out))
+    assert sum(float(p) < 5 for p, _, _ in rows) == 12
+    assert {(fins in "23456789", fuel) for _, fins, fuel in rows} == {(True, "H2"), (True, "CH4")}
+
+    rows = [[p, n, fuel.replace("H2", "=H2"), int(n) / float(p) * (3 if fuel == "H2" else 1)] for p, n, fuel in rows]
+    write(table, [*names, "y"], rows)
+    options, points = (
+        ["--response", "y", "--inputs", "p", "fins", "fuel"],
+        write(tmp_path / "new.csv", names, [[2, 4, "=H2"]]),
+    )
+    assert main(["fit", table, *options, "--out", model := str(tmp_path / "y.model")]) == 0
+    assert "as its logarithm" in capsys.readouterr().out
+    assert main(["predict", model, str(points)]) == main(["predict", table, str(points), *options]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[:2] == lines[2:]
+    assert lines[1].startswith("2.0,4.0,'=H2,")
+    assert float(lines[1].split(",")[-1]) == pytest.approx(6, rel=0.01)
+
+
+def test_columns_that_look_like_outputs_or_run_numbers_get_a_warning(command, tmp_path):
+    x = design(24)
+    columns = torch.cat([torch.arange(24)[:, None] + 101, x, x.prod(-1, keepdim=True), surface(x), design(24, 1, 5)], 1)
+    table = write(tmp_path / "runs.csv", ["k", "a", "b", "power", "y", "mass"], columns.tolist())
+    warnings = [line for line in command("suggest", table)[2].splitlines() if "warning" in line]
+    assert [line.split("warning: ")[1].split(":")[0].split(".")[0] for line in warnings] == [
+        "'k' looks like a run number",
+        "'power' looks like an output",
+        "'mass' looks like an output",
+    ]
+    assert "warning" not in command("suggest", table, "--inputs", "a,b")[2]
+
+
+def test_a_suspect_run_is_named_by_its_row_in_the_file(command, tmp_path):
+    x = design(40)
+    y = (5 * x[:, :1]).sin() + x[:, 1:].square() + 10 * (torch.arange(40)[:, None] == 17)
+    table = write(tmp_path / "runs.csv", ["a", "b", "y"], [[0.5, 0.5, "failed"], *torch.cat([x, y], 1).tolist()])
+    assert f"warning: In {table}, row 20 is" in command("predict", table, table)[2]
+
+
+def test_output_is_utf_8_whatever_the_code_page_and_help_needs_no_torch(tmp_path):
+    (table := tmp_path / "runs.csv").write_text("Δp,y\n", encoding="utf-8")
+    script = f"""
+import contextlib, sys
+from hrk_torch.cli import main
+with contextlib.suppress(SystemExit):
+    main(["suggest"])
+assert "torch" not in sys.modules
+sys.exit(main(["suggest", {str(table)!r}, "--response", "y", "--bounds", "\\u0394p=0:1"]))
+"""
+    result = subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True
+    )
+    assert (result.returncode, result.stdout.decode().splitlines()[0]) == (0, "Δp")

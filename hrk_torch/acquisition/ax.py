@@ -1,4 +1,4 @@
-"""What Ax needs to build the criteria, and to store them and the models. Importing this module registers both."""
+"""What Ax needs to build the criteria, and to store them and the models. Importing it registers the first."""
 
 from typing import Any
 
@@ -8,12 +8,11 @@ from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosterio
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
-from wrapt import when_imported
 
 from hrk_torch.acquisition import contours
 from hrk_torch.acquisition.emulation import ALM, IMSPE
 from hrk_torch.acquisition.improvement import ExpectedImprovement
-from hrk_torch.models.files.loading import MODELS
+from hrk_torch.loading import MODELS
 
 Bounds = list[tuple[float, float]]
 _POINTWISE = contours.ContourSUR, contours.MaxContourUncertainty, contours.MaxEmpiricalError, contours.TargetedMSE
@@ -60,8 +59,8 @@ def _integrated(model: Model, threshold: float, bounds: Bounds, X_pending: Tenso
     return {"model": model, "threshold": threshold, "bounds": _box(bounds), "X_pending": X_pending}
 
 
-@when_imported("ax.storage.botorch_modular_registry")  # importing Ax ourselves would cost everyone seconds
-def _register_for_storage(registry: Any) -> None:
+def register_for_storage(registry: Any) -> None:
+    """Enter the models and the criteria in Ax's registry."""
     for model in MODELS.values():
         registry.register_model(model)
     for criterion in (ALM, IMSPE, ExpectedImprovement, contours.IntegratedContourUncertainty, *_POINTWISE):

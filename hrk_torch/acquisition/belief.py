@@ -10,7 +10,8 @@ from torch import Tensor
 
 from hrk_torch.acquisition.stock import read_stock_model
 from hrk_torch.core.posterior.process import Process
-from hrk_torch.inputs.checks import Array, as_points, check_finite, check_number
+from hrk_torch.inputs.checks import Array, check_number
+from hrk_torch.inputs.space import Reader, numbers_only
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.units import Units
 
@@ -23,6 +24,7 @@ class Belief:
     units: Units
     sites: Tensor
     counts: Tensor
+    reader: Reader
 
     @property
     def is_noisy(self) -> bool:
@@ -38,20 +40,24 @@ class Belief:
 
     def as_points(self, X: Array, name: str) -> Tensor:
         """Return checked points, still in the user's units."""
-        return as_points(X, self.sites.shape[-1], name, self.sites.device)
+        return self.reader(X, name, strict=False)
 
     def level(self, threshold: float) -> Tensor:
         """Return a threshold on Y in the model's units, as a `batch x 1` tensor."""
         value = self.sites.new_full((1, 1), check_number(threshold, "threshold", least=-torch.inf))
-        level = self.units.responses(self.sites[..., :1, :], value, None)[0]
-        check_finite(level[..., None], "threshold, after the outcome_transform,")
-        return level
+        try:
+            return self.units.responses(self.sites[..., :1, :], value, None)[0]
+        except ValueError:
+            raise ValueError(
+                f"threshold={threshold!r} is a value that the response cannot take on the scale on which it is "
+                "modelled, such as zero for a positive one. Pass a threshold within its range."
+            ) from None
 
     @torch.no_grad()
     def given(self, X: Tensor) -> "Belief":
         """Return the belief after runs at X that come out as predicted: the kriging believer."""
         points = self.units.points(X, training=True)
-        process = self.process.condition(points, self.process.project(points).mean, self.process.noise(points))
+        process = self.process.condition(points, self.process.project(points).mean)
         return replace(self, process=process)
 
 
@@ -82,4 +88,5 @@ def belief_of(model: Model) -> Belief:
             "The outcome_transform depends on the inputs or reverses Y's order, so the criteria cannot rank points. "
             "Use Standardize, or one of BoTorch's criteria."
         )
-    return Belief(process, units, sites, groups.of_run.bincount())
+    reader = model.reader if isinstance(model, Surrogate) else Reader(numbers_only(sites.shape[-1], None), sites.device)
+    return Belief(process, units, sites, groups.of_run.bincount(), reader)

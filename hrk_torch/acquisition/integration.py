@@ -15,7 +15,7 @@ from hrk_torch.core.posterior.process import Process, Projection
 from hrk_torch.core.solvers.dense import KrigingProcess
 from hrk_torch.core.trends import constant, zero
 from hrk_torch.designs.hypercubes import sobol
-from hrk_torch.inputs.checks import Array, as_bounds, as_tensor
+from hrk_torch.inputs.checks import Array, as_tensor
 
 NUM_NODES = 512
 Features = tuple[Tensor, ...]
@@ -120,10 +120,10 @@ class Region:
         elif bounds is None or weights is not None:
             raise ValueError("Pass bounds to integrate over a box, or else points, with or without their weights.")
         else:
-            box = as_bounds(bounds, belief.sites.shape[-1], belief.sites.device)
-            nodes = sobol(NUM_NODES, box, seed=0)
-            if isinstance(belief.units.input_transform, AffineInputTransform | None):
-                self.box = belief.units.points(box)
+            space, device = belief.reader.region(bounds), belief.sites.device
+            nodes = space.from_unit(sobol(NUM_NODES, len(space.inputs), 0, device))
+            if space.is_plain and isinstance(belief.units.input_transform, AffineInputTransform | None):
+                self.box = belief.units.points(space.box(device))
         self.weights = (
             torch.ones_like(nodes[:, 0]) if weights is None else as_tensor(weights, "weights", nodes.device).flatten()
         )

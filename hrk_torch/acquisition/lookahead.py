@@ -12,7 +12,8 @@ from hrk_torch.acquisition.base import Criterion
 from hrk_torch.acquisition.emulation import IMSPE
 from hrk_torch.acquisition.maximize import Allowed, maximize
 from hrk_torch.designs.hypercubes import Seed
-from hrk_torch.inputs.checks import Array, as_bounds, check_count
+from hrk_torch.inputs.checks import Array, check_count
+from hrk_torch.inputs.space import Space
 
 MARGIN = 1e-3  # the share by which a path that explores first must be better: replicates are cheaper to model
 
@@ -74,13 +75,12 @@ def optimize_with_lookahead(acqf: Criterion, bounds: Array, horizon: int, seed: 
         raise TypeError(
             "acqf must be one of hrk_torch's criteria, on a model with no batch. Use optimize_acqf for others."
         )
-    sites = acqf.belief.sites
-    return look_ahead(acqf, as_bounds(bounds, sites.shape[-1], sites.device), horizon, np.random.default_rng(seed))
+    return look_ahead(acqf, acqf.belief.reader.region(bounds), horizon, np.random.default_rng(seed))
 
 
 def look_ahead(
     criterion: Criterion,
-    box: Tensor,
+    space: Space,
     horizon: int,
     rng: np.random.Generator,
     near: Tensor | None = None,
@@ -90,8 +90,9 @@ def look_ahead(
     criterion, sites = copy(criterion), criterion.belief.sites
     if isinstance(criterion, IMSPE):
         criterion.horizon = 0  # the paths do the looking ahead
+    box = space.box(sites.device)
     sites = sites[((sites >= box[0]) & (sites <= box[1])).all(-1)]
-    search = partial(maximize, box=box, rng=rng, near=near, allowed=allowed)
+    search = partial(maximize, space=space, device=sites.device, rng=rng, near=near, allowed=allowed)
 
     if horizon < 0 or not criterion.belief.is_noisy or not len(sites):
         runs = search(criterion)

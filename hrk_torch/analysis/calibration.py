@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import torch
@@ -135,6 +135,7 @@ def calibrate(
             "calibrate did not converge. Try other initial values, or fix the lengthscale.", OptimizationWarning, 2
         )
 
+    model.hold(replace(model.dataset, input_names=runs.input_names), process)
     # The model's variance is the maximum-likelihood one, which has not paid for the parameters.
     correction = 1.0 if Yvar is not None else len(y) / (len(y) - len(parameters))
     return Calibration(
@@ -161,7 +162,7 @@ def _sensitivities(jacobian: Physics, normalize: Normalize, at: Tensor, unit: fl
 
 
 def _predict(physics: Physics, at: Tensor, discrepancy: KrigingModel, unit: float, X: Array) -> Prediction:
-    X = discrepancy.as_points(X)
+    X = discrepancy.reader(X, "X")
     return discrepancy.predict(X).affine(_evaluate(physics, X, at)[..., None], unit)
 
 

@@ -1,6 +1,7 @@
 """Plots. Each returns a matplotlib figure, and none touches pyplot's global state."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol
 
 import torch
@@ -8,11 +9,13 @@ from torch import Tensor
 
 from hrk_torch.analysis.scores import check_single, left_out_sites
 from hrk_torch.core.numerics.geometry import input_box
-from hrk_torch.designs.hypercubes import to_box
-from hrk_torch.inputs.checks import Array, as_bounds, as_points
-from hrk_torch.models.base import KrigingModel
+from hrk_torch.emulator import Emulator
+from hrk_torch.inputs.checks import Array
+from hrk_torch.inputs.space import Categorical, Input, Space
+from hrk_torch.models.surrogate import Surrogate
 
 if TYPE_CHECKING:
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure, FigureBase
 
 
@@ -31,13 +34,29 @@ def _numbers(values: Tensor) -> Any:
     return values.detach().cpu().squeeze(-1).numpy() if values.dim() > 1 else values.detach().cpu().numpy()
 
 
-def _box(model: KrigingModel, bounds: Array | None) -> Tensor:
+def _space(model: Surrogate, bounds: Array | None) -> Space:
+    """Return the region to draw. The default is an emulator's own space, and else the range of the runs."""
     check_single(model)
+    own = model.space if isinstance(model, Emulator) else input_box(model.dataset.X)
+    space = model.reader.region(own if bounds is None else bounds)
+    return replace(space, names=model.dataset.input_names or space.names)
+
+
+def _ticks(model: Surrogate, space: Space, count: int) -> Tensor:
+    """Return `count x d` points that go evenly through each input."""
     X = model.dataset.X
-    return input_box(X) if bounds is None else as_bounds(bounds, X.shape[-1], X.device)
+    return space.from_unit(torch.linspace(0, 1, count, dtype=X.dtype, device=X.device)[:, None].expand(-1, X.shape[-1]))
 
 
-def plot_fit(model: KrigingModel, bounds: Array | None = None, names: Sequence[str] = ("x",)) -> "Figure":
+def _label(axis: "Axis", one: Input, name: str) -> None:
+    axis.set_label_text(name, parse_math=False)
+    if isinstance(one, Categorical):
+        axis.set_ticks(range(len(one.levels)), map(str, one.levels), parse_math=False)
+    elif one.log:
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+
+
+def plot_fit(model: Surrogate, bounds: Array | None = None, names: Sequence[str] = ("x",)) -> "Figure":
     """Draw a model with one input: its mean and 95% intervals above, and its scale below.
 
     Args:
@@ -45,16 +64,16 @@ def plot_fit(model: KrigingModel, bounds: Array | None = None, names: Sequence[s
         bounds: The `2 x 1` range to draw. The default is that of the runs.
         names: The input's name.
     """
-    box, figure = _box(model, bounds), new_figure(7, 5)
-    if box.shape[1] != 1:
-        raise ValueError(f"plot_fit draws one input, and the model has {box.shape[1]}. Use plot_slice.")
-    _draw_fit(figure, model, box, names)
+    space, figure = _space(model, bounds), new_figure(7, 5)
+    if len(space.inputs) != 1:
+        raise ValueError(f"plot_fit draws one input, and the model has {len(space.inputs)}. Use plot_slice.")
+    _draw_fit(figure, model, space, space.names if space.names and names == ("x",) else names)
     return figure
 
 
-def _draw_fit(figure: "FigureBase", model: KrigingModel, box: Tensor, names: Sequence[str]) -> None:
+def _draw_fit(figure: "FigureBase", model: Surrogate, space: Space, names: Sequence[str]) -> None:
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[3, 1.2])
-    grid = to_box(torch.linspace(0, 1, 400, dtype=box.dtype, device=box.device)[:, None], box)
+    grid = _ticks(model, space, 400)
     x, prediction = _numbers(grid), model.predict(grid)
     if prediction.noise_variance.any():
         band = map(_numbers, prediction.interval(observation_noise=True))
@@ -66,13 +85,13 @@ def _draw_fit(figure: "FigureBase", model: KrigingModel, box: Tensor, names: Seq
     top.set(title=type(model).__name__, ylabel="response")
     bottom.plot(x, _numbers(model.scale(grid)), "C0", label="signal (scale)")
     bottom.set(ylabel="prior sd", ylim=(0, 1.1 * bottom.get_ylim()[1]))
-    bottom.set_xlabel(names[0], parse_math=False)
+    _label(bottom.xaxis, space.inputs[0], names[0])
     top.legend()
     bottom.legend()
 
 
 def plot_slice(
-    model: KrigingModel,
+    model: Surrogate,
     bounds: Array | None = None,
     inputs: tuple[int, int] = (0, 1),
     at: Array | None = None,
@@ -87,20 +106,20 @@ def plot_slice(
         at: A point that gives the other inputs. The default is the centre of the box.
         names: The names of all the inputs.
     """
-    box = _box(model, bounds)
-    (i, j), d = inputs, box.shape[1]
+    space = _space(model, bounds)
+    (i, j), d = inputs, len(space.inputs)
     if i == j or not (0 <= i < d and 0 <= j < d):
         raise ValueError(f"inputs={inputs} must be two of the model's {d} input(s). For a single input, use plot_fit.")
-    figure, centre = new_figure(13, 4), box.mean(0) if at is None else as_points(at, d, "at", box.device)
-    _draw_slice(figure, model, box, (i, j), centre, names or [f"x{k + 1}" for k in range(d)])
+    figure, centre = new_figure(13, 4), _ticks(model, space, 3)[1] if at is None else model.reader(at, "at")
+    _draw_slice(figure, model, space, (i, j), centre, names or space.labels)
     return figure
 
 
 def _draw_slice(
-    figure: "FigureBase", model: KrigingModel, box: Tensor, inputs: Sequence[int], at: Tensor, names: Sequence[str]
+    figure: "FigureBase", model: Surrogate, space: Space, inputs: Sequence[int], at: Tensor, names: Sequence[str]
 ) -> None:
     (i, j), panels = inputs, figure.subplots(1, 3, sharex=True, sharey=True)
-    ticks = to_box(torch.linspace(0, 1, 60, dtype=box.dtype, device=box.device)[:, None], box)
+    ticks = _ticks(model, space, 60)
     grid = at.repeat(60, 60, 1)
     grid[..., i], grid[..., j] = ticks[None, :, i], ticks[:, None, j]
     prediction, sites = model.predict(grid), _numbers(model.dataset.sites[:, [i, j]])
@@ -116,18 +135,18 @@ def _draw_slice(
         for number, site in enumerate(sites[:150], 1):  # more would hide the surface
             panel.annotate(str(number), site, xytext=(2, 2), textcoords="offset points", fontsize=6)
         panel.set_title(title)
-        panel.set_xlabel(names[i], parse_math=False)
-    panels[0].set_ylabel(names[j], parse_math=False)
+        _label(panel.xaxis, space.inputs[i], names[i])
+    _label(panels[0].yaxis, space.inputs[j], names[j])
 
 
-def plot_leave_one_out(model: KrigingModel) -> "Figure":
+def plot_leave_one_out(model: Surrogate) -> "Figure":
     """Draw leave-one-out predictions against the runs, their standardised errors, and those errors' quantiles."""
     figure = new_figure(13, 4)
     _draw_leave_one_out(figure, model)
     return figure
 
 
-def _draw_leave_one_out(figure: "FigureBase", model: KrigingModel) -> None:
+def _draw_leave_one_out(figure: "FigureBase", model: Surrogate) -> None:
     (observed, predicted, _, lower, upper, errors), (left, middle, right) = left_out_sites(model), figure.subplots(1, 3)
     reach, n = torch.stack([predicted - lower, upper - predicted]).clamp_min(0).cpu().numpy(), len(observed)
     left.errorbar(_numbers(observed), _numbers(predicted), reach, fmt=".", elinewidth=0.6)
@@ -142,15 +161,17 @@ def _draw_leave_one_out(figure: "FigureBase", model: KrigingModel) -> None:
     right.set(title="Against a normal distribution", xlabel="normal quantile", ylabel="standardised error")
 
 
-def plot_report(model: KrigingModel, box: Tensor, names: Sequence[str]) -> "Figure":
-    """Draw the fit, across the two inputs in which it changes fastest, above the leave-one-out diagnostics."""
-    figure = new_figure(13, 8.5)
+def plot_report(model: Surrogate) -> "Figure":
+    """Draw the fit, across the two inputs that change it most, above the leave-one-out diagnostics."""
+    figure, space, X = new_figure(13, 8.5), _space(model, None), model.dataset.sites[:500]
     top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
-    if len(names) == 1:
-        _draw_fit(top, model, box, names)
+    if len(space.inputs) == 1:
+        _draw_fit(top, model, space, space.labels)
     else:
-        assert model.lengthscale is not None
-        _draw_slice(top, model, box, sorted(model.lengthscale[0].argsort()[:2].tolist()), box.mean(0), names)
+        is_changed = torch.eye(X.shape[-1], dtype=torch.bool, device=X.device)[:, None]
+        changes = model.predict(torch.where(is_changed, X.roll(len(X) // 2, 0), X)).mean - model.predict(X).mean
+        inputs = sorted(changes.abs().mean((1, 2)).topk(2).indices.tolist())
+        _draw_slice(top, model, space, inputs, _ticks(model, space, 3)[1], space.labels)
     _draw_leave_one_out(bottom, model)
     return figure
 

@@ -1,19 +1,20 @@
 """Scores of predictions against true values. Each is a mean over all the entries."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.checks import Array, as_columns, check_level
-from hrk_torch.models.prediction import make_prediction
+from hrk_torch.inputs.checks import Array, as_columns, as_tensor, check_level
+from hrk_torch.inputs.frames import check_same_rows, column_names
 from hrk_torch.models.surrogate import Surrogate
 
 
 def _aligned(**arrays: Array) -> list[Tensor]:
     """Return columns of one shape: a vector against a column must not broadcast to a matrix."""
-    tensors = [as_columns(values, name).detach() for name, values in arrays.items()]
+    check_same_rows(arrays)
+    names = next((names for names in map(column_names, arrays.values()) if names and len(names) > 1), None)
+    tensors = [as_columns(as_tensor(values, name, names=names), name).detach() for name, values in arrays.items()]
     if len({tensor.shape for tensor in tensors}) > 1 or not tensors[0].numel():
         shapes = ", ".join(f"{name} is {tuple(tensor.shape)}" for name, tensor in zip(arrays, tensors, strict=True))
         raise ValueError(f"The shapes differ or are empty: {shapes}. Pass one true value for each prediction.")
@@ -71,12 +72,7 @@ class LeftOut(NamedTuple):
 def left_out_sites(model: Surrogate) -> LeftOut:
     """Compare each site with its leave-one-out prediction."""
     check_single(model)
-    X, units, marginals = model.dataset.sites, model.units, model.process(merged=True).left_out()
-    sites = units.runs(model.dataset).merge()
-    if model.process().prior.noise is not None:  # copies of an exact run do not average its roughness away
-        marginals = replace(marginals, noise=marginals.noise * sites.variance)
-    prediction = make_prediction(marginals, units, X)
+    observed, prediction, standardized = model.left_out_sites()
     variance, interval = prediction.variance + prediction.noise_variance, prediction.interval(observation_noise=True)
-    standardized = (sites.y - marginals.mean) / marginals.total(True).sqrt()
-    columns = units.values(X, sites.y), prediction.mean, variance, *interval, standardized[:, None]
+    columns = observed, prediction.mean, variance, *interval, standardized
     return LeftOut(*(column[:, 0] for column in columns))

@@ -1,10 +1,12 @@
 """The state of a sequential experiment."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from typing import Self
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -20,18 +22,24 @@ from hrk_torch.campaign.policy import GOALS, History, Policy
 from hrk_torch.campaign.runner import InProcess, Simulator, drive, with_result
 from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.core.numerics.student import log_cdf
+from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.checks import (
     Array,
-    as_bounds,
     as_columns,
-    as_points,
     as_tensor,
     check_choice,
     check_count,
+    check_limit,
     check_number,
 )
 from hrk_torch.inputs.dataset import Dataset
+from hrk_torch.inputs.frames import check_same_rows, column_names
+from hrk_torch.inputs.space import Space, as_space
+from hrk_torch.models.kriging import HRK
+from hrk_torch.models.noisy import HetGP
+from hrk_torch.models.surrogate import Surrogate
 
+MAX_BATCH = 2_000
 FIRST_FAILURES, FAILURES_IN_A_ROW = 10, 30  # that stop a campaign with no success, and one with some
 
 
@@ -39,13 +47,15 @@ class Campaign:
     """Chooses a simulator's runs one after another (Wang and Joseph 2025, Algorithm 2).
 
     Args:
-        bounds: The `2 x d` box in which to choose runs.
+        bounds: The `2 x d` box in which to choose runs, as a lower row and an upper row. Or a space: a dict from
+            names to `Real`, `Integer`, `Categorical` or `(low, high)`. Runs are then dicts, both ways.
         candidates: An `n x d` pool from which to choose them instead.
         goal: "emulate", "minimize", "maximize" or "contour".
         threshold: The level of the contour.
         noisy: Whether equal inputs can give different responses. Runs may then be replicates.
         n_initial: The size of the first, space-filling design, counting runs already told. The default is 10 d.
-        model: A callable from `(train_X, train_Y)` to a model. The default is `HRK`, or `HetGP` if noisy.
+        model: A callable from `(train_X, train_Y)` to a model. The default is `Emulator` with a space, and
+            otherwise `HRK`, or `HetGP` if noisy.
         acquisition: A callable from the fitted model to a criterion. The default suits the goal.
         path: A journal, in which every proposal and result is kept. An existing one is resumed, with its seed.
         seed: The same seed gives the same runs.
@@ -76,7 +86,9 @@ class Campaign:
         for name, value in (("model", model), ("acquisition", acquisition)):
             if isinstance(value, torch.nn.Module) or not (value is None or callable(value)):
                 raise TypeError(f"{name} must be a callable that builds one, such as a class, and not an instance.")
-        self.bounds = as_bounds(bounds).clone() if pool is None else input_box(pool)
+        self._is_named = isinstance(bounds, Mapping | Space)
+        space = as_space(bounds) if pool is None else replace(as_space(input_box(pool)), names=column_names(candidates))
+        self.bounds = space.box(next((given.device for given in (pool, bounds) if isinstance(given, Tensor)), None))
         self.goal, self.noisy = goal, noisy
         self.threshold = None if threshold is None else check_number(threshold, "threshold", least=-torch.inf)
         self.n_initial = 10 * self.bounds.shape[1] if n_initial is None else n_initial
@@ -84,9 +96,20 @@ class Campaign:
         check_count(self.n_initial, "n_initial", 0)
         check_count(seed, "seed", 0)
 
-        self._ledger = Ledger(self.bounds, pool, int(seed), path)
+        self._ledger = ledger = Ledger(space, self.bounds.device, pool, int(seed), path)
+        default: Any = partial(Emulator, space=space, noisy=noisy) if self._is_named else HetGP if noisy else HRK
         self._policy = Policy(
-            self.bounds, pool, goal, self.threshold, noisy, self.n_initial, model, acquisition, self._ledger.seed
+            space,
+            self.bounds.device,
+            pool,
+            goal,
+            self.threshold,
+            noisy,
+            self.n_initial,
+            model,
+            default,
+            acquisition,
+            ledger.seed,
         )
         self._fitted: tuple[int, Model] | None = None
         self._last_used: Model | None = None  # only proposals hand on a start, so that looking changes nothing
@@ -109,9 +132,12 @@ class Campaign:
         return self._ledger.points("pending")
 
     @property
-    def failures(self) -> list[tuple[Tensor, str]]:
+    def failures(self) -> list[tuple[Any, str]]:
         """The input and the message of each failed run."""
-        return [(self.bounds.new_tensor(run.x), run.message or "") for run in self._ledger.with_status("failed")]
+        return [
+            (self._spoken(self.bounds.new_tensor([run.x]))[0], run.message or "")
+            for run in self._ledger.with_status("failed")
+        ]
 
     @property
     def model(self) -> Model:
@@ -122,17 +148,20 @@ class Campaign:
         if self._fitted is None or self._fitted[0] != len(X):
             with self._seeded(len(X)):
                 self._fitted = len(X), self._policy.fit(X, self.Y, self._last_used)
-        return self._fitted[1]
+        model, names = self._fitted[1], self._ledger.space.names
+        if isinstance(model, Surrogate) and model.dataset.input_names != names:
+            model.hold(replace(model.dataset, input_names=names), model.process())
+        return model
 
     @property
-    def best(self) -> tuple[Tensor, float]:
+    def best(self) -> tuple[Any, float]:
         """The best input so far and its response. With noise, they are the site of best fitted mean and that mean."""
         if self.goal not in ("minimize", "maximize") or not len(self.X):
             raise ValueError('best needs goal="minimize" or goal="maximize", and a finished run.')
         X = self.X
         y = (self.model.posterior(X).mean.detach() if self.noisy else self.Y)[:, 0]
         index = y.argmin() if self.goal == "minimize" else y.argmax()
-        return X[index], float(y[index])
+        return self._spoken(X[index, None])[0], float(y[index])
 
     @torch.no_grad()
     def exceedance_probability(self, X: Array) -> Tensor:
@@ -153,6 +182,17 @@ class Campaign:
         return {n: _left_out_error(model) for n, model in models}
 
     # ----- asking and telling
+
+    def _spoken(self, X: Tensor) -> Any:
+        """Return `q x d` points as the user speaks of them."""
+        return self._ledger.space.records(X) if self._is_named else X
+
+    def _read(self, X: Array) -> Tensor:
+        """Return checked points. With plain bounds, the first columns that come with names give the inputs theirs."""
+        points = self._ledger.space.points(X, "X", self.bounds.device).detach()
+        if self._ledger.space.names is None and (names := column_names(X)) and len(names) == points.shape[-1]:
+            self._ledger.name_inputs(names)
+        return points
 
     @contextmanager
     def _seeded(self, step: int) -> Iterator[np.random.Generator]:
@@ -178,30 +218,28 @@ class Campaign:
         self._ledger.record(runs)
         return runs
 
-    def ask(self, q: int = 1) -> Tensor:
-        """Return the next `q x d` runs. They are pending, and steer later proposals away, until they are told."""
+    def ask(self, q: int = 1) -> Any:
+        """Return the next runs: `q x d`, or with a space q dicts. Until they are told, they steer others away."""
         check_count(q, "q")
+        check_limit(q, MAX_BATCH, "q is {}", "Ask for fewer, run them, and ask again.")
         if not len(self.X) and len(self.failures) >= max(self.n_initial, FIRST_FAILURES):
             raise self._all_failed(len(self.failures))
-        return self.bounds.new_tensor([run.x for run in self._propose(q)])
+        return self._spoken(self.bounds.new_tensor([run.x for run in self._propose(q)]))
 
     def add_pending(self, X: Array) -> None:
         """Record `q x d` runs that were begun without asking, so that proposals keep away from them."""
-        X = as_points(X, self.bounds.shape[1], "X", self.bounds.device)
-        self._ledger.record(self._ledger.new_runs(X.flatten(0, -2)))
+        self._ledger.record(self._ledger.new_runs(self._read(X).flatten(0, -2)))
 
     def tell(self, X: Array, Y: Array, message: str | None = None) -> None:
         """Record results, in any order, whether or not they were asked for.
 
         Args:
-            X: `q x d` inputs.
+            X: `q x d` inputs. Those of a data frame or of dicts are matched by name.
             Y: Their q responses. NaN or infinity marks a run as failed.
             message: What went wrong in the failed ones.
         """
-        X, y = (
-            as_points(X, self.bounds.shape[1], "X", self.bounds.device).detach(),
-            as_tensor(Y, "Y", self.bounds.device),
-        )
+        check_same_rows({"X": X, "Y": Y})
+        X, y = self._read(X), as_tensor(Y, "Y", self.bounds.device)
         if X.dim() != 2 or y.numel() != len(X):
             raise ValueError(
                 f"X has shape {tuple(X.shape)} but Y has {tuple(y.shape)}. Pass one response for each row of X."
@@ -237,7 +275,8 @@ class Campaign:
         """Run the simulator, pending runs first, until the budget is spent.
 
         Args:
-            simulator: A function from a tensor of shape `d` to a number. If it raises, the run has failed.
+            simulator: A function from a tensor of shape `d`, or with a space from a dict, to a number. If
+                it raises, the run has failed.
             budget: The number of runs in all, counting earlier and failed ones.
             executor: Where the runs are made. The default is this thread or, for several workers, new threads.
             workers: How many runs to keep going at once.
@@ -270,6 +309,9 @@ class Campaign:
                 return None
             return self._propose(1)[0]
 
+        def inputs(run: Entry) -> Any:
+            return self._spoken(self.bounds.new_tensor([run.x]))[0] if self._is_named else run.x
+
         def record(run: Entry) -> None:
             nonlocal failing
             ledger.record([run])
@@ -281,7 +323,7 @@ class Campaign:
             if executor is None:
                 executor = InProcess() if workers == 1 else ThreadPoolExecutor(workers)
                 stack.callback(executor.shutdown, wait=False)
-            drive(simulator, executor, workers, self.bounds.device, next_run, record)
+            drive(simulator, executor, workers, self.bounds.device, inputs, next_run, record)
         if hopeless() or (failing and not len(self.X)):
             raise self._all_failed(failing)
         return self

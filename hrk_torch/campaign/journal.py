@@ -11,7 +11,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from hrk_torch.inputs.checks import check_version
-from hrk_torch.inputs.files import sync_folder
+from hrk_torch.inputs.files import replacing, sync_folder
 
 FORMAT, VERSION = "hrk_torch.journal", 1
 Record = dict[str, Any]
@@ -103,6 +103,14 @@ class Journal:
         if self._size and (not self.path.exists() or self.path.stat().st_size < self._size):
             raise RuntimeError(f"{self.path} was removed or cut short while in use. Put it back, then try again.")
         self._write(self._size, b"".join(map(_encode, records)))
+
+    def amend_header(self, fields: Record) -> None:
+        """Add fields to the first record. The file is replaced whole, so a crash leaves the old one or the new."""
+        self.append([])  # which refuses a journal that is closed or gone
+        contents = _encode(self.header | fields) + self.path.read_bytes().partition(b"\n")[2]
+        with replacing(self.path) as draft:
+            draft.write_bytes(contents)
+        self.header, self._size = self.header | fields, len(contents)
 
     def _write(self, position: int, data: bytes) -> None:
         """Write after the last whole record, over anything that a failed write left behind."""

@@ -21,9 +21,8 @@ from hrk_torch.acquisition.maximize import maximize
 from hrk_torch.core.numerics.geometry import distance
 from hrk_torch.designs import maxpro, twin
 from hrk_torch.designs.hypercubes import sobol
-from hrk_torch.models.base import KrigingModel
-from hrk_torch.models.kriging import HRK
-from hrk_torch.models.noisy import HetGP
+from hrk_torch.inputs.space import Space
+from hrk_torch.models.surrogate import Surrogate
 
 GOALS = ("emulate", "minimize", "maximize", "contour")
 HORIZON = 2  # of the lookahead for noisy runs
@@ -31,11 +30,6 @@ BERTH = 1.5  # a new run must be this many times farther from every failure than
 # IMSPE beats ALM for exact runs in a box, but alone it can neglect the faces, where the scale is least known.
 ALM_EVERY = 3
 MAX_NODES = 1024  # of a pool's points, over which IMSPE averages
-
-
-def default_model(noisy: bool) -> type[KrigingModel]:
-    """Return the model that suits exact or noisy runs."""
-    return HetGP if noisy else HRK
 
 
 class History(NamedTuple):
@@ -51,21 +45,23 @@ class History(NamedTuple):
 class Policy:
     """A campaign's settings, and the choices that follow from them and the history alone."""
 
-    box: Tensor
+    space: Space
+    device: torch.device
     pool: Tensor | None
     goal: str
     threshold: float | None
     noisy: bool
     n_initial: int
     model: Callable[[Tensor, Tensor], Model] | None
+    default_model: Callable[[Tensor, Tensor], Model]
     acquisition: Callable[[Model], AcquisitionFunction] | None
     seed: int
 
     def fit(self, X: Tensor, Y: Tensor, earlier: Model | None = None) -> Model:
         """Build and fit a model, unless the user's callable has fitted it."""
-        model = (self.model or default_model(self.noisy))(X, Y)
-        if model.training and isinstance(model, KrigingModel):
-            model.fit(earlier if isinstance(earlier, KrigingModel) and model.can_start_from(earlier) else None)
+        model = (self.model or self.default_model)(X, Y)
+        if model.training and isinstance(model, Surrogate):
+            model.fit(earlier if model.can_start_from(earlier) else None)
         elif model.training:
             fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         return model
@@ -73,14 +69,14 @@ class Policy:
     def needs_model(self, history: History) -> bool:
         """Whether the first design is out, and enough of it is back to fit."""
         started = len(history.X) + len(history.pending) + len(history.failed)
-        return started >= self.n_initial and len(history.X) >= max(min(self.n_initial, self.box.shape[1] + 1), 2)
+        return started >= self.n_initial and len(history.X) >= max(min(self.n_initial, len(self.space.inputs) + 1), 2)
 
     def _gaps(self, points: Tensor, runs: Tensor) -> Tensor:
-        """Return each point's distance from the nearest run, with the box as the unit cube."""
+        """Return each point's distance from the nearest run, with the space as the unit cube."""
         if not len(runs):
             return torch.full_like(points[:, 0], torch.inf)
-        width = self.box[1] - self.box[0]
-        return torch.cat([distance(part / width, runs / width).amin(-1) for part in points.split(4096)])
+        points, runs = self.space.to_unit(points), self.space.to_unit(runs)
+        return torch.cat([distance(part, runs).amin(-1) for part in points.split(4096)])
 
     def _allowed(self, history: History, points: Tensor) -> Tensor:
         """Say which points keep away from failures and, if runs are exact, repeat none."""
@@ -102,7 +98,7 @@ class Policy:
     @cached_property
     def _design(self) -> Tensor:
         if self.pool is None:
-            return maxpro(self.n_initial, self.box, self.seed)
+            return maxpro(self.n_initial, self.space, self.seed).to(self.device)
         return self.pool[twin(self.pool, min(self.n_initial, len(self.pool)), self.seed)]
 
     def fill_space(self, history: History, rng: np.random.Generator) -> Tensor:
@@ -110,7 +106,11 @@ class Policy:
         started = torch.cat([history.X, history.pending, history.failed])
         options = self._design if len(started) < self.n_initial else started[:0]
         if not (self._gaps(options, started) > 0).any():
-            options = sobol(1024, self.box, rng) if self.pool is None else self._unused(history)
+            options = (
+                self._unused(history)
+                if self.pool is not None
+                else self.space.from_unit(sobol(1024, len(self.space.inputs), rng, self.device))
+            )
         return options[self._gaps(options, started).argmax(), None]
 
     @cached_property
@@ -125,7 +125,7 @@ class Policy:
         elif self.goal == "emulate" and self.pool is None and not self.noisy and step % ALM_EVERY == 0:
             criterion = ALM(model)
         elif self.goal == "emulate":
-            criterion = IMSPE(model, self.box, points=self._nodes)
+            criterion = IMSPE(model, self.space, points=self._nodes)
         elif self.threshold is not None:
             criterion = MaxContourUncertainty(model, self.threshold)
         else:
@@ -153,5 +153,5 @@ class Policy:
         if self.goal in ("minimize", "maximize"):
             near = history.X[history.Y[:, 0].topk(min(3, len(history.Y)), largest=self.goal == "maximize").indices]
         if self.noisy and isinstance(criterion, Criterion):
-            return look_ahead(criterion, self.box, HORIZON, rng, near, allowed).X
-        return maximize(criterion, self.box, rng, near, allowed)
+            return look_ahead(criterion, self.space, HORIZON, rng, near, allowed).X
+        return maximize(criterion, self.space, self.device, rng, near, allowed)

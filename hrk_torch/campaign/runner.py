@@ -7,11 +7,10 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from hrk_torch.campaign.ledger import Entry
 
-Simulator = Callable[[Tensor], Any]
+Simulator = Callable[[Any], Any]  # takes a tensor of shape `d`, or a dict
 Outcome = tuple[float, str | None]  # the response, or NaN and what went wrong
 
 
@@ -22,10 +21,10 @@ def with_result(run: Entry, y: float, message: str | None = None) -> Entry:
     return run._replace(status="failed", message=message or f"The response was {y}.")
 
 
-def _simulate(simulator: Simulator, x: list[float], device: str, token: str) -> Outcome:
+def _simulate(simulator: Simulator, x: list[float] | dict[str, Any], device: str, token: str) -> Outcome:
     """Make one run, on a worker. The unique token stops Dask from serving a replicate out of its cache."""
     try:
-        value = simulator(torch.tensor(x, dtype=torch.float64, device=device))
+        value = simulator(x if isinstance(x, dict) else torch.tensor(x, dtype=torch.float64, device=device))
         return float(value.item() if hasattr(value, "item") else value), None
     except Exception as error:
         return math.nan, f"{type(error).__name__}: {error}"
@@ -45,6 +44,7 @@ def drive(
     executor: Executor,
     workers: int,
     device: torch.device,
+    inputs: Callable[[Entry], list[float] | dict[str, Any]],
     next_run: Callable[[], Entry | None],
     record: Callable[[Entry], None],
 ) -> None:
@@ -68,7 +68,7 @@ def drive(
     try:
         while True:
             while len(active) < workers and (run := next_run()) is not None:
-                active[executor.submit(_simulate, simulator, run.x, str(device), uuid.uuid4().hex)] = run
+                active[executor.submit(_simulate, simulator, inputs(run), str(device), uuid.uuid4().hex)] = run
                 collect()
             if not active:
                 return

@@ -62,6 +62,20 @@ class Runs:
     y: Tensor
     variance: Tensor | None = None
 
+    def at(self, sites: Tensor) -> "Runs":
+        """Keep the runs at the sites with the given indices."""
+        sites = sites.sort().values
+        kept = torch.isin(self.groups.of_run, sites)
+        groups = Groups(
+            (kept.cumsum(0) - 1)[self.groups.first[sites]], torch.searchsorted(sites, self.groups.of_run[kept])
+        )
+        return Runs(
+            self.X[..., sites, :],
+            groups,
+            self.y[..., kept],
+            None if self.variance is None else self.variance[..., kept],
+        )
+
     def variances(self, at_sites: Tensor) -> Tensor:
         """Return each run's variance: the given one, or else that of its site."""
         default = at_sites[..., self.groups.of_run]

@@ -9,41 +9,44 @@ from scipy.optimize import minimize
 from scipy.stats import qmc
 from torch import Tensor
 
-from hrk_torch.inputs.checks import Array, as_bounds, check_count
+from hrk_torch.inputs.checks import Array, check_count, check_limit
+from hrk_torch.inputs.space import as_space
 
 Seed = int | np.random.Generator | None
 Matrix = NDArray[np.float64]
 
+MAX_MAXPRO = 10_000  # its memory grows with the square of the points
 EXCHANGE_WORK = 3e7  # the exchanges stop after about this many operations
 TYPICAL_GAP = math.exp(-1.5)  # between two uniform numbers; dividing by it keeps long products in range
 
 
-def to_box(unit: Array, box: Tensor) -> Tensor:
-    """Carry points from the unit cube into a box, without rounding past its faces."""
-    return (box[0] + torch.as_tensor(unit, device=box.device) * (box[1] - box[0])).clamp(box[0], box[1])
+def to_box(unit: Array, bounds: Array) -> Tensor:
+    """Carry points from the unit cube into a box or a space, without rounding past its faces."""
+    device = bounds.device if isinstance(bounds, Tensor) else None
+    return as_space(bounds).from_unit(torch.as_tensor(unit, device=device))
 
 
-def sobol(n: int, box: Tensor, seed: Seed) -> Tensor:
-    """Return n scrambled Sobol points in a checked box."""
-    return to_box(qmc.Sobol(box.shape[1], rng=seed).random_base2(math.ceil(math.log2(n)))[:n], box)
+def sobol(n: int, d: int, seed: Seed, device: torch.device) -> Tensor:
+    """Return n scrambled Sobol points in the unit cube."""
+    return torch.as_tensor(qmc.Sobol(d, rng=seed).random_base2(math.ceil(math.log2(n)))[:n], device=device)
 
 
 def latin_hypercube(n: int, bounds: Array, seed: Seed = None) -> Tensor:
-    """Return an `n x d` random Latin hypercube in the `2 x d` bounds."""
+    """Return an `n x d` random Latin hypercube in the `2 x d` bounds, or in a space."""
     check_count(n, "n")
-    box = as_bounds(bounds)
-    return to_box(qmc.LatinHypercube(box.shape[1], rng=seed).random(n), box)
+    return to_box(qmc.LatinHypercube(len(as_space(bounds).inputs), rng=seed).random(n), bounds)
 
 
 def maxpro(n: int, bounds: Array, seed: Seed = None) -> Tensor:
-    """Return an `n x d` maximum projection design, which fills every subspace of the `2 x d` bounds.
+    """Return an `n x d` maximum projection design, which fills every subspace of the `2 x d` bounds or the space.
 
     It minimises the sum over pairs of `1 / prod_k (x_ik - x_jk)^2` (Joseph, Gul and Ba 2015): first by
     exchanges within the columns of a Latin hypercube, then by moving the points continuously.
     """
     check_count(n, "n")
-    box, rng = as_bounds(bounds), np.random.default_rng(seed)
-    design = qmc.LatinHypercube(box.shape[1], scramble=False, rng=rng).random(n)
+    check_limit(n, MAX_MAXPRO, "maxpro was asked for {} points", "Use latin_hypercube.")
+    rng = np.random.default_rng(seed)
+    design = qmc.LatinHypercube(len(as_space(bounds).inputs), scramble=False, rng=rng).random(n)
     if n > 2:
         _exchange(design, rng)
         # Work in units of the grid's step, so that the first trial step does not jump over a neighbour.
@@ -52,7 +55,7 @@ def maxpro(n: int, bounds: Array, seed: Seed = None) -> Tensor:
             _log_criterion, n * design.ravel(), (n,), "L-BFGS-B", jac=True, bounds=limits, options=options
         )
         design = result.x.reshape(design.shape) / n
-    return to_box(design, box)
+    return to_box(design, bounds)
 
 
 def _inverse_gaps(column: Matrix) -> Matrix:

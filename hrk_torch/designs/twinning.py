@@ -7,7 +7,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from hrk_torch.designs.hypercubes import Matrix, Seed, latin_hypercube
-from hrk_torch.inputs.checks import Array, as_bounds, as_columns, check_count
+from hrk_torch.inputs.checks import Array, as_columns, check_count
+from hrk_torch.inputs.space import as_space
 
 
 class _Remaining:
@@ -62,8 +63,8 @@ def twinned_candidates(bounds: Array, n: int | None = None, seed: Seed = None) -
 
     The default n is `100 (d + 1)^2`.
     """
-    box, rng = as_bounds(bounds), np.random.default_rng(seed)
-    n = 100 * (box.shape[1] + 1) ** 2 if n is None else n
+    space, rng = as_space(bounds), np.random.default_rng(seed)
+    n = 100 * (len(space.inputs) + 1) ** 2 if n is None else n
     check_count(n, "n")
-    points = latin_hypercube(10 * n, box, rng)
-    return points[twin(points, n, rng)]
+    points = latin_hypercube(10 * n, bounds, rng)
+    return points[twin(points if space.is_plain else space.to_unit(points), n, rng)]

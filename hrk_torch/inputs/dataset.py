@@ -1,17 +1,19 @@
 """A model's training data, in the user's own units."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.core.numerics.linalg import concatenate
 from hrk_torch.core.runs import Groups, group_runs
-from hrk_torch.inputs.checks import Array, as_columns, as_tensor, expands_to, listing
+from hrk_torch.inputs.checks import Array, Names, as_columns, as_tensor, check_limit, expands_to, listing
+from hrk_torch.inputs.frames import check_same_rows, column_names
 
-MAX_SITES = 10_000
+MAX_SITES, MAX_OUTPUTS = 10_000, 20_000
 _NOISE_OPTION = 'Build a model of all the runs with noise="constant" or noise="varying".'
 
 
@@ -25,6 +27,8 @@ class Dataset:
     X: Tensor
     Y: Tensor
     Yvar: Tensor | None = None
+    input_names: Names = None
+    output_names: Names = None
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Dataset":
         return self
@@ -44,15 +48,22 @@ class Dataset:
         Yvar = None
         if self.Yvar is not None or new.Yvar is not None:
             Yvar = concatenate([torch.full_like(r.Y, torch.nan) if r.Yvar is None else r.Yvar for r in (self, new)], -2)
-        return Dataset(concatenate([self.X, new.X], -2), concatenate([self.Y, new.Y], -2), Yvar)
+        return replace(self, X=concatenate([self.X, new.X], -2), Y=concatenate([self.Y, new.Y], -2), Yvar=Yvar)
 
     def outputs(self, indices: list[int]) -> "Dataset":
         """Return the runs with the given outputs alone."""
-        return Dataset(self.X, self.Y[..., indices], None if self.Yvar is None else self.Yvar[..., indices])
+        names = self.output_names and tuple(self.output_names[i] for i in indices)
+        return Dataset(
+            self.X,
+            self.Y[..., indices],
+            None if self.Yvar is None else self.Yvar[..., indices],
+            self.input_names,
+            names,
+        )
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Dataset":
         """Apply a function to each tensor."""
-        return Dataset(function(self.X), function(self.Y), None if self.Yvar is None else function(self.Yvar))
+        return map_tensors(function, self)
 
     def check_size(self) -> None:
         """Refuse data that an exact Gaussian process cannot hold."""
@@ -89,10 +100,12 @@ class Dataset:
             )
 
 
-def as_dataset(X: Array, Y: Array, Yvar: Array | None, names: tuple[str, str, str]) -> Dataset:
-    """Convert and check a user's inputs, outputs and variances, which have the given names."""
+def as_dataset(X: Array, Y: Array, Yvar: Array | None, names: tuple[str, str, str], outputs: Names = None) -> Dataset:
+    """Convert and check the arguments with the given names. Columns of Y and Yvar are matched to any `outputs`."""
+    check_same_rows(dict(zip(names, (X, Y, Yvar), strict=True)))
+    labels = column_names(X), outputs or column_names(Y)
     X = as_columns(X, names[0])
-    Y = as_tensor(Y, names[1], X.device)
+    Y = as_tensor(Y, names[1], X.device, outputs)
     Y = as_columns(Y[..., None] if X.dim() > 2 and Y.shape == X.shape[:-1] else Y, names[1])
     if X.shape[-2] != Y.shape[-2]:
         raise ValueError(
@@ -105,7 +118,9 @@ def as_dataset(X: Array, Y: Array, Yvar: Array | None, names: tuple[str, str, st
             f"{names[0]} has batch shape {tuple(X.shape[:-2])} but {names[1]} has {tuple(Y.shape[:-2])}. Match them."
         ) from None
     if Yvar is not None:
-        Yvar = as_tensor(Yvar, names[2], X.device)
+        # Variances are often headed otherwise than their outputs, and then go by position.
+        is_named_alike = bool(set(column_names(Yvar) or ()) & set(labels[1] or ()))
+        Yvar = as_tensor(Yvar, names[2], X.device, labels[1] if is_named_alike else None)
         Yvar = as_columns(Yvar[..., None] if Yvar.shape == Y.shape[:-1] else Yvar, names[2])
         if not expands_to(Yvar.shape, Y.shape):
             raise ValueError(
@@ -118,7 +133,7 @@ def as_dataset(X: Array, Y: Array, Yvar: Array | None, names: tuple[str, str, st
                 f"{names[2]} is negative in row(s) {listing(rows)}. Pass variances, in units of Y squared."
             )
         Yvar = Yvar.expand_as(Y)
-    return Dataset(X, Y, Yvar)
+    return Dataset(X, Y, Yvar, *labels)
 
 
 def training_set(X: Array, Y: Array, Yvar: Array | None) -> Dataset:
@@ -127,6 +142,7 @@ def training_set(X: Array, Y: Array, Yvar: Array | None) -> Dataset:
     for name, values in (("train_X", data.X), ("train_Y", data.Y)):
         if not values.numel():
             raise ValueError(f"{name} has no rows or no columns (shape {tuple(values.shape)}). Pass at least one run.")
-    data = Dataset(data.X.expand(*data.Y.shape[:-2], -1, -1), data.Y, data.Yvar).map(lambda t: t.detach().clone())
+    data = replace(data, X=data.X.expand(*data.Y.shape[:-2], -1, -1)).map(lambda t: t.detach().clone())
+    check_limit(data.Y.shape[-1], MAX_OUTPUTS, "train_Y has {} outputs", "Model fewer, or some summaries of them.")
     data.check_size()
     return data

@@ -13,12 +13,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.cells import clean, name_key, readings
-from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.cells import as_text, clean, name_key, readings
+from hrk_torch.inputs.checks import check_limit, listing
+from hrk_torch.inputs.workbooks import workbook_as_text
 
 MAX_BYTES = 20_000_000
 HEADER_WITHIN = 200  # rows
-FAILED = ("nan", "failed")
+MAX_COLUMNS = 25_000
+FAILED = ("nan", "failed", "na", "n/a", "#n/a", "<na>")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -35,7 +37,7 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def _read_text(path: str | os.PathLike[str]) -> str:
+def _read_text(path: str | os.PathLike[str], wanted: Sequence[str]) -> str:
     with open(path, "rb") as file:
         raw = file.read(MAX_BYTES + 1)
     if len(raw) > MAX_BYTES:
@@ -43,7 +45,7 @@ def _read_text(path: str | os.PathLike[str]) -> str:
             f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB. Split it, or drop unused columns."
         )
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError(f"{path} is a workbook or an archive. Save the sheet as CSV, and pass that.")
+        return workbook_as_text(path, raw, wanted)
     encodings = [encoding for mark, encoding in _MARKS.items() if raw.startswith(mark)][:1]
     if not encodings and raw[:200].count(0) > len(raw[:200]) / 4:  # UTF-16 without its mark
         encodings = ["utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"]
@@ -53,6 +55,17 @@ def _read_text(path: str | os.PathLike[str]) -> str:
         except UnicodeDecodeError:
             continue
     raise ValueError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8 CSV.")
+
+
+def _without_markdown(text: str) -> str:
+    """Blank what is outside a code fence, and the rule under a Markdown table's header. Rows keep their numbers."""
+    if "```" not in text and "~~~" not in text and "---" not in text:
+        return text
+    lines = re.split(r"\r\n?|\n", text)
+    fences = [i for i, line in enumerate(lines) if re.fullmatch(r"\s*(```+|~~~+)\s*\w*\s*", line)]
+    first, last = fences if len(fences) == 2 else (-1, len(lines))
+    is_rule = re.compile(r"(?=.*\|)(?=.*---)[\s|:-]+").fullmatch
+    return "\n".join(line if first < i < last and not is_rule(line) else "" for i, line in enumerate(lines))
 
 
 def _rows(text: str, delimiter: str, limit: int | None = None) -> list[Row]:
@@ -68,10 +81,10 @@ def _rows(text: str, delimiter: str, limit: int | None = None) -> list[Row]:
 
 
 class Table:
-    """A CSV or TSV file, whose header is the first row that holds the most of the wanted names."""
+    """A CSV, TSV, Markdown or Excel table, whose header is the first row that holds the most of the wanted names."""
 
     def __init__(self, path: str | os.PathLike[str], wanted: Sequence[str]) -> None:
-        self.path, text, keys = path, _read_text(path), {name_key(name) for name in wanted}
+        self.path, text, keys = path, _without_markdown(_read_text(path, wanted)), {name_key(name) for name in wanted}
         try:
             starts = {delimiter: _rows(text, delimiter, HEADER_WITHIN) for delimiter in ",;\t|"}
             options = [
@@ -94,9 +107,20 @@ class Table:
                 f"{path} is not a readable table ({error}). Look for an unclosed quotation mark."
             ) from None
         self.names = self.header.cells
+        check_limit(len(self.names), MAX_COLUMNS, "The table has {} columns", "Drop those that are not used.")
         for name in wanted:
             self.column(name)
         self._align()
+        if self._has_row_of_units():
+            del self.rows[0]
+
+    def _has_row_of_units(self) -> bool:
+        """Whether the first row has no number, and a unit over at least one column that otherwise holds numbers."""
+        if not self.rows or any(map(readings, self.rows[0].cells)):
+            return False
+        below = zip(self.rows[0].cells, *(row.cells for row in self.rows[1:20]), strict=True)
+        units = [unit for unit, *cells in below if unit and (any(map(readings, cells)) or not cells)]
+        return any(unit.casefold() not in FAILED and not unit.startswith("#") for unit in units)
 
     def _align(self) -> None:
         """Give every row the header's length."""
@@ -129,7 +153,7 @@ class Table:
     def column(self, name: str) -> int:
         """Return the position of the column with the given name."""
         found = [i for i, own in enumerate(self.names) if own == name] or [
-            i for i, own in enumerate(self.names) if name_key(own) == name_key(name)
+            i for i, own in enumerate(map(name_key, self.names)) if own == name_key(name)
         ]
         if len(found) > 1:
             where = f"row {self.header.number}, columns {listing(i + 1 for i in found)}"
@@ -140,6 +164,10 @@ class Table:
                 f"{listing(map(repr, self.names), 30)}."
             )
         return found[0]
+
+    def heading(self, name: str) -> str:
+        """Return a column's name as the table spells it."""
+        return self.names[self.column(name)]
 
     @cached_property
     def _readings(self) -> list[list[dict[str, float]]]:
@@ -170,18 +198,43 @@ class Table:
                 remedy = "is ambiguous: its mark may be decimal or for thousands. Drop it, or add a decimal place."
                 values = {}
         if not values:
-            where = f"{self.path}, row {self.rows[row].number}, column {column + 1} ({self.names[column]!r})"
-            raise ValueError(f"{where}: {repr(cell[:60]) if cell else 'an empty cell'} {remedy}")
+            raise self._fault(row, column, remedy)
         return next(iter(values.values()))
 
-    def points(self, names: Sequence[str]) -> Tensor:
+    def _fault(self, row: int, column: int, remedy: str) -> ValueError:
+        cell = self.rows[row].cells[column]
+        where = f"{self.path}, row {self.rows[row].number}, column {column + 1} ({self.names[column]!r})"
+        return ValueError(f"{where}: {repr(cell[:60]) if cell else 'an empty cell'} {remedy}")
+
+    def levels(self, name: str) -> list[str]:
+        """Return the distinct entries of a column of text."""
+        column = self.column(name)
+        if not (levels := sorted({row.cells[column] for row in self.rows} - {""})):
+            raise ValueError(f"{self.path} has nothing in column {name!r}. Fill it, or leave it out.")
+        return levels
+
+    def indices(self, name: str, levels: Sequence[object]) -> Tensor:
+        """Return the position of each entry of a column among the levels."""
+        column, index = (
+            self.column(name),
+            {form(str(level)): i for form in (as_text, str) for i, level in enumerate(levels)},
+        )
+        found = [index.get(row.cells[column]) for row in self.rows]
+        if None in found:
+            raise self._fault(found.index(None), column, f"is not one of the levels {listing(map(repr, levels), 30)}.")
+        return torch.tensor(found, dtype=torch.float64)
+
+    def points(self, names: Sequence[str], positive: bool = False) -> Tensor:
         """Return the `n x d` values of the given columns."""
         columns, remedy = (
             [self.column(name) for name in names],
             "is not a finite number. Correct it, or leave the column out.",
         )
         values = [[self._number(row, column, remedy) for column in columns] for row in range(len(self.rows))]
-        return torch.tensor(values, dtype=torch.float64).view(len(values), len(columns))
+        points = torch.tensor(values, dtype=torch.float64).view(len(values), len(columns))
+        for row, column in (points <= 0).nonzero()[: int(positive)].tolist():
+            raise self._fault(row, columns[column], "is not above 0, and the input is on a logarithmic scale.")
+        return points
 
     def responses(self, name: str) -> list[float | None]:
         """Return each row's response: None for a pending run, and NaN for a failed one."""

@@ -1,16 +1,13 @@
 """A model that is one stated choice of each term of the equation."""
 
-import os
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
-from botorch.exceptions import ModelFittingError, UnsupportedError
 from botorch.utils.types import DEFAULT
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
-from linear_operator.operators import DenseLinearOperator
 from torch import Tensor, nn
 
 from hrk_torch.core.fitting.search import NewtonSearch, Search
@@ -19,6 +16,7 @@ from hrk_torch.core.kernels.blocks import BLEND_START
 from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.noise.exact import NoNoise
+from hrk_torch.core.noise.known import KnownNoise
 from hrk_torch.core.noise.unknown import UnknownNoise
 from hrk_torch.core.noise.varying import VaryingNoise
 from hrk_torch.core.numerics.batches import snapshot
@@ -27,36 +25,25 @@ from hrk_torch.core.scales.constant import ConstantScale
 from hrk_torch.core.scales.rational import HeldScale
 from hrk_torch.core.solvers.dense import Dense, KrigingProcess
 from hrk_torch.core.trends import Basis
-from hrk_torch.inputs.checks import Array, listing
+from hrk_torch.inputs.checks import Array
 from hrk_torch.inputs.dataset import Dataset, training_set
 from hrk_torch.models.adapter.autograd import AutogradSearch
 from hrk_torch.models.adapter.networks import held_out_excess, trained_networks
 from hrk_torch.models.adapter.parameters import check_can_fit, held, keep_members, read_fit, show_fit
 from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
 from hrk_torch.models.describe import describe, warn_of_suspects
-from hrk_torch.models.files import storage
+from hrk_torch.models.files.transforms import OWN, describe_transform
 from hrk_torch.models.settings import NOISES, Options, build_kernel, lengthscale_owner, resolve
-from hrk_torch.models.surrogate import Surrogate
+from hrk_torch.models.surrogate import OwnPredictor, Surrogate, check_fitted
 from hrk_torch.modules import LatentNoise, RationalKernel, RationalMean
 from hrk_torch.modules.state import assign
-
-
-def check_fitted(values: Tensor) -> None:
-    """Name the members of a batch whose values are not finite."""
-    failed = ~values.detach().isfinite()
-    if failed.any():
-        where = f" for batch member(s) {listing(map(tuple, failed.nonzero().tolist()))}" if values.dim() else ""
-        raise ModelFittingError(
-            f"The correlation matrix could not be factored{where}. Pass a larger nugget or leave it out, and "
-            "check that the kernel, the trend and the transforms give finite values."
-        )
 
 
 class KrigingModel(Surrogate):
     """`y(x) = trend(x) + scale(x) * Z(x) + noise(x)`. Each model is a choice of the scale and the noise.
 
     Args:
-        train_X: `batch x N x d` inputs. Arrays and data frames work too, and repeated rows are pooled.
+        train_X: `batch x N x d` inputs. Arrays and data frames work too, and repeated rows are merged.
         train_Y: `batch x N x m` outputs, or a vector. Each output gets its own parameters.
         train_Yvar: Known noise variances, in units of Y squared.
         input_transform: A BoTorch input transform. The default maps the data's range to the unit cube.
@@ -174,10 +161,7 @@ class KrigingModel(Surrogate):
         Raises:
             ModelFittingError: If a member of the batch cannot be fitted. The message names it.
         """
-        if self.member_shape != self.log_nugget.shape:
-            raise ValueError(
-                "A batch of fantasies shares one set of parameters and cannot be fitted. Build a model of the runs."
-            )
+        self._check_not_fantasy("fitted")
         check_can_fit(self)
         self.eval()
         with torch.inference_mode(False), torch.no_grad():
@@ -211,8 +195,6 @@ class KrigingModel(Surrogate):
         )
 
     def can_start_from(self, other: object) -> bool:
-        """Say whether a model can be this one's `warm_start`."""
-
         def kind(model: KrigingModel) -> tuple[object, ...]:
             return model.settings.kernel, type(model.settings.noise), model.dataset.X.shape[-1], model.log_nugget.shape
 
@@ -236,8 +218,9 @@ class KrigingModel(Surrogate):
         return read_fit(self)
 
     def _condition(self) -> Process:
-        process = condition(self._specification(), snapshot(self._read()), self.units.runs(self.dataset))
-        check_fitted(process.log_likelihood())
+        runs = self.units.runs(self.dataset)
+        process = condition(self._specification(), snapshot(self._read()), runs)
+        check_fitted(process.log_likelihood(runs))
         return process
 
     def _follow(self, process: Process, dataset: Dataset) -> Process:
@@ -248,6 +231,15 @@ class KrigingModel(Surrogate):
     @property
     def assumes_exact_runs(self) -> bool:
         return not self.found_noise.any() if hasattr(self, "found_noise") else self.settings.noise.is_exact
+
+    @property
+    def is_fitted(self) -> bool:
+        variance = self.covar_module.log_outputscale  # a fit, a loaded state or the user's own hand moves it
+        return bool(variance.any()) or not variance.requires_grad
+
+    @property
+    def has_known_noise(self) -> bool:
+        return isinstance(self.settings.noise, KnownNoise)
 
     @property
     def lengthscale(self) -> Tensor | None:
@@ -301,29 +293,16 @@ class KrigingModel(Surrogate):
             self.settings = replace(self.settings, lengthscale=self.lengthscale)
 
     def constructor_options(self) -> dict[str, Any]:
-        """Return the keyword arguments that build this model again, but for the transforms."""
-        return {**self.settings.arguments(), **{name: getattr(self, name) for name in self._extra_options}}
+        options = {**self.settings.arguments(), **{name: getattr(self, name) for name in self._extra_options}}
+        own = {name: options[name] or OWN for name in ("kernel", "trend")}
+        return options | own | {"outcome_transform": describe_transform(self.units.outcome_transform)}
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the data and the parameters to one file, atomically. `hrk_torch.load` reads it."""
-        if self.member_shape != self.log_nugget.shape:
-            raise ValueError("A batch of fantasies cannot be saved. Save the model that it came from.")
-        storage.save(self, self.constructor_options(), path)
+    def _check_not_fantasy(self, verb: str) -> None:
+        self._refuse_fantasies(self.log_nugget.shape, verb)
 
 
-class OwnPredictor(KrigingModel):
-    """A model whose posterior is not that of a Gaussian process with its kernel, as GPyTorch would assume."""
+class OwnKrigingPredictor(OwnPredictor, KrigingModel):
+    """Such a model that has a stationary prior, which is what it gives in train mode."""
 
     def __call__(self, X: Tensor) -> MultivariateNormal:
-        """Return the posterior's moments in eval mode, and the stationary prior in train mode."""
-        if self.training:
-            return super().forward(X)
-        process = self.process()
-        projection = process.project(self.units.rescale(X[:, None] if X.dim() == 1 else X))
-        return MultivariateNormal(projection.mean, DenseLinearOperator(process.joint_covariance(projection)))
-
-    def forward(self, X: Tensor) -> MultivariateNormal:
-        raise UnsupportedError(
-            f"{type(self).__name__} does not predict from its prior's mean and covariance alone, as loo_cv and other "
-            "callers of forward assume. Use model.leave_one_out(), model.posterior(X) or batch_cross_validation."
-        )
+        return KrigingModel.forward(self, X) if self.training else super().__call__(X)

@@ -1,6 +1,9 @@
 """What a model says of its fit: its repr, and a warning of suspect runs."""
 
 import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -14,6 +17,7 @@ from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.modules.kernels import NamedKernel
 
 MOST_SHOWN = 12  # of a tensor's values
+_NUMBERING: ContextVar[tuple[str, Sequence[int]] | None] = ContextVar("numbering", default=None)
 
 
 @torch.no_grad()
@@ -51,19 +55,32 @@ def _found_noise(found: Tensor) -> str:
     return f"{kinds[0] if len(set(kinds)) == 1 else f'[{listing(kinds, MOST_SHOWN)}]'} (found)"
 
 
+@contextmanager
+def numbering_rows(source: str, numbers: Sequence[int]) -> Iterator[None]:
+    """Have warnings name the runs by their rows in a file."""
+    token = _NUMBERING.set((source, numbers))
+    try:
+        yield
+    finally:
+        _NUMBERING.reset(token)
+
+
 def warn_of_suspects(model: ModelState) -> None:
     """Name the rows that contradict all the others."""
     process, data, units, notes = model.process(merged=True), model.dataset, model.units, []
+    source, numbers = _NUMBERING.get() or ("train_Y, counting from 0", range(data.X.shape[-2]))
     for member, site, expected in find_suspects(process.prior, process.sites):
         rows = (data.groups.of_run == site).nonzero()[:, 0].tolist()
         Y = units.to_members(data.Y).reshape(-1, data.Y.shape[-2])[member, rows].mean()
         others = units.to_members(units.values(data.sites, torch.full_like(process.sites.y, expected)))
         which = f" of member {tuple(map(int, np.unravel_index(member, model.member_shape)))}" * bool(model.member_shape)
         guess = others.reshape(-1, others.shape[-1])[member, site]
-        notes.append(f"row {listing(rows)}{which} is {Y:.6g}, where the others suggest {guess:.3g}")
+        notes.append(
+            f"row {listing(numbers[row] for row in rows)}{which} is {Y:.6g}, where the others suggest {guess:.3g}"
+        )
     if notes:
         warnings.warn(
-            f"In train_Y, counting from 0, {listing(notes, 4)}. The fit is far worse for it. Correct or drop such a "
+            f"In {source}, {listing(notes, 4)}. The fit is far worse for it. Correct or drop such a "
             "row if it is a mistake. If it is right, the response has a narrow feature there: add runs nearby.",
             InputDataWarning,
             stacklevel=3,

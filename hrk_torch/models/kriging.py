@@ -12,7 +12,7 @@ from hrk_torch.core.scales.rules import regularized_weights
 from hrk_torch.core.solvers.dense import Limit
 from hrk_torch.inputs.checks import Array, check_number
 from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
-from hrk_torch.models.base import KrigingModel, OwnPredictor
+from hrk_torch.models.base import KrigingModel, OwnKrigingPredictor
 from hrk_torch.models.settings import Options
 
 
@@ -20,7 +20,7 @@ class OrdinaryKriging(KrigingModel):
     """A stationary Gaussian process. With a trend it is universal kriging, and with `train_Yvar` stochastic kriging."""
 
 
-class LimitKriging(OwnPredictor):
+class LimitKriging(OwnKrigingPredictor):
     """The predictor `r'R^-1 y / r'R^-1 1`, which tends to the nearest run and not to the mean (Joseph 2006).
 
     Its parameters are those of ordinary kriging, and its trend is constant.

@@ -5,17 +5,27 @@ from functools import cached_property, partial
 from typing import Any
 
 import torch
-from botorch.acquisition.objective import PosteriorTransform
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator
 from torch import Tensor
 
-from hrk_torch.core.numerics.linalg import add_diagonal
+from hrk_torch.core.numerics.linalg import TINY, add_diagonal, diagonal
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.models.prediction import restored_moments, restored_quantile
 from hrk_torch.models.units import Units
+
+
+def _gaussian(mean: Tensor, covariance: Tensor, units: Units, outputs: list[int]) -> MultivariateNormal:
+    """Return the distribution of the kept outputs, given their means and every output's covariance matrix."""
+    if units.num_outputs > 1:
+        covariance = covariance[..., outputs if len(outputs) > 1 else outputs[0], :, :]
+    if len(outputs) == 1:
+        return MultivariateNormal(mean[..., 0], DenseLinearOperator(covariance.expand(*mean.shape[:-1], -1)))
+    blocks = DenseLinearOperator(covariance.expand(*mean.mT.shape, -1))
+    return MultitaskMultivariateNormal(mean, BlockDiagLinearOperator(blocks), interleaved=False)
 
 
 class ProcessPosterior(GPyTorchPosterior):
@@ -67,18 +77,15 @@ class ProcessPosterior(GPyTorchPosterior):
     @cached_property
     def distribution(self) -> MultivariateNormal:
         """The Gaussian with this posterior's mean and covariance."""
+        mean, covariance = self.joint_moments()
+        covariance = self._unit[..., :, None] * covariance * self._unit[..., None, :]
+        return _gaussian(self._select(self._shift + self._unit * mean), covariance, self._units, self._outputs)
+
+    def joint_moments(self) -> tuple[Tensor, Tensor]:
+        """Return each output's mean and covariance matrix, in the model's units."""
         projection = self._process.project(self._X)
         covariance = self._process.joint_covariance(projection)
-        if self._noise is not None:
-            covariance = add_diagonal(covariance, self._noise)
-        mean = self._select(self._shift + self._unit * projection.mean)
-        covariance = self._unit[..., :, None] * covariance * self._unit[..., None, :]
-        if self._units.num_outputs > 1:
-            covariance = covariance[..., self._outputs if self._is_mt else self._outputs[0], :, :]
-        if not self._is_mt:
-            return MultivariateNormal(mean[..., 0], DenseLinearOperator(covariance.expand(*mean.shape[:-1], -1)))
-        blocks = DenseLinearOperator(covariance.expand(*mean.mT.shape, -1))
-        return MultitaskMultivariateNormal(mean, BlockDiagLinearOperator(blocks), interleaved=False)
+        return projection.mean, covariance if self._noise is None else add_diagonal(covariance, self._noise)
 
     @cached_property
     def batch_shape(self) -> torch.Size:
@@ -128,6 +135,18 @@ class WarpedPosterior(TransformedPosterior):
     def variance(self) -> Tensor:
         return self._moments[1][..., self._outputs]
 
+    @cached_property
+    def distribution(self) -> MultivariateNormal:
+        """The Gaussian with this posterior's means and variances, and the correlations of the model's own scale."""
+        covariance = self._posterior.joint_moments()[1]
+        ratio = (self._units.to_members(self._moments[1]) / diagonal(covariance)).clamp_min(TINY).sqrt()
+        return _gaussian(self.mean, ratio[..., :, None] * covariance * ratio[..., None, :], self._units, self._outputs)
+
+    @property
+    def mvn(self) -> MultivariateNormal:
+        """BoTorch's other name for `distribution`."""
+        return self.distribution
+
     def quantile(self, value: Tensor) -> Tensor:
         marginals = self._posterior.marginals
         levels = [restored_quantile(marginals, self._units, self._X, float(p), True) for p in value.flatten()]
@@ -141,6 +160,29 @@ def _restored_samples(units: Units, X: Tensor, outputs: list[int], samples: Tens
     return units.values(X, units.to_members(samples))[..., outputs]
 
 
+class _Scalarized(TransformedPosterior):
+    """A weighted sum of independent outputs. BoTorch takes one only of a Gaussian posterior."""
+
+    def __init__(self, posterior: Posterior, transform: ScalarizedPosteriorTransform) -> None:
+        super().__init__(posterior, partial(_scalarized, transform))
+        self._transform = transform
+
+    @property
+    def mean(self) -> Tensor:
+        return _scalarized(self._transform, self._posterior.mean)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._posterior.variance @ self._transform.weights.square()[:, None]
+
+    def _extended_shape(self, sample_shape: torch.Size = torch.Size()) -> torch.Size:
+        return torch.Size([*super()._extended_shape(sample_shape)[:-1], 1])
+
+
+def _scalarized(transform: ScalarizedPosteriorTransform, values: Tensor) -> Tensor:
+    return transform.evaluate(values)[..., None]
+
+
 class _Unfloored(GPyTorchPosterior):
     @property
     def variance(self) -> Tensor:
@@ -151,6 +193,8 @@ def transformed(posterior: Posterior, transform: PosteriorTransform, X: Tensor) 
     """Apply a posterior transform in float64, and without the floor that GPyTorch would give its variances."""
     if any(buffer.is_floating_point() and buffer.dtype != X.dtype for buffer in transform.buffers()):
         transform = deepcopy(transform).to(X.dtype)
+    if isinstance(posterior, WarpedPosterior) and type(transform) is ScalarizedPosteriorTransform:
+        return _Scalarized(posterior, transform)
     result = transform(posterior=posterior, X=X)
     is_plain = type(result) is GPyTorchPosterior and type(result.distribution) is MultivariateNormal
     return _Unfloored(result.distribution) if is_plain else result

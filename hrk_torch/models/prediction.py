@@ -1,16 +1,21 @@
 """Marginal predictions in the units of Y."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import attrgetter, methodcaller
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hrk_torch.core.posterior.marginals import Marginals
-from hrk_torch.inputs.checks import check_level
+from hrk_torch.inputs.checks import Names, check_level
+from hrk_torch.inputs.frames import make_frame
 from hrk_torch.models.units import Units
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,7 @@ class Prediction:
     variance: Tensor
     noise_variance: Tensor
     _quantile: Callable[[float, bool], Tensor] = field(repr=False, compare=False)
+    _labels: tuple[Names, Any] = field(default=(None, None), repr=False, compare=False)
 
     @property
     def median(self) -> Tensor:
@@ -54,6 +60,25 @@ class Prediction:
         check_level(level)
         return self._quantile((1 - level) / 2, observation_noise), self._quantile((1 + level) / 2, observation_noise)
 
+    def to_frame(self, level: float = 0.95) -> Any:
+        """Return a pandas or polars frame with a row for each point, under any row labels that the points had.
+
+        Its columns are `mean`, `sd`, `lower`, `upper`, `noise_sd` and `median`. With several outputs, each begins with
+        its output's name.
+        """
+        if self.mean.dim() > 2:
+            raise ValueError("to_frame needs a prediction with no batch. Pass `n x d` points to one model.")
+        (names, index), m, (lower, upper) = self._labels, self.mean.shape[-1], self.interval(level)
+        parts = {"mean": self.mean, "sd": self.sd, "lower": lower, "upper": upper}
+        parts |= {"noise_sd": self.noise_variance.sqrt(), "median": self.median}
+        starts = [""] if m == 1 else [f"{name}_" for name in names or (f"y{i + 1}" for i in range(m))]
+        columns = {start + key: part[:, i] for i, start in enumerate(starts) for key, part in parts.items()}
+        return make_frame({key: column.detach().cpu().numpy() for key, column in columns.items()}, index)
+
+    def labelled(self, outputs: Names, rows: Any) -> "Prediction":
+        """Return the prediction with names for `to_frame`."""
+        return replace(self, _labels=(outputs, rows))
+
     def affine(self, shift: Tensor, factor: float) -> "Prediction":
         """Return the prediction of `shift + factor * Y`, for a positive factor."""
         variances = factor**2 * self.variance, factor**2 * self.noise_variance
@@ -62,6 +87,23 @@ class Prediction:
 
 def _moved(quantile: Callable[[float, bool], Tensor], shift: Tensor, factor: float, *level: Any) -> Tensor:
     return shift + factor * quantile(*level)
+
+
+def _patched(parts: list[tuple[Prediction, Tensor]], read: Callable[[Prediction], Tensor]) -> Tensor:
+    values = read(parts[0][0])
+    for prediction, mask in parts[1:]:
+        values = torch.where(mask[:, None], read(prediction), values)
+    return values
+
+
+def _patched_quantile(parts: list[tuple[Prediction, Tensor]], *level: Any) -> Tensor:
+    return _patched(parts, methodcaller("quantile", *level))
+
+
+def patchwork(parts: list[tuple[Prediction, Tensor]]) -> Prediction:
+    """Put a prediction together from those of the same points, each of which counts where its mask holds."""
+    mean, variance, noise = (_patched(parts, attrgetter(name)) for name in ("mean", "variance", "noise_variance"))
+    return Prediction(mean, variance, noise, partial(_patched_quantile, parts))
 
 
 def restored_quantile(marginals: Marginals, units: Units, X: Tensor, probability: float, with_noise: bool) -> Tensor:
@@ -80,10 +122,11 @@ def restored_moments(marginals: Marginals, units: Units, X: Tensor, with_noise: 
         return units.to_outputs(shift + unit * marginals.mean), units.to_outputs(variance)
     centre = units.values(X, marginals.mean)
     first = second = torch.zeros_like(centre)
-    for node, weight in marginals.nodes(with_noise):
-        gap = units.values(X, node) - centre
-        weighted = gap * (units.to_outputs(weight) if isinstance(weight, Tensor) else weight)
-        first, second = first + weighted, second + weighted * gap
+    shares, means, deviations = marginals.parts(with_noise)
+    shares = units.to_outputs(shares) if isinstance(shares, Tensor) else shares
+    for node, weight in zip(_NODES.tolist(), (_WEIGHTS / _WEIGHTS.sum()).tolist(), strict=True):
+        gap = units.values(X, means + node * deviations) - centre
+        first, second = first + (weight * shares * gap).sum(0), second + (weight * shares * gap * gap).sum(0)
     return centre + first, (second - first.square()).clamp_min(0)
 
 

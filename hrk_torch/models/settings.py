@@ -17,10 +17,11 @@ from hrk_torch.core.noise.known import KnownNoise
 from hrk_torch.core.noise.unknown import UnknownNoise
 from hrk_torch.core.noise.varying import VaryingNoise
 from hrk_torch.core.trends import Basis
-from hrk_torch.inputs.checks import Array, as_tensor, check_choice, check_number, expands_to
+from hrk_torch.inputs.checks import Array, as_tensor, check_choice, check_limit, check_number, expands_to
 from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.modules.kernels import FeatureKernel, named_kernel
 
+MAX_INPUTS = 1_000  # for a named kernel, which has a parameter for each
 NOISES: dict[str, type[Noise]] = {kind.name: kind for kind in (UnknownNoise, NoNoise, ConstantNoise, VaryingNoise)}
 
 
@@ -65,6 +66,8 @@ def resolve(dataset: Dataset, model: str, offered: Sequence[str], options: Optio
         kernel = "blend" if issubclass(kind, NoNoise) else "matern52_product"
     if isinstance(kernel, str) and kernel not in CORRELATIONS:
         raise ValueError(f"kernel={kernel!r} is unknown. Pass one of {list(CORRELATIONS)}, or a GPyTorch kernel.")
+    if isinstance(kernel, str):
+        check_limit(dataset.X.shape[-1], MAX_INPUTS, "train_X has {} inputs", "Drop some, or use a FeatureKernel.")
     nugget = None if nugget is None else check_number(nugget, "nugget")
     settings = Settings(
         kernel=str(kernel) if isinstance(kernel, str) else None,
@@ -91,7 +94,7 @@ def _resolve_noise(
     if dataset.Yvar is None or (kind.is_exact and has_zeros):
         if kind.is_exact:
             dataset.check_deterministic("train_Y")
-        return (Dataset(dataset.X, dataset.Y) if has_zeros else dataset), kind
+        return (replace(dataset, Yvar=None) if has_zeros else dataset), kind
     if all(NOISES[name].is_exact for name in offered):
         raise ValueError(f"{model} models exact runs. Drop train_Yvar, or use HRK or HomGP.")
     if has_nugget or not (kind.is_exact or kind is NOISES[offered[0]]):

@@ -1,35 +1,95 @@
 """What every model does with its posterior process: predict, and condition on further runs."""
 
+import os
+import warnings
 from abc import abstractmethod
 from copy import deepcopy
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.exceptions import UnsupportedError
+from botorch.exceptions import BotorchWarning, ModelFittingError, UnsupportedError
 from botorch.models.model import FantasizeMixin
 from botorch.models.utils import fantasize
 from botorch.posteriors import Posterior
 from botorch.sampling import MCSampler
 from botorch.utils.datasets import SupervisedDataset
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
+from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from hrk_torch.core.numerics.linalg import TINY
+from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.posterior.process import Process
-from hrk_torch.inputs.checks import Array, as_points, as_tensor
+from hrk_torch.inputs.checks import Array, as_tensor, listing
 from hrk_torch.inputs.dataset import Dataset, as_dataset
+from hrk_torch.inputs.frames import check_same_rows, row_labels
 from hrk_torch.models.adapter.state import ModelState
+from hrk_torch.models.files import storage
 from hrk_torch.models.posterior import ProcessPosterior, WarpedPosterior, transformed
-from hrk_torch.models.prediction import Prediction, make_prediction
+from hrk_torch.models.prediction import Prediction, make_prediction, patchwork
+from hrk_torch.models.units import Units
+
+
+def check_fitted(values: Tensor) -> None:
+    """Name the members of a batch whose values are not finite."""
+    failed = ~values.detach().isfinite()
+    if failed.any():
+        where = f" for batch member(s) {listing(map(tuple, failed.nonzero().tolist()))}" if values.dim() else ""
+        raise ModelFittingError(
+            f"The correlation matrix could not be factored{where}. Pass a larger nugget or leave it out, and "
+            "check that the kernel, the trend and the transforms give finite values."
+        )
+
+
+class Fold(NamedTuple):
+    """Each site's distribution given the others, under some units, of which the sites in the mask are to be used."""
+
+    marginals: Marginals
+    units: Units
+    mask: Tensor
 
 
 class Surrogate(ModelState, FantasizeMixin):
     """A BoTorch model over a posterior process of the core."""
 
     @abstractmethod
-    def fit(self) -> Self:
+    def fit(self, warm_start: Any = None) -> Self:
         """Estimate the parameters, and return the model in eval mode."""
+
+    @property
+    @abstractmethod
+    def is_fitted(self) -> bool:
+        """Whether the parameters are other than the first guesses."""
+
+    @property
+    @abstractmethod
+    def has_known_noise(self) -> bool:
+        """Whether it was built with `train_Yvar`."""
+
+    @abstractmethod
+    def can_start_from(self, other: object) -> bool:
+        """Say whether a model can be this one's `warm_start`."""
+
+    @abstractmethod
+    def constructor_options(self) -> dict[str, Any]:
+        """Return what a file must hold of the constructor's keyword arguments, apart from the input transform."""
+
+    @abstractmethod
+    def _check_not_fantasy(self, verb: str) -> None: ...
+
+    def _refuse_fantasies(self, parameters_shape: torch.Size, verb: str) -> None:
+        if self.member_shape != parameters_shape:
+            raise ValueError(
+                f"A batch of fantasies shares one set of parameters and cannot be {verb}. "
+                "Use the model that it came from, or build a model of the runs."
+            )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the data and the parameters to one file, atomically. `hrk_torch.load` reads it."""
+        self._check_not_fantasy("saved")
+        storage.save(self, self.constructor_options(), self.has_known_noise, path)
 
     @abstractmethod
     def keep_outputs(self, indices: list[int]) -> None:
@@ -55,10 +115,6 @@ class Surrogate(ModelState, FantasizeMixin):
 
     # ----- predicting
 
-    def as_points(self, X: Array) -> Tensor:
-        """Return checked `batch x q x d` points, in the user's units."""
-        return as_points(X, self.dataset.X.shape[-1], "X", self.dataset.X.device)
-
     def posterior(
         self,
         X: Tensor,
@@ -77,7 +133,7 @@ class Surrogate(ModelState, FantasizeMixin):
         """
         if self.training:
             self.eval()
-        process, units, X, noise = self.process(), self.units, self.as_points(X), None
+        process, units, X, noise = self.process(), self.units, self.reader(X, "X", strict=False), None
         if isinstance(observation_noise, Tensor):
             if not units.is_linear:
                 raise UnsupportedError(
@@ -98,24 +154,58 @@ class Surrogate(ModelState, FantasizeMixin):
 
     def predict(self, X: Array) -> Prediction:
         """Return the marginal predictions at the `batch x n x d` points X, in bounded memory."""
-        process, units, X = self.process(), self.units, self.as_points(X)
-        with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
-            return make_prediction(process.marginals(units.points(X)), units, X)
+        self._warn_unless_fitted()
+        process, units, points = self.process(), self.units, self.reader(X, "X")
+        with torch.set_grad_enabled(torch.is_grad_enabled() and points.requires_grad):
+            prediction = make_prediction(process.marginals(units.points(points)), units, points)
+        rows = row_labels(X)  # of a series that is one point, they label the inputs instead
+        return prediction.labelled(
+            self.dataset.output_names, None if rows is None or len(rows) != len(points) else rows
+        )
+
+    def _warn_unless_fitted(self) -> None:
+        if not self.is_fitted:
+            message = "The model has not been fitted, so its parameters are guesses. Call model.fit() first."
+            warnings.warn(message, BotorchWarning, stacklevel=3)
 
     @torch.no_grad()
     def leave_one_out(self) -> Prediction:
         """Predict each distinct site from the others, in order of first appearance.
 
-        All runs at the site are left out and the trend is estimated again. Other parameters stay as fitted.
+        All runs at the site are left out and the trend is estimated again. Other parameters stay as fitted, but for
+        an `Emulator`, which makes its choices and fits again without each fifth of the sites.
         """
-        return make_prediction(self.process(merged=True).left_out(), self.units, self.dataset.sites)
+        self._warn_unless_fitted()
+        parts = [(make_prediction(one, units, self.dataset.sites), mask) for one, units, mask in self.left_out_folds()]
+        return patchwork(parts).labelled(self.dataset.output_names, None)
+
+    def left_out_folds(self) -> list[Fold]:
+        """Return what `leave_one_out` is put together from."""
+        return [Fold(self.process(merged=True).left_out(), self.units, self.dataset.groups.first >= 0)]
+
+    @torch.no_grad()
+    def left_out_sites(self) -> tuple[Tensor, Prediction, Tensor]:
+        """Return each site's mean response, its left-out prediction, and their standardised difference.
+
+        The prediction's noise is that of the mean. The mean and the difference are taken on the model's own scale.
+        """
+        X, parts, observed, errors = self.dataset.sites, [], self.dataset.Y.new_zeros(()), self.dataset.Y.new_zeros(())
+        for marginals, units, mask in self.left_out_folds():
+            sites = units.runs(self.dataset).merge()
+            if self.process().prior.noise is not None:  # copies of an exact run do not average its roughness away
+                marginals = replace(marginals, noise=marginals.noise * sites.variance)
+            parts.append((make_prediction(marginals, units, X), mask))
+            standardized = units.to_outputs((sites.y - marginals.mean) / marginals.total(True).sqrt())
+            observed = torch.where(mask[:, None], units.values(X, sites.y), observed)
+            errors = torch.where(mask[:, None], standardized, errors)
+        return observed, patchwork(parts), errors
 
     def scale(self, X: Array) -> Tensor:
         """Return the `batch x n x m` prior standard deviations of the signal, in the units of Y.
 
         Under a nonlinear outcome transform they are in the units of the transformed Y.
         """
-        process, units, X = self.process(), self.units, self.as_points(X)
+        process, units, X = self.process(), self.units, self.reader(X, "X")
         with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
             scale = process.in_chunks(lambda part: process.scale(part)[..., None], units.points(X))[..., 0]
             return units.to_outputs(units.affine(X)[1] * scale)
@@ -126,13 +216,8 @@ class Surrogate(ModelState, FantasizeMixin):
         with torch.enable_grad():
             Y = data.Y.detach().requires_grad_()
             slope = units.to_members(torch.autograd.grad(units.responses(data.X, Y, None)[0].sum(), Y)[0])
-        value, log_slope = process.log_likelihood(), slope.abs().log()
-        if process.prior.noise is None:
-            return (value + log_slope[..., data.groups.first].sum(-1)).detach()
-        variances = units.runs(data).variances(process.noise(process.sites.X)).clamp_min(TINY)
-        return (
-            value + log_slope.sum(-1) + (process.sites.variance.log().sum(-1) - variances.log().sum(-1)) / 2
-        ).detach()
+        counted = slope[..., data.groups.first] if process.prior.noise is None else slope
+        return (process.log_likelihood(units.runs(data)) + counted.abs().log().sum(-1)).detach()
 
     # ----- new models from this one
 
@@ -150,7 +235,8 @@ class Surrogate(ModelState, FantasizeMixin):
             **kwargs: Ignored, as by BoTorch's models.
         """
         process, units = self.process(), self.units
-        new = as_dataset(self.as_points(X), Y, noise, ("X", "Y", "noise"))
+        check_same_rows({"X": X, "Y": Y})
+        new = as_dataset(self.reader(X, "X", fantasize.off()), Y, noise, ("X", "Y", "noise"), self.dataset.output_names)
         if new.Y.shape[-1] != self._num_outputs:
             raise ValueError(f"Y has {new.Y.shape[-1]} column(s), but the model has {self._num_outputs} output(s).")
         # BoTorch's entropy criteria condition under its fantasize flag, with a noise in the model's own units.
@@ -165,7 +251,7 @@ class Surrogate(ModelState, FantasizeMixin):
         points = units.points(new.X, training=True)
         points = points if new.X.requires_grad else points.detach()
         y, variance = units.responses(new.X, new.Y, new.Yvar)
-        process = process.condition(points, y, process.noise(points) if variance is None else variance)
+        process = process.condition(points, y, variance)
 
         model = deepcopy(self).eval()
         model.hold(dataset, self._follow(process, dataset))
@@ -193,3 +279,21 @@ class Surrogate(ModelState, FantasizeMixin):
             model.hold(self.dataset.outputs(indices))
             model.keep_outputs(indices)
         return model
+
+
+class OwnPredictor(Surrogate):
+    """A model whose posterior is not that of one Gaussian process with its kernel, as GPyTorch would assume."""
+
+    def __call__(self, X: Tensor) -> MultivariateNormal:
+        """Return the posterior's moments, in the model's units."""
+        if self.training:
+            return self.forward(X)
+        process = self.process()
+        projection = process.project(self.units.rescale(X[:, None] if X.dim() == 1 else X))
+        return MultivariateNormal(projection.mean, DenseLinearOperator(process.joint_covariance(projection)))
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        raise UnsupportedError(
+            f"{type(self).__name__} does not predict from its prior's mean and covariance alone, as loo_cv and other "
+            "callers of forward assume. Use model.leave_one_out(), model.posterior(X) or batch_cross_validation."
+        )

@@ -4,6 +4,7 @@ A model's tensors have one batch member for each output: the user's `batch x q x
 As in BoTorch, a single output gets no such dimension.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +16,7 @@ from torch import Tensor
 
 from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.core.runs import Runs
+from hrk_torch.inputs.checks import check_finite
 from hrk_torch.inputs.dataset import Dataset
 
 
@@ -53,15 +55,19 @@ class Units:
     input_transform: InputTransform | None
     outcome_transform: OutcomeTransform | None
     num_outputs: int
+    encoding: Callable[[Tensor], Tensor] | None = None  # in place of the default input transform
 
     def transformed(self, X: Tensor, training: bool = False) -> Tensor:
         """Return `batch x q x d` points as GPyTorch sees them."""
-        if self.input_transform is not None:
+        if self.input_transform is not None and not isinstance(self.input_transform, RangeScaling):
             X = self.input_transform.preprocess_transform(X) if training else self.input_transform(X)
+            check_finite(X, "X, after the input_transform,")
         return self.for_each_output(X)
 
     def rescale(self, transformed: Tensor) -> Tensor:
         """Carry points from GPyTorch's units to the core's."""
+        if self.encoding is not None:
+            return self.encoding(transformed)
         if not isinstance(scaling := self.input_transform, RangeScaling):
             return transformed
         return (transformed - self.for_each_output(scaling.offset)) / self.for_each_output(scaling.coefficient)
@@ -86,6 +92,7 @@ class Units:
         """Return outputs and their variances as the model sees them."""
         if self.outcome_transform is not None:
             Y, Yvar = self.outcome_transform(Y, Yvar, X=X)
+            check_finite(Y, "Y, after the outcome_transform,")
         return self.to_members(Y), None if Yvar is None else self.to_members(Yvar)
 
     def restore(self, X: Tensor, y: Tensor, variance: Tensor | None = None) -> tuple[Tensor, Tensor | None]:

@@ -20,15 +20,13 @@ def bowl(point):
     return (point["a"] - 3) ** 2 + (point["b"] - 6) ** 2
 
 
-def client_with(model_options=None, **options):
+def client_with(model_options=None, model=hrk.HRK, **options):
     client = Client(random_seed=0)
     client.configure_experiment(
         [RangeParameterConfig(name=name, bounds=(0, 10), parameter_type="float") for name in "ab"]
     )
     client.configure_optimization(objective="-loss")
-    surrogate = SurrogateSpec(
-        model_configs=[ModelConfig(botorch_model_class=hrk.HRK, model_options=model_options or {})]
-    )
+    surrogate = SurrogateSpec(model_configs=[ModelConfig(botorch_model_class=model, model_options=model_options or {})])
     spec = GeneratorSpec(
         Generators.BOTORCH_MODULAR,
         generator_kwargs={"surrogate_spec": surrogate, **options},
@@ -44,11 +42,15 @@ def client_with(model_options=None, **options):
 def next_points(steps, **options):
     client, strategy = client_with(**options)
     points = [point for _ in range(steps) for point in client.get_next_trials(1).values()]
-    assert isinstance(strategy.adapter.generator.surrogate.model, hrk.HRK)
+    assert isinstance(strategy.adapter.generator.surrogate.model, options.get("model", hrk.HRK))
     return points
 
 
-@pytest.mark.parametrize("options", [{}, {"botorch_acqf_class": hrk.ExpectedImprovement}], ids=["default", "ours"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"botorch_acqf_class": hrk.ExpectedImprovement}, {"model": hrk.Emulator}],
+    ids=["default", "ours", "emulator"],
+)
 def test_ax_minimises_with_hrk(options):
     assert bowl(next_points(1, **options)[0]) < 0.5
 

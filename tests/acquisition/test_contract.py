@@ -1,6 +1,7 @@
 """What every criterion does with every model."""
 
 import pickle
+from dataclasses import replace
 from functools import cache
 
 import pytest
@@ -13,7 +14,7 @@ from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 
 import hrk_torch as hrk
-from tests.helpers import EXACT, FRAMES, MODELS, close, data, design
+from tests.helpers import EMULATORS, EVERY, EXACT, FRAMES, close, data, design
 
 UNIT, POOL = FRAMES["unit"], design(500, seed=12)
 CRITERIA = {
@@ -28,7 +29,7 @@ CRITERIA = {
     "icu": lambda model, level, frame: hrk.IntegratedContourUncertainty(model, level, points=frame.design(64, 11)),
 }
 every_pair = pytest.mark.parametrize(
-    ("kind", "name"), [(kind, name) for name in [*MODELS, "stock"] for kind in CRITERIA]
+    ("kind", "name"), [(kind, name) for name in [*EVERY, "stock"] for kind in CRITERIA]
 )
 
 
@@ -85,6 +86,8 @@ def test_a_pending_point_lowers_its_own_score(kind, name, frame):
 def test_units_do_not_change_the_scores(kind, name):
     expected = build(kind, name)(POOL[:30, None])
     for frame in (FRAMES["tiny"], FRAMES["huge"]):
+        if name in EMULATORS:  # they weigh the logarithms of the inputs, so an input's zero does matter
+            frame = replace(frame, low=(0, 0))
         scores = build(kind, name, frame)(frame.at(POOL[:30, None]))
         assert scores.argmax() == expected.argmax()
         close(scores, expected, 1e-3)

@@ -8,6 +8,7 @@ from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.regression import AbsoluteNoise, Regression, RelativeNoise, Roughness
 from hrk_torch.core.fitting.search import NewtonSearch, Objective
 from hrk_torch.core.fitting.specification import Specification, condition, fit
+from hrk_torch.core.kernels.additive import WithAdditive
 from hrk_torch.core.kernels.correlations import CORRELATIONS
 from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.noise.exact import NoNoise
@@ -80,3 +81,13 @@ def test_a_fit_is_an_immutable_record_that_pickles():
     close(condition(specification, result, runs).moments(X)[0], runs.y, 1e-6)
     with pytest.raises(FrozenInstanceError):
         result.variance = 1
+
+
+@pytest.mark.parametrize(
+    "family", [Family(CORRELATIONS["blend"], ridges=2), Family(WithAdditive())], ids=["ridges", "sum"]
+)
+def test_the_gradient_holds_for_ridges_and_an_additive_part(family, monkeypatch):
+    monkeypatch.setitem(globals(), "X", torch.cat([X, X.flip(-2)[..., :1]], -1))
+    by_hand, automatic, differences = both_gradients(replace(PROBLEMS["perron"], X=X), family)
+    close(by_hand, automatic, 1e-5)
+    close(by_hand, differences, 1e-3)

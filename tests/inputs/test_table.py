@@ -1,8 +1,10 @@
 import csv
+import io
 import math
 import tempfile
 from pathlib import Path
 
+import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -12,6 +14,19 @@ from hrk_torch.inputs.table import MAX_BYTES, Table
 CLEAN = "speed,température,yield\n0.5,120,1.25\n1.75,80,\n-2e-3,95,failed\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 HEADER, *ROWS = CLEAN.splitlines()
+CELLS = [[0.5, 120, 1.25], [1.75, 80, None], [-2e-3, 95, "failed"]]
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook(write_only=True)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
 FORMS = {
     "clean": CLEAN.encode(),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
@@ -30,6 +45,13 @@ FORMS = {
     "R's write.csv": "\n".join([f'"",{HEADER}', *(f'"{i}",{row}' for i, row in enumerate(ROWS, 1))]).encode(),
     "R's write.table": "\n".join([HEADER, *(f'"{i}",{row}' for i, row in enumerate(ROWS, 1))]).encode(),
     "notes": "\n".join([f"{HEADER},note", *(f'{row},"two\nlines, here"' for row in ROWS)]).encode(),
+    "a row of units": CLEAN.replace("yield\n", "yield\nm/s,[°C],\n").encode(),
+    "a code fence": f"Here are the runs, with yield:\n\n```csv\n{CLEAN}```\nAny more, just ask.".encode(),
+    "Markdown": "\n".join(
+        ["```", *(f"| {row.replace(',', ' | ')} |" for row in (HEADER, ":---,---:,---", *ROWS)), "```"]
+    ).encode(),
+    **{word: CLEAN.replace("failed", word).encode() for word in ("NA", "N/A", "#N/A")},
+    "a workbook": workbook(Notes=[["nothing"]], Runs=[["March"], [], HEADER.split(","), *CELLS]),
     "other minus and exponent": CLEAN.replace("-2e-3", "\u22122D-3").encode(),
 }
 
@@ -73,7 +95,7 @@ REFUSALS = {
     "x,yield\n1,2\n#DIV/0!,3\n": "row 3, column 1",
     "x,yield\n1,2\n,3\n": "row 3, column 1 .* an empty cell",
     "x,yield\n1,1e999\n": "row 2, column 2",
-    "x,yield\n1,NA\n": 'Write "failed"',
+    "x,yield\n1,none\n": 'Write "failed"',
     "x,yield\n1,2\n0,5,3\n": "row 3, column 3: the row is longer than the header",
     "x,yield\n1,5,3\n2,5,4\n": "row 2, column 3: the row is longer than the header",
     'x,yield,note\n1,2,"open\n3,4,fine\n': "row 2: a quotation mark",
@@ -81,6 +103,7 @@ REFUSALS = {
     "x,y\n1,2\n": "has no column 'yield'. Row 1 has 'x', 'y'",
     "\n": "is empty",
     "PK\x03\x04": "Save the sheet as CSV",
+    "x,yield\n#REF!,failed\n1,2\n": "row 2, column 1",
 }
 
 
@@ -120,3 +143,22 @@ def test_any_text_is_read_or_refused_by_name(text):
         assert "runs.csv" in str(error)  # noqa: PT017
     else:
         assert len(X) == len(y)
+
+
+def test_a_workbooks_error_cells_are_not_pending_runs_and_its_sheet_is_not_guessed():
+    assert math.isnan(read(workbook(Runs=[["x", "yield"], [1, "#N/A"], [2, 3]]))[2][0])
+    with pytest.raises(ValueError, match="several sheets: 'A', 'B'"):
+        read(workbook(A=[["x", "yield"], [1, 2]], B=[["x", "yield"], [1, 3]]))
+
+
+@settings(max_examples=40)
+@given(
+    rows=st.lists(st.tuples(*[st.floats(-1e300, 1e300).map(lambda x: float(f"{x:.14e}"))] * 2), min_size=1, max_size=4),
+    units=st.sampled_from([[], [("m/s", "kg")], [("-", "")]]),
+    form=st.sampled_from(["workbook", "Markdown"]),
+)
+def test_any_numbers_are_read_exactly_from_workbooks_and_markdown(rows, units, form):
+    cells = [("µ", "yield"), *units, *rows, (0.5, 0.5)]
+    lines = [f"|{a}|{b}|" for a, b in (cells[0], ("---", "---"), *cells[1:])]
+    names, X, y = read(workbook(Runs=cells) if form == "workbook" else "\n".join(lines))
+    assert (names, X[:-1], y[:-1]) == (["µ"], [[x] for x, _ in rows], [y for _, y in rows])

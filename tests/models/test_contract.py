@@ -22,9 +22,9 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 from gpytorch.models import ExactGP
 
 import hrk_torch as hrk
-from tests.helpers import MODELS, NOISY, close, data, design, same_predictions, tensor
+from tests.helpers import EMULATORS, EVERY, close, data, design, is_noisy, same_predictions, tensor
 
-pytestmark = pytest.mark.parametrize("name", MODELS)
+pytestmark = pytest.mark.parametrize("name", EVERY)
 # BoTorch's own remarks on its line searches and on the jitter of its cached roots.
 tolerate_botorch = pytest.mark.filterwarnings(
     "ignore::botorch.exceptions.OptimizationWarning",
@@ -45,11 +45,11 @@ def two_outputs(name, frame):
 
 
 def test_fit_gpytorch_mll_gives_the_same_model(name, frame):
-    model = MODELS[name](*frame.data(name))
+    model = EVERY[name](*frame.data(name))
     mll = fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     assert isinstance(model, ExactGP)
     assert not mll.training
-    assert "lengthscale=[" in repr(model)
+    assert ("structure" if name in EMULATORS else "lengthscale=[") in repr(model)
     same_predictions(model, frame.fitted(name), frame.design(5, seed=7), 0)
 
 
@@ -59,20 +59,24 @@ def test_the_posterior_has_botorchs_shapes_and_agrees_with_predict(name, frame):
     assert posterior.mean.shape == posterior.variance.shape == model.scale(X).shape == (2, 3, 4, 1)
     assert posterior.rsample(torch.Size([5])).shape == (5, 2, 3, 4, 1)
     close(posterior.distribution.mean, prediction.mean)
-    close(posterior.covariance_matrix.diagonal(dim1=-2, dim2=-1), prediction.variance)
+    close(posterior.distribution.covariance_matrix.diagonal(dim1=-2, dim2=-1), prediction.variance)
     close(model.posterior(X, observation_noise=True).variance, prediction.variance + prediction.noise_variance)
     noise = tensor([[0.3 * frame.unit**2]] * 4)
-    close(model.posterior(X, observation_noise=noise).variance, prediction.variance + noise)
+    if model.units.is_linear:
+        close(model.posterior(X, observation_noise=noise).variance, prediction.variance + noise)
+    else:
+        with pytest.raises(UnsupportedError, match="Pass True instead"):
+            model.posterior(X, observation_noise=noise)
 
 
 def test_samples_have_the_posteriors_moments_and_quantiles(name, frame):
     points = design(5, seed=7)
     posterior = frame.fitted(name).posterior(
-        frame.at(torch.cat([points, points[:1] + 0.02])), observation_noise=name in NOISY
+        frame.at(torch.cat([points, points[:1] + 0.02])), observation_noise=is_noisy(name)
     )
     samples = sampler(8192)(posterior)[..., 0]
     close(samples.mean(0), posterior.mean, 0.01)
-    close(samples.T.cov(), posterior.covariance_matrix, 0.08)
+    close(samples.T.cov(), posterior.distribution.covariance_matrix, 0.08)
     close((samples < posterior.quantile(tensor(0.9))[:, 0]).double().mean(0), torch.full((6,), 0.9), 0.02)
 
 
@@ -103,7 +107,7 @@ def test_botorchs_criteria_optimize(name, frame, criterion):
 def test_several_outputs_are_separate_models_and_serve_hypervolume(name, frame):
     points = frame.design(5, seed=7)
     X, Y = two_outputs(name, frame)
-    model = MODELS[name](X, Y).fit()
+    model = EVERY[name](X, Y).fit()
     posterior = model.posterior(points)
     same_predictions(model.subset_output([0]), frame.fitted(name), points, 1e-3)
     close(model.subset_output([1, 0]).posterior(points).variance, posterior.variance.flip(-1), 1e-6)
@@ -118,9 +122,9 @@ def test_several_outputs_are_separate_models_and_serve_hypervolume(name, frame):
 
 def test_conditioning_equals_rebuilding_at_fixed_parameters(name, frame):
     model, (X, Y) = frame.fitted(name), frame.data(name)
-    new = torch.cat([frame.design(2, seed=3), X[:1] if name in NOISY else X[:0]])
+    new = torch.cat([frame.design(2, seed=3), X[:1] if is_noisy(name) else X[:0]])
     conditioned = model.condition_on_observations(new, frame.surface(new))
-    rebuilt = MODELS[name](torch.cat([X, new]), torch.cat([Y, frame.surface(new)]))
+    rebuilt = EVERY[name](torch.cat([X, new]), torch.cat([Y, frame.surface(new)]))
     rebuilt.load_state_dict(model.state_dict())
     same_predictions(conditioned, rebuilt, frame.design(5, seed=7), 1e-4 if name == "shp" else 1e-7)
     close(conditioned.log_likelihood(), rebuilt.log_likelihood(), 1e-4)
@@ -144,7 +148,7 @@ def test_each_fantasy_is_a_conditioned_model_and_carries_gradients(name, frame):
 def test_a_model_list_fits_and_conditions(name, frame):
     points = frame.design(5, seed=7)
     X, Y = two_outputs(name, frame)
-    models = ModelListGP(*(MODELS[name](X, Y[:, i]) for i in range(2)))
+    models = ModelListGP(*(EVERY[name](X, Y[:, i]) for i in range(2)))
     fit_gpytorch_mll(SumMarginalLogLikelihood(models.likelihood, models))
     new, values = points[:2], frame.unit * tensor([[0.3, 5.0], [0.1, 7.0]])
     together = models.condition_on_observations([new, new], values).posterior(points).mean
@@ -156,11 +160,11 @@ def test_a_model_list_fits_and_conditions(name, frame):
 def test_batch_cross_validation_gives_each_folds_own_fit(name, frame):
     X, Y = (t[:10] for t in frame.data(name))
     folds = gen_loo_cv_folds(X, Y)
-    options = dict(getattr(MODELS[name], "keywords", {}))
+    options = dict(getattr(EVERY[name], "keywords", {}))
     result = batch_cross_validation(
         type(frame.fitted(name)), ExactMarginalLogLikelihood, folds, model_init_kwargs=options
     )
-    alone = MODELS[name](folds.train_X[3], folds.train_Y[3]).fit().predict(folds.test_X[3])
+    alone = EVERY[name](folds.train_X[3], folds.train_Y[3]).fit().predict(folds.test_X[3])
     close(result.posterior.mean[3], alone.mean, 1e-3)
     close(result.posterior.variance[3], alone.variance, 1e-2)
 
@@ -173,11 +177,14 @@ def test_thompson_sampling_prefers_high_values(name, frame):
 @pytest.mark.parametrize("training", [True, False])
 def test_loading_other_parameters_changes_the_predictions(name, frame, training):
     points = frame.design(5, seed=7)
-    model = MODELS[name](*frame.data(name))
-    before = model.predict(points).variance
+    model = EVERY[name](*frame.data(name))
+    before = model.posterior(points).variance
     model.train(training).load_state_dict(frame.fitted(name).state_dict())
     same_predictions(model, frame.fitted(name), points)
-    model.covar_module.base_kernel.lengthscale = 0.11
+    if name in EMULATORS:
+        model.outcome_transform.spread *= 1.1
+    else:
+        model.covar_module.base_kernel.lengthscale = 0.11
     assert not torch.allclose(model.predict(points).variance, frame.fitted(name).predict(points).variance, atol=0)
     assert not torch.allclose(before, frame.fitted(name).predict(points).variance, atol=0)
 
@@ -196,17 +203,21 @@ def test_copies_casts_and_files_keep_the_model(name, frame, tmp_path):
 
 
 def test_log_outputs_and_warped_inputs(name, frame):
+    if name in EMULATORS:
+        with pytest.raises(UnsupportedError, match="chooses the inputs' scales itself"):
+            EVERY[name](*frame.data(name), input_transform=Warp(2, [0, 1], bounds=frame.bounds))
+        return
     points = frame.design(5, seed=7)
     X, Y = frame.data(name)
     Y = Y / frame.unit + math.log(frame.unit)
-    logged = MODELS[name](X, Y.exp(), outcome_transform=Log()).fit()
-    plain = MODELS[name](X, Y, outcome_transform=None).fit()
+    logged = EVERY[name](X, Y.exp(), outcome_transform=Log()).fit()
+    plain = EVERY[name](X, Y, outcome_transform=None).fit()
     close(logged.predict(points).interval()[1], plain.predict(points).interval()[1].exp(), 1e-2)
     close(logged.posterior(points).variance, logged.predict(points).variance, 1e-6)
     close(logged.log_likelihood(), plain.log_likelihood() - Y.sum(), 1e-2)
-    warped = MODELS[name](*frame.data(name), input_transform=Warp(2, [0, 1], bounds=frame.bounds)).fit()
+    warped = EVERY[name](*frame.data(name), input_transform=Warp(2, [0, 1], bounds=frame.bounds)).fit()
     assert (warped.input_transform.concentration0 - 1).abs().max() > 1e-3
-    close(warped.predict(X).mean, frame.surface(X), 0.3 if name in NOISY else 1e-3)
+    close(warped.predict(X).mean, frame.surface(X), 0.3 if is_noisy(name) else 1e-3)
 
 
 @pytest.mark.parametrize(
@@ -214,7 +225,7 @@ def test_log_outputs_and_warped_inputs(name, frame):
 )
 def test_no_tensor_lands_on_the_default_device(name, frame, device):
     points = frame.design(5, seed=7)
-    model, X, bounds = MODELS[name](*frame.data(name)).to(device), points.to(device), frame.bounds.to(device)
+    model, X, bounds = EVERY[name](*frame.data(name)).to(device), points.to(device), frame.bounds.to(device)
     Y = frame.surface(points).to(device)
     with torch.device("meta"):  # any tensor made without a device would now be unusable
         prediction = model.fit().predict(X)
@@ -264,16 +275,16 @@ def test_second_and_forward_derivatives_equal_differences(name, frame):
 
 
 def test_gpytorchs_own_prediction_follows_a_new_fit(name, frame):
-    model, points = MODELS[name](*frame.data(name)).eval(), frame.design(5, seed=7)
+    model, points = EVERY[name](*frame.data(name)).eval(), frame.design(5, seed=7)
     before = model(points).mean
     after = model.fit()(points).mean
     assert not torch.allclose(before, after)
-    close(model.outcome_transform.untransform(after[:, None])[0], model.predict(points).mean, 1e-5)
+    close(after, model.process().moments(model.units.points(points))[0], 1e-5)
 
 
 def test_loo_cv_scores_our_predictor_or_is_refused(name, frame):
     model = frame.fitted(name)
-    if name in ("shp", "limit"):
+    if name in ("shp", "limit", *EMULATORS):
         with pytest.raises(UnsupportedError, match="leave_one_out"):
             loo_cv(model)
     else:  # BoTorch holds the mean, where we estimate it again
@@ -283,6 +294,6 @@ def test_loo_cv_scores_our_predictor_or_is_refused(name, frame):
 
 def test_float32_data_take_a_float32_posterior_transform(name, frame):
     (X, Y), points = (t.float() for t in two_outputs(name, frame)), frame.design(5, seed=7).float()
-    model, transform = MODELS[name](X, Y), ScalarizedPosteriorTransform(torch.tensor([2.0, -1.0]))
-    close(model.posterior(points, posterior_transform=transform).mean, model.predict(points).mean @ tensor([2, -1]))
+    model, transform = EVERY[name](X, Y), ScalarizedPosteriorTransform(torch.tensor([2.0, -1.0]))
+    close(model.posterior(points, posterior_transform=transform).mean, model.posterior(points).mean @ tensor([2, -1]))
     assert transform.weights.dtype == torch.float32

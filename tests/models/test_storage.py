@@ -1,11 +1,14 @@
+import json
 import os
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+import safetensors
 import torch
 from botorch.models.transforms import Bilog, ChainedOutcomeTransform, Log, Normalize, Standardize, Warp
+from botorch.models.transforms.input import Log10
 from gpytorch.kernels import RBFKernel
 from hypothesis import given
 from hypothesis import strategies as st
@@ -46,7 +49,7 @@ def test_any_model_comes_back_whole(name, batch, outputs, trend, lengthscale, ex
 
 def test_botorchs_transforms_and_known_noise_are_stored():
     chain = ChainedOutcomeTransform(log=Log(), standardize=Standardize(1))
-    for inputs in (Warp(2, [1], bounds=box(2)), Normalize(2, indices=[1]), None):
+    for inputs in (Warp(2, [1], bounds=box(2)), Normalize(2, indices=[1]), Log10([0]), None):
         model = hrk.HRK(X, Y.exp(), 0.01 * Y.exp(), inputs, chain).fit()
         same_predictions(round_trip(model), model, POINTS)
     updated = model.condition_on_observations(POINTS[:1], [[1.0]])
@@ -72,14 +75,17 @@ class Payload:
 def test_damaged_foreign_and_newer_files_are_refused(tmp_path, capsys):
     path = tmp_path / "model.pt"
     fitted("hrk").save(path)
-    whole, contents = path.read_bytes(), torch.load(path, weights_only=True)
-    at = whole.index(X.numpy().tobytes()[:32])
-    for damaged in (b"", whole[: len(whole) // 2], whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]):
-        path.write_bytes(damaged)
-        with pytest.raises(ValueError, match="truncated, damaged"):
-            hrk.load(path)
+    new, old = path.read_bytes(), (DATA / "release-0.1.0" / "hrk.pt").read_bytes()
+    for whole, part in ((new, X.numpy().tobytes()[:32]), (new, b"constant"), (old, b"constant")):
+        at = whole.index(part)
+        for damaged in (b"", whole[: len(whole) // 2], whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]):
+            path.write_bytes(damaged)
+            with pytest.raises(ValueError, match="truncated, damaged"):
+                hrk.load(path)
+    path.write_bytes(new.replace(b'"version":"2"', b'"version":"3"'))
+    with pytest.raises(ValueError, match="Upgrade"):
+        hrk.load(path)
     for other, message in (
-        (contents | {"version": 2}, "Upgrade"),
         ({"a": 1}, "not written by"),
         (Payload(), "not a saved model"),
     ):
@@ -93,11 +99,11 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     path = tmp_path / "model.pt"
     fitted("hrk").save(path)
 
-    def full_disk(contents, file):
-        file.write(b"half")
+    def full_disk(draft, contents):
+        draft.write_text("half")
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(torch, "save", full_disk)
+    monkeypatch.setattr(Path, "write_bytes", full_disk)
     with pytest.raises(OSError, match="No space"):
         fitted("ordinary").save(path)
     assert list(tmp_path.iterdir()) == [path]
@@ -146,3 +152,18 @@ def test_the_file_and_then_its_folder_are_synced(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda handle: synced.append(os.fstat(handle).st_ino))
     fitted("hrk").save(tmp_path / "model.pt")
     assert synced == [(tmp_path / "model.pt").stat().st_ino, tmp_path.stat().st_ino]
+
+
+def test_a_file_is_plain_safetensors_and_json(tmp_path):
+    fitted("hrk").save(tmp_path / "model")
+    with safetensors.safe_open(tmp_path / "model", "numpy") as file:
+        assert json.loads(file.metadata()["contents"])["model"] == "HeteroskedasticRationalKriging"
+        close(file.get_tensor("/runs/X"), X, 0)
+
+
+@pytest.mark.parametrize("name", ["emulator", "noisy-emulator", "hrk"])
+def test_files_of_format_2_still_open(name):
+    recorded = json.loads((DATA / "model-v2.json").read_text())[name]
+    prediction = hrk.load(DATA / f"model-v2-{name}.model").predict(recorded["points"])
+    for field, values in recorded["predictions"].items():
+        close(getattr(prediction, field), values, 1e-5)

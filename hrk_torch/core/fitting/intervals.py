@@ -15,6 +15,7 @@ from hrk_torch.core.numerics.linalg import ROUNDING, add_diagonal, cholesky_or_n
 
 LEAST_LEVEL, MOST_LEVELS = 5, 5  # sites that make a level of a sweep, and levels of each input that are tried
 SWEEP_FROM = 30.0  # times by which leaving out a level must raise the variance over leaving out one site
+DENSE_FROM = 0.005  # of the response's sd: the usual left-out error below which the lines are densely run
 
 
 def parameter_factor(degrees: float, parameters: Tensor, weights: Tensor | float = 0.0) -> Tensor:
@@ -27,19 +28,22 @@ def parameter_factor(degrees: float, parameters: Tensor, weights: Tensor | float
     return (degrees + 2 * parameters) / (degrees - 2 * parameters - weights - 2).clamp_min(degrees / 4)
 
 
-def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor) -> Tensor:
+def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor, columns: tuple[int, ...] | None) -> Tensor:
     """Return the factor by which a variance falls short between the levels of a sweep, or 1.
 
     Along a sweep's lines the runs repeat much the same few facts about the direction across them, and the likelihood
     counts each as new. Leaving out one site cannot show that. Leaving out a whole level does.
     """
     regression, factors = deviance.regression, torch.ones_like(variance)
-    n, (values, order) = regression.y.shape[-1], (regression.X / input_range(regression.X)[1][:, None]).sort(-2)
+    X = regression.X if columns is None else regression.X[..., list(columns)]
+    n, (values, order) = X.shape[-2], (X / input_range(X)[1][:, None]).sort(-2)
     is_swept = (values[:, LEAST_LEVEL - 1 :] - values[:, : max(n + 1 - LEAST_LEVEL, 0)] < 0.2 / n).any(-2)
     if not is_swept.any():
         return factors
     added = deviance.added.expand_as(denominator) + deviance.jitter
     alone = 1 / deviance.kriging.precision_diagonal()
+    errors = deviance.kriging.alpha * alone / deviance.kriging.denominator
+    is_swept &= (errors.abs().median(-1).values < DENSE_FROM * regression.y.std(-1))[:, None]
     for i, j in is_swept.nonzero().tolist():
         levels, scores = _levels(values[i, :, j], order[i, :, j]), []
         for level in levels[:: math.ceil(len(levels) / MOST_LEVELS) or 1]:

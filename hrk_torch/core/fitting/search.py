@@ -14,7 +14,7 @@ from hrk_torch.core.kernels.correlations import Linearization
 from hrk_torch.core.kernels.family import Coordinates, Family
 from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.numerics.batches import all_members
-from hrk_torch.core.numerics.geometry import input_range
+from hrk_torch.core.numerics.geometry import scattered_order
 from hrk_torch.core.numerics.linalg import add_diagonal, diagonal
 from hrk_torch.core.numerics.newton import Evaluation, minimize
 from hrk_torch.core.posterior.prior import Correlator
@@ -157,7 +157,7 @@ def _descend(regression: Regression, family: Family, start: Start | None) -> tup
     # Bends are freed last: from a poor start they wander off, and stand in for the lengthscales.
     plain = replace(family, bent=False)
     if start is None and regression.y.shape[-1] > SUBSET_FROM:
-        objective, x, _ = _descend(_third(regression), family, None)
+        objective, x, _ = _descend(regression.at(scattered_order(regression.X)[:, ::3]), family, None)
         start = objective.start(x)
     is_bent = start is not None and getattr(start.kernel, "bend", None) is not None
     objective = Objective(regression, family if is_bent else plain)
@@ -190,13 +190,6 @@ def _scan(objective: Objective) -> Tensor:
     regression = replace(objective.regression, rule=None).select(repeated)
     losses = objective.evaluate(regression, starts.flatten(0, 1), repeated)[1].loss
     return starts[losses.nan_to_num(math.inf).view(len(starts), -1).argmin(0), objective.members]
-
-
-def _third(regression: Regression) -> Regression:
-    """Keep a third of the sites, chosen without regard to their order or their units."""
-    X = regression.X
-    direction = torch.linspace(1, 2, X.shape[-1], dtype=X.dtype, device=X.device).sqrt()
-    return regression.at(((X / input_range(X)[1][:, None]) @ direction).argsort(-1)[:, ::3])
 
 
 class RatioSearch:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hrk_torch.core.fitting.regression import Rule
 from hrk_torch.core.fitting.search import Optimum, Search, Start
-from hrk_torch.core.numerics.batches import map_tensors, snapshot
+from hrk_torch.core.numerics.batches import flatten, snapshot, unflatten
 from hrk_torch.core.posterior.prior import Correlator, Prior, RationalDenominator, Sampling
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.runs import Runs, Sites
@@ -40,6 +40,7 @@ class Fit:
         volatility: A volatile scale.
         latent: Varying noise.
         is_noisy: Which members were found to have noise, where that was not known.
+        parameters: How many parameters the runs have in effect determined, apart from the trend and the scale.
     """
 
     kernel: Correlator
@@ -50,6 +51,7 @@ class Fit:
     volatility: Sampling | None = None
     latent: Latent | None = None
     is_noisy: Tensor | None = None
+    parameters: Tensor | None = None
 
 
 class Scale(ABC):
@@ -128,7 +130,10 @@ class Specification:
         df: The degrees of freedom of a Student-t process.
         variance: Values at which to hold `nu^2`. The other parameters are fitted as if it were free.
         widen: Whether to raise the variance for what fitting the kernel has hidden.
+        caution: The power to which the factor for fitted parameters is raised.
         magnitude: The size of the responses, which is all that sets the variance if they are constant.
+        spent: How many parameters were fitted to the same runs beforehand.
+        continuous: The inputs that have points between their levels, if not all do.
     """
 
     search: Search
@@ -139,7 +144,10 @@ class Specification:
     df: float = math.inf
     variance: Tensor | None = None
     widen: bool = True
+    caution: float = 1.0
     magnitude: Tensor | float = 1.0
+    spent: Tensor | float = 0.0
+    continuous: tuple[int, ...] | None = None
 
 
 @torch.no_grad()
@@ -147,11 +155,8 @@ def fit(specification: Specification, runs: Runs, earlier: Fit | None = None) ->
     """Estimate the parameters of a batch, starting from an earlier fit if there is one."""
     batch = runs.y.shape[:-1]
     start = None if earlier is None else specification.noise.restart(earlier)
-    specification, runs, start = map_tensors(
-        lambda tensor: tensor.reshape(batch.numel(), *tensor.shape[len(batch) :]), (specification, runs, start)
-    )
-    result = specification.noise.fit(specification, runs, start)
-    return snapshot(map_tensors(lambda tensor: tensor.reshape((*batch, *tensor.shape[1:])), result))
+    specification, runs, start = flatten((specification, runs, start), batch)
+    return snapshot(unflatten(specification.noise.fit(specification, runs, start), batch))
 
 
 def prior_of(specification: Specification, fit: Fit, runs: Runs) -> Prior:

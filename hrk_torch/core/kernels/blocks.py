@@ -14,7 +14,8 @@ from hrk_torch.core.numerics.geometry import input_range
 
 BLEND_START, BLEND_RANGE = -4.0, (-25.0, 6.0)
 BLEND_COST = 0.5  # of -log(Matern share): a pure Gaussian kernel is overconfident
-BEND_LIMIT, BEND_COST = 1.8, 2.5
+BEND_LIMIT, BEND_COST = 1.5, 2.5
+RIDGE_LENGTH = 1.5  # of a direction under its prior: about one over a usual lengthscale
 
 
 class Penalty(NamedTuple):
@@ -127,3 +128,28 @@ class Bends(Block):
     def motion(self, X: Tensor, kernel: Stationary) -> Motion:
         assert kernel.bend is not None
         return Motion(list(range(X.shape[-1])), bend_tangents(X, kernel.bend) / kernel.lengthscale[:, None])
+
+
+class Ridges(Block):
+    """The loadings of r directions in the unit cube, under a normal prior."""
+
+    field, reach = "ridges", 0.5
+
+    def __init__(self, X: Tensor, count: int) -> None:
+        self.shape = X.shape[-1], count
+        self.start = X.new_zeros(len(X), X.shape[-1] * count)
+        self.lower, self.upper = self.start - 100, self.start + 100
+
+    def encode(self, value: Tensor) -> Tensor:
+        return value.flatten(1)
+
+    def decode(self, x: Tensor, members: Tensor) -> Tensor:
+        return x.unflatten(1, self.shape)
+
+    def penalty(self, x: Tensor, members: Tensor) -> Penalty:
+        firmness = torch.full_like(x, 2 * self.shape[0] / RIDGE_LENGTH**2)
+        return Penalty(firmness * x * x / 2, firmness * x, firmness)
+
+    def motion(self, X: Tensor, kernel: Stationary) -> Motion:
+        d, count = self.shape
+        return Motion([d + j for j in range(count)] * d, (X - X.mean(-2, keepdim=True)).repeat_interleave(count, -1))

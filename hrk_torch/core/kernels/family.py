@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hrk_torch.core.kernels.blocks import Bends, Block, Lengthscales, Penalty, Shares
+from hrk_torch.core.kernels.blocks import Bends, Block, Lengthscales, Penalty, Ridges, Shares
 from hrk_torch.core.kernels.correlations import Correlation, Linearization, Motion
 from hrk_torch.core.kernels.kernel import Stationary
 
@@ -21,6 +21,7 @@ class Family:
         multiples: Bounds on that multiple. `(1, 1)` holds the lengthscales.
         shape: `batch x k` shapes to hold.
         bent: Whether the inputs are bent.
+        ridges: How many directions to learn. They go with neither bends nor tied lengthscales.
     """
 
     correlation: Correlation
@@ -28,11 +29,14 @@ class Family:
     multiples: tuple[float | None, float | None] = (None, None)
     shape: Tensor | None = None
     bent: bool = False
+    ridges: int = 0
 
     def blocks(self, X: Tensor) -> list[Block]:
         """Return the parameters for the given sites, in the order of a `Linearization`."""
         blocks: list[Block] = [Lengthscales(X, self.tied_to, self.multiples)]
-        return [*blocks, *([Bends(X)] if self.bent else []), Shares(X, self.correlation.num_shape, self.shape)]
+        blocks += [Bends(X)] if self.bent else []
+        blocks += [Ridges(X, self.ridges)] if self.ridges else []
+        return [*blocks, Shares(X, self.correlation.num_shape, self.shape)]
 
 
 class Coordinates:
@@ -70,14 +74,19 @@ class Coordinates:
     def linearize(self, X: Tensor, kernel: Stationary) -> Linearization:
         """Return R, with its derivatives in the coordinates."""
         motion, d = None, X.shape[-1]
-        if motions := [own for block in self.blocks if (own := block.motion(X, kernel))]:
+        if motions := [one for block in self.blocks if (one := block.motion(X, kernel))]:
             motion = Motion([i for own in motions for i in own.columns], torch.cat([m.tangents for m in motions], -1))
         full = kernel.correlation.linearize(kernel.scaled(X), kernel.shape, motion)
-        if self.family.tied_to is None:
+        if self.family.tied_to is None and not self.family.ridges:
             return full
 
+        def own(t: Tensor) -> Tensor:
+            """Add up the derivatives in tied lengthscales. A ridge has none: its loadings set its length."""
+            lengths = t[..., :d] if self.family.tied_to is None else t[..., :d].sum(-1, keepdim=True)
+            return torch.cat([lengths, t[..., d + self.family.ridges :]], -1)
+
         def differentiate(M: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-            a, b = (torch.cat([t[..., :d].sum(-1, keepdim=True), t[..., d:]], -1) for t in full.differentiate(M, v))
-            return a, b
+            sums, products = full.differentiate(M, v)
+            return own(sums), own(products)
 
         return Linearization(full.matrix, differentiate)

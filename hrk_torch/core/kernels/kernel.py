@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from hrk_torch.core.kernels.correlations import Correlation
@@ -17,16 +18,20 @@ class Stationary:
         lengthscale: `batch x d` lengthscales.
         shape: `batch x k` further parameters of that function.
         bend: The parameters of `bend_inputs`, if the inputs are bent.
+        ridges: `batch x d x r` directions. The points' projections on them are further inputs.
     """
 
     correlation: Correlation
     lengthscale: Tensor
     shape: Tensor
     bend: Tensor | None = None
+    ridges: Tensor | None = None
 
     def scaled(self, X: Tensor) -> Tensor:
         """Return the points as the correlation function takes them."""
-        return (X if self.bend is None else bend_inputs(X, self.bend)) / self.lengthscale[..., None, :]
+        X = X if self.bend is None else bend_inputs(X, self.bend)
+        scaled = X / self.lengthscale[..., None, :]
+        return scaled if self.ridges is None else torch.cat([scaled, X @ self.ridges], -1)
 
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:
         return self.correlation(self.scaled(first), self.scaled(second), self.shape)

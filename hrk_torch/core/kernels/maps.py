@@ -15,8 +15,10 @@ def bend_inputs(X: Tensor, bend: Tensor) -> Tensor:
         bend: `batch x 4 x d`: the centre and the width of each input's range, a strength b in (-2, 2), and a
             margin. With `u = (x - centre) / width` the map is `log(1 + b u) / b`, so a strength of zero leaves the
             input alone. It turns into a straight line where `1 + b u` falls to `margin` times its least value in the
-            range, and where it rises to its greatest over `margin`.
+            range, and where it rises to its greatest over `margin`. Each further four rows are a further bend.
     """
+    if bend.shape[-2] > 4:
+        return bend_inputs(bend_inputs(X, bend[..., :4, :]), bend[..., 4:, :])
     centre, width, b, margin = bend.split(1, -2)
     u, b = (X - centre) / width, torch.where(b == 0, 1e-30, b)
     half = b.abs() / 2

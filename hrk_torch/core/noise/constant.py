@@ -52,17 +52,23 @@ class ConstantNoise(Noise):
         """Set the variances of the signal and the noise. The sites tell of the first, and every run of the second."""
         deviance, noise = optimum.deviance, optimum.deviance.regression.diagonal
         variance, level = deviance.variance, deviance.variance * deviance.ratio
+        parameters = optimum.parameters + specification.spent
         if specification.widen:
-            fitted = optimum.parameters, specification.scale.parameters(denominator)
-            variance = variance * sweep_factor(deviance, deviance.kriging.denominator, variance)
-            variance = variance * parameter_factor(max(deviance.degrees - noise.replicates, 1), *fitted)
-            level = level * parameter_factor(deviance.degrees, *fitted)
+            fitted = parameters, specification.scale.parameters(denominator)
+            variance = variance * sweep_factor(
+                deviance, deviance.kriging.denominator, variance, specification.continuous
+            )
+            variance = (
+                variance
+                * parameter_factor(max(deviance.degrees - noise.replicates, 1), *fitted) ** specification.caution
+            )
+            level = level * parameter_factor(deviance.degrees, *fitted) ** specification.caution
         elif not noise.sets_variance:  # hetGP divides by all the runs, whatever the trend
             variance = deviance.squares / (deviance.regression.y.shape[-1] + noise.replicates)
             level = variance * deviance.ratio
         variance = settled(variance, deviance, specification)
         ratio = torch.where(deviance.is_explained | (self.held is not None), deviance.ratio, level / variance)
-        return Fit(optimum.kernel, variance, ratio, deviance.kriging.coefficients, denominator)
+        return Fit(optimum.kernel, variance, ratio, deviance.kriging.coefficients, denominator, parameters=parameters)
 
     def merge(self, runs: Runs) -> Sites:
         """Merge the runs for fitting."""

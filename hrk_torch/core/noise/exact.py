@@ -31,12 +31,14 @@ class NoNoise(Noise):
     def complete(self, specification: Specification, optimum: Optimum) -> Fit:
         """Fit the scale and the variance."""
         fit, deviance = specification.scale.fit_exact(optimum), optimum.deviance
-        variance = fit.variance
+        variance, parameters = fit.variance, optimum.parameters + specification.spent
         if specification.widen:
-            variance = variance * sweep_factor(deviance, at_sites(fit.denominator, optimum), variance)
+            variance = variance * sweep_factor(
+                deviance, at_sites(fit.denominator, optimum), variance, specification.continuous
+            )
             weights = specification.scale.parameters(fit.denominator)
-            variance = variance * parameter_factor(deviance.degrees, optimum.parameters, weights)
-        return replace(fit, variance=settled(variance, deviance, specification))
+            variance = variance * parameter_factor(deviance.degrees, parameters, weights) ** specification.caution
+        return replace(fit, variance=settled(variance, deviance, specification), parameters=parameters)
 
     def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
         is_rough = fit.ratio > ROUGH_FROM

@@ -12,6 +12,7 @@ from hrk_torch.core.fitting.search import Optimum, Start
 from hrk_torch.core.fitting.specification import Fit, Specification
 from hrk_torch.core.noise.constant import ConstantNoise
 from hrk_torch.core.noise.exact import ROUGH_FROM, NoNoise
+from hrk_torch.core.noise.varying import VaryingNoise
 from hrk_torch.core.numerics.batches import choose, map_tensors
 from hrk_torch.core.posterior.prior import Prior
 from hrk_torch.core.runs import Runs
@@ -26,13 +27,19 @@ class UnknownNoise(NoNoise):
 
     One search serves both. In it the noise follows the scale, as roughness does, so that the rule and the convex
     problem of the weights still apply. Where noise is found, it is then fitted again as a constant.
+
+    Attributes:
+        is_declared: Whether the user has said that there is some noise.
     """
+
+    is_declared: bool = False
 
     name, is_exact = "auto", False
 
     def fit(self, specification: Specification, runs: Runs, start: Start | None) -> Fit:
         sites, constant = runs.merge(), ConstantNoise(self.held)
-        if (sites.scatter.amax(-1).sqrt() > SAME * (runs.y.amax(-1) - runs.y.amin(-1))).any():  # replicates differ
+        replicates_differ = sites.scatter.amax(-1).sqrt() > SAME * (runs.y.amax(-1) - runs.y.amin(-1))
+        if self.is_declared or replicates_differ.any():
             fit = constant.fit(specification, runs, start)
             return replace(fit, is_noisy=torch.ones_like(fit.ratio, dtype=torch.bool))
 
@@ -62,7 +69,8 @@ class UnknownNoise(NoNoise):
     def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
         if fit.is_noisy is None or not fit.is_noisy.any():
             return super().add_to(prior, fit, runs)
-        noisy = ConstantNoise().add_to(prior, replace(fit, ratio=fit.ratio * fit.is_noisy), runs)
+        noise = ConstantNoise() if fit.latent is None else VaryingNoise()
+        noisy = noise.add_to(prior, replace(fit, ratio=fit.ratio * fit.is_noisy), runs)
         return replace(noisy, jitter=torch.where(fit.is_noisy, noisy.jitter, prior.jitter))
 
     def restart(self, earlier: Fit) -> Start:

@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 
 def map_tensors(function: Callable[..., Tensor], record: T, *others: T) -> T:
-    """Apply a function to the matching tensors of records, through nested dataclasses and tuples.
+    """Apply a function to the matching tensors of records, through nested dataclasses, dicts and tuples.
 
     Tensors of indices are shared by a whole batch, and are left alone.
     """
@@ -21,9 +21,12 @@ def map_tensors(function: Callable[..., Tensor], record: T, *others: T) -> T:
     elif isinstance(record, tuple):
         parts = [map_tensors(function, *parts) for parts in zip(record, *others, strict=True)]
         result = type(record)(*parts) if hasattr(record, "_fields") else tuple(parts)
+    elif isinstance(record, dict):
+        result = {key: map_tensors(function, part, *(other[key] for other in others)) for key, part in record.items()}  # type: ignore[index]
     elif is_dataclass(record):
         values = {field.name: [getattr(one, field.name) for one in (record, *others)] for field in fields(record)}
-        result = replace(result, **{name: map_tensors(function, *parts) for name, parts in values.items()})
+        mapped = {name: map_tensors(function, *parts) for name, parts in values.items()}
+        result = replace(result, **mapped)
     return result
 
 
@@ -40,3 +43,13 @@ def all_members(values: Tensor) -> Tensor:
 def choose(condition: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """Take each member of a flat batch from `first` where the condition holds, and else from `second`."""
     return torch.where(condition.view(-1, *[1] * (first.dim() - 1)), first, second)
+
+
+def flatten(record: T, batch: torch.Size) -> T:
+    """Give every tensor one leading dimension in place of the batch's."""
+    return map_tensors(lambda tensor: tensor.reshape(batch.numel(), *tensor.shape[len(batch) :]), record)
+
+
+def unflatten(record: T, batch: torch.Size) -> T:
+    """Undo `flatten`."""
+    return map_tensors(lambda tensor: tensor.reshape((*batch, *tensor.shape[1:])), record)

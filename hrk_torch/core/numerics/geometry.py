@@ -41,3 +41,9 @@ def input_range(X: Tensor) -> tuple[Tensor, Tensor]:
     """Return the centre and the width of `input_box`."""
     low, high = input_box(X).unbind(-2)
     return (low + high) / 2, high - low
+
+
+def scattered_order(X: Tensor) -> Tensor:
+    """Order `batch x n x d` points so that every k-th is a fair subset, without regard to their order or units."""
+    direction = torch.linspace(1, 2, X.shape[-1], dtype=X.dtype, device=X.device).sqrt()
+    return ((X / input_range(X)[1][..., None, :]) @ direction[:, None])[..., 0].argsort(-1)

@@ -1,10 +1,8 @@
 """A posterior's distribution at each point by itself."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
 from torch import Tensor
 
 from hrk_torch.core.numerics.student import unit_quantile
@@ -34,9 +32,6 @@ class Marginals:
         """Return a quantile of a run, or of the latent function."""
         return self.mean + self.total(with_noise).sqrt() * unit_quantile(probability, self.df)
 
-    def nodes(self, with_noise: bool) -> Iterator[tuple[Tensor, Tensor | float]]:
-        """Yield the nodes and the weights of a Gauss-Hermite rule, for means of functions of the value."""
-        nodes, weights = np.polynomial.hermite_e.hermegauss(32)
-        deviation = self.total(with_noise).sqrt()
-        for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
-            yield self.mean + node * deviation, weight
+    def parts(self, with_noise: bool) -> tuple[Tensor | float, Tensor, Tensor]:
+        """Return the weights, means and sds of normal distributions that mix to these, in a leading dimension."""
+        return 1.0, self.mean[None], self.total(with_noise).sqrt().expand_as(self.mean)[None]

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from hrk_torch.core.numerics import student
 from hrk_torch.core.numerics.linalg import add_diagonal, colour, covariance_root, diagonal
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.posterior.prior import PointFunction, Prior
-from hrk_torch.core.runs import Sites
+from hrk_torch.core.runs import Runs, Sites
 
 CHUNK = 2**18  # numbers in the widest temporary of one chunk: small enough to stay in the cache
 
@@ -53,16 +53,16 @@ class Process(ABC):
         """Return the `batch x q` prior standard deviations of the signal."""
 
     @abstractmethod
-    def condition(self, X: Tensor, y: Tensor, noise: Tensor) -> "Process":
-        """Return the posterior after further runs with the given noise variances."""
+    def condition(self, X: Tensor, y: Tensor, noise: Tensor | None = None) -> "Process":
+        """Return the posterior after further runs, whose noise variances are the predicted ones unless given."""
 
     @abstractmethod
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Return the latent mean and variance at each site, given the other sites."""
 
     @abstractmethod
-    def log_likelihood(self) -> Tensor:
-        """Return the log density of the site means and the scatter, without the replicates' normalising terms."""
+    def log_likelihood(self, runs: Runs) -> Tensor:
+        """Return the log density of the runs, which must be those of the sites. Exact copies count once."""
 
     @property
     def width(self) -> int:
@@ -73,7 +73,7 @@ class Process(ABC):
         """Return the `batch x q` noise variances of one run at each point."""
         return torch.zeros_like(X[..., 0]) if self.prior.noise is None else self.prior.noise(X)
 
-    def with_noise(self, noise: PointFunction) -> Self:
+    def with_noise(self, noise: PointFunction) -> "Process":
         """Return the same posterior, with another noise for runs to come."""
         process = copy(self)
         process.prior = replace(self.prior, noise=noise)
@@ -84,6 +84,10 @@ class Process(ABC):
         if self.prior.roughness is None:
             return self.noise(X)
         return self.prior.roughness[..., None] * self.scale(X).square()
+
+    def run_variances(self, X: Tensor) -> Tensor:
+        """Return `run_variance` in bounded memory."""
+        return self.in_chunks(lambda part: self.run_variance(part)[..., None], X)[..., 0]
 
     def update_noise(self, projection: Projection) -> Tensor:
         """Return what to add to the variance at each point, to condition the covariance on a run there."""
@@ -113,9 +117,7 @@ class Process(ABC):
 
     def marginals(self, X: Tensor, noise: Tensor | None = None) -> Marginals:
         """Return the distribution at each point. The noise is that of one run, unless it is given."""
-        if noise is None:
-            noise = self.in_chunks(lambda part: self.run_variance(part)[..., None], X)[..., 0]
-        return Marginals(*self.moments(X), noise, self.df)
+        return Marginals(*self.moments(X), self.run_variances(X) if noise is None else noise, self.df)
 
     def left_out(self) -> Marginals:
         """Return the distribution at each site, given the other sites."""

@@ -23,7 +23,7 @@ from hrk_torch.core.numerics.linalg import (
 )
 from hrk_torch.core.posterior.prior import Prior
 from hrk_torch.core.posterior.process import Process, Projection
-from hrk_torch.core.runs import Sites
+from hrk_torch.core.runs import Runs, Sites
 
 
 class KrigingProcess(Process):
@@ -81,8 +81,9 @@ class KrigingProcess(Process):
     def scale(self, X: Tensor) -> Tensor:
         return self.prior.variance.sqrt()[..., None] / self._locate(X)[1]
 
-    def condition(self, X: Tensor, y: Tensor, noise: Tensor) -> Self:
+    def condition(self, X: Tensor, y: Tensor, noise: Tensor | None = None) -> Self:
         """Update the factor in O(n^2) a run. A noisy run at an existing site joins that site."""
+        noise = self.noise(X) if noise is None else noise
         if self.prior.noise is None or X.requires_grad or not self._repeats(X):
             return self.extend(X, y, noise)
         process = self
@@ -133,9 +134,12 @@ class KrigingProcess(Process):
         mean, variance = self.kriging.leave_one_out(self._added(self.kriging.denominator, self.sites.variance))
         return mean, self._variance * variance
 
-    def log_likelihood(self) -> Tensor:
+    def log_likelihood(self, runs: Runs) -> Tensor:
         prior, n, N = self.prior, self.sites.y.shape[-1], self.sites.num_runs
         volume = self.kriging.log_determinant(restricted=False) + n * prior.variance.log()
+        if prior.noise is not None:  # what merging the replicates has left out
+            variances = runs.variances(prior.noise(runs.X)).clamp_min(TINY)
+            volume = volume + variances.log().sum(-1) - runs.merge(variances).variance.log().sum(-1)
         if math.isinf(prior.df):
             return -(N * math.log(2 * math.pi) + volume + self.misfit) / 2
         constant = math.lgamma(self.df / 2) - math.lgamma(prior.df / 2) - N / 2 * math.log((prior.df - 2) * math.pi)

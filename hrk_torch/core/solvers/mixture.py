@@ -30,7 +30,7 @@ from hrk_torch.core.posterior.volatility import (
     latent_correlation,
     unconditional_correlation,
 )
-from hrk_torch.core.runs import Sites
+from hrk_torch.core.runs import Runs, Sites
 from hrk_torch.core.solvers.dense import KrigingProcess
 
 QUANTILE_SAMPLES = 4096
@@ -102,7 +102,7 @@ class MixtureProcess(Process):
             -2
         )
 
-    def condition(self, X: Tensor, y: Tensor, noise: Tensor) -> "MixtureProcess":
+    def condition(self, X: Tensor, y: Tensor, noise: Tensor | None = None) -> "MixtureProcess":
         """Draw the volatility afresh: new runs change its posterior, so there is no O(n^2) update."""
         old, y = self.sites, concatenate([self.sites.y, y], -1)
         sites = Sites(concatenate([old.X, X], -2), y, torch.zeros_like(y), torch.zeros_like(y), y.shape[-1])
@@ -117,7 +117,7 @@ class MixtureProcess(Process):
         spread = self.prior.variance[..., None, None] * variances + (means - mean[..., None, :]).square()
         return mean, (weights * spread).sum(-2)
 
-    def log_likelihood(self) -> Tensor:
+    def log_likelihood(self, runs: Runs) -> Tensor:
         """Return eq. 13, with the trend at its estimate under each draw, as for the other models."""
         trend = diagonal(self.draws.kriging.trend_factor) / (2 * math.pi * self.prior.variance[..., None, None]).sqrt()
         return (self.draws.log_weights + trend.log().sum(-1)).logsumexp(-1) - math.log(self.sampling.draws)

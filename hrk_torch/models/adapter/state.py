@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self, TypeAlias
 
 import torch
@@ -16,6 +17,7 @@ from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.inputs.checks import check_finite
 from hrk_torch.inputs.dataset import Dataset, training_set
+from hrk_torch.inputs.space import Reader, numbers_only
 from hrk_torch.models.adapter.likelihood import KrigingLikelihood
 from hrk_torch.models.units import RangeScaling, Units, default_outcome_transform
 
@@ -42,7 +44,7 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
             if isinstance(inputs, _DefaultType):
                 self.input_transform = RangeScaling(X).eval()
             elif inputs is not None:
-                inputs.to(X).train()(X)
+                check_finite(inputs.to(X).train()(X), "train_X, after the input_transform,")
                 self.input_transform = inputs.eval()
             outcomes = default_outcome_transform(Y) if isinstance(outcomes, _DefaultType) else outcomes
             if outcomes is not None:
@@ -71,6 +73,21 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
     def member_shape(self) -> torch.Size:
         """The batch shape, followed by the number of outputs if there are several."""
         return self._aug_batch_shape
+
+    @property
+    def input_names(self) -> list[str] | None:
+        """The names of the inputs, if they came with any."""
+        return self.dataset.input_names and list(self.dataset.input_names)  # type: ignore[return-value]
+
+    @property
+    def output_names(self) -> list[str] | None:
+        """The names of the outputs, if they came with any."""
+        return self.dataset.output_names and list(self.dataset.output_names)  # type: ignore[return-value]
+
+    @property
+    def reader(self) -> Reader:
+        """What turns the user's points into a checked tensor, matching columns by name."""
+        return Reader(numbers_only(self.dataset.X.shape[-1], self.dataset.input_names), self.dataset.X.device)
 
     def sites(self) -> Tensor:
         """Return the distinct inputs as the core sees them."""
@@ -160,13 +177,14 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
                 "set_train_data cannot replace train_Yvar. Build a new model and load this one's state_dict."
             )
         X = self._original_train_inputs if inputs is None else inputs[0] if isinstance(inputs, list | tuple) else inputs
+        X = self.reader(X, "inputs")
         X = X[..., 0, :, :] if X.dim() > self.dataset.Y.dim() else X
         dataset = training_set(X, self.units.restore(X, self.train_targets if targets is None else targets)[0], None)
         if strict and dataset.X.shape != self.dataset.sites.shape:
             raise ValueError("The new data have another shape than the old. Pass strict=False.")
         if self.assumes_exact_runs:
             dataset.check_deterministic("targets")
-        self.hold(dataset)
+        self.hold(replace(self.dataset, X=dataset.X, Y=dataset.Y))
 
     @property
     def _original_train_inputs(self) -> Tensor:

@@ -1,84 +1,119 @@
-"""Saving a model's data and parameters in one file, which holds tensors and plain values only."""
+"""A model's data and parameters in one file: tensors in the safetensors format, and the rest as JSON in its header."""
 
+import hashlib
 import io
+import json
 import os
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import safetensors.torch
 import torch
+from torch import Tensor
 
 from hrk_torch.inputs.checks import check_version
 from hrk_torch.inputs.files import replacing
+from hrk_torch.inputs.space import Space
 from hrk_torch.models.adapter.state import ModelState
-from hrk_torch.models.files.transforms import OWN, describe, rebuild
+from hrk_torch.models.files.transforms import describe_transform
 
-FORMAT, VERSION = "hrk_torch.model", 1
-
-
-def _plain(value: Any) -> Any:
-    """Replace NumPy's values, which could be read back only by running code."""
-    if isinstance(value, dict):
-        return {_plain(key): _plain(part) for key, part in value.items()}
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
-    return [_plain(part) for part in value] if type(value) in (list, tuple) else value
+FORMAT, VERSION = "hrk_torch.model", 2
+_ARCHIVE = b"PK\x03\x04"  # how version 1 begins
 
 
-def save(model: ModelState, options: dict[str, Any], path: str | os.PathLike[str]) -> None:
+def _encode(contents: dict[str, Any]) -> bytes:
+    tensors: dict[str, Tensor] = {}
+
+    def plain(value: Any, path: str) -> Any:
+        if isinstance(value, Tensor):
+            tensors[path] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
+            return {"$tensor": path}
+        if isinstance(value, torch.Size | Space):
+            return {"$space": value.to_json()} if isinstance(value, Space) else {"$shape": list(value)}
+        if isinstance(value, dict):
+            return {str(key): plain(part, f"{path}/{key}") for key, part in value.items()}
+        return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+
+    text = json.dumps(plain(contents, ""), default=lambda value: value.tolist())
+    header = {"format": FORMAT, "version": str(VERSION), "contents": text, "sha256": _digest(text, tensors)}
+    return safetensors.torch.save(tensors, header)
+
+
+def _digest(text: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name in sorted(tensors):
+        digest.update(f"{name}{tuple(tensors[name].shape)}".encode() + tensors[name].numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _decode(raw: bytes) -> Any:
+    header = json.loads(raw[8 : 8 + int.from_bytes(raw[:8], "little")]).get("__metadata__", {})
+    found = {"format": header.get("format"), "version": int(header.get("version", 0))}
+    if found != {"format": FORMAT, "version": VERSION}:
+        return found
+    tensors = safetensors.torch.load(raw)
+    if _digest(header["contents"], tensors) != header["sha256"]:
+        raise ValueError("The checksum differs.")
+    readers = {"$tensor": tensors.__getitem__, "$shape": torch.Size, "$space": Space.from_json}
+
+    def restore(value: dict[str, Any]) -> Any:
+        return next((reader(value[tag]) for tag, reader in readers.items() if tag in value), value)  # type: ignore[operator]
+
+    return found | json.loads(header["contents"], object_hook=restore)
+
+
+def _decode_version_1(raw: bytes) -> Any:
+    """Read a `torch.save` archive, which admits only tensors and plain values, in the form of the present version."""
+    if zipfile.ZipFile(io.BytesIO(raw)).testzip() is not None:
+        raise zipfile.BadZipFile
+    contents = torch.load(io.BytesIO(raw), map_location="cpu", weights_only=True)
+    if isinstance(contents, dict) and contents.get("format") == FORMAT:
+        contents["has_known_noise"] = contents["options"]["noise"] is None
+        contents["options"] |= contents.pop("transforms")
+    return contents
+
+
+def save(model: ModelState, options: dict[str, Any], has_known_noise: bool, path: str | os.PathLike[str]) -> None:
     """Write the model beside `path`, check that it can be read, and move it into place."""
-    data, units = model.dataset.map(lambda tensor: tensor.detach().clone()), model.units
+    data = model.dataset
     contents = {
-        "format": FORMAT,
-        "version": VERSION,
         "model": type(model).__name__,
-        "options": options | {name: options[name] or OWN for name in ("kernel", "trend")},
-        "transforms": {name: describe(getattr(units, name)) for name in ("input_transform", "outcome_transform")},
+        "options": options | {"input_transform": describe_transform(model.units.input_transform)},
+        "has_known_noise": has_known_noise,
         "runs": {"X": data.X, "Y": data.Y, "Yvar": data.Yvar},
+        "names": [data.input_names, data.output_names],
         "state": dict(model.state_dict()),
     }
     with replacing(Path(path)) as draft:
-        with open(draft, "wb") as file:
-            torch.save(_plain(contents), file)
         try:
-            read(draft, "cpu")
-        except ValueError as error:
+            draft.write_bytes(_encode(contents))
+            read(draft)
+        except (ValueError, AttributeError) as error:
             raise ValueError(
-                f"The model could not be read back, so {path} was left as it was. Give it options that are plain "
-                "numbers, strings or tensors."
+                f"The model could not be written and read back, so {path} was left as it was. Give it options that "
+                "are plain numbers, strings or tensors."
             ) from error
 
 
-def read(path: str | os.PathLike[str], device: torch.device | str) -> dict[str, Any]:
+def is_model_file(path: str | os.PathLike[str]) -> bool:
+    """Say whether a file looks like a saved model of any version, and not like a table."""
+    with open(path, "rb") as file:
+        start = file.read(256)
+    return start[4:10] == b'\0\0\0\0{"' or (start.startswith(_ARCHIVE) and b"data.pkl" in start)
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Return the checked contents of a model's file."""
-    raw = io.BytesIO(Path(path).read_bytes())
+    raw = Path(path).read_bytes()
     try:
-        if zipfile.ZipFile(raw).testzip() is not None:
-            raise zipfile.BadZipFile
-        raw.seek(0)
-        contents = torch.load(raw, map_location="cpu", weights_only=True)
-    except Exception as error:  # a damaged archive can fail in any of a dozen ways
+        contents = _decode_version_1(raw) if raw.startswith(_ARCHIVE) else _decode(raw)
+    except Exception as error:  # a damaged file can fail in any of a dozen ways
         raise ValueError(
             f"{path} is truncated, damaged, or not a saved model. Restore it from a copy, or fit again."
         ) from error
     if not isinstance(contents, dict) or contents.get("format") != FORMAT:
         raise ValueError(f"{path} was not written by model.save. Pass a file that was.")
     check_version(path, contents.get("version"), VERSION)
-    contents["runs"] = {name: None if t is None else t.to(device) for name, t in contents["runs"].items()}
     return contents
-
-
-def constructor_arguments(contents: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    """Return the stored keyword arguments, with the user's own parts put back."""
-    stored = contents["options"] | contents["transforms"]
-    needed = {name for name in ("kernel", "trend", *contents["transforms"]) if stored[name] == OWN}
-    if needed != own.keys():
-        remedy = ", ".join(f"{name}=..." for name in sorted(needed))
-        raise ValueError(
-            f"A file holds no code, and this model has parts of your own. "
-            f"Call load(path, {remedy}) with new ones of the same form."
-            if needed
-            else f"The file holds the whole model. Leave out {', '.join(own)}."
-        )
-    return stored | {name: rebuild(stored[name]) for name in contents["transforms"] if name not in needed} | own

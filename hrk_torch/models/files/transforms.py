@@ -3,17 +3,18 @@
 from typing import Any
 
 from botorch.models.transforms import ChainedInputTransform, ChainedOutcomeTransform, Log, Normalize, Standardize, Warp
+from botorch.models.transforms.input import Log10
 from botorch.utils.types import DEFAULT
 
 from hrk_torch.models.units import RangeScaling
 
 OWN = "own"  # marks a part that is the user's code, and must be passed to `load`
 _TRANSFORMS = {
-    c.__name__: c for c in (ChainedInputTransform, ChainedOutcomeTransform, Log, Normalize, Standardize, Warp)
+    c.__name__: c for c in (ChainedInputTransform, ChainedOutcomeTransform, Log, Log10, Normalize, Standardize, Warp)
 }
 
 
-def describe(transform: Any) -> Any:
+def describe_transform(transform: Any) -> Any:
     """Return the name and the arguments that rebuild a transform."""
     kind = type(transform)
     if kind is RangeScaling:
@@ -21,7 +22,7 @@ def describe(transform: Any) -> Any:
     if kind not in _TRANSFORMS.values():
         return None if transform is None else OWN
     if kind in (ChainedInputTransform, ChainedOutcomeTransform):
-        parts = {name: describe(part) for name, part in transform.items()}
+        parts = {name: describe_transform(part) for name, part in transform.items()}
         return OWN if OWN in parts.values() else {"name": kind.__name__, "parts": parts}
     if kind is Warp and next(transform.named_priors(), None):
         return OWN
@@ -36,15 +37,18 @@ def _arguments(transform: Any) -> dict[str, Any]:
     if kind is Standardize:
         arguments["batch_shape"] = transform.means.shape[:-2]
     elif kind is not Log:
-        box = (transform if kind is Normalize else transform._normalize).get_init_args()  # noqa: SLF001
-        flags = "transform_on_train", "transform_on_eval", "transform_on_fantasize", "reverse", "batch_shape"
-        arguments |= {flag: getattr(transform, flag) for flag in flags} | {name: box[name] for name in ("d", "bounds")}
-        arguments["indices"] = None if box["indices"] is None else box["indices"].tolist()
+        flags = "transform_on_train", "transform_on_eval", "transform_on_fantasize", "reverse"
+        arguments |= {flag: getattr(transform, flag) for flag in flags}
+        own = transform._normalize if kind is Warp else transform  # noqa: SLF001
+        if kind is not Log10:
+            box = own.get_init_args()
+            arguments |= {"d": box["d"], "bounds": box["bounds"], "batch_shape": transform.batch_shape}
+        arguments["indices"] = own.indices.tolist() if hasattr(own, "indices") else None
     return arguments
 
 
 def rebuild(description: dict[str, Any] | None) -> Any:
-    """Undo `describe`."""
+    """Undo `describe_transform`."""
     if description is None or description["name"] == "default":
         return description and DEFAULT
     arguments = description.get("arguments") or {name: rebuild(part) for name, part in description["parts"].items()}

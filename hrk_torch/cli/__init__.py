@@ -1,0 +1,108 @@
+"""The `hrk-torch` command. This module imports no torch, so that help and usage errors are instant."""
+
+import argparse
+import io
+import math
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+GOALS = ("emulate", "minimize", "maximize", "contour")
+_FORMS = "speed=0.5:2, p=0.5:50:log, fins=2:9:int or fuel=H2,CH4"
+
+
+class Bound(NamedTuple):
+    """One of `--bounds`: a range with its flags, or some levels."""
+
+    name: str
+    ends: tuple[float, float] = (0, 0)
+    flags: tuple[str, ...] = ()
+    levels: tuple[str, ...] = ()
+
+
+def note(message: object) -> None:
+    """Tell the user something, apart from the results."""
+    print(message, file=sys.stderr)
+
+
+def _bound(text: str) -> Bound:
+    name, _, rest = text.rpartition("=")
+    if name and "," in rest and ":" not in rest:
+        return Bound(name, levels=tuple(level.strip() for level in rest.split(",")))
+    parts = rest.split(":")
+    try:
+        low, high = map(float, parts[:2])
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not NAME=LOW:HIGH or a list of levels, such as {_FORMS}"
+        ) from None
+    if not (name and -math.inf < low < high < math.inf and set(parts[2:]) <= {"log", "int"}):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} needs a name, and finite bounds with LOW below HIGH, such as {_FORMS}"
+        )
+    return Bound(name, (low, high), tuple(parts[2:]))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="hrk-torch", description="Emulate a simulator, and choose its next runs.")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def on_runs(name: str, purpose: str, takes_model: bool = False) -> argparse.ArgumentParser:
+        command, many = commands.add_parser(name, help=purpose), dict[str, Any](nargs="+", action="extend", default=[])
+        table = "a CSV, TSV, Markdown or Excel table with one row for each run"
+        command.add_argument("runs", metavar="RUNS", help=table + ", or a file from `fit`" * takes_model)
+        responses = 'its column: empty if pending, "failed" or "NA" if failed'
+        command.add_argument("--response", required=not takes_model, metavar="NAME", help=responses)
+        command.add_argument(
+            "--inputs", metavar="NAME", help="the input columns (default: every other numeric one)", **many
+        )
+        command.add_argument(
+            "--bounds", metavar="NAME=LOW:HIGH", type=_bound, help=f"input columns, as in {_FORMS}", **many
+        )
+        command.add_argument("--noisy", action="store_true", help="equal inputs can give different responses")
+        return command
+
+    fit = on_runs("fit", "fit an emulator, say what it chose, and save it")
+    fit.add_argument("--out", required=True, metavar="FILE", help="where to save the model")
+
+    predict = on_runs("predict", "print the mean, sd, interval and median at some points", takes_model=True)
+    predict.add_argument("points", metavar="POINTS", help="a table with the input columns")
+    predict.add_argument("--level", type=float, default=0.95, help="the interval's probability (default: 0.95)")
+
+    suggest = on_runs("suggest", "print the next runs as CSV")
+    suggest.add_argument(
+        "-n", type=int, metavar="Q", help="how many (default: 1, or 10 for each input if there are no runs)"
+    )
+    suggest.add_argument("--goal", choices=GOALS, default="emulate")
+    suggest.add_argument("--threshold", type=float, metavar="T", help="the level, for --goal contour")
+    suggest.add_argument("--seed", type=int, default=0, metavar="S")
+
+    report = on_runs("report", "print leave-one-out scores and save plots")
+    report.add_argument("--out", required=True, metavar="FILE", help="where to save the plots: .png, .pdf or .svg")
+
+    demo = commands.add_parser("demo", help="compare HRK with ordinary kriging on two problems")
+    demo.add_argument("--out", default="hrk-torch-demo.png", metavar="FILE", help="where to save the figure")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # redirected on Windows, it would be in a code page
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+    args = _parser().parse_args(arguments)
+    try:
+        from hrk_torch.cli import commands
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", commands.ADVICE)
+            warnings.showwarning = lambda message, *_, **__: note(f"hrk-torch: warning: {message}")
+            try:
+                commands.COMMANDS[args.command](args)
+            except commands.REFUSALS as error:
+                note(f"hrk-torch: error: {error}")
+                return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0

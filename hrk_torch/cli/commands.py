@@ -1,0 +1,164 @@
+"""What each command does."""
+
+import argparse
+import csv
+import os
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import torch
+from botorch.exceptions import BotorchError, BotorchWarning, ModelFittingError
+
+from hrk_torch import demo
+from hrk_torch.analysis import coverage, interval_score, proper_score, rmse
+from hrk_torch.analysis.plots import plot_report
+from hrk_torch.analysis.scores import left_out_sites
+from hrk_torch.campaign import Campaign
+from hrk_torch.campaign.campaign import MAX_BATCH
+from hrk_torch.cli import note
+from hrk_torch.cli.sheet import Sheet, read_points, read_sheet
+from hrk_torch.core.runs import group_runs
+from hrk_torch.emulator import Emulator
+from hrk_torch.inputs.cells import as_text, name_key
+from hrk_torch.inputs.checks import check_count, check_limit, listing
+from hrk_torch.inputs.dataset import Dataset
+from hrk_torch.inputs.table import Table
+from hrk_torch.loading import load
+from hrk_torch.models.describe import numbering_rows
+from hrk_torch.models.files.storage import is_model_file
+from hrk_torch.models.surrogate import Surrogate
+
+REFUSALS = ValueError, OSError, RuntimeError, ImportError, ModelFittingError, BotorchError
+ADVICE = BotorchWarning
+
+
+def _fitted(sheet: Sheet, args: argparse.Namespace, least: int) -> Emulator:
+    done = sheet.y.isfinite()
+    if not done.any() or len(group_runs(sheet.X[done]).first) < least:
+        raise ValueError(
+            f"{args.runs} needs finished runs at {least} or more distinct inputs. Get some from `hrk-torch suggest`."
+        )
+    with numbering_rows(str(args.runs), _finished_rows(sheet)):
+        model = Emulator(
+            sheet.X[done], {sheet.response: sheet.y[done].numpy()}, space=sheet.space, noisy=args.noisy
+        ).fit()
+    if not (args.noisy or model.assumes_exact_runs):
+        note("No smooth surface passes through the runs, so the fit smooths them. If they are noisy, pass --noisy.")
+    return model
+
+
+def _finished_rows(sheet: Sheet) -> list[int]:
+    return [row for row, done in zip(sheet.rows, sheet.y.isfinite().tolist(), strict=True) if done]
+
+
+def _print_table(names: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in (names, *rows))
+
+
+def _check_out(args: argparse.Namespace, example: str) -> None:
+    if Path(args.out).exists() and os.path.samefile(args.out, args.runs):
+        raise ValueError(f"--out is the table of runs itself. Name another file, such as {example}.")
+
+
+def _fit(args: argparse.Namespace) -> None:
+    _check_out(args, "runs.model")
+    model = _fitted(read_sheet(args), args, least=2)
+    model.save(args.out)
+    print(model)
+    note(f"Saved the model to {args.out}.")
+
+
+def _model_for(args: argparse.Namespace) -> Surrogate:
+    """Return the model in a file, or one fitted to a table."""
+    if not is_model_file(args.runs):
+        if args.response is None:
+            raise ValueError(f"{args.runs} is not a file from `hrk-torch fit`. If it is a table, pass --response NAME.")
+        return _fitted(read_sheet(args), args, least=2)
+    if args.inputs or args.bounds:
+        raise ValueError(f"{args.runs} is a model, and has its own inputs. Leave out --inputs and --bounds.")
+    model = load(args.runs)
+    outputs = [name_key(name) for name in model.output_names or ()]
+    if args.response is not None and name_key(args.response) in outputs:
+        model = model.subset_output([outputs.index(name_key(args.response))])
+    elif model.num_outputs > 1 or (outputs and args.response is not None):
+        raise ValueError(
+            f"{args.runs} models {listing(model.output_names or ['unnamed outputs'])}. Pass one as --response."
+        )
+    if model.batch_shape:
+        raise ValueError(f"{args.runs} holds a batch of models. Use it from Python.")
+    args.noisy |= getattr(model, "noisy", False)
+    return model
+
+
+def _predict(args: argparse.Namespace) -> None:
+    model = _model_for(args)
+    space = model.reader.space
+    X = read_points(Table(args.points, space.labels), space)
+    prediction = model.predict(X)
+    # Unless the runs are declared noisy, what the fit smooths away belongs to the response.
+    lower, upper = prediction.interval(args.level, observation_noise=not args.noisy)
+    variance = prediction.variance if args.noisy else prediction.variance + prediction.noise_variance
+    columns = {"mean": prediction.mean, "sd": variance.sqrt(), "lower": lower, "upper": upper}
+    if args.noisy:
+        columns["noise_sd"] = prediction.noise_variance.sqrt()
+    columns["median"] = prediction.median
+    labels = [f"predicted_{label}" if label in map(name_key, space.labels) else label for label in columns]
+    rows = zip(space.records(X), torch.cat(list(columns.values()), -1).tolist(), strict=True)
+    _print_table([*space.labels, *labels], ([*inputs.values(), *values] for inputs, values in rows))
+
+
+def _suggest(args: argparse.Namespace) -> None:
+    if (args.goal == "contour") != (args.threshold is not None):
+        raise ValueError("--goal contour needs --threshold, and no other goal takes one. Pass both or neither.")
+    if args.n is not None:
+        check_count(args.n, "-n")
+        check_limit(args.n, MAX_BATCH, "-n is {}", "Ask for fewer, run them, and ask again.")
+    sheet = read_sheet(args)
+    space, done, is_empty = sheet.space, sheet.y.isfinite(), not len(sheet.X)
+    if done.any() and not args.noisy:
+        data = Dataset(sheet.X[done], sheet.y[done, None])
+        data.check_deterministic(f"{args.runs}: column {sheet.response!r}", "Pass --noisy.", _finished_rows(sheet))
+    ranges = {name: sheet.X[:, space.labels.index(name)].unique() for name in sheet.unbounded}
+    if flat := [name for name, values in ranges.items() if len(values) < 2]:
+        raise ValueError(f"The runs give no range for {listing(flat)}. Pass --bounds NAME=LOW:HIGH for each input.")
+    if ranges:
+        note("Bounds from the runs: " + ", ".join(f"{k}={v[0]:g}:{v[-1]:g}" for k, v in ranges.items()) + ".")
+
+    count = args.n or (min(10 * len(space.inputs), MAX_BATCH) if is_empty else 1)
+    n_initial = count if is_empty else 2 * len(space.inputs) + 2
+    campaign = Campaign(
+        space, goal=args.goal, threshold=args.threshold, noisy=args.noisy, n_initial=n_initial, seed=args.seed
+    )
+    campaign.tell(sheet.X[~sheet.is_pending], sheet.y[~sheet.is_pending], "The table marks it as failed.")
+    campaign.add_pending(sheet.X[sheet.is_pending])
+    with numbering_rows(str(args.runs), _finished_rows(sheet)):
+        _print_table(space.labels, (inputs.values() for inputs in campaign.ask(count)))
+
+
+def _report(args: argparse.Namespace) -> None:
+    _check_out(args, "report.png")
+    sheet = read_sheet(args)
+    model = _fitted(sheet, args, least=3)
+    observed, predicted, variance, lower, upper, _ = left_out_sites(model)
+    scores = {
+        "RMSE": rmse(predicted, observed),
+        "95% coverage": coverage(lower, upper, observed),
+        "interval score": interval_score(lower, upper, observed),
+        "proper score": proper_score(predicted, variance, observed),
+    }
+    print(f"Leave-one-out scores of {type(model).__name__} at {len(observed)} sites")
+    print("\n".join(f"{name:16}{value:.4g}" for name, value in scores.items()))
+    note(model)
+    plot_report(model).savefig(args.out)
+    note(f"Saved the plots to {args.out}.")
+
+
+COMMANDS: dict[str, Callable[[argparse.Namespace], None]] = {
+    "fit": _fit,
+    "predict": _predict,
+    "suggest": _suggest,
+    "report": _report,
+    "demo": lambda args: demo.run(args.out),
+}

@@ -1,0 +1,80 @@
+"""The scale on which each input is modelled."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.kernels.maps import BEND_MARGIN
+from hrk_torch.core.numerics.batches import all_members
+from hrk_torch.core.numerics.geometry import input_box
+from hrk_torch.inputs.space import Categorical, Real, Space
+
+LOG_FROM = 5.0  # the least ratio of an input's ends at which its logarithm is considered
+LOG_REACH = 10.0  # the logarithm turns straight this many times below the runs, so that zero is a point like any other
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """Carries `batch x q x d` points to about the unit cube. Each level of a category gets a column, after the numbers.
+
+    Attributes:
+        space: The inputs.
+        box: The `batch x 2 x k` range of the runs, in the k inputs that are numbers.
+        is_log: `batch x 1 x k`: whether each is taken as its logarithm.
+    """
+
+    space: Space
+    box: Tensor
+    is_log: Tensor
+
+    @classmethod
+    def of(cls, space: Space, X: Tensor) -> Self:
+        """Take the logarithms that the space asks for, and those in which the sites are more evenly spread."""
+        numbers = X[..., numeric_columns(space)]
+        box, even = input_box(numbers), (all_members(X.movedim(-2, 0)).to(X)[:, None] + 0.5) / X.shape[-2]
+
+        def unevenness(is_log: Tensor) -> Tensor:
+            return (cls(space, box, is_log).unit(numbers).sort(-2).values - even).square().sum(-2, keepdim=True)
+
+        low, high = box.split(1, -2)
+        possible, declared = (low > 0) & (high > LOG_FROM * low), [space.inputs[i].log for i in numeric_columns(space)]
+        is_evener = possible & (unevenness(possible) < unevenness(torch.zeros_like(possible)))
+        return cls(space, box, is_evener | (possible.new_tensor(declared) & (low > 0)))
+
+    def logarithms(self, columns: int) -> Tensor:
+        """Return the bend of the encoded columns that takes the logarithm of every other positive input too."""
+        low, high = self.box.split(1, -2)
+        strength = torch.where((low > 0) & ~self.is_log, 2 * (high - low) / (high + low), 0.0).clamp_max(1.99)
+        strength = torch.nn.functional.pad(strength, (0, columns - strength.shape[-1]))
+        centre, width, margin = (torch.full_like(strength, value) for value in (0.5, 1.0, BEND_MARGIN))
+        return torch.cat([centre, width, strength, margin], -2)
+
+    def unit(self, numbers: Tensor) -> Tensor:
+        """Carry the numeric columns to the runs' unit cube."""
+        low, high = self.box.split(1, -2)
+        plain = (numbers - low) / (high - low)
+        if not self.is_log.any():
+            return plain
+        ratio, span = numbers / torch.where(self.is_log, low, 1.0), torch.where(self.is_log, high / low, 2.0)
+        curved = ratio.clamp_min(1 / LOG_REACH)
+        return torch.where(self.is_log, (curved.log() + (ratio - curved) * LOG_REACH) / span.log(), plain)
+
+    def __call__(self, X: Tensor) -> Tensor:
+        parts = [self.unit(X[..., numeric_columns(self.space)])]
+        for i, one in enumerate(self.space.inputs):
+            if isinstance(one, Categorical):
+                levels = torch.arange(len(one.levels), device=X.device)[-1 if len(one.levels) == 2 else 0 :]
+                parts.append((X[..., i, None].round() == levels).to(X).expand(*parts[0].shape[:-1], -1))
+        return torch.cat(parts, -1)
+
+    @property
+    def continuous(self) -> tuple[int, ...]:
+        """The columns in which there are points between the runs' values."""
+        return tuple(k for k, i in enumerate(numeric_columns(self.space)) if type(self.space.inputs[i]) is Real)
+
+
+def numeric_columns(space: Space) -> list[int]:
+    """Return the positions of the inputs that are not categories."""
+    return [i for i, one in enumerate(space.inputs) if not isinstance(one, Categorical)]
