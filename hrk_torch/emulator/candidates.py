@@ -19,6 +19,7 @@ from hrk_torch.core.scales.constant import ConstantScale
 from hrk_torch.core.scales.rational import FittedScale
 from hrk_torch.core.solvers.dense import Dense
 
+BEND_LIMIT = 1.5  # a sevenfold change of slope: less than HRK's, since logarithms have been tried first
 BENT_FROM = 0.15  # the strength at which a bend counts as a parameter that has been spent
 CAUTION = 0.5  # the candidates' disagreement carries the other half of their parameters' uncertainty
 
@@ -75,7 +76,7 @@ class Candidate:
     ridges: int = 0
 
     def _specification(self, noise: Noise) -> Specification:
-        search = NewtonSearch(Family(self.correlation, bent=self.fits_bends, ridges=self.ridges))
+        search = NewtonSearch(Family(self.correlation, bend_limit=BEND_LIMIT * self.fits_bends, ridges=self.ridges))
         scale = FittedScale() if self.is_rational else ConstantScale()
         return Specification(search, trends.linear if self.is_linear else trends.constant, scale, noise, Dense())
 

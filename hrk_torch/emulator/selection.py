@@ -54,7 +54,9 @@ def _score(name: str, result: Fit, task: Task, warp: Warp) -> Tensor:
     # Directions are held by their prior or not fitted at all, and yet each has seen the runs through d numbers.
     directions = 0.75 * min(candidate.rotated, 3) + candidate.ridges
     parameters = result.parameters + result.coefficients.shape[-1] + directions * (runs.X.shape[-1] - 1)
-    return ((crps + TINY).log() + parameters / n).nan_to_num(torch.inf)
+    # This is log sqrt((n + p) / (n - p)), Akaike's final prediction error. It rules out a fit with a parameter a run.
+    flattery = (parameters / n).clamp_max(0.999).atanh()
+    return ((crps + TINY).log() + flattery).nan_to_num(torch.inf)
 
 
 def _directions(name: str, result: Fit, task: Task, count: int) -> Tensor:

@@ -15,6 +15,8 @@ from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransfor
 from hrk_torch.models.base import KrigingModel, OwnKrigingPredictor
 from hrk_torch.models.settings import Options
 
+BEND_LIMIT = 1.8  # at which the slope of a bent input changes nineteenfold over its range
+
 
 class OrdinaryKriging(KrigingModel):
     """A stationary Gaussian process. With a trend it is universal kriging, and with `train_Yvar` stochastic kriging."""
@@ -91,7 +93,7 @@ class HeteroskedasticRationalKriging(KrigingModel):
         family = super()._family()
         # With one or two inputs the scale already does what a bend would, and better.
         suits = self.settings.kernel == "blend" and family.tied_to is None and self.covar_module.anchors.shape[-1] > 2
-        return replace(family, bent=self.bend and suits)
+        return replace(family, bend_limit=BEND_LIMIT if self.bend and suits else 0.0)
 
 
 HRK = HeteroskedasticRationalKriging

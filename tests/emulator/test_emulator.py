@@ -165,6 +165,15 @@ def test_its_own_estimate_of_its_error_pays_for_its_choices():
     assert rmse(flattering, y) < 0.9 * y.std() < y.std() < rmse(model.leave_one_out().mean, y)
 
 
+def test_a_structure_with_a_parameter_for_each_run_does_not_win_by_its_fit():
+    def function(X):
+        return (2 * X[:, :3].sum(-1)).sin() + 0.3 * (9 * X).sin().sum(-1)
+
+    test = design(300, 14, 9)
+    predictions = [hrk.Emulator(X, function(X)).fit().predict(test) for X in (design(66, 14, i) for i in range(3))]
+    assert sum(coverage(*one.interval(observation_noise=True), function(test)) for one in predictions) / 3 > 0.9
+
+
 def test_with_many_runs_it_chooses_on_some_and_fits_to_all(monkeypatch, capsys):
     monkeypatch.setattr(selection, "CHOOSE_ON", 30)
     monkeypatch.setattr(emulator_module, "QUIET_SECONDS", 0)

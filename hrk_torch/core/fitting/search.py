@@ -155,7 +155,7 @@ class NewtonSearch:
 def _descend(regression: Regression, family: Family, start: Start | None) -> tuple[Objective, Tensor, Tensor]:
     """Return the objective, its optimum, and which members have anything to fit."""
     # Bends are freed last: from a poor start they wander off, and stand in for the lengthscales.
-    plain = replace(family, bent=False)
+    plain = replace(family, bend_limit=0.0)
     if start is None and regression.y.shape[-1] > SUBSET_FROM:
         objective, x, _ = _descend(regression.at(scattered_order(regression.X)[:, ::3]), family, None)
         start = objective.start(x)
@@ -164,7 +164,7 @@ def _descend(regression: Regression, family: Family, start: Start | None) -> tup
     x = _factorable(objective, _scan(objective) if start is None else objective.encode(start))
     busy = ~objective.deviance(x).is_explained[:, None]
     x = objective.descend(torch.where(busy, x, objective.isotropic(SCAN[0])), busy)
-    if family.bent and not is_bent:
+    if family.bend_limit and not is_bent:
         start, objective = objective.start(x), Objective(regression, family)
         x = objective.descend(objective.encode(start), busy)
     return objective, x, busy

@@ -14,7 +14,7 @@ from hrk_torch.core.numerics.geometry import input_range
 
 BLEND_START, BLEND_RANGE = -4.0, (-25.0, 6.0)
 BLEND_COST = 0.5  # of -log(Matern share): a pure Gaussian kernel is overconfident
-BEND_LIMIT, BEND_COST = 1.5, 2.5
+BEND_COST = 2.5
 RIDGE_LENGTH = 1.5  # of a direction under its prior: about one over a usual lengthscale
 
 
@@ -111,9 +111,9 @@ class Bends(Block):
 
     field, reach = "bend", 1.0
 
-    def __init__(self, X: Tensor) -> None:
+    def __init__(self, X: Tensor, limit: float) -> None:
         self.ranges = torch.stack(input_range(X), -2)
-        self.lower, self.start, self.upper = (torch.full_like(X[:, 0], b) for b in (-BEND_LIMIT, 0.0, BEND_LIMIT))
+        self.lower, self.start, self.upper = (torch.full_like(X[:, 0], b) for b in (-limit, 0.0, limit))
 
     def encode(self, value: Tensor) -> Tensor:
         return value[:, 2]

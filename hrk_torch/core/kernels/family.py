@@ -20,7 +20,7 @@ class Family:
         tied_to: `batch x d` values, of which the lengthscales are one common multiple.
         multiples: Bounds on that multiple. `(1, 1)` holds the lengthscales.
         shape: `batch x k` shapes to hold.
-        bent: Whether the inputs are bent.
+        bend_limit: The greatest strength with which the inputs are bent, below 2. At 0 they stay straight.
         ridges: How many directions to learn. They go with neither bends nor tied lengthscales.
     """
 
@@ -28,13 +28,13 @@ class Family:
     tied_to: Tensor | None = None
     multiples: tuple[float | None, float | None] = (None, None)
     shape: Tensor | None = None
-    bent: bool = False
+    bend_limit: float = 0.0
     ridges: int = 0
 
     def blocks(self, X: Tensor) -> list[Block]:
         """Return the parameters for the given sites, in the order of a `Linearization`."""
         blocks: list[Block] = [Lengthscales(X, self.tied_to, self.multiples)]
-        blocks += [Bends(X)] if self.bent else []
+        blocks += [Bends(X, self.bend_limit)] if self.bend_limit else []
         blocks += [Ridges(X, self.ridges)] if self.ridges else []
         return [*blocks, Shares(X, self.correlation.num_shape, self.shape)]
 
