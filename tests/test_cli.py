@@ -40,6 +40,14 @@ def parsed(text):
     return names, tensor([list(map(float, row)) for row in rows])
 
 
+def test_a_category_that_is_left_out_by_default_is_pointed_out(command, tmp_path):
+    rows = [[*row, "me", f"run {i}", ["H2", "CH4"][i % 2]] for i, row in enumerate(torch.cat([X, Y], 1).tolist())]
+    runs = write(tmp_path / "runs.csv", ["a", "b", "y", "who", "remark", "fuel"], rows)
+    err = command("suggest", runs)[2]
+    assert err.count("looks like a category") == err.count("'fuel' looks like a category") == 1
+    assert "category" not in command("suggest", runs, "--inputs", "a", "b")[2]
+
+
 def test_suggest_is_repeatable_says_what_it_used_and_leaves_the_file(command, runs):
     before = runs.read_bytes()
     status, out, err = command("suggest", runs, "-n", 3)

@@ -84,6 +84,8 @@ def read_sheet(args: argparse.Namespace) -> Sheet:
         later = [name for name in names if table.column(name) > table.column(response)]
         for doubt in _doubts(names, X[done], later if len(later) < len(names) else []):
             note(f"hrk-torch: warning: {doubt}. If it is no input, name the inputs with --inputs.")
+        for name in filter(unused.__contains__, table.likely_categories()):
+            note(f"hrk-torch: warning: {name!r} looks like a category. To use it, name it and the rest with --inputs.")
     unbounded = [name for name in names if name not in given and name in numeric]
     return Sheet(space, unbounded, response, X, y, is_pending, [row.number for row in table.rows])
 

@@ -183,6 +183,15 @@ class Table:
                 names.append(name)
         return names
 
+    def likely_categories(self) -> list[str]:
+        """Return the names of the full columns of text that have several entries, each in three rows on average."""
+        numeric, columns = self.numeric_columns(), zip(*(row.cells for row in self.rows), strict=True)
+        return [
+            name
+            for name, cells in zip(self.names, columns, strict=False)
+            if name and name not in numeric and all(cells) and 1 < len(set(cells)) <= len(cells) / 3
+        ]
+
     @cached_property
     def _decimal_marks(self) -> set[str]:
         """The marks that some cell can only be read with. A comma-separated table is taken to use points."""
