@@ -55,7 +55,7 @@ def test_the_gradient_by_hand_equals_autograd_and_differences(kernel, kind):
     close(by_hand, differences, 1e-3)
 
 
-@pytest.mark.parametrize("options", [{"bent": True}, {"tied_to": torch.ones(2, 3).double()}])
+@pytest.mark.parametrize("options", [{"bend_limit": 1.8}, {"tied_to": torch.ones(2, 3).double()}])
 def test_the_gradient_holds_for_bends_and_for_tied_lengthscales(options):
     by_hand, automatic, _ = both_gradients(PROBLEMS["perron"], Family(CORRELATIONS["blend"], **options))
     close(by_hand, automatic, 1e-5)
