@@ -8,11 +8,12 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import accuracy, criteria, hrk_paper, noisy, rational_paper, shp, speed, yardsticks
+from benchmarks import accuracy, criteria, hrk_paper, many_runs, noisy, rational_paper, shp, speed, yardsticks
 from benchmarks.common import BENCHMARKS, Settings
 
 MODULES = (
     speed,
+    many_runs,
     yardsticks,
     accuracy,
     noisy,

@@ -13,8 +13,9 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from hrk_torch.acquisition.belief import Belief, belief_of
+from hrk_torch.core.numerics.batches import CHUNK
 from hrk_torch.core.numerics.linalg import ROUNDING, add_diagonal, covariance_root
-from hrk_torch.core.posterior.process import CHUNK, Process, Projection
+from hrk_torch.core.posterior.process import Process, Projection
 
 
 class Batch(NamedTuple):

@@ -8,6 +8,8 @@ from hrk_torch.acquisition.base import Criterion, in_order
 from hrk_torch.core.numerics.linalg import concatenate
 from hrk_torch.core.numerics.student import log_improvement
 
+MOST_TRIED = 1_000  # of the best sites, among which a model with neighbours seeks its incumbent
+
 
 class ExpectedImprovement(Criterion):
     """The expected gain over the best fitted mean at the sites (Binois and Gramacy 2021, 4.2 and appendix A).
@@ -30,7 +32,10 @@ class ExpectedImprovement(Criterion):
         return mean if self.maximize else -mean
 
     def _prepare(self) -> None:
-        self._incumbent = self._signed(self._process.moments(self._process.sites.X)[0]).amax(-1, keepdim=True)
+        sites = self._process.sites
+        if self._process.width < sites.y.shape[-1] > MOST_TRIED:  # a prediction at every site would take too long
+            sites = sites.at(self._signed(sites.y).topk(MOST_TRIED).indices.unique())
+        self._incumbent = self._signed(self._process.moments(sites.X)[0]).amax(-1, keepdim=True)
 
     def _score(self, X: Tensor) -> Tensor:
         batch = in_order(self._process, X)

@@ -22,13 +22,13 @@ from hrk_torch.core.runs import Groups, Runs, group_runs
 from hrk_torch.core.solvers.dense import KrigingProcess
 from hrk_torch.core.trends import zero
 from hrk_torch.models.units import Units
-from hrk_torch.modules.kernels import dense
+from hrk_torch.modules.kernels import KernelFunction
 from hrk_torch.modules.state import frozen
 
 
 @dataclass(frozen=True)
-class _Split:
-    """A covariance function, as a denominator and a correlation."""
+class _Denominator:
+    """One over a covariance function's standard deviation."""
 
     kernel: Kernel
     anchors: None = None
@@ -36,8 +36,11 @@ class _Split:
     def __call__(self, X: Tensor, correlation: Tensor | None = None) -> Tensor:
         return self.kernel(X, diag=True).rsqrt()
 
-    def correlation(self, first: Tensor, second: Tensor) -> Tensor:
-        return self(first)[..., :, None] * dense(self.kernel, first, second) * self(second)[..., None, :]
+
+class _Correlation(KernelFunction):
+    def __call__(self, first: Tensor, second: Tensor) -> Tensor:
+        denominator = _Denominator(self.kernel)
+        return denominator(first)[..., :, None] * super().__call__(first, second) * denominator(second)[..., None, :]
 
 
 def _check_plain(model: SingleTaskGP) -> None:
@@ -63,9 +66,9 @@ def read_stock_model(model: SingleTaskGP) -> tuple[Process, Units, Tensor, Group
     noise: PointFunction = NoiseLevel(variances[..., 0])
     if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
         noise = InterpolatedNoise(sites.X, sites.variance * groups.of_run.bincount())
-    split, ones = _Split(kernel), torch.ones_like(y[..., 0])
+    split, ones = _Denominator(kernel), torch.ones_like(y[..., 0])
     prior = Prior(
-        split.correlation, zero, ones, ones * least_jitter(len(groups.first)), split, noise=noise, offset=mean
+        _Correlation(kernel), zero, ones, ones * least_jitter(len(groups.first)), split, noise=noise, offset=mean
     )
     base: Any = kernel.base_kernel if type(kernel) is ScaleKernel else kernel
     if type(base) is RBFKernel and base.active_dims is None and kernel.active_dims is None:  # it has closed forms

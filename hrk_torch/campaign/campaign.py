@@ -18,7 +18,7 @@ from tqdm.auto import tqdm
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.analysis.scores import left_out_sites, rmse
 from hrk_torch.campaign.ledger import Entry, Ledger
-from hrk_torch.campaign.policy import GOALS, History, Policy
+from hrk_torch.campaign.policy import GOALS, History, Policy, plain_model
 from hrk_torch.campaign.runner import InProcess, Simulator, drive, with_result
 from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.core.numerics.student import log_cdf
@@ -35,8 +35,6 @@ from hrk_torch.inputs.checks import (
 from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.frames import check_same_rows, column_names
 from hrk_torch.inputs.space import Space, as_space
-from hrk_torch.models.kriging import HRK
-from hrk_torch.models.noisy import HetGP
 from hrk_torch.models.surrogate import Surrogate
 
 MAX_BATCH = 2_000
@@ -97,7 +95,7 @@ class Campaign:
         check_count(seed, "seed", 0)
 
         self._ledger = ledger = Ledger(space, self.bounds.device, pool, int(seed), path)
-        default: Any = partial(Emulator, space=space, noisy=noisy) if self._is_named else HetGP if noisy else HRK
+        default: Any = partial(Emulator, space=space, noisy=noisy) if self._is_named else partial(plain_model, noisy)
         self._policy = Policy(
             space,
             self.bounds.device,

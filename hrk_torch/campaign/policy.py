@@ -19,9 +19,13 @@ from hrk_torch.acquisition.base import Criterion
 from hrk_torch.acquisition.lookahead import look_ahead
 from hrk_torch.acquisition.maximize import maximize
 from hrk_torch.core.numerics.geometry import distance
+from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.designs import maxpro, twin
 from hrk_torch.designs.hypercubes import sobol
+from hrk_torch.emulator.model import EXACT_TO
 from hrk_torch.inputs.space import Space
+from hrk_torch.models.kriging import HRK
+from hrk_torch.models.noisy import HetGP
 from hrk_torch.models.surrogate import Surrogate
 
 GOALS = ("emulate", "minimize", "maximize", "contour")
@@ -30,6 +34,11 @@ BERTH = 1.5  # a new run must be this many times farther from every failure than
 # IMSPE beats ALM for exact runs in a box, but alone it can neglect the faces, where the scale is least known.
 ALM_EVERY = 3
 MAX_NODES = 1024  # of a pool's points, over which IMSPE averages
+
+
+def plain_model(noisy: bool, X: Tensor, Y: Tensor) -> Model:
+    """Return the default model for plain bounds. It is fitted at every step, so it is exact only for fewer sites."""
+    return (HetGP if noisy else HRK)(X, Y, neighbors=NEIGHBORS if len(X.unique(dim=0)) > EXACT_TO else None)
 
 
 class History(NamedTuple):
@@ -120,9 +129,10 @@ class Policy:
         )
 
     def _criterion(self, model: Model, waiting: Tensor, step: int) -> AcquisitionFunction:
+        is_local = isinstance(model, Surrogate) and not model.is_solved_exactly  # a run then helps only near itself
         if self.acquisition is not None:
             criterion = self.acquisition(model)
-        elif self.goal == "emulate" and self.pool is None and not self.noisy and step % ALM_EVERY == 0:
+        elif self.goal == "emulate" and (is_local or (self.pool is None and not self.noisy and step % ALM_EVERY == 0)):
             criterion = ALM(model)
         elif self.goal == "emulate":
             criterion = IMSPE(model, self.space, points=self._nodes)
@@ -152,6 +162,6 @@ class Policy:
         near = None
         if self.goal in ("minimize", "maximize"):
             near = history.X[history.Y[:, 0].topk(min(3, len(history.Y)), largest=self.goal == "maximize").indices]
-        if self.noisy and isinstance(criterion, Criterion):
+        if self.noisy and isinstance(criterion, Criterion) and len(history.X.unique(dim=0)) <= EXACT_TO:
             return look_ahead(criterion, self.space, HORIZON, rng, near, allowed).X
         return maximize(criterion, self.space, self.device, rng, near, allowed)

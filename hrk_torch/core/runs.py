@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hrk_torch.core.numerics.linalg import TINY
+from hrk_torch.core.numerics.linalg import TINY, concatenate
 
 
 class Groups(NamedTuple):
@@ -45,6 +45,24 @@ class Sites(NamedTuple):
     scatter: Tensor  # the sum of `(run - mean)^2 / variance` over the site's runs
     num_runs: int
 
+    def at(self, among: Tensor | None) -> "Sites":
+        """Keep the sites with the given indices, or all."""
+        if among is None:
+            return self
+        return Sites(
+            self.X[..., among, :], self.y[..., among], self.variance[..., among], self.scatter[..., among], len(among)
+        )
+
+    def followed_by(self, X: Tensor, y: Tensor, noise: Tensor) -> "Sites":
+        """Add runs, each as a site of its own."""
+        return Sites(
+            concatenate([self.X, X], -2),
+            concatenate([self.y, y], -1),
+            concatenate([self.variance, noise], -1),
+            torch.nn.functional.pad(self.scatter, (0, X.shape[-2])),
+            self.num_runs + X.shape[-2],
+        )
+
 
 @dataclass(frozen=True)
 class Runs:
@@ -62,8 +80,10 @@ class Runs:
     y: Tensor
     variance: Tensor | None = None
 
-    def at(self, sites: Tensor) -> "Runs":
-        """Keep the runs at the sites with the given indices."""
+    def at(self, sites: Tensor | None) -> "Runs":
+        """Keep the runs at the sites with the given indices, or all."""
+        if sites is None:
+            return self
         sites = sites.sort().values
         kept = torch.isin(self.groups.of_run, sites)
         groups = Groups(

@@ -1,13 +1,13 @@
 """The structures that an `Emulator` tries. Each is a specification of the core, on the same encoded inputs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from hrk_torch.core import trends
 from hrk_torch.core.fitting.search import NewtonSearch
-from hrk_torch.core.fitting.specification import Fit, Noise, Specification, condition, fit
+from hrk_torch.core.fitting.specification import Fit, Noise, Solver, Specification, condition, fit
 from hrk_torch.core.kernels.additive import WithAdditive
 from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation
 from hrk_torch.core.kernels.family import Family
@@ -32,11 +32,13 @@ class Task:
         runs: The runs, on the encoded inputs.
         noise: Their kind of noise.
         continuous: The columns that can be swept.
+        solver: What gives the posteriors.
     """
 
     runs: Runs
     noise: Noise
-    continuous: tuple[int, ...]
+    continuous: tuple[int, ...] = ()
+    solver: Solver = field(default_factory=Dense)
 
 
 @dataclass(frozen=True)
@@ -75,10 +77,12 @@ class Candidate:
     rotated: int = 0
     ridges: int = 0
 
-    def _specification(self, noise: Noise) -> Specification:
+    def _specification(self, task: Task) -> Specification:
         search = NewtonSearch(Family(self.correlation, bend_limit=BEND_LIMIT * self.fits_bends, ridges=self.ridges))
         scale = FittedScale() if self.is_rational else ConstantScale()
-        return Specification(search, trends.linear if self.is_linear else trends.constant, scale, noise, Dense())
+        return Specification(
+            search, trends.linear if self.is_linear else trends.constant, scale, task.noise, task.solver
+        )
 
     def fit(
         self, task: Task, bend: Tensor | None = None, directions: Tensor | None = None, start: Fit | None = None
@@ -93,9 +97,7 @@ class Candidate:
         d = X.shape[-1]
         # Directions that came from the gradients saw the runs too, though less closely than a likelihood does.
         spent = spent + min(self.rotated, 3) * (d - 1) / 4
-        specification = replace(
-            self._specification(task.noise), spent=spent, caution=CAUTION, continuous=task.continuous
-        )
+        specification = replace(self._specification(task), spent=spent, caution=CAUTION, continuous=task.continuous)
         runs = replace(task.runs, X=X if directions is None else torch.cat([X, X @ directions], -1))
         result = fit(specification, runs, start)
         kernel = kernel_of(result)
@@ -105,7 +107,9 @@ class Candidate:
         if bend is not None:
             kernel = replace(kernel, bend=bend if kernel.bend is None else torch.cat([bend, kernel.bend], -2))
         if bend is not None and result.denominator is not None:
-            result = replace(result, denominator=replace(result.denominator, anchors=task.runs.X))
+            some = task.solver.anchors(runs.X)
+            anchors = task.runs.X if some is None else task.runs.X[:, some]
+            result = replace(result, denominator=replace(result.denominator, anchors=anchors))
         return replace(result, kernel=kernel)
 
     def refit(self, task: Task, earlier: Fit) -> Fit:
@@ -120,12 +124,12 @@ class Candidate:
             kernel = replace(kernel, lengthscale=torch.cat([kernel.lengthscale, lengths], -1), ridges=None)
         return self.fit(task, kernel.bend, directions, replace(earlier, kernel=replace(kernel, bend=None)))
 
-    def condition(self, result: Fit, noise: Noise, runs: Runs) -> Process:
+    def condition(self, result: Fit, task: Task) -> Process:
         """Return the posterior."""
-        specification, bend = self._specification(noise), kernel_of(result).bend
+        specification, bend = self._specification(task), kernel_of(result).bend
         if self.is_linear and bend is not None:
             specification = replace(specification, trend=_BentLinear(bend))
-        return condition(specification, result, runs)
+        return condition(specification, result, task.runs)
 
 
 # The names are those of stored files.

@@ -11,11 +11,14 @@ from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from hrk_torch.core.fitting.specification import Solver
 from hrk_torch.core.numerics.batches import flatten, map_tensors, snapshot, unflatten
 from hrk_torch.core.numerics.geometry import scattered_order
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.runs import Runs
+from hrk_torch.core.solvers.vecchia import NEIGHBORS, Vecchia
 from hrk_torch.emulator import selection, summary
+from hrk_torch.emulator.candidates import Task
 from hrk_torch.emulator.encoding import Encoding, numeric_columns
 from hrk_torch.emulator.selection import Choices
 from hrk_torch.emulator.storing import Mixture, ResponseScale
@@ -30,6 +33,7 @@ from hrk_torch.models.surrogate import Fold, OwnPredictor, check_fitted
 from hrk_torch.models.units import Units
 
 MAX_COLUMNS = 300  # inputs, with each level of a category as one
+EXACT_TO = 4_000  # sites. With more, three exact fits would take minutes
 FOLDS = 5
 GROWTH = 1.2  # of the sites, at which a warm start makes the choices again
 FAR = 0.25  # of the runs' range: how far beyond it a prediction is warned of
@@ -78,6 +82,10 @@ class Emulator(OwnPredictor):
         self.space, self.noisy, self._noise = space, bool(noisy), selection.noise_kind(has_variances, bool(noisy))
         runs = self._raw_runs()
         self._show(selection.unfitted(runs, Encoding.of(space, runs.X), self.noisy or dataset.replicates_differ), 0)
+
+    @property
+    def solver(self) -> Solver:
+        return Vecchia(NEIGHBORS, exact_to=EXACT_TO)
 
     def _raw_runs(self) -> Runs:
         """Return the runs as a flat batch, before the choice of any scale."""
@@ -137,17 +145,19 @@ class Emulator(OwnPredictor):
             runs, choices, chosen_on = self._raw_runs(), None, len(self.dataset.groups.first)
             if warm_start is not None and chosen_on < GROWTH * int(warm_start.mixture.chosen_on):
                 choices = selection.refit(
-                    runs, flatten(warm_start.choices(), self.member_shape), self._noise, bar.update
+                    runs, flatten(warm_start.choices(), self.member_shape), self._noise, self.solver, bar.update
                 )
                 chosen_on = chosen_on if choices is None else int(warm_start.mixture.chosen_on)
-            choices = choices or selection.select(runs, Encoding.of(self.space, runs.X), self._noise, bar.update)
+            choices = choices or selection.select(
+                runs, Encoding.of(self.space, runs.X), self._noise, self.solver, bar.update
+            )
             check_fitted(choices.weights.sum(-1).reshape(self.member_shape))
             self._show(choices, chosen_on)
             warn_of_suspects(self)
         return self
 
     def _condition(self) -> Process:
-        return selection.posterior(self.choices(), self._noise, self.units.runs(self.dataset))
+        return selection.posterior(self.choices(), Task(self.units.runs(self.dataset), self._noise, solver=self.solver))
 
     def _follow(self, process: Process, dataset: Dataset) -> Process:
         return self._noise.follow(process, self.units.runs(dataset))
@@ -179,8 +189,10 @@ class Emulator(OwnPredictor):
         n = len(self.dataset.groups.first)
         return self.is_fitted and FOLDS <= n <= selection.CHOOSE_ON and self.member_shape == self.mixture.box.shape[:-2]
 
-    def left_out_folds(self) -> list[Fold]:
+    def left_out_folds(self, among: Tensor | None = None) -> list[Fold]:
         """Choose and fit again without each fifth of the sites, so that no choice has seen the run that it predicts."""
+        if among is not None:
+            return super().left_out_folds(among)
         self.process()  # which drops the folds if anything has changed
         if self._folds is None:
             self._folds = list(self._cross_validate()) if self.is_cross_validated else super().left_out_folds()
@@ -194,12 +206,14 @@ class Emulator(OwnPredictor):
         with _progress("Cross-validating") as bar:
             for fold in range(FOLDS):
                 kept = (fold_of_site != fold).nonzero()[:, 0]
-                choices = selection.select(runs, Encoding.of(self.space, runs.X), self._noise, bar.update, kept)
+                choices = selection.select(
+                    runs, Encoding.of(self.space, runs.X), self._noise, self.solver, bar.update, kept
+                )
                 choices = unflatten(choices, self.member_shape)
                 units = replace(
                     self.units, outcome_transform=self._response_scale(choices.warp), encoding=choices.encoding
                 )
-                marginals = selection.posterior(choices, self._noise, units.runs(self.dataset)).left_out()
+                marginals = selection.posterior(choices, Task(units.runs(self.dataset), self._noise)).left_out()
                 yield Fold(marginals, units, fold_of_site == fold)
 
     def likelihood_noise(self, X: Tensor | None) -> Tensor:

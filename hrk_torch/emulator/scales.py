@@ -64,7 +64,7 @@ def _choose_warp(runs: Runs, encoding: Encoding, warps: Warp, bend: Tensor, nois
         task = Task(on_scales(runs, encoding, warp), noise, encoding.continuous)
         result = SCOUT.fit(task, bend)
         tick()
-        process = SCOUT.condition(result, noise, task.runs)
+        process = SCOUT.condition(result, task)
         assert isinstance(process, KrigingProcess)
         deviance = -2 * (process.log_likelihood(task.runs) + warp.forward(runs.y)[1].log().sum(-1))
         assert result.parameters is not None

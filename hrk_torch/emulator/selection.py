@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from hrk_torch.core.fitting.specification import Fit, Noise
+from hrk_torch.core.fitting.specification import Fit, Noise, Solver
 from hrk_torch.core.kernels.blocks import BLEND_START
 from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.kernels.maps import bend_inputs
@@ -44,8 +44,8 @@ class Choices:
 
 def _score(name: str, result: Fit, task: Task, warp: Warp) -> Tensor:
     """Return the log CRPS of left-out runs in the user's units, plus what its parameters have flattered it by."""
-    runs, candidate = task.runs, CANDIDATES[name]
-    left_out, n = candidate.condition(result, task.noise, runs).left_out(), runs.X.shape[-2]
+    candidate, among, n = CANDIDATES[name], task.solver.checked(task.runs.X), task.runs.X.shape[-2]
+    left_out, runs = candidate.condition(result, task).left_out(among), task.runs.at(among)
     levels = torch.linspace(0.025, 0.975, 20, dtype=runs.y.dtype, device=runs.y.device)[:, None, None]
     quantiles = warp.inverse(left_out.mean + left_out.total(True).sqrt() * torch.special.ndtri(levels))
     gaps = warp.inverse(runs.y) - quantiles[..., runs.groups.of_run]
@@ -61,7 +61,7 @@ def _score(name: str, result: Fit, task: Task, warp: Warp) -> Tensor:
 
 def _directions(name: str, result: Fit, task: Task, count: int) -> Tensor:
     """Return the `batch x d x count` directions, in the bent inputs, along which a fit's mean changes most."""
-    process, bend = CANDIDATES[name].condition(result, task.noise, task.runs), kernel_of(result).bend
+    process, bend = CANDIDATES[name].condition(result, task), kernel_of(result).bend
     assert bend is not None
     with torch.enable_grad():
         X = task.runs.X.clone().requires_grad_()
@@ -138,12 +138,12 @@ def is_known(noise: Noise) -> bool:
     return isinstance(noise, KnownNoise)
 
 
-def _task(runs: Runs, encoding: Encoding, warp: Warp, noise: Noise, is_noisy: Tensor | None) -> Task:
+def _task(runs: Runs, encoding: Encoding, warp: Warp, noise: Noise, is_noisy: Tensor | None, solver: Solver) -> Task:
     """Put the runs on their scales, and find the shape of the noise in the members that have some."""
     runs = on_scales(runs, encoding, warp)
     if isinstance(noise, UnknownNoise) and is_noisy is not None:
-        noise = find_noise_shape(runs, is_noisy, noise.is_declared, Dense()) or noise
-    return Task(runs, noise, encoding.continuous)
+        noise = find_noise_shape(runs, is_noisy, noise.is_declared, solver) or noise
+    return Task(runs, noise, encoding.continuous, solver)
 
 
 def unfitted(runs: Runs, encoding: Encoding, is_noisy: bool) -> Choices:
@@ -157,44 +157,45 @@ def unfitted(runs: Runs, encoding: Encoding, is_noisy: bool) -> Choices:
     return Choices(encoding, map_tensors(lambda tensor: tensor[0], candidate_warps(runs.y)), {"bent": guess}, ones)
 
 
-def select(runs: Runs, encoding: Encoding, noise: Noise, tick: Tick, sites: Tensor | None = None) -> Choices:
+def select(
+    runs: Runs, encoding: Encoding, noise: Noise, solver: Solver, tick: Tick, sites: Tensor | None = None
+) -> Choices:
     """Make every choice for a flat batch of runs in the user's units, from the given sites or from all."""
     n, warps = runs.X.shape[-2], candidate_warps(runs.y)
     is_large = sites is None and n > CHOOSE_ON
     if is_large:
         sites = scattered_order(runs.X[0])[torch.linspace(0, n - 1, CHOOSE_ON, device=runs.X.device).long()]
-    some, doubted = runs if sites is None else runs.at(sites), UnknownNoise() if is_known(noise) else noise
+    some, doubted = runs.at(sites), UnknownNoise() if is_known(noise) else noise
     warp, scouts = choose_scales(replace(some, variance=None), encoding, warps, doubted, tick)
-    task = _task(some, encoding, warp, noise, scouts[0].is_noisy)
+    task = _task(some, encoding, warp, noise, scouts[0].is_noisy, Dense())
     fits = {name: BASE.refit(task, scout) for name, scout in zip(("bent", "rival"), scouts, strict=False)}
     for name, result in _fit_candidates(task, fits["bent"]):
         fits[name] = result
         tick()
     choices = Choices(encoding, warp, *_weigh(fits, task, warp, MOST_REFITTED if is_large else len(fits)))
-    return (refit(runs, choices, noise, tick) if is_large else None) or _finish(choices, task)
+    return (refit(runs, choices, noise, solver, tick) if is_large else None) or _finish(choices, task)
 
 
-def refit(runs: Runs, earlier: Choices, noise: Noise, tick: Tick) -> Choices | None:
+def refit(runs: Runs, earlier: Choices, noise: Noise, solver: Solver, tick: Tick) -> Choices | None:
     """Fit the candidates that were chosen before to other runs, on the same scales. None says that those fail."""
     low, high = runs.y.aminmax(dim=-1, keepdim=True)
     warp, first, fits = earlier.warp._replace(low=low, high=high), next(iter(earlier.fits.values())), {}
     if (warp.is_positive & (low <= 0)).any() or not warp.forward(runs.y)[0].isfinite().all():
         return None
-    task = _task(runs, earlier.encoding, warp, noise, None if first.latent is None else first.is_noisy)
+    task = _task(runs, earlier.encoding, warp, noise, None if first.latent is None else first.is_noisy, solver)
     for name, result in earlier.fits.items():
         fits[name] = CANDIDATES[name].refit(task, result)
         tick()
     return _finish(Choices(earlier.encoding, warp, *_weigh(fits, task, warp, len(fits))), task)
 
 
-def posterior(choices: Choices, noise: Noise, runs: Runs) -> Ensemble:
+def posterior(choices: Choices, task: Task) -> Ensemble:
     """Return the mixture's posterior, given runs that are on its scales."""
-    return Ensemble(
-        [CANDIDATES[name].condition(one, noise, runs) for name, one in choices.fits.items()], choices.weights
-    )
+    return Ensemble([CANDIDATES[name].condition(one, task) for name, one in choices.fits.items()], choices.weights)
 
 
 def _finish(choices: Choices, task: Task) -> Choices:
     """Decide how far beyond the runs the response's scale is trusted."""
-    errors = task.runs.merge().y - posterior(choices, task.noise, task.runs).leave_one_out()[0]
+    among = task.solver.checked(task.runs.X)
+    errors = task.runs.at(among).merge().y - posterior(choices, task).leave_one_out(among)[0]
     return replace(choices, warp=choices.warp.reaching(errors.square().mean(-1, keepdim=True).sqrt()))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import torch
 
+from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.emulator.candidates import CANDIDATES
 from hrk_torch.emulator.encoding import numeric_columns
 from hrk_torch.emulator.warps import in_words
@@ -33,6 +34,8 @@ def describe(model: "Emulator", with_errors: bool) -> str:
         + f", in a batch of shape {tuple(model.batch_shape)}" * bool(model.batch_shape)
         + (". It is not fitted yet: call fit()." if not model.is_fitted else ".")
     ]
+    if not model.is_solved_exactly:
+        lines[0] += f"\nEach point is predicted from its {NEIGHBORS} nearest runs (Vecchia's approximation)."
     if not model.is_fitted or model.batch_shape:
         return lines[0]
     shown = model if m <= MOST_OUTPUTS else model.subset_output(list(range(MOST_OUTPUTS)))
@@ -46,7 +49,7 @@ def describe(model: "Emulator", with_errors: bool) -> str:
 
 
 def _errors(model: "Emulator") -> Iterator[tuple[str, str]]:
-    observed, prediction, _ = model.left_out_sites()
+    observed, prediction, _ = model.left_out_sites(model.solver.checked(model.dataset.sites))
     lower, upper = prediction.interval(observation_noise=True)
     how = "left out of the fit and of its choices" if model.is_cross_validated else "left out, with the choices held"
     for y, mean, median, low, high in zip(
@@ -70,6 +73,7 @@ def _percent(share: float) -> str:
 
 def _choices(model: "Emulator", name: str) -> Iterator[tuple[str, str]]:
     choices, space, sites = model.choices(), model.space, model.dataset.sites
+    sites = sites if (among := model.solver.checked(sites)) is None else sites[among]
     yield "response", f"Modelled {in_words(choices.warp, name)}."
 
     is_log = dict(zip(numeric_columns(space), choices.encoding.is_log[0].tolist(), strict=True))

@@ -5,12 +5,13 @@ import re
 import unicodedata
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_PLAIN = re.compile(r"-?\d{1,99}\.(\d\d?|\d{4,99})(e[+-]?\d\d?)?", re.ASCII).fullmatch  # most cells, and finite
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def clean(cell: str) -> str:
     """Strip padding and invisible marks."""
-    return re.sub("[\ufeff\u200b\u200e\u200f]", "", cell).strip()
+    return (cell if cell.isascii() else re.sub("[\ufeff\u200b\u200e\u200f]", "", cell)).strip()
 
 
 def name_key(name: str) -> str:
@@ -47,4 +48,6 @@ def _read(cell: str, decimal: str) -> float | None:
 
 def readings(cell: str) -> dict[str, float]:
     """Return the cell's value under each decimal mark with which it is a number. "1,234" has two."""
+    if _PLAIN(cell):
+        return {".": float(cell)}
     return {mark: value for mark in ".," if (value := _read(cell, mark)) is not None}

@@ -13,7 +13,7 @@ from hrk_torch.core.runs import Groups, group_runs
 from hrk_torch.inputs.checks import Array, Names, as_columns, as_tensor, check_limit, expands_to, listing
 from hrk_torch.inputs.frames import check_same_rows, column_names
 
-MAX_SITES, MAX_OUTPUTS = 10_000, 20_000
+MAX_SITES, MAX_OUTPUTS = 2_000_000, 20_000
 _NOISE_OPTION = 'Build a model of all the runs with noise="constant" or noise="varying".'
 
 
@@ -66,11 +66,11 @@ class Dataset:
         return map_tensors(function, self)
 
     def check_size(self) -> None:
-        """Refuse data that an exact Gaussian process cannot hold."""
+        """Refuse data that no solver can hold."""
         if len(self.groups.first) > MAX_SITES:
             raise ValueError(
-                f"train_X has {len(self.groups.first):,} distinct rows, and the limit is {MAX_SITES:,}: memory grows "
-                "with their square. Fit a subset, such as one from hrk_torch.designs.twin."
+                f"train_X has {len(self.groups.first):,} distinct rows, and the limit is {MAX_SITES:,}. "
+                "Fit a random subset of them."
             )
 
     def _clashes(self) -> Iterator[tuple[int, int, float, float]]:

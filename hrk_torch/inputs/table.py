@@ -17,7 +17,7 @@ from hrk_torch.inputs.cells import as_text, clean, name_key, readings
 from hrk_torch.inputs.checks import check_limit, listing
 from hrk_torch.inputs.workbooks import workbook_as_text
 
-MAX_BYTES = 20_000_000
+MAX_BYTES = 200_000_000
 HEADER_WITHIN = 200  # rows
 MAX_COLUMNS = 25_000
 FAILED = ("nan", "failed", "na", "n/a", "#n/a", "<na>")
@@ -169,17 +169,15 @@ class Table:
         """Return a column's name as the table spells it."""
         return self.names[self.column(name)]
 
-    @cached_property
-    def _readings(self) -> list[list[dict[str, float]]]:
-        return [[readings(row.cells[i]) for row in self.rows] for i in range(len(self.names))]
-
     def numeric_columns(self) -> list[str]:
         """Return the names of the columns in which at least half the filled cells are numbers."""
         names = []
         for i, name in enumerate(self.names):
             filled = sum(bool(row.cells[i]) for row in self.rows)
             is_index = not name or re.fullmatch(r"Unnamed: \d+", name)  # R's row names, and pandas's
-            if not is_index and (not self.rows or 0 < filled <= 2 * sum(map(bool, self._readings[i]))):
+            if not is_index and (
+                not self.rows or 0 < filled <= 2 * sum(bool(readings(row.cells[i])) for row in self.rows)
+            ):
                 names.append(name)
         return names
 
@@ -195,12 +193,14 @@ class Table:
     @cached_property
     def _decimal_marks(self) -> set[str]:
         """The marks that some cell can only be read with. A comma-separated table is taken to use points."""
-        marks = {mark for column in self._readings for cell in column if len(cell) == 1 for mark in cell}
+        marks = {
+            mark for row in self.rows for values in map(readings, row.cells) if len(values) == 1 for mark in values
+        }
         return marks or ({"."} if self.delimiter == "," else set())
 
     def _number(self, row: int, column: int, remedy: str) -> float:
-        cell, values = self.rows[row].cells[column], self._readings[column][row]
-        if len(set(values.values())) > 1:
+        values = readings(cell := self.rows[row].cells[column])
+        if len(values) > 1 and len(set(values.values())) > 1:
             marks = self._decimal_marks or {"," if self.delimiter == ";" else "."} & set(cell)
             values = {mark: values[mark] for mark in marks if mark in cell}
             if len(marks) != 1 or not values:

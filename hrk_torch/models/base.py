@@ -23,7 +23,8 @@ from hrk_torch.core.numerics.batches import snapshot
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.scales.constant import ConstantScale
 from hrk_torch.core.scales.rational import HeldScale
-from hrk_torch.core.solvers.dense import Dense, KrigingProcess
+from hrk_torch.core.solvers.dense import Dense
+from hrk_torch.core.solvers.vecchia import Vecchia
 from hrk_torch.core.trends import Basis
 from hrk_torch.inputs.checks import Array
 from hrk_torch.inputs.dataset import Dataset, training_set
@@ -57,6 +58,8 @@ class KrigingModel(Surrogate):
             of the first two holds. With a fixed `nugget` the default is "none".
         trend: "zero", "constant", "linear", "quadratic", or a function from transformed inputs to basis columns.
         noise_lengthscale: Whether the lengthscales of varying noise are "linked" to the signal's, or "free".
+        neighbors: From how many of its nearest sites each point is predicted (Vecchia's approximation). The default
+            is all of them up to 10,000 sites, and 300 above.
     """
 
     _noises: ClassVar[tuple[str, ...]] = tuple(NOISES)  # the default comes first
@@ -77,6 +80,7 @@ class KrigingModel(Surrogate):
         noise: str | None = None,
         trend: str | Basis = "constant",
         noise_lengthscale: str = "linked",
+        neighbors: int | None = None,
     ) -> None:
         options = Options(
             kernel=kernel,
@@ -85,17 +89,19 @@ class KrigingModel(Surrogate):
             noise=noise,
             trend=trend,
             noise_lengthscale=noise_lengthscale,
+            neighbors=neighbors,
         )
         dataset, settings = resolve(
             training_set(train_X, train_Y, train_Yvar), type(self).__name__, self._noises, options
         )
         super().__init__(dataset, input_transform, outcome_transform)
         self.settings = settings
+        self._check_size(dataset)
         self._build_modules(settings.kernel or kernel, trend)
 
     @torch.no_grad()
     def _build_modules(self, kernel: str | Kernel, trend: str | Basis) -> None:
-        X, settings = self.sites(), self.settings
+        X, settings = self._anchors(), self.settings
         batch_shape, (n, d) = X.shape[:-2], X.shape[-2:]
         anchors = X if self._is_rational else X[..., :0, :]
         self.covar_module = RationalKernel(build_kernel(kernel, settings.lengthscale, X), anchors)
@@ -128,7 +134,16 @@ class KrigingModel(Surrogate):
         return ConstantScale()
 
     def _solver(self) -> Solver:
-        return Dense()
+        return Dense() if self.settings.neighbors is None else Vecchia(self.settings.neighbors)
+
+    @property
+    def solver(self) -> Solver:
+        return self._solver()
+
+    def _anchors(self) -> Tensor:
+        """Return the sites that a fit takes all at once."""
+        X = self.sites()
+        return X if (some := self.solver.anchors(X)) is None else X[..., some, :]
 
     def _family(self) -> Family:
         """Return the named kernel's family, in which frozen parameters are held."""
@@ -139,12 +154,12 @@ class KrigingModel(Surrogate):
         return Family(values.correlation, lengthscale, (None, None) if lengthscale is None else (1, 1), shape)
 
     def _search(self) -> Search:
-        return AutogradSearch(self) if self._needs_autograd() else NewtonSearch(self._family())
+        return AutogradSearch(self, self._anchors) if self._needs_autograd() else NewtonSearch(self._family())
 
     def _specification(self) -> Specification:
         basis = self.mean_module.basis
         trend = basis if self.settings.trend else partial(basis)  # the core must not look inside the user's own
-        return Specification(self._search(), trend, self._scale(), self.settings.noise, self._solver())
+        return Specification(self._search(), trend, self._scale(), self.settings.noise, self.solver)
 
     def _needs_autograd(self) -> bool:
         learns = any(p.requires_grad for p in (self.units.input_transform or nn.Identity()).parameters())
@@ -168,14 +183,15 @@ class KrigingModel(Surrogate):
             specification, runs = self._holding_frozen(self._specification()), self.units.runs(self.dataset)
             result = fit(specification, runs, self._earlier_fit(warm_start))
             check_fitted(result.variance)
-            if isinstance(specification.noise, NoNoise) and trained_networks(self.covar_module.base_kernel):
+            is_flattered = trained_networks(self.covar_module.base_kernel) and self.is_solved_exactly
+            if isinstance(specification.noise, NoNoise) and is_flattered:
                 result = replace(
                     result, variance=result.variance * held_out_excess(condition(specification, result, runs))
                 )
             self._show(result)
             process = self.process()
-            if isinstance(process, KrigingProcess):  # widening the signal's variance has moved the trend a little
-                assign(self.mean_module.coefficients, process.kriging.coefficients)
+            if process.coefficients is not None:  # widening the signal's variance has moved the trend a little
+                assign(self.mean_module.coefficients, process.coefficients)
                 self._remember(process)
             warn_of_suspects(self)
         return self
@@ -220,7 +236,7 @@ class KrigingModel(Surrogate):
     def _condition(self) -> Process:
         runs = self.units.runs(self.dataset)
         process = condition(self._specification(), snapshot(self._read()), runs)
-        check_fitted(process.log_likelihood(runs))
+        check_fitted(process.check_value(runs))
         return process
 
     def _follow(self, process: Process, dataset: Dataset) -> Process:

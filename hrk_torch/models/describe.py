@@ -25,7 +25,8 @@ def describe(model: ModelState, further: dict[str, Any]) -> str:
     """Return the repr. `scale` is the least and the greatest over the sites, or each member's constant."""
     data, settings, kernel = model.dataset, model.settings, model.covar_module
     deviation = kernel.outputscale.sqrt()[..., None] * model.units.affine(data.sites)[1]
-    scale = deviation * kernel.relative_scale(model.units.transformed(data.sites, training=True))
+    scale = kernel.relative_scale(model.units.transformed(data.sites[..., _some(model), :], training=True))
+    scale = deviation[..., _some(model) if deviation.shape[-1] > 1 else slice(None)] * scale
     noise_sd = deviation[..., 0] * model.nugget.sqrt() * getattr(model, "found_noise", 1)
     values = kernel.base_kernel.values() if isinstance(kernel.base_kernel, NamedKernel) else None
     facts = {
@@ -34,6 +35,7 @@ def describe(model: ModelState, further: dict[str, Any]) -> str:
         "inputs": data.X.shape[-1],
         "outputs": model.num_outputs,
         "batch": tuple(model.batch_shape) or None,
+        "solver": None if model.is_solved_exactly else f"Vecchia(neighbors={settings.neighbors})",
         "kernel": settings.kernel or type(kernel.base_kernel).__name__,
         "trend": settings.trend or "custom",
         "noise": _found_noise(model.found_noise) if hasattr(model, "found_noise") else settings.noise.name,
@@ -48,6 +50,11 @@ def describe(model: ModelState, further: dict[str, Any]) -> str:
     }
     shown = (f"{name}={_show(value)}" for name, value in facts.items() if value is not None)
     return f"{type(model).__name__}({', '.join(shown)})"
+
+
+def _some(model: ModelState) -> Tensor | slice:
+    among = model.solver.checked(model.dataset.sites)
+    return slice(None) if among is None else among
 
 
 def _found_noise(found: Tensor) -> str:
@@ -66,7 +73,9 @@ def numbering_rows(source: str, numbers: Sequence[int]) -> Iterator[None]:
 
 
 def warn_of_suspects(model: ModelState) -> None:
-    """Name the rows that contradict all the others."""
+    """Name the rows that contradict all the others. That takes the exact posterior."""
+    if not model.is_solved_exactly:
+        return
     process, data, units, notes = model.process(merged=True), model.dataset, model.units, []
     source, numbers = _NUMBERING.get() or ("train_Y, counting from 0", range(data.X.shape[-2]))
     for member, site, expected in find_suspects(process.prior, process.sites):

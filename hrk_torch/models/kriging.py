@@ -10,6 +10,8 @@ from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.scales.rational import FittedScale, RuledScale
 from hrk_torch.core.scales.rules import regularized_weights
 from hrk_torch.core.solvers.dense import Limit
+from hrk_torch.core.solvers.local import LocalLimitProcess
+from hrk_torch.core.solvers.vecchia import Vecchia
 from hrk_torch.inputs.checks import Array, check_number
 from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
 from hrk_torch.models.base import KrigingModel, OwnKrigingPredictor
@@ -29,7 +31,8 @@ class LimitKriging(OwnKrigingPredictor):
     """
 
     def _solver(self) -> Solver:
-        return Limit()
+        neighbors = self.settings.neighbors
+        return Limit() if neighbors is None else Vecchia(neighbors, Limit(), LocalLimitProcess)
 
     def _build_modules(self, kernel: Any, trend: Any) -> None:
         if trend != "constant":

@@ -16,11 +16,14 @@ from hrk_torch.core.noise.exact import NoNoise
 from hrk_torch.core.noise.known import KnownNoise
 from hrk_torch.core.noise.unknown import UnknownNoise
 from hrk_torch.core.noise.varying import VaryingNoise
+from hrk_torch.core.numerics.linalg import MOST_EXACT
+from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.core.trends import Basis
-from hrk_torch.inputs.checks import Array, as_tensor, check_choice, check_limit, check_number, expands_to
+from hrk_torch.inputs.checks import Array, as_tensor, check_choice, check_count, check_limit, check_number, expands_to
 from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.modules.kernels import FeatureKernel, named_kernel
 
+MOST_NEIGHBORS = 2_000
 MAX_INPUTS = 1_000  # for a named kernel, which has a parameter for each
 NOISES: dict[str, type[Noise]] = {kind.name: kind for kind in (UnknownNoise, NoNoise, ConstantNoise, VaryingNoise)}
 
@@ -34,6 +37,7 @@ class Options(TypedDict, total=False):
     noise: str | None
     trend: str | Basis
     noise_lengthscale: str
+    neighbors: int | None
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Settings:
     noise: Noise
     trend: str | None
     noise_lengthscale: str
+    neighbors: int | None = None
 
     @property
     def noise_kernel(self) -> str:
@@ -76,11 +81,24 @@ def resolve(dataset: Dataset, model: str, offered: Sequence[str], options: Optio
         noise=kind(None if nugget is None else dataset.X.new_tensor(nugget)),
         trend=str(trend) if isinstance(trend, str) else None,
         noise_lengthscale=str(options["noise_lengthscale"]),
+        neighbors=_resolve_neighbors(options["neighbors"], len(dataset.groups.first)),
     )
     if isinstance(noise := settings.noise, VaryingNoise):
         correlation, linked = CORRELATIONS[settings.noise_kernel], settings.noise_lengthscale == "linked"
         settings = replace(settings, noise=replace(noise, correlation=correlation, linked=linked))
     return dataset, settings
+
+
+def _resolve_neighbors(neighbors: int | None, n: int) -> int | None:
+    """Return the number of neighbours, or None for all the sites."""
+    if neighbors is None:
+        return None if n <= MOST_EXACT else NEIGHBORS
+    check_count(neighbors, "neighbors", 2)
+    if MOST_NEIGHBORS < neighbors < n:
+        raise ValueError(
+            f"neighbors={neighbors} would take far too long. Pass {MOST_NEIGHBORS:,} or fewer, or leave it out."
+        )
+    return int(neighbors)
 
 
 def _resolve_noise(

@@ -44,6 +44,7 @@ class SHP(OwnKrigingPredictor):
     _noises = ("none",)
     _supports_cache_root = False
     _extra_options = ("isotropic", "predictor", "draws", "knots", "seed")
+    predictor = "best"
     volatility: Tensor
     volatility_lengthscale: Tensor
 
@@ -63,6 +64,8 @@ class SHP(OwnKrigingPredictor):
         seed: int = 0,
         **options: Unpack[Options],
     ) -> None:
+        if options.get("neighbors") is not None:
+            raise ValueError("SHP takes no neighbors: each of its draws needs all the runs. Use HRK for many runs.")
         super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform, **options)
         check_choice(predictor, "predictor", PREDICTORS)
         check_count(draws, "draws", 2)

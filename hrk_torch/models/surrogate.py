@@ -20,6 +20,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
+from hrk_torch.core.fitting.specification import Solver
+from hrk_torch.core.numerics.linalg import MOST_EXACT
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.inputs.checks import Array, as_tensor, listing
@@ -67,6 +69,24 @@ class Surrogate(ModelState, FantasizeMixin):
     @abstractmethod
     def has_known_noise(self) -> bool:
         """Whether it was built with `train_Yvar`."""
+
+    @property
+    @abstractmethod
+    def solver(self) -> Solver:
+        """What gives the posterior."""
+
+    @property
+    def is_solved_exactly(self) -> bool:
+        """Whether every prediction uses all the sites."""
+        return self.solver.is_exact(len(self.dataset.groups.first))
+
+    def _check_size(self, dataset: Dataset) -> None:
+        dataset.check_size()
+        if (n := len(dataset.groups.first)) > MOST_EXACT and self.solver.is_exact(MOST_EXACT):
+            raise ValueError(
+                f"There are {n:,} distinct rows, and the limit of an exact model is {MOST_EXACT:,}: memory grows with "
+                "their square. Build a model of all the runs with the default neighbors. SHP is always exact."
+            )
 
     @abstractmethod
     def can_start_from(self, other: object) -> bool:
@@ -179,19 +199,21 @@ class Surrogate(ModelState, FantasizeMixin):
         parts = [(make_prediction(one, units, self.dataset.sites), mask) for one, units, mask in self.left_out_folds()]
         return patchwork(parts).labelled(self.dataset.output_names, None)
 
-    def left_out_folds(self) -> list[Fold]:
-        """Return what `leave_one_out` is put together from."""
-        return [Fold(self.process(merged=True).left_out(), self.units, self.dataset.groups.first >= 0)]
+    def left_out_folds(self, among: Tensor | None = None) -> list[Fold]:
+        """Return what `leave_one_out` is put together from, at all sites or at those that the solver checks."""
+        marginals = self.process(merged=True).left_out(among)
+        return [Fold(marginals, self.units, self.dataset.Y.new_ones(marginals.mean.shape[-1], dtype=torch.bool))]
 
     @torch.no_grad()
-    def left_out_sites(self) -> tuple[Tensor, Prediction, Tensor]:
+    def left_out_sites(self, among: Tensor | None = None) -> tuple[Tensor, Prediction, Tensor]:
         """Return each site's mean response, its left-out prediction, and their standardised difference.
 
         The prediction's noise is that of the mean. The mean and the difference are taken on the model's own scale.
         """
         X, parts, observed, errors = self.dataset.sites, [], self.dataset.Y.new_zeros(()), self.dataset.Y.new_zeros(())
-        for marginals, units, mask in self.left_out_folds():
-            sites = units.runs(self.dataset).merge()
+        X = X if among is None else X[..., among, :]
+        for marginals, units, mask in self.left_out_folds(among):
+            sites = units.runs(self.dataset).merge().at(among)
             if self.process().prior.noise is not None:  # copies of an exact run do not average its roughness away
                 marginals = replace(marginals, noise=marginals.noise * sites.variance)
             parts.append((make_prediction(marginals, units, X), mask))
@@ -245,16 +267,17 @@ class Surrogate(ModelState, FantasizeMixin):
             new = Dataset(new.X, new.Y, units.restore(new.X, y, units.to_members(new.Yvar))[1])
         dataset = self.dataset.extended(new)
         if fantasize.off():
-            dataset.check_size()
+            self._check_size(dataset)
             if self.assumes_exact_runs and dataset.Yvar is None:
                 dataset.check_deterministic("Y, counted after the training runs,")
         points = units.points(new.X, training=True)
         points = points if new.X.requires_grad else points.detach()
         y, variance = units.responses(new.X, new.Y, new.Yvar)
-        process = process.condition(points, y, variance)
-
-        model = deepcopy(self).eval()
-        model.hold(dataset, self._follow(process, dataset))
+        model, is_fantasy = deepcopy(self).eval(), fantasize.on() or new.X.requires_grad or new.Y.requires_grad
+        if is_fantasy or dataset.Y.shape[:-2] != self.batch_shape or self.solver.is_exact(len(dataset.groups.first)):
+            model.hold(dataset, self._follow(process.condition(points, y, variance), dataset))
+        else:  # an update holds the trend, and the model must predict as it will once it is saved
+            model.hold(dataset)
         return model
 
     def _follow(self, process: Process, dataset: Dataset) -> Process:

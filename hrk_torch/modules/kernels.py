@@ -1,8 +1,6 @@
 """Correlation kernels: the named ones, and a kernel on learned features."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -15,6 +13,7 @@ from hrk_torch.core.kernels.blocks import BLEND_START
 from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation
 from hrk_torch.core.kernels.kernel import Stationary, with_lengthscale
 from hrk_torch.core.numerics.batches import map_tensors, snapshot
+from hrk_torch.core.posterior.prior import Correlator
 from hrk_torch.modules.state import assign, frozen
 
 
@@ -95,11 +94,29 @@ def dense(kernel: Kernel, first: Tensor, second: Tensor) -> Tensor:
     return matrix
 
 
-def as_function(kernel: Kernel) -> Callable[[Tensor, Tensor], Tensor]:
+class KernelFunction:
+    """A GPyTorch kernel, as the core takes one."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+
+    def __call__(self, first: Tensor, second: Tensor) -> Tensor:
+        return dense(self.kernel, first, second)
+
+    def scaled(self, X: Tensor) -> Tensor:
+        """Return the points' features over the lengthscales, as far as the kernel has either."""
+        kernel = self.kernel
+        X = X if kernel.active_dims is None else X[..., kernel.active_dims]
+        if isinstance(kernel, FeatureKernel):
+            return KernelFunction(kernel.base_kernel).scaled(kernel.features(X))
+        return X / kernel.lengthscale if kernel.has_lengthscale else X
+
+
+def as_function(kernel: Kernel) -> Correlator:
     """Return the kernel at its present parameters, as a function that is differentiable in the points alone."""
     if isinstance(kernel, NamedKernel) and kernel.active_dims is None:
         return snapshot(kernel.values())
-    return partial(dense, frozen(kernel))
+    return KernelFunction(frozen(kernel))
 
 
 class FeatureKernel(Kernel):

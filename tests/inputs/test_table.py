@@ -114,7 +114,7 @@ def test_trouble_is_located(text):
 
 
 def test_a_large_file_is_refused():
-    with pytest.raises(ValueError, match="limit of 20 MB"):
+    with pytest.raises(ValueError, match="limit of 200 MB"):
         read(bytes(MAX_BYTES + 1))
 
 

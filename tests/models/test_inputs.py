@@ -188,7 +188,11 @@ REFUSALS = {
     "level=95 is not a probability": lambda: fitted("hrk").predict(X).interval(95),
     r"bounds are reversed.*column\(s\) 1": lambda: hrk.Campaign([[0, 1], [1, 0]]),
     "bounds are reversed": lambda: hrk.IMSPE(fitted("hrk"), box(2).flip(0)),
-    "10,001 distinct rows, and the limit is 10,000": lambda: hrk.HRK(line(10_001), line(10_001)),
+    "10,001 distinct rows, and the limit of an exact model is 10,000": lambda: hrk.SHP(line(10_001), line(10_001)),
+    "2,000,001 distinct rows, and the limit is 2,000,000": lambda: hrk.HRK(line(2_000_001), line(2_000_001)),
+    "SHP takes no neighbors": lambda: hrk.SHP(X, Y, neighbors=5),
+    "neighbors=1 is not allowed": lambda: hrk.HRK(X, Y, neighbors=1),
+    "neighbors=2500 would take far too long": lambda: hrk.HRK(line(3000), line(3000), neighbors=2500),
 }
 
 

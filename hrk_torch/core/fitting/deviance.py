@@ -29,14 +29,14 @@ class Deviance:
             d = rational_denominator(R, self.rule.weights)
         self.kriging = Kriging(factor, d, regression.basis, regression.y)
 
-        self.degrees = max(regression.y.shape[-1] + noise.replicates - regression.basis.shape[-1], 1)
+        self.degrees, total = max(regression.degrees + noise.replicates, 1), regression.total
         self.scatter = TINY if noise.scatter is None else TINY + noise.scatter / self.ratio
-        self.squares = self.kriging.sum_of_squares + self.scatter
+        self.squares = total(self.kriging.sum_of_squares) + self.scatter
         self.variance = 1 / self.ratio if noise.sets_variance else self.squares / self.degrees
         self.loss = (
             self.squares / self.variance
             + self.degrees * self.variance.log()
-            + self.kriging.log_determinant(restricted=True)
+            + total(self.kriging.log_determinant(restricted=True))
             + noise.replicates * log_ratio
         )
 
@@ -46,7 +46,8 @@ class Deviance:
         noise = self.regression.diagonal
         if noise.sets_variance:
             return torch.zeros_like(self.loss, dtype=torch.bool)
-        explained = self.kriging.departure.abs().amax(-1) <= 1e-11 * self.regression.y.abs().amax(-1)
+        departs = self.kriging.departure.abs().amax(-1) > 1e-11 * self.regression.y.abs().amax(-1)
+        explained = (self.regression.total(departs) == 0) & self.loss.isfinite()
         return explained if noise.scatter is None else explained & (noise.scatter < 1e-22)
 
     def derivatives(self, linearization: Linearization) -> tuple[Tensor, Tensor]:
@@ -56,17 +57,17 @@ class Deviance:
         O(n^2) for each parameter. It ignores the rule's weights, which the gradient does not.
         """
         kriging, variance, noise = self.kriging, self.variance[..., None], self.regression.diagonal
-        alpha, H = kriging.alpha, kriging.trend_duals
+        alpha, H, total = kriging.alpha, kriging.trend_duals, self.regression.total
         # dloss/dK = K^-1 - H H' - alpha alpha' / nu^2
         low_rank = torch.cat([H, (alpha / variance.sqrt())[..., None]], -1)
         M = torch.cholesky_inverse(kriging.factor).mT.baddbmm_(low_rank, low_rank.mT, alpha=-1)
-        by_ratio = (diagonal(M) * self.added).sum(-1) + noise.replicates - self.scatter / self.variance
+        by_ratio = total((diagonal(M) * self.added).sum(-1)) + noise.replicates - self.scatter / self.variance
         if self.rule:
             d = kriging.denominator
             leverage = (H * (kriging.factor @ kriging.trend_rows.mT)).sum(-1)
             left, right, by_jitter = self.rule.pullback(2 * (alpha * kriging.departure / variance + (leverage - 1) / d))
             M.baddbmm_(torch.cat([left, right], -1), torch.cat([right, left], -1).mT, alpha=0.5)
-            by_ratio = by_ratio + by_jitter * self.ratio
+            by_ratio = by_ratio + total(by_jitter) * self.ratio
         if noise.sets_variance:
             by_ratio = by_ratio + self.squares / self.variance - self.degrees
         diagonal(M).zero_()  # R's diagonal is constant
@@ -74,15 +75,15 @@ class Deviance:
 
         W = whiten(kriging.factor, torch.cat([products, (self.added * alpha)[..., None]], -1))
         W = W - kriging.trend_rows.mT @ (kriging.trend_rows @ W)
-        return torch.cat([by_kernel, by_ratio[..., None]], -1), self._information(W)
+        return torch.cat([total(by_kernel), by_ratio[..., None]], -1), self._information(W)
 
     def _information(self, W: Tensor) -> Tensor:
         """Return the average information from the whitened columns `dK alpha`."""
-        residual = self.kriging.residual[..., None]
+        residual, total = self.kriging.residual[..., None], self.regression.total
         if self.regression.diagonal.sets_variance:  # nu^2 falls as g rises
             W[..., -1:] -= residual
-            return W.mT @ W / self.variance[..., None, None]
-        information, with_variance = W.mT @ W, W.mT @ residual
+            return total(W.mT @ W) / self.variance[..., None, None]
+        information, with_variance = total(W.mT @ W), total(W.mT @ residual)
         information[..., -1, -1] += self.scatter
         with_variance[..., -1, 0] += self.scatter
         information -= with_variance @ with_variance.mT / self.squares[..., None, None]

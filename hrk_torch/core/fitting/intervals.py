@@ -38,6 +38,8 @@ def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor, colu
     X = regression.X if columns is None else regression.X[..., list(columns)]
     n, (values, order) = X.shape[-2], (X / input_range(X)[1][:, None]).sort(-2)
     is_swept = (values[:, LEAST_LEVEL - 1 :] - values[:, : max(n + 1 - LEAST_LEVEL, 0)] < 0.2 / n).any(-2)
+    for i, j in is_swept.nonzero().tolist():  # among many sites, some are close by chance
+        is_swept[i, j] = bool(_levels(values[i, :, j].tolist(), order[i, :, j]))
     if not is_swept.any():
         return factors
     added = deviance.added.expand_as(denominator) + deviance.jitter
@@ -45,7 +47,7 @@ def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor, colu
     errors = deviance.kriging.alpha * alone / deviance.kriging.denominator
     is_swept &= (errors.abs().median(-1).values < DENSE_FROM * regression.y.std(-1))[:, None]
     for i, j in is_swept.nonzero().tolist():
-        levels, scores = _levels(values[i, :, j], order[i, :, j]), []
+        levels, scores = _levels(values[i, :, j].tolist(), order[i, :, j]), []
         for level in levels[:: math.ceil(len(levels) / MOST_LEVELS) or 1]:
             out = torch.zeros_like(order[i, :, j], dtype=torch.bool).index_fill_(0, level, True)
             R, d, basis, y, kept = deviance.R[i], denominator[i], regression.basis[i], regression.y[i], ~out
@@ -63,14 +65,13 @@ def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor, colu
     return factors
 
 
-def _levels(values: Tensor, order: Tensor) -> list[Tensor]:
+def _levels(values: list[float], order: Tensor) -> list[Tensor]:
     """Return the sites on each level of one input, given its sorted values in units of its range.
 
     A level is far narrower than the gaps beside it. The crowded end of a skewed input is not.
     """
-    gaps, n = values.diff(), len(values)
-    cuts = ((gaps > 1 / n).nonzero()[:, 0] + 1).tolist()
-    levels = []
+    gaps, n, levels = [b - a for a, b in pairwise(values)], len(values), []
+    cuts = [i for i, gap in enumerate(gaps, 1) if gap > 1 / n]
     for first, end in pairwise([0, *cuts, n]):
         beside = [gaps[i] for i in (first - 1, end - 1) if 0 <= i < n - 1]
         if end - first >= LEAST_LEVEL and beside and values[end - 1] - values[first] < min(beside) / 5:

@@ -159,6 +159,15 @@ class Regression:
     rule: Rule | None = None
     denominator: Tensor | None = None
 
+    @property
+    def degrees(self) -> int:
+        """The sites of a member, less its trend's columns."""
+        return self.y.shape[-1] - self.basis.shape[-1]
+
+    def total(self, terms: Tensor) -> Tensor:
+        """Add up the terms of the regressions that belong to each member. Here each has one."""
+        return terms
+
     def select(self, members: Tensor) -> Self:
         """Keep the members with the given indices, which are sorted if there are as many as members."""
         return self if len(members) == len(self.y) else map_tensors(lambda tensor: tensor[members], self)
@@ -174,6 +183,6 @@ class Regression:
             X=sites(self.X),
             y=sites(self.y),
             basis=sites(self.basis),
-            diagonal=self.diagonal.at(sites, keep.shape[-1] / self.y.shape[-1]),
+            diagonal=self.diagonal.at(sites, keep.numel() / self.y.numel()),
             denominator=None if self.denominator is None else sites(self.denominator),
         )

@@ -127,12 +127,16 @@ class Objective:
         shares = 1 - prior * diagonal(torch.linalg.inv_ex(hessian).inverse)
         return Optimum(self.start(x).kernel, deviance, shares.nan_to_num(1.0).clamp(0, 1).sum(-1))
 
+    @property
+    def tolerance(self) -> float:
+        """The least gain that is worth a step."""
+        n, d = self.regression.X.shape[-2:]
+        return max(self.regression.diagonal.tolerance(min(self.lower.shape[-1], d + 2)), 1e-3 * n)
+
     def descend(self, x: Tensor, free: Tensor) -> Tensor:
         """Minimise from x, in the entries that are `free`."""
-        n, d = self.regression.X.shape[-2:]
-        tolerance = max(self.regression.diagonal.tolerance(min(x.shape[-1], d + 2)), 1e-3 * n)
         lower, upper = (torch.where(free, bound, x) for bound in (self.lower, self.upper))
-        return minimize(self, x, lower, upper, tolerance, reach=self.reach)
+        return minimize(self, x, lower, upper, self.tolerance, reach=self.reach)
 
 
 @dataclass(frozen=True)

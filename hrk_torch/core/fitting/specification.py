@@ -3,12 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from hrk_torch.core.fitting.regression import Rule
+from hrk_torch.core.fitting.deviance import Deviance
+from hrk_torch.core.fitting.regression import Diagonal, Rule
 from hrk_torch.core.fitting.search import Optimum, Search, Start
 from hrk_torch.core.numerics.batches import flatten, snapshot, unflatten
 from hrk_torch.core.posterior.prior import Correlator, Prior, RationalDenominator, Sampling
@@ -74,6 +75,10 @@ class Scale(ABC):
         """Return the scale under the noise of a stationary fit, or None to keep it constant."""
         return None
 
+    def on_patches(self, denominator: RationalDenominator, patches: Optimum) -> list[RationalDenominator]:
+        """Return the scales to choose from, given one that was fitted at the anchors alone."""
+        return [denominator]
+
 
 @dataclass(frozen=True)
 class Noise(ABC):
@@ -100,6 +105,18 @@ class Noise(ABC):
     def first_ratio(self, n: int) -> float:
         """Return the ratio of a model of n sites that is not fitted yet."""
 
+    @abstractmethod
+    def observed(self, runs: Runs, fit: Fit) -> tuple[Tensor, Diagonal]:
+        """Return the sites' responses and what is added to R, holding what a fit has found out about the noise."""
+
+    def revised(self, fit: Fit, deviance: Deviance) -> Fit:
+        """Give a fit the ratio and the variance that were found under `observed`."""
+        return replace(fit, ratio=deviance.ratio, variance=deviance.variance)
+
+    def at(self, runs: Runs, sites: Tensor) -> Self:
+        """Return the noise of `runs.at(sites)`."""
+        return self
+
     def restart(self, earlier: Fit) -> Start:
         """Return the start that a fit to similar runs gives."""
         return Start(earlier.kernel, earlier.ratio)
@@ -115,6 +132,26 @@ class Solver(ABC):
     @abstractmethod
     def condition(self, prior: Prior, sites: Sites) -> Process:
         """Return the posterior."""
+
+    def is_exact(self, n: int) -> bool:
+        """Say whether it uses all of n sites at once."""
+        return True
+
+    def anchors(self, X: Tensor) -> Tensor | None:
+        """Return the indices of the sites that hold the scale and the shape of the noise, or None for all."""
+        return None
+
+    def checked(self, X: Tensor) -> Tensor | None:
+        """Return the indices of the sites by whose left-out errors to judge a fit, or None for all."""
+        return None
+
+    def fit(self, specification: "Specification", runs: Runs, start: Start | None) -> Fit:
+        """Fit a flat batch."""
+        return specification.noise.fit(specification, runs, start)
+
+    def calibrated(self, specification: "Specification", fit: Fit, runs: Runs) -> Fit:
+        """Correct the variance of a fit for any approximation in it."""
+        return fit
 
 
 @dataclass(frozen=True)
@@ -155,8 +192,8 @@ def fit(specification: Specification, runs: Runs, earlier: Fit | None = None) ->
     """Estimate the parameters of a batch, starting from an earlier fit if there is one."""
     batch = runs.y.shape[:-1]
     start = None if earlier is None else specification.noise.restart(earlier)
-    specification, runs, start = flatten((specification, runs, start), batch)
-    return snapshot(unflatten(specification.noise.fit(specification, runs, start), batch))
+    result = snapshot(unflatten(specification.solver.fit(*flatten((specification, runs, start), batch)), batch))
+    return specification.solver.calibrated(specification, result, runs)
 
 
 def prior_of(specification: Specification, fit: Fit, runs: Runs) -> Prior:

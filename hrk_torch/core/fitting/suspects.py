@@ -36,7 +36,7 @@ def find_suspects(prior: Prior, sites: Sites) -> list[Suspect]:
     factor = cholesky_or_nan(add_diagonal(prior.kernel(sites.X, sites.X), added)).reshape(-1, n, n)
     X, y = sites.X.expand(*sites.y.shape, d).reshape(-1, n, d), sites.y.reshape(-1, n)
     kriging = Kriging(factor, torch.ones_like(y), prior.trend(X), y)
-    precision = torch.cholesky_inverse(factor) - kriging.trend_duals @ kriging.trend_duals.mT
+    precision = torch.cholesky_inverse(factor).mT.baddbmm_(kriging.trend_duals, kriging.trend_duals.mT, alpha=-1)
     errors = kriging.alpha / diagonal(precision)
 
     # Delete the worst site in turn. Its part in the misfit is its squared standardised error.
@@ -46,7 +46,7 @@ def find_suspects(prior: Prior, sites: Sites) -> list[Suspect]:
         column = precision.take_along_dim(site[..., None], -1)
         pivot = column[..., 0].gather(-1, site)
         alpha = (alpha - column[..., 0] * alpha.gather(-1, site) / pivot).scatter(-1, site, 0.0)
-        precision = precision - column @ (column.mT / pivot[..., None])
+        precision.baddbmm_(column, column.mT / pivot[..., None], alpha=-1)
         deleted.append((site, share / (kriging.sum_of_squares[:, None] + TINY)))
     order, share = (torch.cat(parts, -1) for parts in zip(*deleted, strict=True))
     stands_out = share > 0.1

@@ -13,12 +13,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from hrk_torch.core.numerics.batches import LEAST_ROWS
 from hrk_torch.core.numerics.geometry import distance, is_differentiated, squared_distance
 from hrk_torch.core.numerics.linalg import TINY, matvec
 
 # Exponentials are cut off here: denormal numbers slow every later product a hundredfold.
 SMALLEST_EXPONENT = -150.0
 NEAR = 1e-8  # points closer than this count as coincident
+BLOCK = 2**16  # correlations that are worked on together
 
 
 def _decay(exponent: Tensor) -> Tensor:
@@ -86,32 +88,47 @@ class Radial(Correlation):
     def __call__(self, first: Tensor, second: Tensor, shape: Tensor) -> Tensor:
         if is_differentiated(first, second):
             return self.of_squares(squared_distance(first, second), shape)
-        return self.profile(distance(first, second), shape).value
+        blocks = _blocks(first, second)
+        if len(blocks) == 1:
+            return self.profile(distance(first, second), shape).value
+        return torch.cat([self.profile(distance(first[..., rows, :], second), shape).value for rows in blocks], -2)
 
     def linearize(self, points: Tensor, shape: Tensor, motion: Motion | None = None) -> Linearization:
-        profile = self.profile(distance(points, points), shape)
+        blocks = _blocks(points, points)
+        whole = self.profile(distance(points, points), shape) if len(blocks) == 1 else None
 
         def differentiate(M: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
             # Moving one input's z by t gives dR = -slope * (z_i - z_j) * (t_i - t_j), and a log lengthscale
             # has t = -z. Expanding the product avoids an n x n x d tensor.
             z, v, d = points - points.mean(-2, keepdim=True), v[..., None], points.shape[-1]
-            shape_sums, shape_products = [], []
-            for dR in profile.by_shape():
-                shape_products.append(dR @ v)
-                shape_sums.append(dR.mul_(M).sum((-2, -1))[..., None])
-                del dR
             t, columns = z, list(range(d))
             if motion is not None:
                 t, columns = torch.cat([z, -motion.tangents], -1), columns + motion.columns
                 z = z[..., columns]
-            zt, slope = z * t, profile.slope()
-            Sv, Stv, Sztv = (slope @ torch.cat([v, t * v, zt * v], -1)).tensor_split([1, 1 + t.shape[-1]], -1)
-            products = zt * Sv - z * Stv - t * (Stv if motion is None else Stv[..., columns]) + Sztv
-            M = M.mul_(slope)
-            sums = 2 * (zt * M.sum(-1, keepdim=True) - z * (M @ t)).sum(-2)
-            return torch.cat([sums, *shape_sums], -1), torch.cat([products, *shape_products], -1)
+            zt, k = z * t, t.shape[-1]
+            factors = torch.cat([v, t * v, zt * v], -1)
 
-        return Linearization(profile.value, differentiate)
+            def along(rows: slice) -> tuple[Tensor, ...]:
+                profile, m = whole or self.profile(distance(points[..., rows, :], points), shape), M[..., rows, :]
+                by_shape = [part for dR in profile.by_shape() for part in (dR @ v, dR.mul_(m).sum(-1, keepdim=True))]
+                slope = profile.slope()
+                return slope @ factors, m.mul_(slope).sum(-1, keepdim=True), m @ t, *by_shape
+
+            parts = along(blocks[0]) if whole else (torch.cat(p, -2) for p in zip(*map(along, blocks), strict=True))
+            sloped, totals, Mt, *by_shape = parts
+            Sv, Stv, Sztv = sloped.tensor_split([1, 1 + k], -1)
+            products = zt * Sv - z * Stv - t * (Stv if motion is None else Stv[..., columns]) + Sztv
+            sums = torch.cat([2 * (zt * totals - z * Mt), *by_shape[1::2]], -1).sum(-2)
+            return sums, torch.cat([products, *by_shape[::2]], -1)
+
+        return Linearization(whole.value if whole else self(points, points, shape), differentiate)
+
+
+def _blocks(first: Tensor, second: Tensor) -> list[slice]:
+    """Split the rows of a large matrix so that the temporaries of each part stay in the cache."""
+    q, width = first.shape[-2], max(first.shape[:-2].numel(), second.shape[:-2].numel()) * second.shape[-2]
+    rows = max(BLOCK // max(width, 1), LEAST_ROWS)
+    return [slice(None)] if q < 2 * rows else [slice(start, start + rows) for start in range(0, q, rows)]
 
 
 class Gaussian(Radial):

@@ -79,6 +79,10 @@ class ConstantNoise(Noise):
         scatter, replicates = (sites.scatter / relative).sum(-1), sites.num_runs - sites.y.shape[-1]
         return RelativeNoise(held=self.held, variance=sites.variance * relative, scatter=scatter, replicates=replicates)
 
+    def observed(self, runs: Runs, fit: Fit) -> tuple[Tensor, Diagonal]:
+        sites, shape = self.merge(runs), self.log_relative(fit)
+        return sites.y, self.diagonal(sites, 1.0 if shape is None else shape(runs.X).exp())
+
     def refine(self, optimum: Optimum, sites: Sites, search: Search) -> tuple[Optimum, Latent | None]:
         """Improve on an optimum that was found under `diagonal(sites)`."""
         return optimum, None

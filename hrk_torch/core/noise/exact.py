@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, replace
 
+from torch import Tensor
+
 from hrk_torch.core.fitting.intervals import parameter_factor, settled, sweep_factor
-from hrk_torch.core.fitting.regression import Regression, Roughness
+from hrk_torch.core.fitting.regression import Diagonal, Regression, Roughness
 from hrk_torch.core.fitting.search import Optimum, Start
 from hrk_torch.core.fitting.specification import Fit, Noise, Specification
 from hrk_torch.core.numerics.linalg import least_jitter
@@ -39,6 +41,9 @@ class NoNoise(Noise):
             weights = specification.scale.parameters(fit.denominator)
             variance = variance * parameter_factor(deviance.degrees, parameters, weights) ** specification.caution
         return replace(fit, variance=settled(variance, deviance, specification), parameters=parameters)
+
+    def observed(self, runs: Runs, fit: Fit) -> tuple[Tensor, Diagonal]:
+        return runs.merge().y, Roughness(held=self.held)
 
     def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
         is_rough = fit.ratio > ROUGH_FROM

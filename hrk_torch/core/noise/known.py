@@ -1,19 +1,25 @@
 """Noise whose variances the user gives."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.regression import AbsoluteNoise, Diagonal
 from hrk_torch.core.fitting.search import Start
 from hrk_torch.core.fitting.specification import Fit, Specification
 from hrk_torch.core.noise.constant import ConstantNoise
+from hrk_torch.core.numerics.batches import in_rows
 from hrk_torch.core.numerics.geometry import squared_distance
-from hrk_torch.core.numerics.linalg import TINY, least_jitter
+from hrk_torch.core.numerics.linalg import MOST_EXACT, TINY, least_jitter
+from hrk_torch.core.numerics.neighbors import Trees, gather
 from hrk_torch.core.posterior.prior import Prior
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.runs import Runs, Sites
+
+NEAREST = 8  # of the given variances, that are used where there are very many
 
 
 @dataclass(frozen=True)
@@ -23,9 +29,27 @@ class InterpolatedNoise:
     X: Tensor
     variance: Tensor
 
+    @cached_property
+    def _trees(self) -> Trees:
+        return Trees(self.X)
+
+    def _from_all(self, X: Tensor) -> Tensor:
+        return _weighted(squared_distance(X, self.X), self.variance[..., None, :], X.shape[-1])
+
+    def _from_nearest(self, X: Tensor) -> Tensor:
+        nearest = self._trees.nearest(X, NEAREST).movedim(-2, 0)
+        points, variance = (gather(values, nearest).movedim(0, -3) for values in (self.X, self.variance[..., None]))
+        return _weighted((points - X[..., None, :]).square().sum(-1), variance[..., 0], X.shape[-1])
+
     def __call__(self, X: Tensor) -> Tensor:
-        weights = (-(X.shape[-1] + 1) / 2 * squared_distance(X, self.X).clamp_min(TINY).log()).softmax(-1)
-        return (weights * self.variance.clamp_min(TINY).log()[..., None, :]).sum(-1).exp()
+        if (n := self.X.shape[-2]) > MOST_EXACT:
+            return in_rows(self._from_nearest, X, NEAREST * X.shape[-1])[..., 0]
+        return in_rows(self._from_all, X, n)[..., 0]
+
+
+def _weighted(squares: Tensor, variance: Tensor, d: int) -> Tensor:
+    weights = (-(d + 1) / 2 * squares.clamp_min(TINY).log()).softmax(-1)
+    return (weights * variance.clamp_min(TINY).log()).sum(-1, keepdim=True).exp()
 
 
 def _given_noise(runs: Runs) -> InterpolatedNoise:
@@ -52,6 +76,9 @@ class KnownNoise(ConstantNoise):
 
     def diagonal(self, sites: Sites, relative: Tensor | float = 1.0) -> Diagonal:
         return AbsoluteNoise(variance=sites.variance)
+
+    def revised(self, fit: Fit, deviance: Deviance) -> Fit:
+        return replace(fit, variance=deviance.variance)
 
     def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
         return replace(prior, noise=_given_noise(runs))

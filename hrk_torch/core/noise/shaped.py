@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 from torch import Tensor
 
@@ -40,6 +41,14 @@ class ShapedNoise(UnknownNoise):
         if not varies.all():
             result = map_tensors(partial(choose, varies), result, super().fit(specification, runs, start))
         return replace(result, latent=self.latent)
+
+    def at(self, runs: Runs, sites: Tensor) -> Self:
+        return replace(super().at(runs, sites), relative=self.relative[:, sites])
+
+    def observed(self, runs: Runs, fit: Fit) -> tuple[Tensor, Diagonal]:
+        if self.latent.delta.any():
+            return _Proportional(relative=self.relative).observed(runs, fit)
+        return super().observed(runs, fit)
 
 
 def find_noise_shape(runs: Runs, is_noisy: Tensor, is_declared: bool, solver: Solver) -> ShapedNoise | None:

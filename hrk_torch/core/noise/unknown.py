@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from hrk_torch.core.fitting.deviance import Deviance
-from hrk_torch.core.fitting.regression import DoubtedRoughness
+from hrk_torch.core.fitting.regression import Diagonal, DoubtedRoughness
 from hrk_torch.core.fitting.search import Optimum, Start
 from hrk_torch.core.fitting.specification import Fit, Specification
 from hrk_torch.core.noise.constant import ConstantNoise
@@ -15,10 +16,18 @@ from hrk_torch.core.noise.exact import ROUGH_FROM, NoNoise
 from hrk_torch.core.noise.varying import VaryingNoise
 from hrk_torch.core.numerics.batches import choose, map_tensors
 from hrk_torch.core.posterior.prior import Prior
-from hrk_torch.core.runs import Runs
+from hrk_torch.core.runs import Runs, Sites
 from hrk_torch.core.scales.rational import at_sites
 
 SAME = 1e-10  # of the responses' range: copies of a run that differ by less have only been rounded
+
+
+def _replicates_differ(runs: Runs, sites: Sites) -> bool:
+    return bool((sites.scatter.amax(-1).sqrt() > SAME * (runs.y.amax(-1) - runs.y.amin(-1))).any())
+
+
+def _without_copies(sites: Sites) -> Sites:
+    return sites._replace(variance=torch.ones_like(sites.y), num_runs=sites.y.shape[-1])
 
 
 @dataclass(frozen=True)
@@ -38,8 +47,7 @@ class UnknownNoise(NoNoise):
 
     def fit(self, specification: Specification, runs: Runs, start: Start | None) -> Fit:
         sites, constant = runs.merge(), ConstantNoise(self.held)
-        replicates_differ = sites.scatter.amax(-1).sqrt() > SAME * (runs.y.amax(-1) - runs.y.amin(-1))
-        if self.is_declared or replicates_differ.any():
+        if self.is_declared or _replicates_differ(runs, sites):
             fit = constant.fit(specification, runs, start)
             return replace(fit, is_noisy=torch.ones_like(fit.ratio, dtype=torch.bool))
 
@@ -49,8 +57,7 @@ class UnknownNoise(NoNoise):
         if not is_noisy.any():
             return replace(fit, is_noisy=is_noisy)
 
-        sites = sites._replace(variance=torch.ones_like(sites.y), num_runs=sites.y.shape[-1])  # copies are one run
-        under_noise = constant.under_scale(sites, optimum, fit.denominator)
+        under_noise = constant.under_scale(_without_copies(sites), optimum, fit.denominator)
         noisy = constant.finish(specification, under_noise, fit.denominator)
         if optimum.smoothest is not None:  # a lively region can look like noise, until the scale has been fitted to it
             fit, loss = self._exact_rival(specification, optimum, optimum.smoothest)
@@ -65,6 +72,19 @@ class UnknownNoise(NoNoise):
         fit = self.complete(specification, exact)
         scaled = replace(regression, rule=None, denominator=at_sites(fit.denominator, exact))
         return fit, Deviance(scaled, R, log_ratio).loss
+
+    def at(self, runs: Runs, sites: Tensor) -> Self:
+        return replace(self, is_declared=self.is_declared or _replicates_differ(runs, runs.merge()))
+
+    def observed(self, runs: Runs, fit: Fit) -> tuple[Tensor, Diagonal]:
+        sites = runs.merge()
+        if fit.is_noisy is None or not fit.is_noisy.any():
+            return sites.y, DoubtedRoughness(held=self.held)
+        return sites.y, ConstantNoise(self.held).diagonal(sites if self.is_declared else _without_copies(sites))
+
+    def revised(self, fit: Fit, deviance: Deviance) -> Fit:
+        is_noisy = ((deviance.ratio > ROUGH_FROM) & (self.held is None)) | self.is_declared
+        return replace(super().revised(fit, deviance), is_noisy=is_noisy)
 
     def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
         if fit.is_noisy is None or not fit.is_noisy.any():

@@ -18,6 +18,7 @@ from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation
 from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.kernels.kernel import Stationary, with_lengthscale
 from hrk_torch.core.noise.constant import ConstantNoise
+from hrk_torch.core.numerics.batches import in_rows
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import add_diagonal, cholesky_or_nan, least_jitter, log_determinant, whiten_rows
 from hrk_torch.core.runs import Sites
@@ -37,6 +38,9 @@ class NoiseField:
         self.kriging = Kriging(factor, torch.ones_like(latent.delta), constant(latent.sites), latent.delta)
 
     def __call__(self, X: Tensor) -> Tensor:
+        return in_rows(lambda part: self._at(part)[..., None], X, self.latent.delta.shape[-1])[..., 0]
+
+    def _at(self, X: Tensor) -> Tensor:
         explained = whiten_rows(self.kriging.factor, self.kernel(X, self.latent.sites))
         parts = self.kriging.predict(explained, torch.ones_like(explained[..., 0]), constant(X))
         return parts.trend + parts.signal + _mean_shift(self.latent.variance, 1 - explained.square().sum(-1))

@@ -9,6 +9,9 @@ from torch import Tensor
 
 T = TypeVar("T")
 
+CHUNK = 2**18  # numbers in the widest temporary of one chunk: small enough to stay in the cache
+LEAST_ROWS = 64  # of a chunk, however wide
+
 
 def map_tensors(function: Callable[..., Tensor], record: T, *others: T) -> T:
     """Apply a function to the matching tensors of records, through nested dataclasses, dicts and tuples.
@@ -53,3 +56,9 @@ def flatten(record: T, batch: torch.Size) -> T:
 def unflatten(record: T, batch: torch.Size) -> T:
     """Undo `flatten`."""
     return map_tensors(lambda tensor: tensor.reshape((*batch, *tensor.shape[1:])), record)
+
+
+def in_rows(function: Callable[[Tensor], Tensor], X: Tensor, width: int) -> Tensor:
+    """Apply a function to a few rows of `batch x q x d` points at a time, if each needs `width` numbers of memory."""
+    rows = max(CHUNK // max(width, 1), LEAST_ROWS)
+    return function(X) if X.shape[-2] <= rows else torch.cat([function(part) for part in X.split(rows, -2)], -2)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 TINY = 1e-100  # keeps a ratio or a logarithm finite, and can still be squared and inverted
 ROUNDING = 1e-15  # of `1 - r'R^-1 r`, and so the least relative variance that can be told from zero
+MOST_EXACT = 10_000  # rows of a matrix that is factored
 
 
 def least_jitter(n: int) -> float:
@@ -12,7 +13,7 @@ def least_jitter(n: int) -> float:
 
     The customary 1e-6 would cost smooth functions most of their accuracy.
     """
-    return 1e-13 * max(n, 10)
+    return 1e-13 * min(max(n, 10), MOST_EXACT)
 
 
 def diagonal(matrix: Tensor) -> Tensor:

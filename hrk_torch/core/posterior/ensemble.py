@@ -118,11 +118,12 @@ class Ensemble(Process):
         noise = self.run_variances(X) if noise is None else noise
         return _mix(self.weights, [part.moments(X) for part in self.parts], noise)
 
-    def left_out(self) -> Marginals:
-        return _mix(self.weights, [part.leave_one_out() for part in self.parts], self.run_variance(self.sites.X))
+    def left_out(self, among: Tensor | None = None) -> Marginals:
+        noise = self.run_variances(self.sites.at(among).X)
+        return _mix(self.weights, [part.leave_one_out(among) for part in self.parts], noise)
 
-    def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        marginals = self.left_out()
+    def leave_one_out(self, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        marginals = self.left_out(among)
         return marginals.mean, marginals.variance
 
     def log_likelihood(self, runs: Runs) -> Tensor:

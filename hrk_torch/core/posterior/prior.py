@@ -5,13 +5,23 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
+from hrk_torch.core.numerics.batches import in_rows
 from hrk_torch.core.numerics.linalg import TINY, inner
 from hrk_torch.core.trends import Basis
 
-Correlator = Callable[[Tensor, Tensor], Tensor]  # two sets of points to their `batch x q x n` correlations
 PointFunction = Callable[[Tensor], Tensor]  # `batch x q x d` points to `batch x q` values
+
+
+class Correlator(Protocol):
+    """Gives the `batch x q x n` correlations between two sets of points."""
+
+    def __call__(self, first: Tensor, second: Tensor, /) -> Tensor: ...
+
+    def scaled(self, X: Tensor, /) -> Tensor:
+        """Return the points in a space where nearer ones are more alike."""
 
 
 class Denominator(Protocol):
@@ -78,3 +88,16 @@ class Prior:
     roughness: Tensor | None = None
     offset: PointFunction | None = None
     df: float = math.inf
+
+    def denominator_at(self, X: Tensor) -> Tensor:
+        """Return the `batch x q` denominators at any points, in bounded memory."""
+        if (denominator := self.denominator) is None:
+            return torch.ones_like(X[..., 0])
+        anchors = denominator.anchors
+        assert anchors is not None
+        width = X.shape[:-2].numel() * anchors.shape[-2]
+        return in_rows(lambda part: denominator(part, self.kernel(part, anchors))[..., None], X, width)[..., 0]
+
+    def added(self, d: Tensor, noise: Tensor) -> Tensor:
+        """Return what the jitter and the noise add to the diagonal of R, at points with the denominators d."""
+        return self.jitter[..., None] + noise * d.square() / self.variance[..., None]

@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.numerics import student
-from hrk_torch.core.numerics.linalg import add_diagonal, colour, covariance_root, diagonal
+from hrk_torch.core.numerics.batches import CHUNK
+from hrk_torch.core.numerics.linalg import TINY, add_diagonal, colour, covariance_root, diagonal
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.posterior.prior import PointFunction, Prior
 from hrk_torch.core.runs import Runs, Sites
-
-CHUNK = 2**18  # numbers in the widest temporary of one chunk: small enough to stay in the cache
 
 
 class Projection(NamedTuple):
@@ -27,6 +26,11 @@ class Projection(NamedTuple):
     variance: Tensor
     prior_variance: Tensor
     features: tuple[Tensor, ...]
+
+
+def pick(among: Tensor | None, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """Keep the moments of the sites with the given indices, or of all."""
+    return (mean, variance) if among is None else (mean[..., among], variance[..., among])
 
 
 class Process(ABC):
@@ -57,12 +61,33 @@ class Process(ABC):
         """Return the posterior after further runs, whose noise variances are the predicted ones unless given."""
 
     @abstractmethod
-    def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """Return the latent mean and variance at each site, given the other sites."""
+    def leave_one_out(self, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return the latent mean and variance at each site, or at those with the given indices, given the others."""
 
     @abstractmethod
     def log_likelihood(self, runs: Runs) -> Tensor:
         """Return the log density of the runs, which must be those of the sites. Exact copies count once."""
+
+    def _log_density(self, runs: Runs, misfit: Tensor, log_determinant: Tensor) -> Tensor:
+        """Return the log likelihood, from `y' Sigma^-1 y` and the log determinant of the sites' `Sigma / nu^2`."""
+        prior, n, N = self.prior, self.sites.y.shape[-1], self.sites.num_runs
+        volume = log_determinant + n * prior.variance.log()
+        if prior.noise is not None:  # what merging the replicates has left out
+            variances = runs.variances(prior.noise(runs.X)).clamp_min(TINY)
+            volume = volume + variances.log().sum(-1) - runs.merge(variances).variance.log().sum(-1)
+        if math.isinf(prior.df):
+            return -(N * math.log(2 * math.pi) + volume + misfit) / 2
+        constant = math.lgamma(self.df / 2) - math.lgamma(prior.df / 2) - N / 2 * math.log((prior.df - 2) * math.pi)
+        return constant - (volume + self.df * torch.log1p(misfit / (prior.df - 2))) / 2
+
+    @property
+    def coefficients(self) -> Tensor | None:
+        """The `batch x p` estimate of the trend, if there is one alone."""
+        return None
+
+    def check_value(self, runs: Runs) -> Tensor:
+        """Return a `batch` of numbers that are finite where the posterior could be found."""
+        return self.log_likelihood(runs)
 
     @property
     def width(self) -> int:
@@ -119,9 +144,9 @@ class Process(ABC):
         """Return the distribution at each point. The noise is that of one run, unless it is given."""
         return Marginals(*self.moments(X), self.run_variances(X) if noise is None else noise, self.df)
 
-    def left_out(self) -> Marginals:
-        """Return the distribution at each site, given the other sites."""
-        return Marginals(*self.leave_one_out(), self.run_variance(self.sites.X), self.df)
+    def left_out(self, among: Tensor | None = None) -> Marginals:
+        """Return the distributions that go with `leave_one_out`."""
+        return Marginals(*self.leave_one_out(among), self.run_variances(self.sites.at(among).X), self.df)
 
     def num_normals(self, q: int) -> int:
         """Return how many standard normal draws make one sample at q points. Those of later points come last."""

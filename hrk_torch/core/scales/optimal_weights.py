@@ -12,6 +12,7 @@ from hrk_torch.core.numerics.linalg import TINY, diagonal, whiten
 from hrk_torch.core.scales.rules import reference_weights
 
 WORKING_SET_FROM, FIRST_WORKING_SET = 150, 32
+NEARLY_FROM, NEARLY = 600, 0.01  # sites, and the gain for each below which the set has then grown enough
 
 
 @torch.inference_mode()
@@ -22,7 +23,7 @@ def optimal_weights(R: Tensor, factor: Tensor, departure: Tensor, shrinkage: flo
     zero, and the scale has no bound away from the runs.
 
     With several inputs all but a few weights are zero. So a large problem is solved on a working set of them,
-    which grows until no other weight would lower the function.
+    which grows until no other weight would lower the function, or until doubling it gains next to nothing.
 
     Args:
         R: `batch x n x n` correlations.
@@ -54,6 +55,9 @@ def optimal_weights(R: Tensor, factor: Tensor, departure: Tensor, shrinkage: flo
         first = torch.where(chosen == 0, 1.0, torch.full_like(c[..., :size, :], 1 / size))
         found = solve(columns, ridge.gather(-2, chosen), first, chosen == 0)
         c, size = torch.zeros_like(c).scatter(-2, chosen, found), 2 * size
+        # At an optimum the quadratic terms add up to a constant, so the logarithms tell the gain.
+        if n > NEARLY_FROM and size > 2 * FIRST_WORKING_SET and ((Rt @ c / d).log().mean(-2) < NEARLY).all():
+            return c[..., 0]
     return solve(Rt, ridge, start, ridge == 0)[..., 0]
 
 

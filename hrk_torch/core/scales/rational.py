@@ -6,16 +6,18 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.fitting.deviance import Deviance
-from hrk_torch.core.fitting.regression import Rule
+from hrk_torch.core.fitting.regression import Roughness, Rule
 from hrk_torch.core.fitting.search import Optimum
 from hrk_torch.core.fitting.specification import Fit, Scale
 from hrk_torch.core.numerics.kriging import Kriging
+from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.numerics.newton import by_autograd, minimize
 from hrk_torch.core.posterior.prior import RationalDenominator, rational_denominator
 from hrk_torch.core.scales.optimal_weights import optimal_weights
 from hrk_torch.core.scales.rules import normalize_weights, perron_weights
 
 WEIGHT_COST = 0.1  # with noise: of the squared weights, relative to the intercept, at a shrinkage of 1
+STEPS, PATCH_STEPS = 60, 15
 
 
 @dataclass(frozen=True)
@@ -62,28 +64,41 @@ class FittedScale(RuledScale):
         weights = denominator.weights[:, 1:]
         return weights.sum(-1).square() / weights.square().sum(-1).clamp_min(1e-300) / 2
 
+    def on_patches(self, denominator: RationalDenominator, patches: Optimum) -> list[RationalDenominator]:
+        """The anchors may be too far apart to tell of the scale, or too few to show it through the noise."""
+        weights, regression = denominator.weights, patches.deviance.regression
+        flat = replace(denominator, weights=torch.nn.functional.pad(TINY * weights[:, 1:], (1, 0), value=1.0))
+        if isinstance(regression.diagonal, Roughness):
+            return [denominator, flat]
+        to_anchors = patches.kernel(regression.X.flatten(0, 1)[None], denominator.anchors)
+        weights = self._descend(patches.deviance, to_anchors, weights, PATCH_STEPS)
+        return [replace(denominator, weights=normalize_weights(to_anchors, weights))]
+
     def exact_weights(self, deviance: Deviance, ruled: Tensor) -> Tensor:
         fitted = optimal_weights(deviance.R, deviance.kriging.factor, deviance.kriging.departure, self.shrinkage)
         return torch.where(deviance.is_explained[:, None], ruled, fitted)
 
     def noisy_weights(self, deviance: Deviance, ruled: Tensor) -> Tensor:
+        return self._descend(deviance, deviance.R, ruled, STEPS)
+
+    def _descend(self, deviance: Deviance, to_anchors: Tensor, weights: Tensor, steps: int) -> Tensor:
         """Fit the log weights and g together. With noise the problem is not convex, since K depends on the scale."""
-        regression, first = deviance.regression, (ruled[:, 1:] / ruled[:, :1]).clamp_min(1e-12).log()
+        regression, first = deviance.regression, (weights[:, 1:] / weights[:, :1]).clamp_min(1e-12).log()
 
         def unpack(x: Tensor) -> Tensor:
             return torch.nn.functional.pad(x[:, :-1], (1, 0)).exp()
 
         def loss(x: Tensor, members: Tensor) -> Tensor:
-            R = deviance.R[members]
-            d = rational_denominator(R, normalize_weights(R, unpack(x)))
+            R, r = deviance.R[members if len(first) > 1 else ...], to_anchors[members]
+            d = rational_denominator(r, normalize_weights(r, unpack(x))).view(R.shape[:-1])
             penalty = self.shrinkage * WEIGHT_COST * x[:, :-1].exp().square().sum(-1)
             return Deviance(replace(regression.select(members), denominator=d), R, x[:, -1]).loss + penalty
 
-        lower, _, upper = regression.diagonal.log_range(regression.y)
+        lower, _, upper = (bound[: len(first)] for bound in regression.diagonal.log_range(regression.y))
         reach = (12.0 * ~deviance.is_explained)[:, None].to(first)
         bounds = torch.cat([first - reach, lower], -1), torch.cat([first + reach, upper], -1)
         start = torch.cat([first, deviance.ratio.log()[:, None]], -1)
-        return unpack(minimize(by_autograd(loss), start, *bounds, regression.diagonal.tolerance(1) / 10))
+        return unpack(minimize(by_autograd(loss), start, *bounds, regression.diagonal.tolerance(1) / 10, steps))
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from hrk_torch.core.numerics.linalg import (
     whiten_rows,
 )
 from hrk_torch.core.posterior.prior import Prior
-from hrk_torch.core.posterior.process import Process, Projection
+from hrk_torch.core.posterior.process import Process, Projection, pick
 from hrk_torch.core.runs import Runs, Sites
 
 
@@ -35,7 +35,7 @@ class KrigingProcess(Process):
         self._anchored_at_sites = anchors is None or (not sites.X.requires_grad and torch.equal(anchors, sites.X))
         if factored is None:
             R, d = self._locate(sites.X)
-            factored = cholesky_or_nan(add_diagonal(R, self._added(d, sites.variance))), d
+            factored = cholesky_or_nan(add_diagonal(R, self.prior.added(d, sites.variance))), d
         y = sites.y if prior.offset is None else sites.y - prior.offset(sites.X)
         self.kriging = Kriging(*factored, prior.trend(sites.X), y)
         # `y' Sigma^-1 y` over all the runs, with the trend removed
@@ -52,10 +52,6 @@ class KrigingProcess(Process):
             return r, torch.ones_like(r[..., 0])
         anchors = None if self._anchored_at_sites else prior.denominator.anchors
         return r, prior.denominator(X, r if anchors is None else prior.kernel(X, anchors))
-
-    def _added(self, d: Tensor, noise: Tensor) -> Tensor:
-        """Return what the jitter and the noise add to the diagonal of R."""
-        return self.prior.jitter[..., None] + noise * d.square() / self.prior.variance[..., None]
 
     def project(self, X: Tensor) -> Projection:
         r, d = self._locate(X)
@@ -101,15 +97,9 @@ class KrigingProcess(Process):
 
     def extend(self, X: Tensor, y: Tensor, noise: Tensor) -> Self:
         """Condition on runs, each at a site of its own."""
-        old, factor, (r, d) = self.sites, self.kriging.factor, self._locate(X)
-        corner = add_diagonal(self.prior.kernel(X, X), self._added(d, noise))
-        sites = Sites(
-            concatenate([old.X, X], -2),
-            concatenate([old.y, y], -1),
-            concatenate([old.variance, noise], -1),
-            torch.nn.functional.pad(old.scatter, (0, X.shape[-2])),
-            old.num_runs + X.shape[-2],
-        )
+        factor, (r, d) = self.kriging.factor, self._locate(X)
+        corner = add_diagonal(self.prior.kernel(X, X), self.prior.added(d, noise))
+        sites = self.sites.followed_by(X, y, noise)
         factor = extend_factor(factor, whiten_rows(factor, r), corner)
         return type(self)(self.prior, sites, (factor, concatenate([self.kriging.denominator, d], -1)))
 
@@ -130,20 +120,16 @@ class KrigingProcess(Process):
         factor = shift_factor(self.kriging.factor, site, change[..., 0] * d[..., site].square() / self.prior.variance)
         return type(self)(self.prior, sites, (factor, d))
 
-    def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        mean, variance = self.kriging.leave_one_out(self._added(self.kriging.denominator, self.sites.variance))
-        return mean, self._variance * variance
+    def leave_one_out(self, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        mean, variance = self.kriging.leave_one_out(self.prior.added(self.kriging.denominator, self.sites.variance))
+        return pick(among, mean, self._variance * variance)
 
     def log_likelihood(self, runs: Runs) -> Tensor:
-        prior, n, N = self.prior, self.sites.y.shape[-1], self.sites.num_runs
-        volume = self.kriging.log_determinant(restricted=False) + n * prior.variance.log()
-        if prior.noise is not None:  # what merging the replicates has left out
-            variances = runs.variances(prior.noise(runs.X)).clamp_min(TINY)
-            volume = volume + variances.log().sum(-1) - runs.merge(variances).variance.log().sum(-1)
-        if math.isinf(prior.df):
-            return -(N * math.log(2 * math.pi) + volume + self.misfit) / 2
-        constant = math.lgamma(self.df / 2) - math.lgamma(prior.df / 2) - N / 2 * math.log((prior.df - 2) * math.pi)
-        return constant - (volume + self.df * torch.log1p(self.misfit / (prior.df - 2))) / 2
+        return self._log_density(runs, self.misfit, self.kriging.log_determinant(restricted=False))
+
+    @property
+    def coefficients(self) -> Tensor:
+        return self.kriging.coefficients
 
 
 class LimitProcess(KrigingProcess):
@@ -151,21 +137,22 @@ class LimitProcess(KrigingProcess):
 
     def _mean(self, X: Tensor, scale: Tensor, explained: Tensor) -> tuple[Tensor, Tensor]:
         parts = self.kriging.predict(explained, scale, self.prior.trend(X))
-        total = _away_from_zero(parts.seen_basis / parts.white_basis)  # r'R^-1 1
+        total = away_from_zero(parts.seen_basis / parts.white_basis)  # r'R^-1 1
         return parts.trend + parts.signal / total[..., 0], explained * (1 / total - 1)
 
-    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+    def leave_one_out(self, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
         y, precision = self.sites.y, torch.cholesky_inverse(self.kriging.factor)
         weights = add_diagonal(-precision / diagonal(precision)[..., None], 1.0)
-        total = _away_from_zero(weights.sum(-1))
-        unexplained = (1 / diagonal(precision) - self._added(torch.ones_like(y), self.sites.variance)).clamp_min(
+        total = away_from_zero(weights.sum(-1))
+        unexplained = (1 / diagonal(precision) - self.prior.added(torch.ones_like(y), self.sites.variance)).clamp_min(
             ROUNDING
         )
         variance = unexplained + (1 - unexplained) * (1 / total - 1).square()
-        return matvec(weights, y) / total, self._variance * variance
+        return pick(among, matvec(weights, y) / total, self._variance * variance)
 
 
-def _away_from_zero(values: Tensor) -> Tensor:
+def away_from_zero(values: Tensor) -> Tensor:
+    """Return values that can be divided by."""
     return torch.where(values.abs() < TINY, TINY, values)
 
 

@@ -23,7 +23,7 @@ from hrk_torch.core.numerics.linalg import (
 )
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.posterior.prior import Correlator, Prior, Sampling
-from hrk_torch.core.posterior.process import Process, Projection
+from hrk_torch.core.posterior.process import Process, Projection, pick
 from hrk_torch.core.posterior.volatility import (
     Volatility,
     common_normals,
@@ -109,13 +109,13 @@ class MixtureProcess(Process):
         start = torch.nn.functional.pad(self.mode, (0, X.shape[-2])).expand_as(y)
         return MixtureProcess(self.prior, sites, start)
 
-    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+    def leave_one_out(self, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Leave each response out of every draw's prediction, but not out of the volatility."""
         means, variances = self.draws.kriging.leave_one_out(self.prior.jitter[..., None, None])
         weights = self.weights[..., None]
         mean = (weights * means).sum(-2)
         spread = self.prior.variance[..., None, None] * variances + (means - mean[..., None, :]).square()
-        return mean, (weights * spread).sum(-2)
+        return pick(among, mean, (weights * spread).sum(-2))
 
     def log_likelihood(self, runs: Runs) -> Tensor:
         """Return eq. 13, with the trend at its estimate under each draw, as for the other models."""
@@ -192,6 +192,9 @@ class ImportanceSampling(Solver):
 class _Unconditional:
     kernel: Correlator
     volatility: Sampling
+
+    def scaled(self, X: Tensor) -> Tensor:
+        return self.kernel.scaled(X)
 
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:
         latent = latent_correlation(first, second, self.volatility.lengthscale)

@@ -1,8 +1,8 @@
 """Fitting users' kernels and learnable input transforms, whose derivatives come from autograd."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import torch
 from botorch.optim.utils import get_parameters_and_bounds
@@ -15,7 +15,7 @@ from hrk_torch.core.fitting.search import Optimum, Start
 from hrk_torch.core.numerics.newton import Evaluation, minimize
 from hrk_torch.models.adapter.networks import train_features, trained_networks
 from hrk_torch.models.adapter.state import ModelState
-from hrk_torch.modules.kernels import FeatureKernel, dense
+from hrk_torch.modules.kernels import FeatureKernel, KernelFunction, dense
 from hrk_torch.modules.state import assign
 
 SEARCHED = ("covar_module.base_kernel", "input_transform")  # the modules whose parameters and priors take part
@@ -30,8 +30,8 @@ class AutogradSearch:
     A network has too many parameters for that, and would overfit: it is trained first, then held.
     """
 
-    def __init__(self, model: ModelState) -> None:
-        self.model, self.kernel = model, model.covar_module.base_kernel
+    def __init__(self, model: ModelState, sites: Callable[[], Tensor]) -> None:
+        self.model, self.sites, self.kernel = model, sites, model.covar_module.base_kernel
         self.networks = [part for part in self.kernel.modules() if isinstance(part, FeatureKernel)]
         held = {id(p) for part in self.networks for p in part.feature_extractor.parameters()}
         parameters, bounds = get_parameters_and_bounds(
@@ -44,14 +44,14 @@ class AutogradSearch:
         self.bounds = [bounds.get(name, (-math.inf, math.inf)) for name in names]
 
     def _evaluate(self, regression: Regression, log_ratio: Tensor) -> tuple[Optimum, Tensor]:
-        sites, (members, n) = self.model.sites(), regression.y.shape
+        sites, (members, n) = self.sites(), regression.y.shape
         X, R = sites.reshape(regression.X.shape), dense(self.kernel, sites, sites).reshape(members, n, n)
         deviance = Deviance(replace(regression, X=X.detach(), basis=self.model.mean_module.basis(X)), R, log_ratio)
         loss = (deviance.loss + regression.diagonal.penalty(log_ratio).value).sum()
         for _, module, prior, closure, _ in self.model.named_priors():
             loss = loss - 2 * prior.log_prob(closure(module)).sum()
         count = sum(p.numel() for p in self.parameters) / members  # with no Hessian at hand, every parameter counts
-        return Optimum(partial(dense, self.kernel), deviance, torch.full_like(log_ratio, count)), loss
+        return Optimum(KernelFunction(self.kernel), deviance, torch.full_like(log_ratio, count)), loss
 
     def _scan(self, regression: Regression, log_ratio: Tensor) -> None:
         """Move all the free lengthscales by the common factor that fits best."""
@@ -97,7 +97,7 @@ class AutogradSearch:
                     least, most
                 )
             if trained_networks(self.kernel):
-                train_features(self.kernel, self.model.sites(), regression)
+                train_features(self.kernel, self.sites(), regression)
             self._scan(regression, log_ratio)
         first, sizes = self._evaluate(regression, log_ratio)[0], [p.numel() for p in self.parameters] + [len(log_ratio)]
         if first.deviance.is_explained.all():

@@ -67,6 +67,12 @@ def check_can_fit(model: ModelState) -> None:
                 f"{name} is integrated out, so it cannot be frozen. Unfreeze it. For a known mean, subtract it "
                 f'and pass trend="zero"; for known noise, pass train_Yvar. {remedy}'
             )
+    learns = any(p.requires_grad for p in (model.units.input_transform or nn.Identity()).parameters())
+    if learns and not model.is_solved_exactly:
+        raise UnsupportedError(
+            "An input_transform with parameters cannot be fitted with neighbors. Fit it in a model of some of the "
+            "runs, and pass it here after transform.requires_grad_(False)."
+        )
     for name, *_ in model.named_priors():
         if not name.startswith(SEARCHED):
             raise UnsupportedError(

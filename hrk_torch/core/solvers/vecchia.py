@@ -1,0 +1,122 @@
+"""The solver for many sites: a fit to a few of them, improved on patches of all, and the local posterior."""
+
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core import trends
+from hrk_torch.core.fitting.deviance import Deviance
+from hrk_torch.core.fitting.patches import PatchSearch, patch_indices
+from hrk_torch.core.fitting.regression import Regression, Roughness
+from hrk_torch.core.fitting.search import NewtonSearch, Optimum, Start
+from hrk_torch.core.fitting.specification import Fit, Solver, Specification, condition
+from hrk_torch.core.numerics.batches import map_tensors
+from hrk_torch.core.numerics.linalg import matvec
+from hrk_torch.core.numerics.neighbors import coarse_to_fine
+from hrk_torch.core.posterior.prior import Prior, RationalDenominator
+from hrk_torch.core.posterior.process import Process
+from hrk_torch.core.runs import Runs, Sites
+from hrk_torch.core.solvers.dense import Dense
+from hrk_torch.core.solvers.local import TREND_SITES, LocalProcess
+
+NEIGHBORS = 300  # by default. Smooth simulators go on gaining from more, at a cost that grows with the cube
+ANCHORS, CHECKED = 500, 1_000
+EXPLAINED = 1e-10  # of the variance: smaller errors say that the trend explains the runs
+
+
+@dataclass(frozen=True)
+class Vecchia(Solver):
+    """Predicts from the nearest sites. It is the `exact` solver if those are all, or up to `exact_to` sites."""
+
+    neighbors: int
+    exact: Solver = field(default_factory=Dense)
+    local: type[LocalProcess] = LocalProcess
+    exact_to: int = 0
+
+    def is_exact(self, n: int) -> bool:
+        return n <= max(self.neighbors, self.exact_to)
+
+    def _first(self, X: Tensor, count: int) -> Tensor | None:
+        if X.shape[-2] <= count or self.is_exact(X.shape[-2]):
+            return None
+        return coarse_to_fine(X.detach().reshape(-1, *X.shape[-2:])[0])[:count].sort().values
+
+    def anchors(self, X: Tensor) -> Tensor | None:
+        return self._first(X, ANCHORS)
+
+    def checked(self, X: Tensor) -> Tensor | None:
+        return self._first(X, CHECKED)
+
+    def condition(self, prior: Prior, sites: Sites) -> Process:
+        if self.is_exact(sites.y.shape[-1]):
+            return self.exact.condition(prior, sites)
+        return self.local(prior, sites, self.neighbors)
+
+    def fit(self, specification: Specification, runs: Runs, start: Start | None) -> Fit:
+        if (anchors := self.anchors(runs.X)) is None:
+            return super().fit(specification, runs, start)
+        few = replace(specification, noise=specification.noise.at(runs, anchors))
+        pilot = super().fit(few, runs.at(anchors), start)
+        if not isinstance(specification.search, NewtonSearch) or not pilot.variance.isfinite().all():
+            return pilot
+        members = [
+            _improved(*map_tensors(lambda tensor, i=i: tensor[i, None], (specification, runs, pilot)), anchors)
+            for i in range(len(runs.y))
+        ]
+        return map_tensors(lambda *tensors: torch.cat(tensors), *members)
+
+    def calibrated(self, specification: Specification, fit: Fit, runs: Runs) -> Fit:
+        """Take the variance that the errors at left-out sites show. A few patches may miss the liveliest region."""
+        if (
+            self.is_exact(runs.X.shape[-2])
+            or specification.variance is not None
+            or runs.variance is not None
+            or not fit.variance.isfinite().all()
+        ):
+            return fit
+        process, among = condition(specification, fit, runs), self.checked(runs.X)
+        left_out, sites = process.left_out(among), process.sites.at(among)
+        noise = left_out.noise if process.prior.noise is None else sites.variance
+        factor = ((sites.y - left_out.mean).square() / (left_out.variance + noise)).mean(-1)
+        return replace(fit, variance=torch.where(factor > EXPLAINED, factor, 1.0) * fit.variance)
+
+
+def _improved(specification: Specification, runs: Runs, pilot: Fit, anchors: Tensor) -> Fit:
+    """Fit one member's kernel to patches, its scale at the anchors, and then its ratio under that scale."""
+    assert isinstance(specification.search, NewtonSearch)
+    order, family = coarse_to_fine(runs.X[0]), specification.search.family
+    patches = order[patch_indices(pilot.kernel.scaled(runs.X)[0, order])]
+    used = torch.cat([patches.flatten(), anchors]).unique()
+    patches, anchors = torch.searchsorted(used, patches), torch.searchsorted(used, anchors)
+    noise, runs = specification.noise.at(runs, used), runs.at(used)
+    basis = specification.trend(runs.X)
+
+    def search(fit: Fit, denominator: RationalDenominator | None = None) -> PatchSearch:
+        (y, diagonal), d = noise.observed(runs, fit), None
+        if denominator is not None:
+            d = denominator(runs.X, fit.kernel(runs.X, denominator.anchors))
+        departure = y - matvec(basis, fit.coefficients)
+        regression = Regression(runs.X, departure, trends.zero(runs.X), diagonal, denominator=d)
+        return PatchSearch(regression, family, patches, TREND_SITES)
+
+    first = search(pilot)
+    if first.at(noise.restart(pilot)).deviance.is_explained:
+        return pilot
+    optimum = first.kernel_from(noise.restart(pilot))
+    fit = noise.revised(replace(pilot, kernel=optimum.kernel), optimum.deviance)
+
+    if pilot.denominator is not None:
+        y, diagonal = noise.observed(runs, fit)
+        is_exact, scale = isinstance(diagonal, Roughness), specification.scale
+        few = Regression(runs.X, y, basis, diagonal, scale.rule if is_exact else None).at(anchors[None])
+        deviance = Deviance(few, fit.kernel(few.X, few.X), optimum.deviance.ratio.log())
+        on_anchors = Optimum(fit.kernel, deviance, optimum.parameters)
+        fit = replace(fit, coefficients=deviance.kriging.coefficients)
+        fitted = scale.fit_exact(on_anchors).denominator if is_exact else scale.fit_noisy(on_anchors)
+        assert fitted is not None
+        options = scale.on_patches(fitted, search(fit).at(optimum.start))
+        trials = [(one, search(fit, one).ratio_from(optimum.start)) for one in options]
+        denominator, deviance = min(trials, key=lambda trial: float(trial[1].loss.nan_to_num(torch.inf)))
+        fit = noise.revised(replace(fit, denominator=denominator), deviance)
+    return fit if specification.variance is None else replace(fit, variance=specification.variance)
