@@ -61,4 +61,11 @@ def unflatten(record: T, batch: torch.Size) -> T:
 def in_rows(function: Callable[[Tensor], Tensor], X: Tensor, width: int) -> Tensor:
     """Apply a function to a few rows of `batch x q x d` points at a time, if each needs `width` numbers of memory."""
     rows = max(CHUNK // max(width, 1), LEAST_ROWS)
-    return function(X) if X.shape[-2] <= rows else torch.cat([function(part) for part in X.split(rows, -2)], -2)
+    first = function(X[..., :rows, :])
+    if X.shape[-2] <= rows:
+        return first
+    # Small results, kept between large temporaries, would stop the allocator from using that memory again.
+    result = first.new_empty(*first.shape[:-2], X.shape[-2], first.shape[-1])
+    for start in range(0, X.shape[-2], rows):
+        result[..., start : start + rows, :] = function(X[..., start : start + rows, :]) if start else first
+    return result

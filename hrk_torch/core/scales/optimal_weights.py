@@ -12,7 +12,8 @@ from hrk_torch.core.numerics.linalg import TINY, diagonal, whiten
 from hrk_torch.core.scales.rules import reference_weights
 
 WORKING_SET_FROM, FIRST_WORKING_SET = 150, 32
-NEARLY_FROM, NEARLY = 600, 0.01  # sites, and the gain for each below which the set has then grown enough
+ROUNDS = 30
+NEARLY_FROM, NEARLY = 600, 0.003  # sites, and the gain for each below which a further round is then not worth it
 
 
 @torch.inference_mode()
@@ -23,7 +24,7 @@ def optimal_weights(R: Tensor, factor: Tensor, departure: Tensor, shrinkage: flo
     zero, and the scale has no bound away from the runs.
 
     With several inputs all but a few weights are zero. So a large problem is solved on a working set of them,
-    which grows until no other weight would lower the function, or until doubling it gains next to nothing.
+    which changes until no other weight would lower the function, or by next to nothing.
 
     Args:
         R: `batch x n x n` correlations.
@@ -40,25 +41,30 @@ def optimal_weights(R: Tensor, factor: Tensor, departure: Tensor, shrinkage: flo
         rows = torch.cat([columns, is_intercept.mT.to(columns)], -2) if shrinkage else columns
         return _interior_point(whiten(factor, scaled * columns), rows, ridge, first)
 
-    c, size = torch.zeros_like(start), FIRST_WORKING_SET
-    while n >= WORKING_SET_FROM and 2 * size < n:
-        d = Rt @ (c if size > FIRST_WORKING_SET else start)
+    c, size, d = torch.zeros_like(start), FIRST_WORKING_SET, Rt @ start
+    for step in range(ROUNDS):
+        if n < WORKING_SET_FROM or 2 * size >= n:
+            return solve(Rt, ridge, start, ridge == 0)[..., 0]
         # A weight wants to grow where this ratio of the gradient's two terms is below 1.
         ratio = (Rt.mT @ (scaled * torch.cholesky_solve(scaled * d, factor)) + ridge * c) / (Rt.mT @ (1 / d))
-        if size > FIRST_WORKING_SET and not (ratio < 1 - 1e-4).any():
-            return c[..., 0]
+        if step and not (ratio < 1 - 1e-4).any():
+            break
         ratio[..., 0, :] = -torch.inf
-        chosen = (
-            ratio.masked_fill(c > 1e-6 * c.amax(-2, keepdim=True), -torch.inf).topk(size, -2, largest=False).indices
-        )
+        chosen = ratio.masked_fill(_is_used(c), -torch.inf).topk(size, -2, largest=False).indices
         columns = Rt.take_along_dim(chosen.mT, -1)
         first = torch.where(chosen == 0, 1.0, torch.full_like(c[..., :size, :], 1 / size))
-        found = solve(columns, ridge.gather(-2, chosen), first, chosen == 0)
-        c, size = torch.zeros_like(c).scatter(-2, chosen, found), 2 * size
+        c = torch.zeros_like(c).scatter(-2, chosen, solve(columns, ridge.gather(-2, chosen), first, chosen == 0))
+        before, d = d, Rt @ c
         # At an optimum the quadratic terms add up to a constant, so the logarithms tell the gain.
-        if n > NEARLY_FROM and size > 2 * FIRST_WORKING_SET and ((Rt @ c / d).log().mean(-2) < NEARLY).all():
-            return c[..., 0]
-    return solve(Rt, ridge, start, ridge == 0)[..., 0]
+        if n > NEARLY_FROM and step > 1 and ((d / before).log().mean(-2) < NEARLY).all():
+            break
+        is_roomy = n > NEARLY_FROM and size >= 4 * FIRST_WORKING_SET and 3 * _is_used(c).sum(-2).max() < 2 * size
+        size *= 1 if is_roomy else 2
+    return c[..., 0]
+
+
+def _is_used(c: Tensor) -> Tensor:
+    return c > 1e-6 * c.amax(-2, keepdim=True)
 
 
 def _interior_point(A: Tensor, Rt: Tensor, ridge: Tensor, c: Tensor) -> Tensor:

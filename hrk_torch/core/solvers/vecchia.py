@@ -22,6 +22,7 @@ from hrk_torch.core.solvers.local import TREND_SITES, LocalProcess
 
 NEIGHBORS = 300  # by default. Smooth simulators go on gaining from more, at a cost that grows with the cube
 ANCHORS, CHECKED = 500, 1_000
+UNEVEN = 3.0  # the greatest scale over the least, above which the kernel of noisy runs is fitted again
 EXPLAINED = 1e-10  # of the variance: smaller errors say that the trend explains the runs
 
 
@@ -106,7 +107,7 @@ def _improved(specification: Specification, runs: Runs, pilot: Fit, anchors: Ten
     optimum = first.kernel_from(noise.restart(pilot))
     fit = noise.revised(replace(pilot, kernel=optimum.kernel), optimum.deviance)
 
-    if pilot.denominator is not None:
+    def scaled(fit: Fit, optimum: Optimum) -> tuple[Fit, Deviance]:
         y, diagonal = noise.observed(runs, fit)
         is_exact, scale = isinstance(diagonal, Roughness), specification.scale
         few = Regression(runs.X, y, basis, diagonal, scale.rule if is_exact else None).at(anchors[None])
@@ -116,7 +117,22 @@ def _improved(specification: Specification, runs: Runs, pilot: Fit, anchors: Ten
         fitted = scale.fit_exact(on_anchors).denominator if is_exact else scale.fit_noisy(on_anchors)
         assert fitted is not None
         options = scale.on_patches(fitted, search(fit).at(optimum.start))
-        trials = [(one, search(fit, one).ratio_from(optimum.start)) for one in options]
-        denominator, deviance = min(trials, key=lambda trial: float(trial[1].loss.nan_to_num(torch.inf)))
-        fit = noise.revised(replace(fit, denominator=denominator), deviance)
+        trials = [(replace(fit, denominator=one), search(fit, one).ratio_from(optimum.start)) for one in options]
+        fit, deviance = min(trials, key=_loss)
+        return noise.revised(fit, deviance), deviance
+
+    if pilot.denominator is not None:
+        fit, deviance = best = scaled(fit, optimum)
+        # A stationary kernel has to be rough to fit a lively region beside a flat one. Under the scale it need not.
+        if not isinstance(deviance.regression.diagonal, Roughness) and _spread(deviance) > UNEVEN:
+            optimum = search(fit, fit.denominator).kernel_from(Start(fit.kernel, deviance.ratio))
+            fit = min(best, scaled(replace(fit, kernel=optimum.kernel), optimum), key=_loss)[0]
     return fit if specification.variance is None else replace(fit, variance=specification.variance)
+
+
+def _loss(trial: tuple[Fit, Deviance]) -> float:
+    return float(trial[1].loss.nan_to_num(torch.inf))
+
+
+def _spread(deviance: Deviance) -> Tensor:
+    return deviance.kriging.denominator.max() / deviance.kriging.denominator.min()
