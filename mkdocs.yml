@@ -6,6 +6,9 @@ nav:
   - models.md
   - criteria.md
   - campaigns.md
+  - studies.md
+  - command-line.md
+  - formats.md
   - migrating.md
   - pitfalls.md
   - benchmarks.md

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import accuracy, criteria, hrk_paper, many_runs, noisy, rational_paper, shp, speed, yardsticks
+from benchmarks import accuracy, criteria, hrk_paper, many_runs, noisy, rational_paper, shp, speed, studies, yardsticks
 from benchmarks.common import BENCHMARKS, Settings
 
 MODULES = (
@@ -18,6 +18,7 @@ MODULES = (
     accuracy,
     noisy,
     criteria,
+    studies,
     shp,
     hrk_paper,
     rational_paper,

@@ -26,6 +26,7 @@ from hrk_torch.models.kriging import (
 )
 from hrk_torch.models.noisy import HetGP, HetTP, HomGP, HomTP
 from hrk_torch.models.shp import SHP
+from hrk_torch.study import run_study
 
 __all__ = [
     "ALM",
@@ -58,4 +59,5 @@ __all__ = [
     "modules",
     "optimize_with_lookahead",
     "problems",
+    "run_study",
 ]

@@ -1,4 +1,5 @@
 import json
+import multiprocessing
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -9,6 +10,17 @@ import hrk_torch as hrk
 from hrk_torch.designs import latin_hypercube
 
 DATA = Path(__file__).with_name("data")
+# A server that has imported the package starts each child at once, and no threaded process is forked.
+CONTEXT = multiprocessing.get_context("forkserver")
+CONTEXT.set_forkserver_preload(["hrk_torch.cli.commands", "tests.campaign.test_durability"])
+THREADED_CLUSTER = {
+    "n_workers": 2,
+    "threads_per_worker": 1,
+    "processes": False,
+    "protocol": "tcp://",
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+}
 RAW = {"input_transform": None, "outcome_transform": None}
 EXACT = {
     "ordinary": hrk.OrdinaryKriging,

@@ -40,6 +40,8 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 
 @pytest.mark.parametrize("path", [page for page in PAGES if "```" in page.read_text()], ids=lambda path: path.stem)
 def test_a_pages_code_runs(path, tmp_path):
+    for text in blocks(path, "(?:toml|spice)"):  # each begins with a comment that names it
+        (tmp_path / text.split()[1]).write_text(text)
     if python := blocks(path, "python"):
         run([sys.executable, "-c", "\n".join(python)], tmp_path)
     for script in blocks(path, "sh"):

@@ -1,9 +1,9 @@
 """The state of a sequential experiment."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -17,28 +17,23 @@ from tqdm.auto import tqdm
 
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.analysis.scores import left_out_sites, rmse
-from hrk_torch.campaign.ledger import Entry, Ledger
-from hrk_torch.campaign.policy import GOALS, History, Policy, plain_model
-from hrk_torch.campaign.runner import InProcess, Simulator, drive, with_result
+from hrk_torch.campaign.aim import Aim, Limits
+from hrk_torch.campaign.ledger import Entry, History, Ledger
+from hrk_torch.campaign.modeller import Modeller, plain_model
+from hrk_torch.campaign.policy import Policy
+from hrk_torch.campaign.results import SPACE_FORM, Result, read_told, warn_of_identical_replicates, with_result
+from hrk_torch.campaign.risk import Risk
+from hrk_torch.campaign.runner import Driver, Function, InProcess, Simulator
+from hrk_torch.campaign.shift import FIRST_FAILURES, Shift, all_failed
 from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.core.numerics.student import log_cdf
 from hrk_torch.emulator import Emulator
-from hrk_torch.inputs.checks import (
-    Array,
-    as_columns,
-    as_tensor,
-    check_choice,
-    check_count,
-    check_limit,
-    check_number,
-)
+from hrk_torch.inputs.checks import Array, as_columns, check_count, check_limit, check_number
 from hrk_torch.inputs.dataset import Dataset
-from hrk_torch.inputs.frames import check_same_rows, column_names
+from hrk_torch.inputs.frames import check_same_rows, column_names, make_frame
 from hrk_torch.inputs.space import Space, as_space
-from hrk_torch.models.surrogate import Surrogate
 
 MAX_BATCH = 2_000
-FIRST_FAILURES, FAILURES_IN_A_ROW = 10, 30  # that stop a campaign with no success, and one with some
 
 
 class Campaign:
@@ -49,6 +44,8 @@ class Campaign:
             names to `Real`, `Integer`, `Categorical` or `(low, high)`. Runs are then dicts, both ways.
         candidates: An `n x d` pool from which to choose them instead.
         goal: "emulate", "minimize", "maximize" or "contour".
+        output: Which output the goal is about, if the simulator gives a dict. Without it, "emulate" serves them all.
+        constraints: A dict from outputs to the `(low, high)` that a feasible run keeps, with None for an open end.
         threshold: The level of the contour.
         noisy: Whether equal inputs can give different responses. Runs may then be replicates.
         n_initial: The size of the first, space-filling design, counting runs already told. The default is 10 d.
@@ -65,6 +62,8 @@ class Campaign:
         *,
         candidates: Array | None = None,
         goal: str = "emulate",
+        output: str | None = None,
+        constraints: Mapping[str, Limits] | None = None,
         threshold: float | None = None,
         noisy: bool = False,
         n_initial: int | None = None,
@@ -78,17 +77,18 @@ class Campaign:
         pool = None if candidates is None else as_columns(candidates, "candidates").detach().clone()
         if pool is not None and (pool.dim() != 2 or not pool.numel()):
             raise ValueError(f"candidates has shape {tuple(pool.shape)}. Pass an `n x d` array with at least one row.")
-        check_choice(goal, "goal", GOALS)
-        if (goal == "contour") != (threshold is not None):
-            raise ValueError('goal="contour" needs a threshold, and no other goal takes one. Pass both or neither.')
+        self._aim = aim = Aim.checked(goal, threshold, output, constraints)
         for name, value in (("model", model), ("acquisition", acquisition)):
             if isinstance(value, torch.nn.Module) or not (value is None or callable(value)):
                 raise TypeError(f"{name} must be a callable that builds one, such as a class, and not an instance.")
         self._is_named = isinstance(bounds, Mapping | Space)
+        if (output is not None or constraints) and not self._is_named:
+            raise ValueError(f"output and constraints need a space. {SPACE_FORM}")
+        if constraints and acquisition is not None:
+            raise ValueError("constraints bring their own criterion. Leave out acquisition.")
         space = as_space(bounds) if pool is None else replace(as_space(input_box(pool)), names=column_names(candidates))
         self.bounds = space.box(next((given.device for given in (pool, bounds) if isinstance(given, Tensor)), None))
-        self.goal, self.noisy = goal, noisy
-        self.threshold = None if threshold is None else check_number(threshold, "threshold", least=-torch.inf)
+        self.goal, self.noisy, self.threshold = goal, noisy, aim.threshold
         self.n_initial = 10 * self.bounds.shape[1] if n_initial is None else n_initial
         seed = int(np.random.default_rng().integers(2**32)) if seed is None else seed
         check_count(self.n_initial, "n_initial", 0)
@@ -96,21 +96,8 @@ class Campaign:
 
         self._ledger = ledger = Ledger(space, self.bounds.device, pool, int(seed), path)
         default: Any = partial(Emulator, space=space, noisy=noisy) if self._is_named else partial(plain_model, noisy)
-        self._policy = Policy(
-            space,
-            self.bounds.device,
-            pool,
-            goal,
-            self.threshold,
-            noisy,
-            self.n_initial,
-            model,
-            default,
-            acquisition,
-            ledger.seed,
-        )
-        self._fitted: tuple[int, Model] | None = None
-        self._last_used: Model | None = None  # only proposals hand on a start, so that looking changes nothing
+        self._modeller = Modeller(model or default, model is not None, ledger)
+        self._policy = Policy(space, self.bounds.device, pool, aim, noisy, self.n_initial, self._modeller, acquisition)
 
     # ----- what has happened
 
@@ -120,9 +107,26 @@ class Campaign:
         return self._ledger.points("finished")
 
     @property
+    def _history(self) -> History:
+        return self._ledger.history(self._aim)
+
+    @property
     def Y(self) -> Tensor:
-        """Their `n x 1` responses."""
-        return self._ledger.responses()
+        """Their `n x m` outputs, with NaN for any that is missing."""
+        return torch.stack(list(self._history.outputs.values()), -1)
+
+    @property
+    def output_names(self) -> list[str]:
+        """The names of the columns of `Y`. A response with no name is "y"."""
+        return list(self._history.outputs)
+
+    def to_frame(self) -> Any:
+        """Return a frame with each run's inputs and outputs, and its `run` number, `status`, `message` and `seed`."""
+        return make_frame(self.to_columns())
+
+    def to_columns(self) -> dict[str, list[Any]]:
+        """Return the same as a dict of lists, which needs no data frame library."""
+        return self._ledger.columns(self._aim)
 
     @property
     def pending(self) -> Tensor:
@@ -139,34 +143,37 @@ class Campaign:
 
     @property
     def model(self) -> Model:
-        """A model fitted to all the finished runs."""
-        X = self.X
-        if not len(X):
-            raise ValueError("No run has finished, so there is no model. Call run, or ask and then tell.")
-        if self._fitted is None or self._fitted[0] != len(X):
-            with self._seeded(len(X)):
-                self._fitted = len(X), self._policy.fit(X, self.Y, self._last_used)
-        model, names = self._fitted[1], self._ledger.space.names
-        if isinstance(model, Surrogate) and model.dataset.input_names != names:
-            model.hold(replace(model.dataset, input_names=names), model.process())
-        return model
+        """A model of all the outputs, fitted to all the finished runs."""
+        history = self._history
+        return self._modeller.of(history, [name for name, y in history.outputs.items() if y.isfinite().any()])
+
+    def _model_of(self, name: str | None = None) -> Model:
+        return self._modeller.of(self._history, [name or self._aim.target(self.output_names)])
 
     @property
     def best(self) -> tuple[Any, float]:
-        """The best input so far and its response. With noise, they are the site of best fitted mean and that mean."""
-        if self.goal not in ("minimize", "maximize") or not len(self.X):
+        """The best feasible input so far, and its response. With noise, fitted values stand for the outputs."""
+        if not self._aim.optimizes or not len(self.X):
             raise ValueError('best needs goal="minimize" or goal="maximize", and a finished run.')
-        X = self.X
-        y = (self.model.posterior(X).mean.detach() if self.noisy else self.Y)[:, 0]
-        index = y.argmin() if self.goal == "minimize" else y.argmax()
-        return self._spoken(X[index, None])[0], float(y[index])
+        if (best := self._policy.best(self._history, self._model_of)) is None:
+            raise ValueError("No run is feasible yet: none has met the constraints. Make more runs, or loosen them.")
+        return self._spoken(best[0][None])[0], best[1]
+
+    @torch.no_grad()
+    def failure_probability(self, X: Array) -> Tensor:
+        """Return the `n x 1` chances that a run at X fails, or lacks an output that the goal needs."""
+        history, names = self._history, self.output_names
+        needed = names if self._aim.implied(names) is None else self._aim.needed(names, 0)
+        points = self._ledger.space.points(X, "X", self.bounds.device)
+        risk = Risk(self._ledger.space, history.needing(needed))
+        return risk.chance(points.flatten(0, -2)).view(*points.shape[:-1], 1)
 
     @torch.no_grad()
     def exceedance_probability(self, X: Array) -> Tensor:
         """Return the `n x 1` probabilities that the noise-free response at X is above the threshold."""
         if self.threshold is None:
             raise ValueError('exceedance_probability needs goal="contour" and a threshold.')
-        belief = belief_of(self.model)
+        belief = belief_of(self._model_of())
         mean, variance = belief.process.moments(belief.units.points(belief.as_points(X, "X")))
         df = belief.process.df
         return log_cdf((mean - belief.level(self.threshold)) / (variance * (1 - 2 / df)).sqrt(), df).exp()[..., None]
@@ -174,9 +181,9 @@ class Campaign:
     def error_history(self, points: int = 10) -> dict[int, float]:
         """Return the leave-one-out RMSE after various numbers of finished runs, by fitting `points` models."""
         check_count(points, "points")
-        X, Y, latest = self.X, self.Y, self.model
+        latest, (X, Y) = self._model_of(), self._history.runs_with(self._aim.target(self.output_names))
         sizes = np.linspace(len(X), min(max(self.n_initial, 3), len(X)), points).round().astype(int)
-        models = ((n, latest if n == len(X) else self._policy.fit(X[:n], Y[:n])) for n in np.unique(sizes).tolist())
+        models = ((n, latest if n == len(X) else self._modeller.fit(X[:n], Y[:n])) for n in np.unique(sizes).tolist())
         return {n: _left_out_error(model) for n, model in models}
 
     # ----- asking and telling
@@ -192,36 +199,25 @@ class Campaign:
             self._ledger.name_inputs(names)
         return points
 
-    @contextmanager
-    def _seeded(self, step: int) -> Iterator[np.random.Generator]:
-        """Give one step its random numbers. Users' parts may draw from torch's, which are then put back."""
-        rng = np.random.default_rng([self._ledger.seed, step])
-        own_parts = self._policy.model is not None or self._policy.acquisition is not None
-        with torch.random.fork_rng(devices=[], enabled=own_parts):
-            if own_parts:
-                torch.default_generator.manual_seed(int(rng.spawn(1)[0].integers(2**62)))
-            yield rng
-
     def _propose(self, q: int) -> list[Entry]:
-        history = History(self.X, self.Y, self.pending, self._ledger.points("failed"))
+        history = self._history
         for step in range(len(self._ledger.runs), len(self._ledger.runs) + q):
-            with self._seeded(step) as rng:
-                if self._policy.needs_model(history):
-                    self._last_used = self.model
-                    x = self._policy.choose(self._last_used, history, rng)
-                else:
-                    x = self._policy.fill_space(history, rng)
-            history = history._replace(pending=torch.cat([history.pending, x]))
+            history = history._replace(pending=torch.cat([history.pending, self._policy.propose(history, step)]))
         runs = self._ledger.new_runs(history.pending[-q:])
         self._ledger.record(runs)
         return runs
+
+    def _record(self, runs: list[Entry]) -> None:
+        self._ledger.record(runs)
+        if self.noisy:
+            warn_of_identical_replicates(self._ledger.with_status("finished"), runs)
 
     def ask(self, q: int = 1) -> Any:
         """Return the next runs: `q x d`, or with a space q dicts. Until they are told, they steer others away."""
         check_count(q, "q")
         check_limit(q, MAX_BATCH, "q is {}", "Ask for fewer, run them, and ask again.")
         if not len(self.X) and len(self.failures) >= max(self.n_initial, FIRST_FAILURES):
-            raise self._all_failed(len(self.failures))
+            raise all_failed(len(self.failures), self.failures[-1][1])
         return self._spoken(self.bounds.new_tensor([run.x for run in self._propose(q)]))
 
     def add_pending(self, X: Array) -> None:
@@ -233,53 +229,58 @@ class Campaign:
 
         Args:
             X: `q x d` inputs. Those of a data frame or of dicts are matched by name.
-            Y: Their q responses. NaN or infinity marks a run as failed.
+            Y: Their q responses or, with a space, named outputs. NaN marks an output as missing, or a run as failed.
             message: What went wrong in the failed ones.
         """
         check_same_rows({"X": X, "Y": Y})
-        X, y = self._read(X), as_tensor(Y, "Y", self.bounds.device)
-        if X.dim() != 2 or y.numel() != len(X):
-            raise ValueError(
-                f"X has shape {tuple(X.shape)} but Y has {tuple(y.shape)}. Pass one response for each row of X."
-            )
-        y = y.detach().flatten()
-        if not self.noisy and self._policy.model is None and (ok := y.isfinite()).any():
-            runs = Dataset(torch.cat([self.X, X[ok]]), torch.cat([self.Y, y[ok, None]]))
-            runs.check_deterministic(
-                "Y, counted after the finished runs,", "Nothing was recorded. Open the campaign with noisy=True."
-            )
-        self._ledger.record(
-            [with_result(run, value, message) for run, value in zip(self._ledger.match(X), y.tolist(), strict=True)]
-        )
+        X = self._read(X)
+        if X.dim() != 2:
+            raise ValueError(f"X has shape {tuple(X.shape)}. Pass `q x d` inputs, and one response for each row.")
+        runs = list(map(with_result, self._ledger.match(X), read_told(Y, len(X), self._is_named, message)))
+        if not self.noisy and not self._modeller.is_own:
+            history = self._ledger.history(self._aim, runs)
+            remedy = "Nothing was recorded. Open the campaign with noisy=True."
+            for given in filter(lambda pair: len(pair[0]), map(history.runs_with, history.outputs)):
+                Dataset(*given).check_deterministic("Y, counted after the finished runs,", remedy)
+        self._record(runs)
 
-    def _all_failed(self, count: int) -> RuntimeError:
-        return RuntimeError(
-            f"All of the last {count} runs failed, the latest with: {self.failures[-1][1]} "
-            "Mend the simulator or the bounds; `failures` lists every message."
-        )
+    def withdraw(self, X: Array) -> None:
+        """Take back the run at each of X: a pending one, or else the latest result. The journal keeps its history."""
+        self._ledger.withdraw(self._read(X).flatten(0, -2))
+
+    def retry_failed(self) -> int:
+        """Make pending again the runs that failed or lack an output, and return their number. `run` then makes them."""
+        ended = (run for run in self._ledger.runs.values() if run.status in ("finished", "failed"))
+        runs = [run._replace(status="pending", message=None) for run in ended if run.message is not None]
+        self._ledger.record(runs)
+        return len(runs)
 
     # ----- running a simulator
 
     def run(
         self,
-        simulator: Simulator,
+        simulator: Callable[..., Any],
         budget: int,
         *,
         executor: Executor | None = None,
         workers: int = 1,
         progress: bool = True,
         target_error: float | None = None,
+        patience: int = FIRST_FAILURES,
+        callback: Callable[[Self], object] | None = None,
     ) -> Self:
         """Run the simulator, pending runs first, until the budget is spent.
 
         Args:
-            simulator: A function from a tensor of shape `d`, or with a space from a dict, to a number. If
-                it raises, the run has failed.
+            simulator: A function from a tensor of shape `d`, or with a space from a dict, to a number or, with a
+                space, a dict of numbers. If it raises, the run has failed. If it takes a `seed`, each run gets its own.
             budget: The number of runs in all, counting earlier and failed ones.
             executor: Where the runs are made. The default is this thread or, for several workers, new threads.
             workers: How many runs to keep going at once.
             progress: Whether to show a progress bar.
             target_error: A leave-one-out RMSE, in the units of Y, at which to stop early.
+            patience: How many first runs may fail in the same way before it stops.
+            callback: Is given the campaign after each result.
 
         Raises:
             RuntimeError: If every run fails, or the executor breaks. No finished run is lost.
@@ -289,41 +290,39 @@ class Campaign:
         if not callable(simulator):
             raise TypeError("simulator must be a function from a tensor of shape `d` to a number.")
         target = None if target_error is None else check_number(target_error, "target_error")
-        ledger, waiting = self._ledger, self._ledger.with_status("pending")
-        ended, failing = len(ledger.runs) - len(waiting), 0
-        del waiting[max(budget - ended, 0) :]
+        check_count(patience, "patience")
+        if not isinstance(simulator, Simulator):
+            simulator = Function(simulator, self._ledger.space if self._is_named else None, str(self.bounds.device))
 
-        def hopeless() -> bool:
-            return failing >= (FAILURES_IN_A_ROW if ledger.with_status("finished") else FIRST_FAILURES)
-
-        def next_run() -> Entry | None:
-            if hopeless():
-                return None
-            if waiting:
-                return waiting.pop(0)
-            if len(ledger.runs) >= budget:
-                return None
-            if target is not None and len(self.X) >= max(self.n_initial, 3) and _left_out_error(self.model) <= target:
-                return None
+        def propose() -> Entry | None:
+            if target is not None and len(self.X) >= max(self.n_initial, 3):
+                names = self.output_names if self._aim.serves_all(self.output_names) else [None]
+                if all(_left_out_error(self._model_of(name)) <= target for name in names):
+                    return None
             return self._propose(1)[0]
 
-        def inputs(run: Entry) -> Any:
-            return self._spoken(self.bounds.new_tensor([run.x]))[0] if self._is_named else run.x
-
-        def record(run: Entry) -> None:
-            nonlocal failing
-            ledger.record([run])
-            failing = failing + 1 if run.status == "failed" else 0
+        def record(run: Entry, result: Result) -> None:
+            run = with_result(run, result)
+            if result.complaint is None or run.status == "finished":
+                self._record([run])
+                shift.note(run)
+            if result.complaint is not None:
+                raise ValueError(result.complaint)
+            if self._aim.optimizes and not self.noisy and (best := self._policy.best(self._history, self._model_of)):
+                bar.set_postfix_str(f"best {best[1]:.6g}", refresh=False)
             bar.update()
+            if callback is not None:
+                callback(self)
 
+        shift = Shift(self._ledger, self._aim, budget, patience, propose, simulator.takes_seed)
         with ExitStack() as stack:
-            bar = stack.enter_context(tqdm(total=max(budget, ended), initial=ended, unit="run", disable=not progress))
+            bar = tqdm(total=max(budget, shift.ended), initial=shift.ended, unit="run", disable=not progress)
+            stack.enter_context(bar)
             if executor is None:
                 executor = InProcess() if workers == 1 else ThreadPoolExecutor(workers)
                 stack.callback(executor.shutdown, wait=False)
-            drive(simulator, executor, workers, self.bounds.device, inputs, next_run, record)
-        if hopeless() or (failing and not len(self.X)):
-            raise self._all_failed(failing)
+            Driver(simulator, executor, workers, record).drive(shift.next_run)
+        shift.check()
         return self
 
     def close(self) -> None:

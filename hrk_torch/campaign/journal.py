@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 from hrk_torch.inputs.checks import check_version
 from hrk_torch.inputs.files import replacing, sync_folder
 
-FORMAT, VERSION = "hrk_torch.journal", 1
+FORMAT, VERSION = "hrk_torch.journal", 2
 Record = dict[str, Any]
 
 
@@ -65,7 +65,7 @@ class Journal:
         self._size, opening = len(contents) - len(tail), _encode(header).partition(b",")[0]
         whole_tail = _decode(tail)
         if not lines and not whole_tail and tail[: len(opening)] == opening[: len(tail)]:  # nothing was ever written
-            self.append([header])
+            self._write(0, _encode(header))
             sync_folder(self.path.parent)
             return [header]
 
@@ -96,18 +96,23 @@ class Journal:
             )
         check_version(self.path, first.get("version"), VERSION)
 
-    def append(self, records: list[Record]) -> None:
-        """Add records, and return once they are on the disk."""
+    def _check_in_place(self) -> None:
         if not self._lock.is_locked:
             raise RuntimeError(f"The campaign at {self.path} is closed. Open it again with Campaign(..., path=...).")
         if self._size and (not self.path.exists() or self.path.stat().st_size < self._size):
             raise RuntimeError(f"{self.path} was removed or cut short while in use. Put it back, then try again.")
+
+    def append(self, records: list[Record]) -> None:
+        """Add records, and return once they are on the disk."""
+        self._check_in_place()
+        if records and self.header["version"] < VERSION:  # every record of version 1 is one of version 2
+            self.amend_header({"version": VERSION})
         self._write(self._size, b"".join(map(_encode, records)))
 
     def amend_header(self, fields: Record) -> None:
         """Add fields to the first record. The file is replaced whole, so a crash leaves the old one or the new."""
-        self.append([])  # which refuses a journal that is closed or gone
-        contents = _encode(self.header | fields) + self.path.read_bytes().partition(b"\n")[2]
+        self._check_in_place()
+        contents = _encode(self.header | fields) + self.path.read_bytes()[: self._size].partition(b"\n")[2]
         with replacing(self.path) as draft:
             draft.write_bytes(contents)
         self.header, self._size = self.header | fields, len(contents)

@@ -1,19 +1,25 @@
 """The state of a campaign's runs, kept in step with its journal."""
 
 import hashlib
+import math
 import os
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from decimal import Decimal
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from hrk_torch.campaign.aim import Aim
 from hrk_torch.campaign.journal import Journal, Record
 from hrk_torch.core.numerics.linalg import TINY
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.space import Real, Space
 
-Status = Literal["pending", "finished", "failed"]
+Status = Literal["pending", "finished", "failed", "withdrawn"]
 SAME_POINT = 1e-6  # of each input's range: a result may come back through a text file, or as float32
+ROUNDED = 0.01  # of each input's range: how far rounding may have moved a point
 
 
 class Entry(NamedTuple):
@@ -22,8 +28,42 @@ class Entry(NamedTuple):
     id: int
     x: list[float]
     status: Status = "pending"
-    y: float | None = None
+    y: float | dict[str, float | None] | None = None
     message: str | None = None
+    seed: int | None = None
+
+
+class History(NamedTuple):
+    """The inputs of the finished, pending and failed runs, and each output of the first, with NaN where missing."""
+
+    X: Tensor
+    outputs: dict[str, Tensor]
+    pending: Tensor
+    failed: Tensor
+
+    @property
+    def started(self) -> Tensor:
+        """The inputs of all runs."""
+        return torch.cat([self.X, self.pending, self.failed])
+
+    def runs_with(self, name: str) -> tuple[Tensor, Tensor]:
+        """Return the `n x d` inputs and the `n x 1` values of the runs that gave an output."""
+        is_given = self.outputs[name].isfinite()
+        return self.X[is_given], self.outputs[name][is_given, None]
+
+    def needing(self, names: Sequence[str]) -> "History":
+        """Count the runs that lack any of some outputs as failed."""
+        is_whole = torch.stack([self.outputs[name].isfinite() for name in names]).all(0)
+        outputs = {name: self.outputs[name][is_whole] for name in names}
+        return History(self.X[is_whole], outputs, self.pending, torch.cat([self.failed, self.X[~is_whole]]))
+
+
+def _last_place(value: float) -> float:
+    """Return the unit of a number's last digit that is not zero."""
+    single = np.float32(value) if abs(value) < 1e38 else value
+    return 10.0 ** int(
+        Decimal(str(single if float(single) == value else f"{value:.15g}")).normalize().as_tuple().exponent
+    )
 
 
 class Ledger:
@@ -87,27 +127,85 @@ class Ledger:
 
     def points(self, status: Status) -> Tensor:
         """Return their `n x d` inputs."""
-        return self.box.new_tensor([run.x for run in self.with_status(status)]).view(-1, self.box.shape[1])
+        return self._points(self.with_status(status))
 
-    def responses(self) -> Tensor:
-        """Return the `n x 1` responses of the finished runs."""
-        return self.box.new_tensor([run.y for run in self.with_status("finished")]).view(-1, 1)
+    def _points(self, runs: Sequence[Entry]) -> Tensor:
+        return self.box.new_tensor([run.x for run in runs]).view(-1, self.box.shape[1])
+
+    @property
+    def count(self) -> int:
+        """How many runs count towards a budget."""
+        return len(self.runs) - len(self.with_status("withdrawn"))
+
+    @property
+    def output_names(self) -> list[str]:
+        """The names that came with any results, in the order of the runs."""
+        runs = sorted(run for run in self.with_status("finished") if isinstance(run.y, dict))
+        return list(dict.fromkeys(name for run in runs for name in run.y))  # type: ignore[union-attr]
+
+    def history(self, aim: Aim, more: Sequence[Entry] = ()) -> History:
+        """Return the runs as tensors, with `more` finished ones. A result with no name is the goal's."""
+        runs = [*self.with_status("finished"), *(run for run in more if run.status == "finished")]
+        names = [*self.output_names, *(name for run in more if isinstance(run.y, dict) for name in run.y)]
+        plain = aim.implied(list(dict.fromkeys(names))) or "y"
+        rows = [run.y if isinstance(run.y, dict) else {plain: run.y} for run in runs]
+        names += [plain] * (not names or aim.output is not None or any(plain in row for row in rows))
+        outputs = {
+            name: self.box.new_tensor([math.nan if row.get(name) is None else row[name] for row in rows])
+            for name in dict.fromkeys([*names, *aim.constraints])
+        }
+        return History(self._points(runs), outputs, self.points("pending"), self.points("failed"))
 
     def new_runs(self, X: Tensor) -> list[Entry]:
         """Return pending runs at the given points, not yet recorded."""
         first = max(self.runs, default=-1) + 1
         return [Entry(first + i, x) for i, x in enumerate(X.tolist())]
 
-    def match(self, X: Tensor) -> list[Entry]:
-        """Return a run for each point: the nearest pending one that is as good as equal, or else a new one."""
-        runs, waiting, points = (
-            self.new_runs(X),
-            self.with_status("pending"),
-            self.space.to_unit(self.points("pending")),
-        )
+    def find(self, X: Tensor, runs: list[Entry]) -> list[Entry | None]:
+        """Return, for each point, the first of the nearest runs that it equals but for rounding. None is used twice."""
+        if not runs:
+            return [None] * len(X)
+        points, found, space = self._points(runs), list[Entry | None](), self.space
+        units, is_real = space.to_unit(points), X.new_tensor([type(one) is Real for one in space.inputs]).bool()
         slack = SAME_POINT * (1 + self.box.abs().amax(0) / (self.box[1] - self.box[0] + TINY) / 8)
-        for i, x in enumerate(self.space.to_unit(X) if waiting else []):
-            distance, nearest = ((points - x).abs() / slack).amax(-1).min(0)
-            if distance <= 1:
-                runs[i], points[nearest] = runs[i]._replace(id=waiting[nearest].id), torch.inf
-        return runs
+        for x, unit in zip(X, space.to_unit(X), strict=True):
+            gaps, places = (units - unit).abs(), x.new_tensor([_last_place(value) for value in x.tolist()])
+            is_same = (gaps <= slack) | (is_real & (gaps <= ROUNDED) & ((points - x).abs() < places))
+            gap, nearest = gaps.masked_fill(~is_same, torch.inf).amax(-1).min(0)
+            found.append(runs[nearest] if gap.isfinite() else None)
+            units[nearest] += torch.inf if gap.isfinite() else 0
+        return found
+
+    def match(self, X: Tensor) -> list[Entry]:
+        """Return a run at each point: a pending one that is as good as equal, or else a new one."""
+        pairs = zip(self.new_runs(X), self.find(X, self.with_status("pending")), strict=True)
+        return [new if old is None else old._replace(x=new.x) for new, old in pairs]
+
+    def withdraw(self, X: Tensor) -> None:
+        """Take back the run at each point: a pending one, or else the latest that has ended."""
+        ended = [run for run in reversed(self.runs.values()) if run.status in ("finished", "failed")]
+        found = self.find(X, self.with_status("pending"))
+        others = iter(self.find(X[[run is None for run in found]], ended))
+        found = [run or next(others) for run in found]
+        if None in found:
+            raise ValueError(f"There is no run at row {found.index(None)} of X, so none was withdrawn. See to_frame().")
+        self.record([run._replace(status="withdrawn") for run in found if run is not None])
+
+    def columns(self, aim: Aim) -> dict[str, list[Any]]:
+        """Return a table of the runs in the order in which they began, without those that were withdrawn."""
+        runs = sorted(run for run in self.runs.values() if run.status != "withdrawn")
+        outputs = self.history(aim).outputs
+        place, inputs = {run.id: i for i, run in enumerate(self.with_status("finished"))}, self._points(runs)
+        table: dict[str, list[Any]] = {}
+        named: list[tuple[str, list[Any]]] = [
+            (name, [one.value(x) for x in column])
+            for name, one, column in zip(self.space.labels, self.space.inputs, inputs.T.tolist(), strict=True)
+        ]
+        for name, values in ((name, column.tolist()) for name, column in outputs.items()):
+            named.append((name, [values[place[run.id]] if run.id in place else math.nan for run in runs]))
+        fields = {"run": "id", "status": "status", "message": "message", "seed": "seed"}
+        for name, values in [*named, *((name, [getattr(run, key) for run in runs]) for name, key in fields.items())]:
+            while name in table:
+                name += "_"
+            table[name] = values
+        return table

@@ -3,51 +3,39 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import UnsupportedError
-from botorch.fit import fit_gpytorch_mll
 from botorch.models.model import Model
-from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from hrk_torch.acquisition import ALM, IMSPE, ExpectedImprovement, MaxContourUncertainty
 from hrk_torch.acquisition.base import Criterion
+from hrk_torch.acquisition.belief import belief_of
+from hrk_torch.acquisition.constrained import constrained_improvement
+from hrk_torch.acquisition.integration import NUM_NODES
 from hrk_torch.acquisition.lookahead import look_ahead
-from hrk_torch.acquisition.maximize import maximize
+from hrk_torch.acquisition.maximize import Allowed, maximize
+from hrk_torch.campaign.aim import Aim
+from hrk_torch.campaign.ledger import History
+from hrk_torch.campaign.modeller import Modeller, seeded
+from hrk_torch.campaign.risk import Risk
 from hrk_torch.core.numerics.geometry import distance
-from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.designs import maxpro, twin
-from hrk_torch.designs.hypercubes import sobol
-from hrk_torch.emulator.model import EXACT_TO
+from hrk_torch.designs.hypercubes import Seed, sobol
+from hrk_torch.emulator.model import EXACT_TO, Emulator
 from hrk_torch.inputs.space import Space
-from hrk_torch.models.kriging import HRK
-from hrk_torch.models.noisy import HetGP
 from hrk_torch.models.surrogate import Surrogate
 
-GOALS = ("emulate", "minimize", "maximize", "contour")
 HORIZON = 2  # of the lookahead for noisy runs
-BERTH = 1.5  # a new run must be this many times farther from every failure than from its nearest success
 # IMSPE beats ALM for exact runs in a box, but alone it can neglect the faces, where the scale is least known.
 ALM_EVERY = 3
 MAX_NODES = 1024  # of a pool's points, over which IMSPE averages
-
-
-def plain_model(noisy: bool, X: Tensor, Y: Tensor) -> Model:
-    """Return the default model for plain bounds. It is fitted at every step, so it is exact only for fewer sites."""
-    return (HetGP if noisy else HRK)(X, Y, neighbors=NEIGHBORS if len(X.unique(dim=0)) > EXACT_TO else None)
-
-
-class History(NamedTuple):
-    """The inputs of the finished, pending and failed runs, and the responses of the first."""
-
-    X: Tensor
-    Y: Tensor
-    pending: Tensor
-    failed: Tensor
+# A fit to very noisy runs may be flat, or a mere slope, and then has no use for a new site. So space is filled: at
+# every step while its means span less than the first of these noise sd, and at some while less than the second.
+UNSEEN, FAINT, FILL_EVERY = 0.5, 5.0, 3
 
 
 @dataclass(frozen=True)
@@ -57,28 +45,33 @@ class Policy:
     space: Space
     device: torch.device
     pool: Tensor | None
-    goal: str
-    threshold: float | None
+    aim: Aim
     noisy: bool
     n_initial: int
-    model: Callable[[Tensor, Tensor], Model] | None
-    default_model: Callable[[Tensor, Tensor], Model]
+    modeller: Modeller
     acquisition: Callable[[Model], AcquisitionFunction] | None
-    seed: int
 
-    def fit(self, X: Tensor, Y: Tensor, earlier: Model | None = None) -> Model:
-        """Build and fit a model, unless the user's callable has fitted it."""
-        model = (self.model or self.default_model)(X, Y)
-        if model.training and isinstance(model, Surrogate):
-            model.fit(earlier if model.can_start_from(earlier) else None)
-        elif model.training:
-            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-        return model
+    def propose(self, history: History, step: int) -> Tensor:
+        """Return the `1 x d` next run."""
+        has_own_parts = self.modeller.is_own or self.acquisition is not None
+        with seeded(self.modeller.ledger.seed, step, has_own_parts) as rng:
+            if not len(history.X):
+                return self._fill_space(history, rng)
+            names = self.aim.needed(list(history.outputs), step)
+            useful, least = history.needing(names), max(min(self.n_initial, len(self.space.inputs) + 1), 2)
+            if len(history.started) < self.n_initial or len(useful.X) < least:
+                return self._fill_space(history, rng)
+            return self._choose({name: self.modeller.for_proposal(history, name) for name in names}, useful, rng)
 
-    def needs_model(self, history: History) -> bool:
-        """Whether the first design is out, and enough of it is back to fit."""
-        started = len(history.X) + len(history.pending) + len(history.failed)
-        return started >= self.n_initial and len(history.X) >= max(min(self.n_initial, len(self.space.inputs) + 1), 2)
+    def best(self, history: History, model_of: Callable[[str], Model]) -> tuple[Tensor, float] | None:
+        """Return the best feasible run and its response. With noise, the models' medians stand for the outputs."""
+        names = self.aim.needed(list(history.outputs), 0)
+        history = history.needing(names)
+        if not len(history.X):
+            return None
+        values = {name: _fitted(model_of(name), history.X) for name in names} if self.noisy else history.outputs
+        index = self.aim.best_index(values, names[0])
+        return None if index is None else (history.X[index], float(values[names[0]][index]))
 
     def _gaps(self, points: Tensor, runs: Tensor) -> Tensor:
         """Return each point's distance from the nearest run, with the space as the unit cube."""
@@ -87,16 +80,15 @@ class Policy:
         points, runs = self.space.to_unit(points), self.space.to_unit(runs)
         return torch.cat([distance(part, runs).amin(-1) for part in points.split(4096)])
 
-    def _allowed(self, history: History, points: Tensor) -> Tensor:
-        """Say which points keep away from failures and, if runs are exact, repeat none."""
-        to_success = self._gaps(points, history.X)
-        allowed = self._gaps(points, history.failed) >= BERTH * to_success
-        return allowed if self.noisy else allowed & (to_success.minimum(self._gaps(points, history.pending)) > 0)
+    def _allowed(self, history: History, risk: Risk | None, points: Tensor) -> Tensor:
+        """Say which points are unlikely to fail and, if runs are exact, repeat none."""
+        allowed = self._gaps(points, history.failed if self.noisy else history.started) > 0
+        return allowed if risk is None else allowed & risk.tolerates(points)
 
     def _unused(self, history: History) -> Tensor:
         """Return the pool's points that may still be run."""
         assert self.pool is not None
-        spent = history.failed if self.noisy else torch.cat([history.X, history.pending, history.failed])
+        spent = history.failed if self.noisy else history.started
         unused = self.pool[self._gaps(self.pool, spent) > 0]
         if not len(unused):
             raise ValueError(
@@ -107,20 +99,20 @@ class Policy:
     @cached_property
     def _design(self) -> Tensor:
         if self.pool is None:
-            return maxpro(self.n_initial, self.space, self.seed).to(self.device)
-        return self.pool[twin(self.pool, min(self.n_initial, len(self.pool)), self.seed)]
+            return maxpro(self.n_initial, self.space, self.modeller.ledger.seed).to(self.device)
+        return self.pool[twin(self.pool, min(self.n_initial, len(self.pool)), self.modeller.ledger.seed)]
 
-    def fill_space(self, history: History, rng: np.random.Generator) -> Tensor:
+    def _fill_space(self, history: History, rng: np.random.Generator, allowed: Allowed | None = None) -> Tensor:
         """Return the point farthest from all runs: of the first design while it lasts, and then of any."""
-        started = torch.cat([history.X, history.pending, history.failed])
+        started = history.started
         options = self._design if len(started) < self.n_initial else started[:0]
         if not (self._gaps(options, started) > 0).any():
-            options = (
-                self._unused(history)
-                if self.pool is not None
-                else self.space.from_unit(sobol(1024, len(self.space.inputs), rng, self.device))
-            )
+            options = self._unused(history) if self.pool is not None else self._scattered(1024, rng)
+        options = options[mask] if allowed is not None and (mask := allowed(options)).any() else options
         return options[self._gaps(options, started).argmax(), None]
+
+    def _scattered(self, count: int, seed: Seed) -> Tensor:
+        return self.space.from_unit(sobol(count, len(self.space.inputs), seed, self.device))
 
     @cached_property
     def _nodes(self) -> Tensor | None:
@@ -128,40 +120,77 @@ class Policy:
             self.pool if self.pool is None or len(self.pool) <= MAX_NODES else self.pool[twin(self.pool, MAX_NODES, 0)]
         )
 
-    def _criterion(self, model: Model, waiting: Tensor, step: int) -> AcquisitionFunction:
+    def _criterion(self, model: Model, waiting: Tensor, step: int, risk: Risk | None) -> AcquisitionFunction:
         is_local = isinstance(model, Surrogate) and not model.is_solved_exactly  # a run then helps only near itself
         if self.acquisition is not None:
             criterion = self.acquisition(model)
-        elif self.goal == "emulate" and (is_local or (self.pool is None and not self.noisy and step % ALM_EVERY == 0)):
+        elif self.aim.optimizes:
+            criterion = ExpectedImprovement(model, maximize=self.aim.sign > 0)
+        elif self.aim.threshold is not None:
+            criterion = MaxContourUncertainty(model, self.aim.threshold)
+        elif is_local or (self.pool is None and not self.noisy and step % ALM_EVERY == 0):
             criterion = ALM(model)
-        elif self.goal == "emulate":
+        elif risk is None:
             criterion = IMSPE(model, self.space, points=self._nodes)
-        elif self.threshold is not None:
-            criterion = MaxContourUncertainty(model, self.threshold)
-        else:
-            criterion = ExpectedImprovement(model, maximize=self.goal == "maximize")
+        else:  # no accuracy is needed where there is no response
+            nodes = self._scattered(NUM_NODES, 0) if self._nodes is None else self._nodes
+            criterion = IMSPE(model, points=nodes, weights=risk.log_success(nodes).exp().square())
         if len(waiting):
             try:
                 criterion.set_X_pending(waiting)
             except UnsupportedError:  # BoTorch's analytic criteria take no pending points: give them the believer
                 believer = model.condition_on_observations(waiting, model.posterior(waiting).mean.detach())
-                return self._criterion(believer, waiting[:0], step)
+                return self._criterion(believer, waiting[:0], step, risk)
         return criterion
 
-    def choose(self, model: Model, history: History, rng: np.random.Generator) -> Tensor:
-        """Return the `1 x d` run that the criterion prefers. Failed runs count as pending for good."""
-        waiting = torch.cat([history.failed, history.pending])
-        criterion = self._criterion(model, waiting, len(history.X) + len(waiting))
-        allowed = partial(self._allowed, history)
+    def _constrained(self, models: dict[str, Model], history: History) -> tuple[AcquisitionFunction, Tensor]:
+        """Return the criterion, and the run beside which to search."""
+        beliefs = {name: belief_of(model) for name, model in models.items()}
+        best = self.best(history, models.__getitem__)
+        limits = [(beliefs[name], ends) for name, ends in self.aim.constraints.items()]
+        objective, value = next(iter(beliefs.values())), None if best is None else best[1]
+        criterion = constrained_improvement(objective, limits, self.aim.sign > 0, value, history.pending)
+        return criterion, history.X if best is None else best[0][None]
+
+    def _is_blind(self, model: Model, history: History) -> bool:
+        """Say whether this step should fill space, because the noise hides the response."""
+        if not self.noisy or self.acquisition is not None or not isinstance(model, Surrogate):
+            return False
+        prediction = model.predict(history.X[-MAX_NODES:])
+        span = (prediction.mean.max() - prediction.mean.min()) / prediction.noise_variance.mean().sqrt()
+        return bool(span < (FAINT if self.aim.goal != "emulate" and len(history.started) % FILL_EVERY == 0 else UNSEEN))
+
+    def _choose(self, models: dict[str, Model], history: History, rng: np.random.Generator) -> Tensor:
+        """Return the run that the criterion prefers, given models of the goal's output and then of the constrained."""
+        (target, model), near = next(iter(models.items())), None
+        risk = Risk(self.space, history) if len(history.failed) else None
+        allowed = partial(self._allowed, history, risk)
+        if self._is_blind(model, history):
+            return self._fill_space(history, rng, allowed)
+        if self.aim.constraints:
+            criterion, near = self._constrained(models, history)
+        else:
+            # A failed run counts as pending for good, so that the variance there tempts no further run.
+            waiting = history.pending if self.aim.optimizes else torch.cat([history.failed, history.pending])
+            criterion = self._criterion(model, waiting, len(history.started), risk)
+            if self.aim.optimizes:
+                near = history.X[(self.aim.sign * history.outputs[target]).topk(min(3, len(history.X))).indices]
+
+        def score(X: Tensor) -> Tensor:  # the default criteria, but for that of contours, are logarithms
+            is_weighed = self.acquisition is None and self.aim.threshold is None
+            return criterion(X) + risk.log_success(X[:, 0]) if risk is not None and is_weighed else criterion(X)
+
         if self.pool is not None:
             options = self._unused(history)
             options = options[mask] if (mask := allowed(options)).any() else options
             with torch.no_grad():
-                scores = torch.cat([criterion(part[:, None]) for part in options.split(2048)])
+                scores = torch.cat([score(part[:, None]) for part in options.split(2048)])
             return options[scores.nan_to_num(-torch.inf).argmax(), None]
-        near = None
-        if self.goal in ("minimize", "maximize"):
-            near = history.X[history.Y[:, 0].topk(min(3, len(history.Y)), largest=self.goal == "maximize").indices]
-        if self.noisy and isinstance(criterion, Criterion) and len(history.X.unique(dim=0)) <= EXACT_TO:
+        if self.noisy and isinstance(criterion, Criterion) and len(criterion.belief.sites) <= EXACT_TO:
             return look_ahead(criterion, self.space, HORIZON, rng, near, allowed).X
-        return maximize(criterion, self.space, self.device, rng, near, allowed)
+        return maximize(score, self.space, self.device, rng, near, allowed)
+
+
+@torch.no_grad()
+def _fitted(model: Model, X: Tensor) -> Tensor:
+    return (model.predict(X).median if isinstance(model, Emulator) else model.posterior(X).mean)[:, 0]

@@ -1,33 +1,72 @@
 """Keeping the workers of any `concurrent.futures.Executor` busy."""
 
+import inspect
 import math
+import signal
+import traceback
 import uuid
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 
 from hrk_torch.campaign.ledger import Entry
-
-Simulator = Callable[[Any], Any]  # takes a tensor of shape `d`, or a dict
-Outcome = tuple[float, str | None]  # the response, or NaN and what went wrong
-
-
-def with_result(run: Entry, y: float, message: str | None = None) -> Entry:
-    """Return the run as finished or, if the response is not finite, as failed."""
-    if math.isfinite(y):
-        return run._replace(status="finished", y=y)
-    return run._replace(status="failed", message=message or f"The response was {y}.")
+from hrk_torch.campaign.results import Result, read_returned
+from hrk_torch.inputs.space import Space
 
 
-def _simulate(simulator: Simulator, x: list[float] | dict[str, Any], device: str, token: str) -> Outcome:
-    """Make one run, on a worker. The unique token stops Dask from serving a replicate out of its cache."""
+class Simulator(ABC):
+    """Makes one run, on a worker."""
+
+    takes_seed: bool
+
+    @abstractmethod
+    def __call__(self, run: Entry) -> Result: ...
+
+
+@dataclass
+class Function(Simulator):
+    """A user's function of a dict of the inputs in a space, or else of a tensor on a device."""
+
+    function: Callable[..., Any]
+    space: Space | None
+    device: str
+
+    def __post_init__(self) -> None:
+        own = self.function.forward if isinstance(self.function, torch.nn.Module) else self.function
+        self.takes_seed = False
+        with suppress(ValueError):  # compiled functions have no signature
+            later = list(inspect.signature(own).parameters.values())[1:]
+            self.takes_seed = "seed" not in getattr(own, "keywords", ()) and any(
+                p.name == "seed" and p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD) for p in later
+            )
+
+    def __call__(self, run: Entry) -> Result:
+        x = torch.tensor(run.x, dtype=torch.float64, device=self.device)
+        inputs = x if self.space is None else self.space.records(x[None])[0]
+        value = self.function(inputs, seed=run.seed) if self.takes_seed else self.function(inputs)
+        return read_returned(value, is_named=self.space is not None)
+
+
+def _simulate(simulator: Simulator, run: dict[str, Any], token: str) -> Result:
+    """Make one run. The unique token stops Dask from serving a replicate out of its cache."""
     try:
-        value = simulator(x if isinstance(x, dict) else torch.tensor(x, dtype=torch.float64, device=device))
-        return float(value.item() if hasattr(value, "item") else value), None
-    except Exception as error:
-        return math.nan, f"{type(error).__name__}: {error}"
+        return simulator(Entry(**run))
+    except (Exception, SystemExit) as error:
+        if _is_from_a_signal(error):
+            raise
+        return Result(math.nan, f"{type(error).__name__}: {error}")
+
+
+def _is_from_a_signal(error: BaseException) -> bool:
+    """Say whether a signal's handler has asked the whole program to end."""
+    handlers = {getattr(signal.getsignal(number), "__code__", None) for number in signal.valid_signals()}
+    frames = traceback.walk_tb(error.__traceback__)
+    return isinstance(error, SystemExit) and any(frame.f_code in handlers for frame, _ in frames)
 
 
 class InProcess(Executor):
@@ -39,49 +78,77 @@ class InProcess(Executor):
         return future
 
 
-def drive(
-    simulator: Simulator,
-    executor: Executor,
-    workers: int,
-    device: torch.device,
-    inputs: Callable[[Entry], list[float] | dict[str, Any]],
-    next_run: Callable[[], Entry | None],
-    record: Callable[[Entry], None],
-) -> None:
-    """Start a run whenever a worker is free, and record each as it ends, until `next_run` has no more.
+class Driver:
+    """Starts a run whenever a worker is free, and has each recorded as it ends."""
 
-    Whatever interrupts this, the runs that have ended are recorded, and the rest stay pending.
-    """
-    active: dict[Future[Outcome], Entry] = {}
+    def __init__(
+        self, simulator: Simulator, executor: Executor, workers: int, record: Callable[[Entry, Result], None]
+    ) -> None:
+        self.simulator, self.executor, self.workers, self.record = simulator, executor, workers, record
+        self._active: dict[Future[Result], Entry] = {}
+        self._errors: list[BaseException] = []
+        # Dask blames every task on a worker that dies. Each gets another try, with no other run beside it.
+        self._blamed: list[Entry] = []
+        self._on_trial: Entry | None = None
 
-    def collect() -> None:
-        for future in [future for future in active if future.done() and not future.cancelled()]:
-            error = future.exception()
-            if error is None:
-                record(with_result(active[future], *future.result()))
-            elif type(error).__name__ == "KilledWorker":  # Dask's word that this very run kills its workers
-                record(with_result(active[future], math.nan, f"KilledWorker: {error}"))
-            else:
-                continue
-            del active[future]
+    def drive(self, next_run: Callable[[], Entry | None]) -> None:
+        """Go on until `next_run` has no more.
 
-    try:
-        while True:
-            while len(active) < workers and (run := next_run()) is not None:
-                active[executor.submit(_simulate, simulator, inputs(run), str(device), uuid.uuid4().hex)] = run
-                collect()
-            if not active:
+        After an error, the runs under way are awaited and recorded before it is raised. After an interrupt, those
+        that have ended are recorded, and the rest stay pending.
+        """
+        try:
+            while True:
+                try:
+                    self._fill(next_run)
+                except Exception as error:
+                    self._errors.append(error)
+                if not self._active:
+                    break
+                wait(self._active, return_when=FIRST_COMPLETED)
+                self._collect()
+                if any(not isinstance(error, Exception | CancelledError) for error in self._errors):
+                    break
+        finally:
+            self._collect()
+            for future in self._active:
+                future.cancel()
+        for first in self._errors[:1]:
+            raise _explained(first)
+
+    def _fill(self, next_run: Callable[[], Entry | None]) -> None:
+        while not self._errors and len(self._active) < (1 if self._blamed or self._on_trial else self.workers):
+            self._on_trial = self._blamed.pop(0) if self._blamed else None
+            if (run := self._on_trial or next_run()) is None:
                 return
-            done = wait(active, return_when=FIRST_COMPLETED).done
-            collect()
-            for future in done & active.keys():
-                future.result()  # the executor failed, not the simulator
-    except BrokenExecutor as error:
-        raise RuntimeError(
-            "The executor broke, as when a worker is killed. Finished runs are kept and the others are "
-            "pending: call run again with a new executor, or tell NaN for a run that crashes its worker."
-        ) from error
-    finally:
-        collect()
-        for future in active:
-            future.cancel()
+            self._active[self.executor.submit(_simulate, self.simulator, run._asdict(), uuid.uuid4().hex)] = run
+            self._collect()
+
+    def _collect(self) -> None:
+        for future in [future for future in self._active if future.done()]:
+            run, error = self._active[future], CancelledError() if future.cancelled() else future.exception()
+            try:
+                if error is None:
+                    self.record(run, future.result())
+                elif type(error).__name__ != "KilledWorker":
+                    self._errors.append(error)
+                elif run is self._on_trial:
+                    self.record(run, Result(math.nan, f"KilledWorker: {error}"))
+                else:
+                    self._blamed.append(run)
+            except Exception as trouble:
+                self._errors.append(trouble)
+            del self._active[future]
+            self._on_trial = None
+
+
+def _explained(error: BaseException) -> BaseException:
+    names = {kind.__name__ for kind in type(error).__mro__}  # Dask's own, and asyncio's
+    if not isinstance(error, BrokenExecutor) and not names & {"CancelledError", "ClosedClientError", "CommClosedError"}:
+        return error
+    broke = RuntimeError(
+        "The executor broke, as when a worker is killed or the scheduler is lost. Finished runs are kept and the "
+        "others are pending: call run again with a new executor, or tell NaN for a run that crashes its worker."
+    )
+    broke.__cause__ = error
+    return broke

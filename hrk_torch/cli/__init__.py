@@ -81,6 +81,12 @@ def _parser() -> argparse.ArgumentParser:
     report = on_runs("report", "print leave-one-out scores and save plots")
     report.add_argument("--out", required=True, metavar="FILE", help="where to save the plots: .png, .pdf or .svg")
 
+    run = commands.add_parser("run", help="run or resume a campaign on an external program")
+    run.add_argument("study", metavar="STUDY", help="a TOML file with the inputs, the program and its outputs")
+    run.add_argument("--workers", type=int, metavar="N", help="runs at once (default: 1, or all of Dask's threads)")
+    run.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers see this folder")
+    run.add_argument("--retry-failed", action="store_true", help="make the failed runs again first")
+
     demo = commands.add_parser("demo", help="compare HRK with ordinary kriging on two problems")
     demo.add_argument("--out", default="hrk-torch-demo.png", metavar="FILE", help="where to save the figure")
     return parser

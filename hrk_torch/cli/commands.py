@@ -1,10 +1,9 @@
 """What each command does."""
 
 import argparse
-import csv
 import os
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
@@ -17,10 +16,11 @@ from hrk_torch.analysis.scores import left_out_sites
 from hrk_torch.campaign import Campaign
 from hrk_torch.campaign.campaign import MAX_BATCH
 from hrk_torch.cli import note
+from hrk_torch.cli.run import run
 from hrk_torch.cli.sheet import Sheet, read_points, read_sheet
 from hrk_torch.core.runs import group_runs
 from hrk_torch.emulator import Emulator
-from hrk_torch.inputs.cells import as_text, name_key
+from hrk_torch.inputs.cells import name_key, write_table
 from hrk_torch.inputs.checks import check_count, check_limit, listing
 from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.table import Table
@@ -50,11 +50,6 @@ def _fitted(sheet: Sheet, args: argparse.Namespace, least: int) -> Emulator:
 
 def _finished_rows(sheet: Sheet) -> list[int]:
     return [row for row, done in zip(sheet.rows, sheet.y.isfinite().tolist(), strict=True) if done]
-
-
-def _print_table(names: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in (names, *rows))
 
 
 def _check_out(args: argparse.Namespace, example: str) -> None:
@@ -106,7 +101,7 @@ def _predict(args: argparse.Namespace) -> None:
     columns["median"] = prediction.median
     labels = [f"predicted_{label}" if label in map(name_key, space.labels) else label for label in columns]
     rows = zip(space.records(X), torch.cat(list(columns.values()), -1).tolist(), strict=True)
-    _print_table([*space.labels, *labels], ([*inputs.values(), *values] for inputs, values in rows))
+    write_table(sys.stdout, [*space.labels, *labels], ([*inputs.values(), *values] for inputs, values in rows))
 
 
 def _suggest(args: argparse.Namespace) -> None:
@@ -134,7 +129,7 @@ def _suggest(args: argparse.Namespace) -> None:
     campaign.tell(sheet.X[~sheet.is_pending], sheet.y[~sheet.is_pending], "The table marks it as failed.")
     campaign.add_pending(sheet.X[sheet.is_pending])
     with numbering_rows(str(args.runs), _finished_rows(sheet)):
-        _print_table(space.labels, (inputs.values() for inputs in campaign.ask(count)))
+        write_table(sys.stdout, space.labels, (inputs.values() for inputs in campaign.ask(count)))
 
 
 def _report(args: argparse.Namespace) -> None:
@@ -160,5 +155,6 @@ COMMANDS: dict[str, Callable[[argparse.Namespace], None]] = {
     "predict": _predict,
     "suggest": _suggest,
     "report": _report,
+    "run": run,
     "demo": lambda args: demo.run(args.out),
 }

@@ -43,6 +43,13 @@ class Encoding:
         is_evener = possible & (unevenness(possible) < unevenness(torch.zeros_like(possible)))
         return cls(space, box, is_evener | (possible.new_tensor(declared) & (low > 0)))
 
+    @classmethod
+    def declared(cls, space: Space, device: torch.device) -> "Encoding":
+        """Return the map that a space gives by itself, with no runs."""
+        columns = numeric_columns(space)
+        is_log = torch.tensor([[space.inputs[i].log for i in columns]], dtype=torch.bool, device=device)
+        return cls(space, space.box(device)[:, columns], is_log)
+
     def logarithms(self, columns: int) -> Tensor:
         """Return the bend of the encoded columns that takes the logarithm of every other positive input too."""
         low, high = self.box.split(1, -2)

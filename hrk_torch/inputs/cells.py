@@ -1,8 +1,12 @@
 """Reading one cell of a table, and writing one."""
 
+import csv
 import math
 import re
 import unicodedata
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from typing import TextIO
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _PLAIN = re.compile(r"-?\d{1,99}\.(\d\d?|\d{4,99})(e[+-]?\d\d?)?", re.ASCII).fullmatch  # most cells, and finite
@@ -25,6 +29,12 @@ def name_key(name: str) -> str:
 def as_text(name: str) -> str:
     """Guard a name that a spreadsheet would take for a formula."""
     return f"'{name}" if name.startswith(_FORMULA_STARTS) else name
+
+
+def write_table(file: TextIO, names: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write CSV in which text stays text."""
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in chain([names], rows))
 
 
 def _grouped(cell: str, mark: str) -> bool:

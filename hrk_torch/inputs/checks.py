@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable
+from importlib import import_module
 from numbers import Integral
 from typing import Any
 
@@ -171,3 +172,11 @@ def check_version(path: object, found: object, newest: int) -> None:
 def expands_to(shape: torch.Size, target: torch.Size) -> bool:
     """Say whether a tensor of the given shape can be expanded to the target."""
     return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))
+
+
+def require(module: str, extra: str, what: str) -> Any:
+    """Import a module that only an extra installs."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(f'{what} needs {module}. Install the extra: pip install "hrk_torch[{extra}]"') from error

@@ -1,6 +1,7 @@
 """Writing files so that they outlast a crash."""
 
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,5 +27,7 @@ def replacing(path: Path) -> Iterator[Path]:
         yield (draft := Path(folder) / path.name)
         with open(draft, "rb+") as file:
             os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
         os.replace(draft, path)
     sync_folder(path.parent)

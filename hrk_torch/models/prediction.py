@@ -16,6 +16,7 @@ from hrk_torch.inputs.frames import make_frame
 from hrk_torch.models.units import Units
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
+_MOMENTS = "mean", "variance", "noise_variance"
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,11 @@ class Prediction:
     noise_variance: Tensor
     _quantile: Callable[[float, bool], Tensor] = field(repr=False, compare=False)
     _labels: tuple[Names, Any] = field(default=(None, None), repr=False, compare=False)
+
+    @property
+    def rows(self) -> Any:
+        """The row labels that the points had, if any."""
+        return self._labels[1]
 
     @property
     def median(self) -> Tensor:
@@ -102,8 +108,18 @@ def _patched_quantile(parts: list[tuple[Prediction, Tensor]], *level: Any) -> Te
 
 def patchwork(parts: list[tuple[Prediction, Tensor]]) -> Prediction:
     """Put a prediction together from those of the same points, each of which counts where its mask holds."""
-    mean, variance, noise = (_patched(parts, attrgetter(name)) for name in ("mean", "variance", "noise_variance"))
+    mean, variance, noise = (_patched(parts, attrgetter(name)) for name in _MOMENTS)
     return Prediction(mean, variance, noise, partial(_patched_quantile, parts))
+
+
+def _joined_quantile(parts: list[Prediction], *level: Any) -> Tensor:
+    return torch.cat([part.quantile(*level) for part in parts], -1)
+
+
+def side_by_side(parts: list[Prediction], names: list[str]) -> Prediction:
+    """Join the predictions of different outputs at the same points."""
+    mean, variance, noise = (torch.cat([getattr(part, name) for part in parts], -1) for name in _MOMENTS)
+    return Prediction(mean, variance, noise, partial(_joined_quantile, parts), (tuple(names), parts[0].rows))
 
 
 def restored_quantile(marginals: Marginals, units: Units, X: Tensor, probability: float, with_noise: bool) -> Tensor:

@@ -1,8 +1,10 @@
 """Simulators whose noise changes with the inputs (Binois and Gramacy 2021)."""
 
 import math
+import os
 from abc import abstractmethod
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,14 +24,23 @@ class NoisyProblem(Problem):
 
     def __init__(self, seed: int | None = None, negate: bool = False) -> None:
         super().__init__(negate=negate)
-        self.rng = np.random.default_rng(seed)
+        self.rng, self._pid = np.random.default_rng(seed), os.getpid()
+        self._own_seed = [seed] if isinstance(seed, int) else []
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Give each copy a stream of its own: an executor sends a new one with every run."""
+        return {**self.__dict__, "rng": self.rng.spawn(1)[0], "_pid": None}
 
     @abstractmethod
-    def _run(self, X: Tensor, mean: Tensor) -> Tensor: ...
+    def _run(self, X: Tensor, mean: Tensor, rng: np.random.Generator) -> Tensor: ...
 
-    def forward(self, X: Tensor, noise: bool = True) -> Tensor:
-        mean = self.evaluate_true(X)
-        value = self._run(X, mean) if noise else mean
+    def forward(self, X: Tensor, noise: bool = True, seed: int | None = None) -> Tensor:
+        """Make the runs. With a `seed`, they depend on that and on the problem's own alone."""
+        if self._pid not in (None, os.getpid()):  # a forked worker has the same state as its siblings
+            self.rng = np.random.default_rng([int(self.rng.integers(2**62)), os.getpid()])
+        self._pid, mean = os.getpid(), self.evaluate_true(X)
+        rng = self.rng if seed is None else np.random.default_rng([seed, *self._own_seed])
+        value = self._run(X, mean, rng) if noise else mean
         return -value if self.negate else value
 
 
@@ -43,8 +54,8 @@ class Boukouvalas(NoisyProblem, ranges=[(0, 1)]):
         """Return the noise's standard deviation, `exp(sin(2 pi x)) / 3`."""
         return torch.exp(torch.sin(2 * math.pi * X[..., 0])) / 3
 
-    def _run(self, X: Tensor, mean: Tensor) -> Tensor:
-        return mean + self.noise_sd(X) * mean.new_tensor(self.rng.standard_normal(mean.shape))
+    def _run(self, X: Tensor, mean: Tensor, rng: np.random.Generator) -> Tensor:
+        return mean + self.noise_sd(X) * mean.new_tensor(rng.standard_normal(mean.shape))
 
 
 POPULATION, OUTPUT_UNIT = 2000, 800
@@ -66,11 +77,11 @@ class SIR(NoisyProblem, ranges=[(0, 1)] * 2):
     def _evaluate_true(self, X: Tensor) -> Tensor:
         return X.new_tensor(_expected_infections()[self._start(X)] / OUTPUT_UNIT).view(X.shape[:-1])
 
-    def _run(self, X: Tensor, mean: Tensor) -> Tensor:
+    def _run(self, X: Tensor, mean: Tensor, rng: np.random.Generator) -> Tensor:
         start, infected = self._start(X)
         susceptible, going = start.copy(), np.flatnonzero(infected)
         while len(going):
-            infection = self.rng.random(len(going)) * (susceptible[going] + POPULATION) < susceptible[going]
+            infection = rng.random(len(going)) * (susceptible[going] + POPULATION) < susceptible[going]
             susceptible[going] -= infection
             infected[going] += 2 * infection - 1
             going = going[infected[going] > 0]

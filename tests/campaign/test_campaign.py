@@ -70,7 +70,8 @@ def test_a_pool_is_used_once_and_then_refused():
     assert torch.equal(campaign.X.unique(dim=0), pool.unique(dim=0))
     with pytest.raises(ValueError, match="All 12 candidates are taken"):
         campaign.ask()
-    assert len(run(surface, 8, candidates=pool[:3], noisy=True).X) == 8
+    with pytest.warns(UserWarning, match="Replicates gave identical results"):
+        assert len(run(surface, 8, candidates=pool[:3], noisy=True).X) == 8
 
 
 @pytest.mark.parametrize("raises", [True, False])

@@ -1,8 +1,9 @@
 import json
-import multiprocessing
+import math
 import os
 import shutil
 import signal
+import sys
 import threading
 import time
 from collections import Counter
@@ -15,11 +16,7 @@ import torch
 from distributed import Client, LocalCluster
 
 import hrk_torch as hrk
-from tests.helpers import DATA, box, design, surface
-
-# A server that has imported the package starts each child at once, and no threaded process is forked.
-CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["hrk_torch", __name__])
+from tests.helpers import CONTEXT, DATA, box, design, surface
 
 
 def opened(path, **options):
@@ -62,7 +59,7 @@ def test_a_journal_cut_anywhere_opens_with_its_whole_lines(journal):
 DAMAGE = {
     "Line 6 .* is damaged": (lambda text: text.replace(b'"y": 1.5', b'"y": 1.6'), {}),
     "Line 8 .* is damaged": (lambda text: text[:-9] + b"\n", {}),
-    "format version 2": (lambda text: text.replace(b'"version": 1', b'"version": 2'), {}),
+    "format version 3": (lambda text: text.replace(b'"version": 2', b'"version": 3'), {}),
     "not a campaign's journal": (lambda text: b"a,b,y", {}),
     "different bounds": (lambda text: text[:-9], {"bounds": 2 * box(2)}),
     "different candidates": (lambda text: text, {"bounds": None, "candidates": box(2)}),
@@ -100,6 +97,31 @@ def test_a_journal_of_format_1_still_opens(tmp_path):
         1,
         "diverged",
     )
+
+
+def test_a_journal_of_format_1_is_migrated_by_the_first_write_and_never_by_halves(tmp_path, monkeypatch):
+    path, before = tmp_path / "runs.jsonl", (DATA / "journal-v1.jsonl").read_bytes()
+    path.write_bytes(before)
+    with opened(path) as campaign, monkeypatch.context() as patch:
+        patch.setattr(os, "replace", lambda *paths: sys.exit("killed"))
+        with pytest.raises(SystemExit):
+            campaign.retry_failed()
+    assert path.read_bytes() == before
+    with opened(path) as campaign:
+        campaign.retry_failed()
+    first, *later = path.read_bytes().splitlines()
+    assert json.loads(first)["version"] == 2
+    assert later[:-1] == before.splitlines()[1:]
+    assert len(opened(path).pending) == 2
+
+
+def test_a_journal_of_format_2_still_opens(tmp_path):
+    space = {"R": hrk.Real(100, 1e6, log=True), "part": hrk.Categorical(["A", "B"])}
+    columns = hrk.Campaign(space, path=shutil.copy(DATA / "journal-v2.jsonl", tmp_path)).to_columns()
+    assert (columns["run"], columns["status"]) == ([0, 1, 2, 4], ["finished", "finished", "failed", "pending"])
+    assert (columns["gain"][:2], columns["power"][0], columns["message"][2]) == ([31.0, 12.5], 0.002, "OSError: full")
+    assert math.isnan(columns["power"][1])
+    assert all(seed > 0 for seed in columns["seed"][:3])
 
 
 def logged(log, x):

@@ -1,0 +1,102 @@
+"""Reading what a simulator returns and what a user tells, and noticing results that cannot be right."""
+
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Any, NamedTuple
+
+from hrk_torch.campaign.ledger import Entry
+from hrk_torch.inputs.checks import Array, as_tensor, listing
+from hrk_torch.inputs.frames import raw_columns
+
+SPACE_FORM = (
+    'For several outputs, name the inputs, as in Campaign({"R": (1e3, 1e6), "C": (1e-9, 1e-6)}, output="gain"), '
+    'and return a dict of numbers, as in {"gain": 31.0, "power": 2e-3}.'
+)
+
+
+class Result(NamedTuple):
+    """One run's response or outputs, with NaN for any that is missing, and what went wrong.
+
+    A `complaint` is about the simulator's form and not about the run, and stops the campaign.
+    """
+
+    y: float | dict[str, float]
+    message: str | None = None
+    complaint: str | None = None
+
+
+def _is_many(value: Any) -> bool:
+    return isinstance(value, Mapping | list | tuple) or math.prod(getattr(value, "shape", ())) > 1
+
+
+def _number(value: Any) -> float:
+    return float(value.item() if hasattr(value, "item") else value)
+
+
+def read_returned(value: Any, is_named: bool) -> Result:
+    """Return the result for what a simulator gave. Only one with named inputs may give a dict."""
+    if not (is_named and isinstance(value, Mapping)):
+        if _is_many(value):
+            returned = f"The simulator returned {value!r:.200}, where one number is needed."
+            return Result(math.nan, complaint=f"{returned} {SPACE_FORM} The run is left pending.")
+        return Result(_number(value))
+    outputs, others = {}, []
+    for name, cell in value.items():
+        try:
+            outputs[str(name)] = math.nan if cell is None else _number(cell)
+        except (TypeError, ValueError, RuntimeError):
+            others.append(repr(name))
+    complaint = (
+        f"The simulator's output {listing(others)} is not one number. Leave it out, or give None if it is missing."
+    )
+    return Result(outputs, complaint=complaint if others else None)
+
+
+def read_told(Y: Array, count: int, is_named: bool, message: str | None) -> list[Result]:
+    """Return the results of `count` runs, from numbers or from named columns."""
+    columns = raw_columns(Y)
+    if columns is None or (not is_named and len(columns) == 1):
+        if (y := as_tensor(Y, "Y").detach()).numel() == count:
+            return [Result(value, message) for value in y.flatten().tolist()]
+    elif not is_named:
+        raise ValueError(f"Y has the columns {list(columns)}, where one response is needed. {SPACE_FORM}")
+    elif len(y := as_tensor(Y, "Y").detach()) == count:
+        return [Result(dict(zip(columns, row, strict=True)), message) for row in y.tolist()]
+    raise ValueError(f"X has {count} row(s) but Y has shape {tuple(y.shape)}. Pass one response for each row of X.")
+
+
+def with_result(run: Entry, result: Result) -> Entry:
+    """Return the run as finished if any of the result is finite, or an earlier try gave some; and else as failed."""
+    y, message = result.y, result.message
+    if isinstance(y, dict):
+        missing = [name for name, value in y.items() if not math.isfinite(value)]
+        if len(missing) < len(y):
+            message = (message or f"There was no value of {listing(missing)}.") if missing else None
+            outputs = {name: None if name in missing else value for name, value in y.items()}
+            return run._replace(status="finished", y=outputs, message=message)
+    elif math.isfinite(y):
+        return run._replace(status="finished", y=y, message=None)
+    return run._replace(status="failed" if run.y is None else "finished", message=message or f"The response was {y}.")
+
+
+def warn_of_identical_replicates(runs: Sequence[Entry], new: Sequence[Entry]) -> None:
+    """Warn if new runs repeat others to more digits, or more often, than chance would."""
+    sites: dict[tuple[float, ...], list[Entry]] = defaultdict(list)
+    for run in runs:
+        sites[tuple(run.x)].append(run)
+    ids = {run.id for run in new}
+    ties = [b for site in sites.values() for a, b in combinations(site[-20:], 2) if a.y == b.y and b.id in ids]
+    if not ties:
+        return
+    values = [v for run in ties for v in (run.y.values() if isinstance(run.y, dict) else [run.y]) if v is not None]
+    never_differ = len(runs) - len(sites) >= 3 and all(run.y == site[0].y for site in sites.values() for run in site)
+    if never_differ or any(value != float(f"{value:.7g}") for value in values):
+        warnings.warn(
+            "Replicates gave identical results, though the campaign is noisy. A simulator that holds a random "
+            "generator gives every copy of itself the same noise: let it take a `seed` argument, and draw from that. "
+            "If it is deterministic, drop noisy=True.",
+            stacklevel=2,
+        )

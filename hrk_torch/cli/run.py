@@ -1,0 +1,59 @@
+"""The command that runs a study."""
+
+import argparse
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import ExitStack, contextmanager
+
+from hrk_torch.campaign.shift import AllFailed
+from hrk_torch.cli import note
+from hrk_torch.inputs.checks import check_count, require
+from hrk_torch.study import run_study
+from hrk_torch.study.file import read_study
+
+
+@contextmanager
+def _executor(args: argparse.Namespace) -> Iterator[tuple[Executor | None, int]]:
+    """Give the executor, and the number of runs to keep going."""
+    if args.scheduler is None:
+        yield None, args.workers or 1
+        return
+    with require("distributed", "dask", "--scheduler").Client(args.scheduler) as client:
+        yield client.get_executor(), args.workers or max(sum(client.nthreads().values()), 1)
+
+
+def run(args: argparse.Namespace) -> None:
+    """Run the study, and print how it ended."""
+    if args.workers is not None:
+        check_count(args.workers, "--workers")
+    folder = read_study(args.study, is_local=args.scheduler is None).folder
+    note(f"The results go to {os.path.relpath(folder / 'results.csv')}. If this stops, run it again to resume.")
+    with _executor(args) as (executor, workers), _interrupted_when_terminated():
+        try:
+            campaign = run_study(args.study, workers=workers, executor=executor, retry_failed=args.retry_failed)
+        except AllFailed as error:
+            raise RuntimeError(f"{error} For that, add --retry-failed.") from None
+    print(f"{len(campaign.X)} runs finished and {len(campaign.failures)} failed.")
+    if campaign.goal in ("minimize", "maximize"):
+        try:
+            inputs, value = campaign.best
+        except ValueError as error:
+            print(error)
+            return
+        print(f"The best feasible run gave {value:.6g}{', as fitted' * campaign.noisy}:")
+        found = campaign.to_columns()
+        row = next(i for i in range(len(found[next(iter(inputs))])) if all(found[k][i] == v for k, v in inputs.items()))
+        for name in [*inputs, *campaign.output_names * (not campaign.noisy)]:
+            print(f"  {name} = {found[name][row]}")
+
+
+@contextmanager
+def _interrupted_when_terminated() -> Iterator[None]:
+    """Let `kill` end the running programs too, as Ctrl-C does."""
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
+        yield
