@@ -14,6 +14,7 @@ from botorch.models.model import FantasizeMixin
 from botorch.models.utils import fantasize
 from botorch.posteriors import Posterior
 from botorch.sampling import MCSampler
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
@@ -29,6 +30,7 @@ from hrk_torch.inputs.dataset import Dataset, as_dataset
 from hrk_torch.inputs.frames import check_same_rows, row_labels
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.files import storage
+from hrk_torch.models.paths import BotorchPaths, SamplePaths
 from hrk_torch.models.posterior import ProcessPosterior, WarpedPosterior, transformed
 from hrk_torch.models.prediction import Prediction, make_prediction, patchwork
 from hrk_torch.models.units import Units
@@ -183,6 +185,11 @@ class Surrogate(ModelState, FantasizeMixin):
             self.dataset.output_names, None if rows is None or len(rows) != len(points) else rows
         )
 
+    def sample_paths(self, count: int, seed: int | None = None) -> SamplePaths:
+        """Draw functions from the posterior: `paths(X)` is `count x n x m`. With no seed, torch's generator is used."""
+        self._warn_unless_fitted()
+        return SamplePaths(self, count, seed)
+
     def _warn_unless_fitted(self) -> None:
         if not self.is_fitted:
             message = "The model has not been fitted, so its parameters are guesses. Call model.fit() first."
@@ -302,6 +309,9 @@ class Surrogate(ModelState, FantasizeMixin):
             model.hold(self.dataset.outputs(indices))
             model.keep_outputs(indices)
         return model
+
+
+DrawMatheronPaths.register(Surrogate)(BotorchPaths)
 
 
 class OwnPredictor(Surrogate):

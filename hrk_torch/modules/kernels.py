@@ -4,14 +4,16 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from botorch.exceptions import UnsupportedError
 from gpytorch.constraints import Positive
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from linear_operator import to_dense
 from torch import Tensor, nn
 
 from hrk_torch.core.kernels.blocks import BLEND_START
 from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation
 from hrk_torch.core.kernels.kernel import Stationary, with_lengthscale
+from hrk_torch.core.kernels.spectra import Dice, Waves
 from hrk_torch.core.numerics.batches import map_tensors, snapshot
 from hrk_torch.core.posterior.prior import Correlator
 from hrk_torch.modules.state import assign, frozen
@@ -109,7 +111,24 @@ class KernelFunction:
         X = X if kernel.active_dims is None else X[..., kernel.active_dims]
         if isinstance(kernel, FeatureKernel):
             return KernelFunction(kernel.base_kernel).scaled(kernel.features(X))
+        if isinstance(kernel, NamedKernel):
+            return kernel.values().scaled(X)
         return X / kernel.lengthscale if kernel.has_lengthscale else X
+
+    def waves(self, d: int, dice: Dice) -> Waves:
+        """Return random waves in the d scaled inputs, if the kernel is one that we know."""
+        kernel = self.kernel
+        if isinstance(kernel, FeatureKernel):
+            return KernelFunction(kernel.base_kernel).waves(d, dice)
+        if isinstance(kernel, NamedKernel):
+            return kernel.values().waves(d, dice)
+        if type(kernel) not in (RBFKernel, MaternKernel):
+            raise UnsupportedError(
+                f"Paths cannot be drawn under a {type(kernel).__name__}. Use a named kernel, an RBFKernel or a "
+                "MaternKernel, or sample model.posterior(X) at fixed points."
+            )
+        name = "gaussian" if type(kernel) is RBFKernel else f"matern{round(2 * kernel.nu)}2"
+        return CORRELATIONS[name].waves(d, kernel.lengthscale[..., :0], dice)
 
 
 def as_function(kernel: Kernel) -> Correlator:

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from hrk_torch.core.kernels.correlations import SMALLEST_EXPONENT, Blend, Correlation, Linearization, Motion
+from hrk_torch.core.kernels.correlations import SMALLEST_EXPONENT, Blend, Correlation, Gaussian, Linearization, Motion
+from hrk_torch.core.kernels.spectra import Dice, Waves
 
 BLOCK = 2**18  # numbers in the matrices of the inputs that are worked on together
 
@@ -54,3 +56,10 @@ class WithAdditive(Correlation):
             return every[..., 0, :], every[..., 1:, :]
 
         return Linearization(torch.lerp(additive, joint.matrix, share), differentiate)
+
+    def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
+        d, share = d // 2, shape[..., 1:].sigmoid()
+        alone = dice.half(1 - share).additive(Gaussian().spectrum, d)
+        joint = self.joint.waves(d, shape[..., :1], dice.half(share))
+        alone = Waves(pad(alone.frequencies, (d, 0)), alone.variances)
+        return alone.mixed(Waves(pad(joint.frequencies, (0, d)), joint.variances), share)

@@ -10,9 +10,12 @@ from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
+from hrk_torch.core.kernels.spectra import Dice, Numbers, Waves
 from hrk_torch.core.numerics.batches import LEAST_ROWS
 from hrk_torch.core.numerics.geometry import distance, is_differentiated, squared_distance
 from hrk_torch.core.numerics.linalg import TINY, matvec
@@ -58,6 +61,10 @@ class Correlation(ABC):
     @abstractmethod
     def linearize(self, points: Tensor, shape: Tensor, motion: Motion | None = None) -> Linearization:
         """Return the correlation matrix of the scaled points, ready to be differentiated."""
+
+    @abstractmethod
+    def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
+        """Return random waves in d inputs whose correlation this is, on average."""
 
 
 class Profile(NamedTuple):
@@ -141,6 +148,13 @@ class Gaussian(Radial):
     def series(self, shape: Tensor) -> tuple[float, float]:
         return -1 / 2, 1 / 8
 
+    def spectrum(self, size: Numbers, d: int) -> Numbers:
+        """Return the log spectral density, up to a constant."""
+        return -(size**2) / 2
+
+    def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
+        return dice.radial(self.spectrum, d)
+
 
 class RationalQuadratic(Radial):
     """`1 / (1 + h^2 / 2)`."""
@@ -151,6 +165,13 @@ class RationalQuadratic(Radial):
 
     def series(self, shape: Tensor) -> tuple[float, float]:
         return -1 / 2, 1 / 4
+
+    def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
+        def spectrum(size: Numbers, d: int) -> Numbers:  # it is a mean of Gaussians with exponential precisions t
+            t = np.geomspace(1e-11, 100, 300)
+            return special.logsumexp((1 - d / 2) * np.log(t) - t - size[:, None] ** 2 / (2 * t), 1)
+
+        return dice.radial(spectrum, d)
 
 
 class Matern(Radial):
@@ -178,6 +199,13 @@ class Matern(Radial):
             return self.profile(squares.clamp_min(TINY).sqrt(), shape).value
         return super().of_squares(squares, shape)
 
+    def spectrum(self, size: Numbers, d: int) -> Numbers:
+        """Return the log spectral density, up to a constant."""
+        return -(self.order + (1 + d) / 2) * np.log1p((size / self.rate) ** 2)
+
+    def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
+        return dice.radial(self.spectrum, d)
+
 
 class Blend(Radial):
     """`(Gaussian + w * Matern 3/2) / (1 + w)` on shared lengthscales; the shape is `log w`."""
@@ -197,6 +225,10 @@ class Blend(Radial):
     def series(self, shape: Tensor) -> tuple[Tensor, Tensor]:
         share = shape.sigmoid()[..., None]
         return -1 / 2 - share, (1 - share) / 8
+
+    def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
+        (smooth, rough), share = self.parts, shape.sigmoid()
+        return smooth.waves(d, shape, dice.half(1 - share)).mixed(rough.waves(d, shape, dice.half(share)), share)
 
 
 class Product(Correlation):
@@ -231,6 +263,9 @@ class Product(Correlation):
             return torch.stack(sums, -1), torch.stack(products, -1)
 
         return Linearization(matrix, differentiate)
+
+    def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
+        return dice.product(self.factor.spectrum, d)
 
 
 def _gap(first: Tensor, second: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from hrk_torch.core.kernels.correlations import Correlation
 from hrk_torch.core.kernels.maps import bend_inputs
+from hrk_torch.core.kernels.spectra import Dice, Waves
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,10 @@ class Stationary:
 
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:
         return self.correlation(self.scaled(first), self.scaled(second), self.shape)
+
+    def waves(self, d: int, dice: Dice) -> Waves:
+        """Return random waves in the d scaled inputs."""
+        return self.correlation.waves(d, self.shape, dice)
 
 
 def with_lengthscale(correlation: Correlation, lengthscale: Tensor) -> Stationary:

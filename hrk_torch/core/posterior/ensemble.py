@@ -5,11 +5,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.posterior.marginals import Marginals
+from hrk_torch.core.posterior.paths import Paths, standard_normals
 from hrk_torch.core.posterior.prior import PointFunction
 from hrk_torch.core.posterior.process import Process, Projection
 from hrk_torch.core.runs import Runs
@@ -28,6 +30,21 @@ class _MeanNoise:
 
     def __call__(self, X: Tensor) -> Tensor:
         return _weighted(self.weights, [X[..., 0] * 0 if noise is None else noise(X) for noise in self.noises])
+
+
+@dataclass(frozen=True)
+class _ChosenPaths:
+    """`chosen` has the part of each of `S x batch` paths. A part draws only the rows in which it is chosen."""
+
+    chosen: Tensor
+    parts: dict[int, tuple[Tensor, Paths]]
+
+    def __call__(self, X: Tensor) -> Tensor:
+        values = X.new_zeros(*self.chosen.shape, X.shape[-2])
+        for i, (rows, paths) in self.parts.items():
+            own = paths(X if len(X) == 1 else X[rows])
+            values = values.index_add(0, rows, torch.where(self.chosen[rows, ..., None] == i, own, 0.0))
+        return values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,12 +146,20 @@ class Ensemble(Process):
     def log_likelihood(self, runs: Runs) -> Tensor:
         return (torch.stack([part.log_likelihood(runs) for part in self.parts], -1) + self.weights.log()).logsumexp(-1)
 
+    def _pick(self, normals: Tensor) -> Tensor:
+        return (self.weights.cumsum(-1)[..., :-1] < torch.special.ndtr(normals)).sum(-1, keepdim=True)
+
+    def paths(self, count: int, rng: np.random.Generator) -> Paths:
+        chosen = self._pick(standard_normals(rng, self.weights, count, *self.sites.y.shape[:-1], 1))[..., 0]
+        rows = {i: (chosen == i).view(count, -1).any(-1).nonzero()[:, 0] for i in chosen.unique().tolist()}
+        return _ChosenPaths(chosen, {i: (own, self.parts[i].paths(len(own), rng)) for i, own in rows.items()})
+
     def num_normals(self, q: int) -> int:
         return 1 + q
 
     def sample(self, X: Tensor, noise: Tensor | None, normals: Tensor) -> Tensor:
         """Pick a part by its weight, and sample from it."""
-        chosen = (self.weights.cumsum(-1)[..., :-1] < torch.special.ndtr(normals[..., :1])).sum(-1, keepdim=True)
+        chosen = self._pick(normals[..., :1])
         samples = self.parts[0].sample(X, noise, normals[..., 1:])
         for i, part in enumerate(self.parts[1:], 1):
             samples = torch.where(chosen == i, part.sample(X, noise, normals[..., 1:]), samples)

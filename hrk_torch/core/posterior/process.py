@@ -7,6 +7,7 @@ from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,8 @@ from hrk_torch.core.numerics.linalg import TINY, add_diagonal, colour, covarianc
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.posterior.prior import PointFunction, Prior
 from hrk_torch.core.runs import Runs, Sites
+
+NO_PATHS = "Paths cannot be drawn from this model. Use HRK or Emulator, or sample model.posterior(X) at fixed points."
 
 
 class Projection(NamedTuple):
@@ -35,6 +38,8 @@ def pick(among: Tensor | None, mean: Tensor, variance: Tensor) -> tuple[Tensor, 
 
 class Process(ABC):
     """The posterior of the latent function. It is immutable, so copies of a model share it."""
+
+    couples_members = False  # whether the members in the last dimension of its batch depend on one another
 
     def __init__(self, prior: Prior, sites: Sites) -> None:
         self.prior, self.sites = prior, sites
@@ -147,6 +152,10 @@ class Process(ABC):
     def left_out(self, among: Tensor | None = None) -> Marginals:
         """Return the distributions that go with `leave_one_out`."""
         return Marginals(*self.leave_one_out(among), self.run_variances(self.sites.at(among).X), self.df)
+
+    def paths(self, count: int, rng: np.random.Generator) -> PointFunction:
+        """Draw functions, as `paths.Paths` describes them."""
+        raise NotImplementedError(NO_PATHS)
 
     def num_normals(self, q: int) -> int:
         """Return how many standard normal draws make one sample at q points. Those of later points come last."""

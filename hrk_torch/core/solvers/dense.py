@@ -3,6 +3,7 @@
 import math
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,7 +22,8 @@ from hrk_torch.core.numerics.linalg import (
     shift_factor,
     whiten_rows,
 )
-from hrk_torch.core.posterior.prior import Prior
+from hrk_torch.core.posterior.paths import Paths, matheron
+from hrk_torch.core.posterior.prior import PointFunction, Prior
 from hrk_torch.core.posterior.process import Process, Projection, pick
 from hrk_torch.core.runs import Runs, Sites
 
@@ -119,6 +121,19 @@ class KrigingProcess(Process):
         )
         factor = shift_factor(self.kriging.factor, site, change[..., 0] * d[..., site].square() / self.prior.variance)
         return type(self)(self.prior, sites, (factor, d))
+
+    def mean(self, X: Tensor) -> Tensor:
+        """Return the mean alone."""
+        r, d = self._locate(X)
+        return self._mean(X, 1 / d, whiten_rows(self.kriging.factor, r))[0]
+
+    def paths(self, count: int, rng: np.random.Generator) -> Paths:
+        def predictor(y: Tensor) -> PointFunction:
+            return type(self)(
+                self.prior, self.sites._replace(y=y), (self.kriging.factor, self.kriging.denominator)
+            ).mean
+
+        return matheron(self, predictor, count, rng)
 
     def leave_one_out(self, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
         mean, variance = self.kriging.leave_one_out(self.prior.added(self.kriging.denominator, self.sites.variance))

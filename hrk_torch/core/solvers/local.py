@@ -4,6 +4,7 @@ import math
 from copy import copy
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +21,8 @@ from hrk_torch.core.numerics.linalg import (
     whiten_rows,
 )
 from hrk_torch.core.numerics.neighbors import Trees, coarse_to_fine, earlier_neighbors, gather
-from hrk_torch.core.posterior.prior import Prior
+from hrk_torch.core.posterior.paths import Paths, matheron
+from hrk_torch.core.posterior.prior import PointFunction, Prior
 from hrk_torch.core.posterior.process import Process, Projection
 from hrk_torch.core.runs import Runs, Sites
 from hrk_torch.core.solvers.dense import KrigingProcess, away_from_zero
@@ -182,6 +184,16 @@ class LocalProcess(Process):
         other.sites, other.df = self.sites.followed_by(X, y, noise), self.df + X.shape[-2]
         other.rows = map_tensors(lambda *pair: concatenate(list(pair), -2), self.rows, self._read(X, y, noise))
         return other
+
+    def mean(self, X: Tensor) -> Tensor:
+        """Return the mean alone."""
+        return self.project(X).mean
+
+    def paths(self, count: int, rng: np.random.Generator) -> Paths:
+        def predictor(y: Tensor) -> PointFunction:
+            return type(self)(self.prior, self.sites._replace(y=y), self.neighbors).mean
+
+        return matheron(self, predictor, count, rng)
 
     # ----- the runs' own fit
 

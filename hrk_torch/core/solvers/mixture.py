@@ -8,6 +8,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from hrk_torch.core.fitting.specification import Solver
+from hrk_torch.core.kernels.spectra import Dice, Waves
 from hrk_torch.core.numerics.kriging import Parts
 from hrk_torch.core.numerics.linalg import (
     ROUNDING,
@@ -23,7 +24,7 @@ from hrk_torch.core.numerics.linalg import (
 )
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.posterior.prior import Correlator, Prior, Sampling
-from hrk_torch.core.posterior.process import Process, Projection, pick
+from hrk_torch.core.posterior.process import NO_PATHS, Process, Projection, pick
 from hrk_torch.core.posterior.volatility import (
     Volatility,
     common_normals,
@@ -195,6 +196,9 @@ class _Unconditional:
 
     def scaled(self, X: Tensor) -> Tensor:
         return self.kernel.scaled(X)
+
+    def waves(self, d: int, dice: Dice) -> Waves:
+        raise NotImplementedError(NO_PATHS)
 
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:
         latent = latent_correlation(first, second, self.volatility.lengthscale)

@@ -1,0 +1,80 @@
+"""Correlations as sums of random waves (Rahimi and Recht 2007), for drawing functions from a prior.
+
+A posterior variance of 1e-10 of the prior's is held by frequencies that have about that chance, and plain draws would
+never meet them. So the chance of a frequency's tail is drawn evenly in its logarithm, and each wave is weighted back.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import special
+from torch import Tensor
+
+Numbers = NDArray[np.float64]
+LogSpectrum = Callable[[Numbers, int], Numbers]  # up to a constant, at some sizes of frequency in d dimensions
+PLAIN = 0.25  # the share of the waves whose frequencies are drawn as they come
+_LOG_SIZES = np.linspace(-12, 28, 4001)
+
+
+class Waves(NamedTuple):
+    """`F x d` frequencies, and the `batch x F` variances of their waves."""
+
+    frequencies: Tensor
+    variances: Tensor
+
+    def mixed(self, other: "Waves", share: Tensor) -> "Waves":
+        """Return the waves of a blend, of which the other has the `batch x 1` share."""
+        variances = torch.cat([(1 - share) * self.variances, share * other.variances], -1)
+        return Waves(torch.cat([self.frequencies, other.frequencies]), variances)
+
+
+@dataclass(frozen=True)
+class Dice:
+    """Draws `count` waves, with tails down to the chance `rarest`."""
+
+    rng: np.random.Generator
+    count: int
+    rarest: float
+    device: torch.device
+
+    def half(self, share: Tensor) -> "Dice":
+        """Return the dice for one of two parts, which has the given share of the variance."""
+        return replace(self, count=self.count // 2, rarest=min(self.rarest / max(float(share.max()), 1e-30), 1.0))
+
+    def _tails(self) -> tuple[Numbers, Numbers]:
+        """Return stratified chances of a tail, and the weight of each."""
+        plain, span = int(PLAIN * self.count), math.log1p(1 / self.rarest)
+        even, rest = ((np.arange(n) + self.rng.uniform(1e-9, 1, n)) / n for n in (plain, self.count - plain))
+        tails = np.concatenate([even, self.rarest * np.expm1(span * rest)]).clip(max=1)
+        return tails, 1 / (plain + (self.count - plain) / (span * (tails + self.rarest)))
+
+    def _waves(self, frequencies: Numbers, variances: Numbers) -> Waves:
+        return Waves(*(torch.as_tensor(part, device=self.device) for part in (frequencies, variances)))
+
+    def radial(self, spectrum: LogSpectrum, d: int) -> Waves:
+        """Return the waves of a function of the distance."""
+        (tails, weights), directions = self._tails(), self.rng.normal(size=(self.count, d))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        return self._waves(_sizes(spectrum, d, tails)[:, None] * directions, weights)
+
+    def product(self, spectrum: LogSpectrum, d: int) -> Waves:
+        """Return the waves of a product over the inputs, whose rarity is that of all the inputs' tails together."""
+        tails, weights = self._tails()
+        each = np.exp(-special.gammainccinv(d, tails)[:, None] * self.rng.dirichlet(np.ones(d), self.count))
+        return self._waves(_sizes(spectrum, 1, each) * self.rng.choice([-1, 1], each.shape), weights)
+
+    def additive(self, spectrum: LogSpectrum, d: int) -> Waves:
+        """Return the waves of the mean of one function of each input."""
+        (tails, weights), columns = self._tails(), (np.arange(self.count) + self.rng.integers(d)) % d
+        return self._waves(_sizes(spectrum, 1, tails)[:, None] * np.eye(d)[columns], weights)
+
+
+def _sizes(spectrum: LogSpectrum, d: int, tails: Numbers) -> Numbers:
+    """Return the sizes of frequency that are exceeded with the given chances."""
+    mass = special.softmax(spectrum(np.exp(_LOG_SIZES), d) + d * _LOG_SIZES)[::-1]
+    return np.exp(np.interp(np.log(tails), np.log(mass.cumsum() - mass / 2 + 1e-300), _LOG_SIZES[::-1]))

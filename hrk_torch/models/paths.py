@@ -1,0 +1,91 @@
+"""Sample paths in the user's units, and as BoTorch asks for them."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.sampling.pathwise import SamplePath
+from torch import Tensor
+
+from hrk_torch.core.numerics.batches import in_rows
+from hrk_torch.core.posterior.paths import standard_normals
+from hrk_torch.inputs.checks import Array, check_count
+from hrk_torch.models.adapter.state import ModelState
+
+
+class SamplePaths:
+    """Functions drawn from a model's posterior. They can be evaluated anywhere, and differentiated."""
+
+    @torch.no_grad()
+    def __init__(self, model: ModelState, count: int, seed: int | None) -> None:
+        check_count(count, "count")
+        seed = int(torch.randint(2**62, ())) if seed is None else seed
+        check_count(seed, "seed", 0)
+        self._process, self._units, self._reader = model.process(merged=True), model.units, model.reader
+        self._paths = self._process.paths(count, np.random.default_rng(seed))
+        self.shape = torch.Size([count, *model.batch_shape])
+
+    def __call__(self, X: Array) -> Tensor:
+        """Return the `count x batch x n x m` values of all the paths at `n x d` points, in bounded memory.
+
+        Leading dimensions of X broadcast against `count x batch`: `count x n x d` gives each path its own points.
+        """
+        return self._evaluate(self._reader(X, "X", strict=False), None)
+
+    def runs(self, X: Tensor, rng: np.random.Generator) -> Tensor:
+        """Return the same with the noise of a run added to each value."""
+        return self._evaluate(self._reader(X, "X"), rng)
+
+    def _evaluate(self, X: Tensor, rng: np.random.Generator | None) -> Tensor:
+        try:
+            shape = torch.broadcast_shapes(X.shape[:-2], self.shape)
+        except RuntimeError:
+            shape = torch.Size()
+        if not shape or shape[len(shape) + 1 - len(self.shape) :] != self.shape[1:]:
+            raise ValueError(f"X has shape {tuple(X.shape)}, and the paths {tuple(self.shape)}. Pass `n x d` points.")
+        X, extra = X.view(*[1] * (len(shape) + 2 - X.dim()), *X.shape), len(shape) - len(self.shape)
+        extra += shape[extra] != self.shape[0]  # of a single path, whose own dimension the points have taken
+        X = X[(slice(None),) * extra + (None,)] if X.dim() - 2 - extra < len(self.shape) else X
+        leading, q = X.shape[:extra], X.shape[-2]
+        X = X.movedim(tuple(range(extra)), tuple(range(-2 - extra, -2))).flatten(-2 - extra, -2)
+        X = X.expand(-1, *self.shape[1:], -1, -1)
+
+        def at(part: Tensor) -> Tensor:
+            points = self._units.points(part)
+            y = self._paths(points)
+            if rng is not None:
+                y = y + self._process.run_variance(points).sqrt() * standard_normals(rng, y, *y.shape)
+            return self._units.values(part, y)
+
+        with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
+            values = in_rows(at, X, self.shape.numel() * self._units.num_outputs)
+        values = values.unflatten(-2, (*leading, q)).movedim(tuple(range(-2 - extra, -2)), tuple(range(extra)))
+        return values.reshape(*shape, *values.shape[-2:])
+
+
+class BotorchPaths(SamplePath):
+    """The result of `draw_matheron_paths`, which has several outputs as a last batch dimension."""
+
+    def __init__(self, model: ModelState, *, sample_shape: torch.Size, **_: Any) -> None:
+        super().__init__()
+        self.sample_shape, self.num_outputs = torch.Size(sample_shape), model.num_outputs
+        self.paths = SamplePaths(model, self.sample_shape.numel(), None)
+
+    def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
+        """Do nothing: no model of ours is an ensemble in BoTorch's sense."""
+
+    def forward(self, X: Tensor) -> Tensor:
+        if self.num_outputs == 1 or X.dim() == 2 or X.shape[-3] == 1:
+            values = self._at(X if self.num_outputs == 1 or X.dim() == 2 else X[..., 0, :, :])
+            return values[..., 0] if self.num_outputs == 1 else values.mT
+        return torch.stack([self._at(part)[..., i] for i, part in enumerate(X.unbind(-3))], -2)
+
+    def _at(self, X: Tensor) -> Tensor:
+        """Evaluate with the sample dimensions, however many, made into one."""
+        own, k = len(self.paths.shape) + 1, len(self.sample_shape)
+        X = X.view(*[1] * (own + k - X.dim()), *X.shape)
+        first, last = X.dim() - own - k, X.dim() - own
+        if (given := X.shape[first:last]).numel() > 1:
+            X = X.expand(*X.shape[:first], *torch.broadcast_shapes(given, self.sample_shape), *X.shape[last:])
+        values = self.paths(X.reshape(*X.shape[:first], -1, *X.shape[last:]))
+        return values.reshape(*X.shape[:first], *torch.broadcast_shapes(given, self.sample_shape), *values.shape[-own:])
