@@ -1,6 +1,6 @@
 """The scale on which each input is modelled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -67,6 +67,11 @@ class Encoding:
         ratio, span = numbers / torch.where(self.is_log, low, 1.0), torch.where(self.is_log, high / low, 2.0)
         curved = ratio.clamp_min(1 / LOG_REACH)
         return torch.where(self.is_log, (curved.log() + (ratio - curved) * LOG_REACH) / span.log(), plain)
+
+    def for_outputs(self, X: Tensor) -> Tensor:
+        """Encode `batch x m x q x d` points once, since every output has the same."""
+        first = replace(self, box=self.box[..., :1, :, :], is_log=self.is_log[..., :1, :, :])(X[..., :1, :, :])
+        return first.expand(*first.shape[:-3], self.box.shape[-3], -1, -1)
 
     def __call__(self, X: Tensor) -> Tensor:
         parts = [self.unit(X[..., numeric_columns(self.space)])]

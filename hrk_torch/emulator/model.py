@@ -17,12 +17,13 @@ from hrk_torch.core.numerics.geometry import scattered_order
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.solvers.vecchia import NEIGHBORS, Vecchia
-from hrk_torch.emulator import selection, summary
+from hrk_torch.emulator import curves, selection, summary
 from hrk_torch.emulator.candidates import Task
 from hrk_torch.emulator.encoding import Encoding, numeric_columns
+from hrk_torch.emulator.scales import Tick
 from hrk_torch.emulator.selection import Choices
 from hrk_torch.emulator.storing import Mixture, ResponseScale
-from hrk_torch.emulator.warps import Warp
+from hrk_torch.emulator.warps import Warp, candidate_warps
 from hrk_torch.inputs.checks import Array, check_limit
 from hrk_torch.inputs.dataset import Dataset, training_set
 from hrk_torch.inputs.frames import check_same_rows
@@ -81,7 +82,8 @@ class Emulator(OwnPredictor):
         super().__init__(dataset, input_transform, None)
         self.space, self.noisy, self._noise = space, bool(noisy), selection.noise_kind(has_variances, bool(noisy))
         runs = self._raw_runs()
-        self._show(selection.unfitted(runs, Encoding.of(space, runs.X), self.noisy or dataset.replicates_differ), 0)
+        guess = selection.unfitted(runs, Encoding.of(space, runs.X), self.noisy or dataset.replicates_differ)
+        self._show(unflatten(guess, self.member_shape), 0)
 
     @property
     def solver(self) -> Solver:
@@ -95,15 +97,16 @@ class Emulator(OwnPredictor):
         return ResponseScale(map_tensors(super().units.to_outputs, warp))
 
     def _show(self, choices: Choices, chosen_on: int) -> None:
-        choices = unflatten(choices, self.member_shape)
         self.outcome_transform = self._response_scale(choices.warp)
-        self.mixture = Mixture(choices.encoding, choices.fits, choices.weights, chosen_on)
+        self.mixture = Mixture(choices, chosen_on)
         self._clear_cache()
 
     def choices(self) -> Choices:
         """Return what was fitted."""
         warp = map_tensors(self.units.to_members, self.outcome_transform.warp)
-        return snapshot(Choices(self.mixture.encoding(self.space), warp, *self.mixture.candidates()))
+        return snapshot(
+            Choices(self.mixture.encoding(self.space), warp, *self.mixture.candidates(), self.mixture.basis())
+        )
 
     def _clear_cache(self) -> None:
         super()._clear_cache()
@@ -111,7 +114,10 @@ class Emulator(OwnPredictor):
 
     @property
     def units(self) -> Units:
-        return replace(super().units, encoding=self.mixture.encoding(self.space))
+        return self._units_with(self.mixture.encoding(self.space))
+
+    def _units_with(self, encoding: Encoding) -> Units:
+        return replace(super().units, encoding=encoding if self.num_outputs == 1 else encoding.for_outputs)
 
     @property
     def reader(self) -> Reader:
@@ -143,21 +149,37 @@ class Emulator(OwnPredictor):
         self.eval()
         with torch.inference_mode(False), torch.no_grad(), _progress("Fitting candidates") as bar:
             runs, choices, chosen_on = self._raw_runs(), None, len(self.dataset.groups.first)
-            if warm_start is not None and chosen_on < GROWTH * int(warm_start.mixture.chosen_on):
-                choices = selection.refit(
-                    runs, flatten(warm_start.choices(), self.member_shape), self._noise, self.solver, bar.update
-                )
+            is_recent = warm_start is not None and chosen_on < GROWTH * int(warm_start.mixture.chosen_on)
+            if warm_start is not None and is_recent and warm_start.mixture.basis() is None:
+                earlier = flatten(warm_start.choices(), self.member_shape)
+                choices = selection.refit(runs, earlier, self._noise, self.solver, bar.update)
+                choices = choices and unflatten(choices, self.member_shape)
                 chosen_on = chosen_on if choices is None else int(warm_start.mixture.chosen_on)
-            choices = choices or selection.select(
-                runs, Encoding.of(self.space, runs.X), self._noise, self.solver, bar.update
-            )
-            check_fitted(choices.weights.sum(-1).reshape(self.member_shape))
+            choices = choices or self._select(runs, bar.update, may_share=not self.batch_shape)
+            check_fitted(choices.weights.sum(-1))
             self._show(choices, chosen_on)
             warn_of_suspects(self)
         return self
 
+    def _select(self, runs: Runs, tick: Tick, may_share: bool, sites: Tensor | None = None) -> Choices:
+        encoding, rest = Encoding.of(self.space, runs.X), (self._noise, self.solver, tick, sites)
+        shared = curves.select(runs, encoding, *rest) if may_share else None
+        return shared or unflatten(selection.select(runs, encoding, candidate_warps(runs.y), *rest), self.member_shape)
+
+    @property
+    def _is_part_of_a_basis(self) -> bool:
+        return "mixture" in self._modules and (basis := self.mixture.basis()) is not None and basis.dropped.shape[1] > 1
+
+    def hold(self, dataset: Dataset, process: Process | None = None) -> None:
+        if self._is_part_of_a_basis and dataset.Y.shape[:-1] != self.dataset.Y.shape[:-1]:
+            raise UnsupportedError(
+                "These outputs share a basis with others that were dropped, and cannot take runs without them. "
+                "Condition the whole model, or call fit() to model these alone."
+            )
+        super().hold(dataset, process)
+
     def _condition(self) -> Process:
-        return selection.posterior(self.choices(), Task(self.units.runs(self.dataset), self._noise, solver=self.solver))
+        return curves.posterior(self.choices(), Task(self.units.runs(self.dataset), self._noise, solver=self.solver))
 
     def _follow(self, process: Process, dataset: Dataset) -> Process:
         return self._noise.follow(process, self.units.runs(dataset))
@@ -166,6 +188,7 @@ class Emulator(OwnPredictor):
         """Return the marginal predictions. Columns are matched by name. Points far outside the runs get a warning."""
         points, numeric = self.reader(X, "X"), numeric_columns(self.space)
         unit = self.units.points(points.detach())[..., : len(numeric)]
+        unit = unit if self.num_outputs == 1 else unit[..., 0, :, :]
         is_far = ((unit - 0.5).abs() > 0.5 + max(FAR, 3 / len(self.dataset.groups.first))).flatten(0, -2).any(0)
         if is_far.any():
             runs, names = self.dataset.X.flatten(0, -2), self.space.labels
@@ -186,8 +209,8 @@ class Emulator(OwnPredictor):
     @property
     def is_cross_validated(self) -> bool:
         """Whether `leave_one_out` makes the choices again without the runs that it predicts."""
-        n = len(self.dataset.groups.first)
-        return self.is_fitted and FOLDS <= n <= selection.CHOOSE_ON and self.member_shape == self.mixture.box.shape[:-2]
+        is_whole = self.member_shape == self.mixture.box.shape[:-2] and not self._is_part_of_a_basis
+        return self.is_fitted and is_whole and FOLDS <= len(self.dataset.groups.first) <= selection.CHOOSE_ON
 
     def left_out_folds(self, among: Tensor | None = None) -> list[Fold]:
         """Choose and fit again without each fifth of the sites, so that no choice has seen the run that it predicts."""
@@ -206,25 +229,34 @@ class Emulator(OwnPredictor):
         with _progress("Cross-validating") as bar:
             for fold in range(FOLDS):
                 kept = (fold_of_site != fold).nonzero()[:, 0]
-                choices = selection.select(
-                    runs, Encoding.of(self.space, runs.X), self._noise, self.solver, bar.update, kept
-                )
-                choices = unflatten(choices, self.member_shape)
+                choices = self._select(runs, bar.update, self.mixture.basis() is not None, kept)
                 units = replace(
-                    self.units, outcome_transform=self._response_scale(choices.warp), encoding=choices.encoding
+                    self._units_with(choices.encoding), outcome_transform=self._response_scale(choices.warp)
                 )
-                marginals = selection.posterior(choices, Task(units.runs(self.dataset), self._noise)).left_out()
+                marginals = curves.posterior(choices, Task(units.runs(self.dataset), self._noise)).left_out()
                 yield Fold(marginals, units, fold_of_site == fold)
 
     def likelihood_noise(self, X: Tensor | None) -> Tensor:
         process = self.process(merged=True)
         return process.sites.variance if X is None else process.run_variance(self.units.rescale(X))
 
+    def subset_output(self, idcs: list[int]) -> Self:
+        model, choices = super().subset_output(idcs), self.choices()
+        if choices.basis is not None and self.num_outputs > 1:
+            basis = choices.basis.keeping(list(idcs) if len(idcs) > 1 else idcs[0], self.units.runs(self.dataset).y)
+            choices = replace(choices, encoding=model.mixture.encoding(self.space), basis=basis)
+            model.mixture = Mixture(choices, int(self.mixture.chosen_on))
+        return model
+
     def keep_outputs(self, indices: list[int]) -> None:
         where = (*[slice(None)] * len(self.batch_shape), indices if len(indices) > 1 else indices[0])
-        kept = self.mixture.encoding(self.space), *self.mixture.candidates()
-        encoding, fits, weights = map_tensors(lambda tensor: tensor[where], kept)
-        self.mixture = Mixture(encoding, *selection.in_use(fits, weights), int(self.mixture.chosen_on))
+        encoding, (fits, weights) = self.mixture.encoding(self.space), self.mixture.candidates()
+        if self.mixture.basis() is None:
+            fits, weights = selection.in_use(*map_tensors(lambda tensor: tensor[where], (fits, weights)))
+        encoding = map_tensors(lambda tensor: tensor[where], encoding)
+        self.mixture = Mixture(
+            Choices(encoding, self.outcome_transform.warp, fits, weights), int(self.mixture.chosen_on)
+        )
 
     def _check_not_fantasy(self, verb: str) -> None:
         self._refuse_fantasies(self.mixture.box.shape[:-2], verb)

@@ -18,6 +18,7 @@ from hrk_torch.core.noise.unknown import UnknownNoise
 from hrk_torch.core.numerics.batches import choose, map_tensors
 from hrk_torch.core.numerics.geometry import scattered_order
 from hrk_torch.core.numerics.linalg import TINY
+from hrk_torch.core.posterior.basis import Basis
 from hrk_torch.core.posterior.ensemble import Ensemble
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.solvers.dense import Dense
@@ -34,12 +35,16 @@ BASE = CANDIDATES["bent"]
 
 @dataclass(frozen=True)
 class Choices:
-    """What an `Emulator` has fitted. The weights are `batch x K`, in the order of the fits."""
+    """What an `Emulator` has fitted. The weights are `batch x K`, in the order of the fits.
+
+    With a basis, the fits and the weights are those of its components.
+    """
 
     encoding: Encoding
     warp: Warp
     fits: dict[str, Fit]
     weights: Tensor
+    basis: Basis | None = None
 
 
 def _score(name: str, result: Fit, task: Task, warp: Warp) -> Tensor:
@@ -157,15 +162,19 @@ def unfitted(runs: Runs, encoding: Encoding, is_noisy: bool) -> Choices:
     return Choices(encoding, map_tensors(lambda tensor: tensor[0], candidate_warps(runs.y)), {"bent": guess}, ones)
 
 
+def enough_sites(runs: Runs) -> Tensor | None:
+    """Return the sites on which to make the choices, or None for all."""
+    if (n := runs.X.shape[-2]) <= CHOOSE_ON:
+        return None
+    return scattered_order(runs.X[0])[torch.linspace(0, n - 1, CHOOSE_ON, device=runs.X.device).long()]
+
+
 def select(
-    runs: Runs, encoding: Encoding, noise: Noise, solver: Solver, tick: Tick, sites: Tensor | None = None
+    runs: Runs, encoding: Encoding, warps: Warp, noise: Noise, solver: Solver, tick: Tick, sites: Tensor | None = None
 ) -> Choices:
     """Make every choice for a flat batch of runs in the user's units, from the given sites or from all."""
-    n, warps = runs.X.shape[-2], candidate_warps(runs.y)
-    is_large = sites is None and n > CHOOSE_ON
-    if is_large:
-        sites = scattered_order(runs.X[0])[torch.linspace(0, n - 1, CHOOSE_ON, device=runs.X.device).long()]
-    some, doubted = runs.at(sites), UnknownNoise() if is_known(noise) else noise
+    is_large = sites is None and runs.X.shape[-2] > CHOOSE_ON
+    some, doubted = runs.at(enough_sites(runs) if is_large else sites), UnknownNoise() if is_known(noise) else noise
     warp, scouts = choose_scales(replace(some, variance=None), encoding, warps, doubted, tick)
     task = _task(some, encoding, warp, noise, scouts[0].is_noisy, Dense())
     fits = {name: BASE.refit(task, scout) for name, scout in zip(("bent", "rival"), scouts, strict=False)}

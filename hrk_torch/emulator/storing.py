@@ -10,9 +10,11 @@ from torch import Tensor, nn
 from hrk_torch.core.fitting.specification import Fit, Latent
 from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.numerics.batches import map_tensors
+from hrk_torch.core.posterior.basis import Basis
 from hrk_torch.core.posterior.prior import RationalDenominator
 from hrk_torch.emulator.candidates import CANDIDATES
 from hrk_torch.emulator.encoding import Encoding
+from hrk_torch.emulator.selection import Choices
 from hrk_torch.emulator.warps import Warp
 from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.space import Space
@@ -62,24 +64,25 @@ class ResponseScale(SizedByData, OutcomeTransform):
 def _leaves(record: Any, path: str) -> Iterator[tuple[str, Tensor]]:
     if isinstance(record, Tensor):
         yield path, record
-    elif isinstance(record, Fit | Stationary | RationalDenominator | Latent):
-        for name, part in (record._asdict() if isinstance(record, Latent) else vars(record)).items():
+    elif isinstance(record, Fit | Stationary | RationalDenominator | Latent | Basis):
+        for name, part in (record._asdict() if isinstance(record, tuple) else vars(record)).items():
             yield from _leaves(part, f"{path}/{name}")
 
 
 class Mixture(nn.Module):
-    """The encoding, and each candidate's fit and weight. Its buffers are whichever those of the loaded state are."""
+    """The encoding, any basis, and each candidate's fit and weight. Its buffers are those of the loaded state."""
 
     box: Tensor
     is_log: Tensor
     chosen_on: Tensor  # the number of sites on which the choices were made
 
-    def __init__(self, encoding: Encoding, fits: dict[str, Fit], weights: Tensor, chosen_on: int) -> None:
+    def __init__(self, choices: Choices, chosen_on: int) -> None:
         super().__init__()
+        encoding, fits, weights = choices.encoding, choices.fits, choices.weights
         tensors = {"box": encoding.box, "is_log": encoding.is_log, "chosen_on": weights.new_tensor(chosen_on).long()}
         for (name, fit), weight in zip(fits.items(), weights.unbind(-1), strict=True):
             tensors |= {f"{name}/weight": weight, **dict(_leaves(fit, name))}
-        self._take(tensors)
+        self._take(tensors | dict(_leaves(choices.basis, "basis")))
 
     def _take(self, tensors: dict[str, Tensor]) -> None:
         self._buffers.clear()
@@ -99,6 +102,10 @@ class Mixture(nn.Module):
     def encoding(self, space: Space) -> Encoding:
         """Return the map of the inputs."""
         return Encoding(space, self.box, self.is_log)
+
+    def basis(self) -> Basis | None:
+        """Return what the outputs share, if anything."""
+        return Basis(**parts) if (parts := self._under("basis")) else None
 
     def candidates(self) -> tuple[dict[str, Fit], Tensor]:
         """Return the fits, and their `batch x K` weights."""

@@ -91,6 +91,13 @@ def candidate_warps(y: Tensor) -> Warp:
     return warps._replace(centre=warped.mean(-1, keepdim=True), spread=spread)
 
 
+def no_warp(y: Tensor) -> Warp:
+    """Return `1 x batch x 1` warps that leave `batch x N` responses as they are."""
+    low, high = y[None].aminmax(dim=-1, keepdim=True)
+    ones = torch.ones_like(low)
+    return Warp(ones, low - 1, ones, ones, low, high, ones < 0, -low, ones)
+
+
 def in_words(warp: Warp, name: str) -> str:
     """Describe one member's warp."""
     sign, pole, power = float(warp.sign), float(warp.pole), float(warp.power)

@@ -74,7 +74,7 @@ def numbering_rows(source: str, numbers: Sequence[int]) -> Iterator[None]:
 
 def warn_of_suspects(model: ModelState) -> None:
     """Name the rows that contradict all the others. That takes the exact posterior."""
-    if not model.is_solved_exactly:
+    if not model.is_solved_exactly or model.process().couples_members:
         return
     process, data, units, notes = model.process(merged=True), model.dataset, model.units, []
     source, numbers = _NUMBERING.get() or ("train_Y, counting from 0", range(data.X.shape[-2]))

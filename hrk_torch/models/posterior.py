@@ -11,21 +11,11 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator
 from torch import Tensor
 
-from hrk_torch.core.numerics.linalg import TINY, add_diagonal, diagonal
+from hrk_torch.core.numerics.linalg import TINY, add_diagonal
 from hrk_torch.core.posterior.marginals import Marginals
-from hrk_torch.core.posterior.process import Process
+from hrk_torch.core.posterior.process import Process, Projection
 from hrk_torch.models.prediction import restored_moments, restored_quantile
 from hrk_torch.models.units import Units
-
-
-def _gaussian(mean: Tensor, covariance: Tensor, units: Units, outputs: list[int]) -> MultivariateNormal:
-    """Return the distribution of the kept outputs, given their means and every output's covariance matrix."""
-    if units.num_outputs > 1:
-        covariance = covariance[..., outputs if len(outputs) > 1 else outputs[0], :, :]
-    if len(outputs) == 1:
-        return MultivariateNormal(mean[..., 0], DenseLinearOperator(covariance.expand(*mean.shape[:-1], -1)))
-    blocks = DenseLinearOperator(covariance.expand(*mean.mT.shape, -1))
-    return MultitaskMultivariateNormal(mean, BlockDiagLinearOperator(blocks), interleaved=False)
 
 
 class ProcessPosterior(GPyTorchPosterior):
@@ -47,6 +37,8 @@ class ProcessPosterior(GPyTorchPosterior):
         self._X = units.points(X)
         self._shift, self._unit = units.affine(X)
         self._is_mt, self._device, self._dtype = len(outputs) > 1, X.device, X.dtype
+        self.couples_outputs = process.couples_members
+        self._drawn = list(range(units.num_outputs)) if self.couples_outputs else outputs  # that take normals
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "distribution":
@@ -77,15 +69,27 @@ class ProcessPosterior(GPyTorchPosterior):
     @cached_property
     def distribution(self) -> MultivariateNormal:
         """The Gaussian with this posterior's mean and covariance."""
-        mean, covariance = self.joint_moments()
-        covariance = self._unit[..., :, None] * covariance * self._unit[..., None, :]
-        return _gaussian(self._select(self._shift + self._unit * mean), covariance, self._units, self._outputs)
+        return self.gaussian(self._select(self._shift + self._unit * self._projection.mean), self._unit, self._outputs)
 
-    def joint_moments(self) -> tuple[Tensor, Tensor]:
-        """Return each output's mean and covariance matrix, in the model's units."""
-        projection = self._process.project(self._X)
-        covariance = self._process.joint_covariance(projection)
-        return projection.mean, covariance if self._noise is None else add_diagonal(covariance, self._noise)
+    @cached_property
+    def _projection(self) -> Projection:
+        return self._process.project(self._X)
+
+    def gaussian(self, mean: Tensor, unit: Tensor, outputs: list[int]) -> MultivariateNormal:
+        """Return the distribution of some outputs, given their means and a factor on every member's deviations."""
+        covariance = self._process.joint_covariance(self._projection)
+        covariance = covariance if self._noise is None else add_diagonal(covariance, self._noise)
+        covariance = unit[..., :, None] * covariance * unit[..., None, :]
+        if self._units.num_outputs > 1:
+            covariance = covariance[..., outputs if len(outputs) > 1 else outputs[0], :, :]
+        if len(outputs) == 1:
+            return MultivariateNormal(mean[..., 0], DenseLinearOperator(covariance.expand(*mean.shape[:-1], -1)))
+        whole = BlockDiagLinearOperator(DenseLinearOperator(covariance.expand(*mean.mT.shape, -1)))
+        if self.couples_outputs:
+            unit = unit[..., outputs, :].expand_as(mean.mT).flatten(-2)
+            cross = self._process.cross_covariance(self._projection, outputs).flatten(-4, -3).flatten(-2)
+            whole = DenseLinearOperator(whole.to_dense() + unit[..., :, None] * cross * unit[..., None, :])
+        return MultitaskMultivariateNormal(mean, whole, interleaved=False)
 
     @cached_property
     def batch_shape(self) -> torch.Size:
@@ -95,17 +99,21 @@ class ProcessPosterior(GPyTorchPosterior):
 
     @property
     def base_sample_shape(self) -> torch.Size:
-        outputs = [len(self._outputs)] if self._is_mt else []
+        outputs = [len(self._drawn)] if len(self._drawn) > 1 else []
         return torch.Size([*self.batch_shape, self._process.num_normals(self._X.shape[-2]), *outputs])
+
+    @property
+    def batch_range(self) -> tuple[int, int]:
+        return 0, -2 if len(self._drawn) > 1 else -1
 
     def _extended_shape(self, sample_shape: torch.Size = torch.Size()) -> torch.Size:
         return torch.Size([*sample_shape, *self.batch_shape, self._X.shape[-2], len(self._outputs)])
 
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
-        normals = base_samples if self._is_mt else base_samples[..., None]
+        normals = base_samples if len(self._drawn) > 1 else base_samples[..., None]
         if self._units.num_outputs > 1:
             every = normals.new_zeros(*normals.shape[:-1], self._units.num_outputs)
-            every[..., self._outputs] = normals
+            every[..., self._drawn] = normals
             normals = every
         samples = self._process.sample(self._X, self._noise, self._units.to_members(normals))
         return self._select(self._shift + self._unit * samples)
@@ -138,9 +146,16 @@ class WarpedPosterior(TransformedPosterior):
     @cached_property
     def distribution(self) -> MultivariateNormal:
         """The Gaussian with this posterior's means and variances, and the correlations of the model's own scale."""
-        covariance = self._posterior.joint_moments()[1]
-        ratio = (self._units.to_members(self._moments[1]) / diagonal(covariance)).clamp_min(TINY).sqrt()
-        return _gaussian(self.mean, ratio[..., :, None] * covariance * ratio[..., None, :], self._units, self._outputs)
+        ratio = self._units.to_members(self._moments[1]) / self._posterior.marginals.total(True)
+        return self._posterior.gaussian(self.mean, ratio.clamp_min(TINY).sqrt(), self._outputs)
+
+    def variance_of_sum(self, weights: Tensor) -> Tensor:
+        """Return the `batch x q x 1` variances of a weighted sum of the outputs."""
+        if not self._posterior.couples_outputs or len(self._outputs) == 1:
+            return self.variance @ weights.square()[:, None]
+        shape = self.mean.mT.shape[-2:]
+        covariance = self.distribution.lazy_covariance_matrix.to_dense().unflatten(-1, shape).unflatten(-3, shape)
+        return torch.einsum("a,...aibi,b->...i", weights, covariance, weights)[..., None]
 
     @property
     def mvn(self) -> MultivariateNormal:
@@ -161,7 +176,7 @@ def _restored_samples(units: Units, X: Tensor, outputs: list[int], samples: Tens
 
 
 class _Scalarized(TransformedPosterior):
-    """A weighted sum of independent outputs. BoTorch takes one only of a Gaussian posterior."""
+    """A weighted sum of the outputs. BoTorch takes one only of a Gaussian posterior."""
 
     def __init__(self, posterior: Posterior, transform: ScalarizedPosteriorTransform) -> None:
         super().__init__(posterior, partial(_scalarized, transform))
@@ -173,7 +188,7 @@ class _Scalarized(TransformedPosterior):
 
     @property
     def variance(self) -> Tensor:
-        return self._posterior.variance @ self._transform.weights.square()[:, None]
+        return self._posterior.variance_of_sum(self._transform.weights)
 
     def _extended_shape(self, sample_shape: torch.Size = torch.Size()) -> torch.Size:
         return torch.Size([*super()._extended_shape(sample_shape)[:-1], 1])

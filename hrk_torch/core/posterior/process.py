@@ -129,6 +129,10 @@ class Process(ABC):
         matrix = self.covariance(projection, projection)
         return add_diagonal(matrix, projection.variance - diagonal(matrix))
 
+    def cross_covariance(self, projection: Projection, outputs: list[int]) -> Tensor:
+        """Return the covariances between some members, if it `couples_members`."""
+        raise NotImplementedError
+
     def in_chunks(self, function: Callable[[Tensor], Tensor], X: Tensor, width: int = 0) -> Tensor:
         """Apply a pointwise function from `batch x q x d` to `batch x q x k`, in bounded memory."""
         own = self.sites.y.shape[:-1]

@@ -1,0 +1,157 @@
+"""Many outputs as weighted sums of a few independent components (Higdon and others 2008)."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hrk_torch.core.numerics.linalg import TINY
+from hrk_torch.core.posterior.paths import Paths, standard_normals
+from hrk_torch.core.posterior.prior import PointFunction
+from hrk_torch.core.posterior.process import Process, Projection
+from hrk_torch.core.runs import Runs, Sites
+
+
+class Basis(NamedTuple):
+    """How m outputs and k components give one another. A single output has no dimension m.
+
+    Attributes:
+        loadings: `m x k`: the outputs of each component.
+        reading: `m x k`: what each output adds to each component's score.
+        residual: `m` variances of what the components leave out of the latent function.
+        noise: `m` variances of what they leave out of a run besides.
+        dropped: The `k x N` parts of the runs' scores that came from outputs since dropped, or else `k x 1` zeros.
+    """
+
+    loadings: Tensor
+    reading: Tensor
+    residual: Tensor
+    noise: Tensor
+    dropped: Tensor
+
+    def scores(self, y: Tensor) -> Tensor:
+        """Return the `batch x k x N` components of the runs' `batch x m x N` responses."""
+        return self.dropped + (
+            self.reading.T @ y if self.reading.dim() == 2 else self.reading[:, None] * y[..., None, :]
+        )
+
+    def keeping(self, outputs: list[int] | int, y: Tensor) -> "Basis":
+        """Return the basis of some outputs, given the responses of all."""
+        kept = Basis(*(part[outputs] for part in self[:-1]), 0 * self.dropped)
+        return kept._replace(dropped=self.scores(y) - kept.scores(y[outputs]))
+
+    def points(self, X: Tensor) -> Tensor:
+        """Return points, which are the same for every output, for each component."""
+        X = X[..., :1, :, :] if self.loadings.dim() == 2 and X.dim() > 2 else X[..., None, :, :]
+        return X.expand(*X.shape[:-3], len(self.dropped), -1, -1)
+
+    def outputs(self, values: Tensor, power: int = 1) -> Tensor:
+        """Carry `batch x k x q` values of the components to the outputs: with a power of 2, their variances."""
+        return self.loadings**power @ values
+
+
+@dataclass(frozen=True)
+class _Variances:
+    basis: Basis
+    of_components: PointFunction
+
+    def __call__(self, X: Tensor) -> Tensor:
+        return self.basis.outputs(self.of_components(self.basis.points(X)), 2) + self.basis.noise[..., None]
+
+
+@dataclass(frozen=True)
+class _Combined:
+    basis: Basis
+    paths: Paths
+    offsets: Tensor
+
+    def __call__(self, X: Tensor) -> Tensor:
+        return self.basis.outputs(self.paths(self.basis.points(X))) + self.offsets
+
+
+class BasisProcess(Process):
+    """What the components leave out of an output is an unknown offset of its own, which no run tells of."""
+
+    couples_members = True
+
+    def __init__(self, components: Process, basis: Basis, sites: Sites) -> None:
+        is_noisy, ones = components.prior.noise is not None, torch.ones_like(basis.residual)
+        noise = _Variances(basis, components.noise) if is_noisy else None
+        super().__init__(replace(components.prior, variance=ones, jitter=0 * ones, noise=noise), sites)
+        self.components, self.basis = components, basis
+        self._residual = basis.residual[..., None] + TINY
+
+    @property
+    def _blocks(self) -> int:
+        """How many components each output must supply with random numbers."""
+        return -(-len(self.basis.dropped) // self.basis.residual.numel())
+
+    @property
+    def width(self) -> int:
+        return 1 + self.components.width * len(self.basis.dropped) // self.basis.residual.numel()
+
+    def project(self, X: Tensor) -> Projection:
+        own: Any = self.components.project(self.basis.points(X))
+        variance, prior = (self.basis.outputs(part, 2) + self._residual for part in (own.variance, own.prior_variance))
+        return Projection(X, self.basis.outputs(own.mean), variance, prior, own)
+
+    def _covariances(self, *projections: Any) -> Tensor:
+        return self.components.covariance(*(projection.features for projection in projections))
+
+    def covariance(self, first: Projection, second: Projection) -> Tensor:
+        own = self._covariances(first, second)
+        return (self.basis.outputs(own.flatten(-2), 2) + self._residual).unflatten(-1, own.shape[-2:])
+
+    def cross_covariance(self, projection: Projection, outputs: list[int]) -> Tensor:
+        """Return the `batch x m x q x m x q` covariances between different outputs, with zeros within each."""
+        L = self.basis.loadings[outputs]
+        pairs = L[:, None] * L * (1 - torch.eye(len(L), dtype=L.dtype, device=L.device))[..., None]
+        return torch.einsum("abk,...kij->...aibj", pairs, self._covariances(projection, projection))
+
+    def update_noise(self, projection: Projection) -> Tensor:
+        own: Any = projection.features
+        return self.basis.outputs(self.components.update_noise(own), 2) + self.basis.noise[..., None]
+
+    def run_variance(self, X: Tensor) -> Tensor:
+        return _Variances(self.basis, self.components.run_variance)(X)
+
+    def scale(self, X: Tensor) -> Tensor:
+        return (self.basis.outputs(self.components.scale(self.basis.points(X)).square(), 2) + self._residual).sqrt()
+
+    def condition(self, X: Tensor, y: Tensor, noise: Tensor | None = None) -> "BasisProcess":
+        if noise is not None:
+            raise ValueError(
+                "Outputs that share a basis cannot take known noise. Leave it out, or fit with train_Yvar."
+            )
+        points, basis = self.basis.points(X), self.basis._replace(dropped=0 * self.basis.dropped[:, :1])
+        expected = self.components.project(points).mean
+        scores = expected + basis.scores(y - basis.outputs(expected))
+        sites = self.sites.followed_by(X, y, self.noise(X))
+        return BasisProcess(self.components.condition(points, scores), self.basis, sites)
+
+    def leave_one_out(self, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        mean, variance = self.components.leave_one_out(among)
+        return self.basis.outputs(mean), self.basis.outputs(variance, 2) + self._residual
+
+    def log_likelihood(self, runs: Runs) -> Tensor:
+        raise NotImplementedError("Outputs that share a basis have no likelihood each. Compare leave_one_out().")
+
+    def paths(self, count: int, rng: np.random.Generator) -> Paths:
+        offsets = self._residual.sqrt() * standard_normals(rng, self._residual, count, *self._residual.shape)
+        return _Combined(self.basis, self.components.paths(count, rng), offsets)
+
+    def num_normals(self, q: int) -> int:
+        return (1 + self._blocks) * self.components.num_normals(q)
+
+    def sample(self, X: Tensor, noise: Tensor | None, normals: Tensor) -> Tensor:
+        """Each output has normals for its offset and its noise, and for its share of the components."""
+        normals = normals.unflatten(-1, (-1, 1 + self._blocks))
+        own, shared = normals[..., 0], normals[..., 1:].mT
+        shared = (shared.flatten(-3, -2) if self.basis.loadings.dim() == 2 else shared)[
+            ..., : len(self.basis.dropped), :
+        ]
+        values = self.basis.outputs(self.components.sample(self.basis.points(X), None, shared))
+        values = values + self._residual.sqrt() * own[..., :1]
+        return values if noise is None else values + noise.sqrt() * own[..., 1:]

@@ -1,0 +1,153 @@
+"""Curves and fields: finding whether many outputs are better predicted through their principal components."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.fitting.specification import Noise, Solver
+from hrk_torch.core.numerics.batches import all_members, map_tensors
+from hrk_torch.core.numerics.kriging import Kriging
+from hrk_torch.core.numerics.linalg import TINY
+from hrk_torch.core.posterior.basis import Basis, BasisProcess
+from hrk_torch.core.posterior.process import Process
+from hrk_torch.core.runs import Runs
+from hrk_torch.core.solvers.dense import KrigingProcess
+from hrk_torch.emulator import selection
+from hrk_torch.emulator.candidates import Task
+from hrk_torch.emulator.encoding import Encoding
+from hrk_torch.emulator.scales import LEAST_SITES, SCOUT, Tick, choose_scales, on_scales
+from hrk_torch.emulator.selection import Choices
+from hrk_torch.emulator.warps import GAPS, POWERS, SPAN, Warp, candidate_warps, no_warp
+
+MANY = 16  # outputs, from which a basis is tried
+MOST_COMPONENTS, SCOUTED, PROBES, FOLDS = 32, 3, 4, 10
+LEFT_OUT = 0.2  # the variance that the basis may leave out, over that of its components' errors
+MARGIN = 1.2  # by which a rival's errors must be smaller, to displace a simpler or quicker way
+
+
+class _Sketch(NamedTuple):
+    """A basis, and the `m x n` errors of left-out sites in the user's units that a quick fit through it has."""
+
+    warp: Warp
+    basis: Basis
+    errors: Tensor
+
+
+def _scalings(y: Tensor) -> Iterator[tuple[Warp, Tensor]]:
+    """Yield warps of `m x N` responses, with a weight for each output: in one unit, each in its own, and in ratios."""
+    warps = candidate_warps(y)
+    straight, logarithm = (map_tensors(lambda t, i=i: t[i], warps) for i in (0, 1 + 2 * len(GAPS) + POWERS.index(0)))  # type: ignore[misc]
+    yield straight, y.std(-1, correction=0, keepdim=True)
+    yield straight, torch.ones_like(y[:, :1])
+    if (y > 0).all() and (straight.high / straight.low).median() > SPAN:
+        yield logarithm, logarithm.spread
+
+
+def _directions(y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the `m x r` principal directions of `m x n` responses, and the root mean square of each one's scores."""
+    directions, sizes, _ = torch.linalg.svd(y, full_matrices=False)
+    return directions, sizes / y.shape[-1] ** 0.5
+
+
+def _held_out(y: Tensor, count: int) -> Tensor:
+    """Return what some components leave out of each of `m x n` responses, when they are found from other sites."""
+    residual, fold = torch.empty_like(y), all_members(y.T) % FOLDS
+    for i in range(min(FOLDS, y.shape[-1])):
+        centred = y - y[:, fold != i].mean(-1, keepdim=True)
+        directions, own = _directions(centred[:, fold != i])[0][:, :count], centred[:, fold == i]
+        residual[:, fold == i] = own - directions @ (directions.T @ own)
+    return residual
+
+
+def _on(runs: Runs, y: Tensor) -> Runs:
+    """Return other responses of the same runs."""
+    return Runs(runs.X[..., :1, :, :].expand(*runs.X.shape[:-3], y.shape[-2], -1, -1), runs.groups, y)
+
+
+def _first(encoding: Encoding, count: int) -> Encoding:
+    return map_tensors(lambda tensor: tensor[:1].expand(count, -1, -1), encoding)
+
+
+def _errors_of_components(scores: Runs, encoding: Encoding, noise: Noise) -> Tensor:
+    """Return the `k x n` errors of left-out sites, each under the best of the kernels that fit the first few."""
+    few = _on(scores, scores.y[:SCOUTED])
+    task = Task(replace(few, X=_first(encoding, len(few.y))(few.X)), noise, encoding.continuous)
+    process, y = SCOUT.condition(SCOUT.fit(task), task), scores.merge().y
+    assert isinstance(process, KrigingProcess)
+    own = process.kriging
+    errors = (Kriging(own.factor, own.denominator, own.basis, y[:, None]).leave_one_out()[0] - y[:, None]).nan_to_num(
+        1e3
+    )
+    return errors[all_members(y), errors.square().mean(-1).argmin(-1)]
+
+
+def _sketch(runs: Runs, encoding: Encoding, warp: Warp, weights: Tensor, noise: Noise) -> _Sketch:
+    """Keep components until the rest hardly matter beside the errors in these, or cannot be predicted."""
+    warped = replace(runs, y=warp.forward(runs.y)[0])
+    y, weights = warped.merge().y, weights.clamp_min(TINY) / weights.max().clamp_min(TINY)
+    (m, n), (directions, sizes) = y.shape, _directions(y * weights)
+    most = int((sizes > 1e-7 * sizes[0]).sum().clamp(1, min(MOST_COMPONENTS, m // 2, n // 3)))
+    reading = directions[:, :most] * weights / sizes[:most].clamp_min(TINY)
+    errors = _errors_of_components(_on(runs, reading.T @ warped.y), encoding, noise)
+    missed = errors.square().mean(-1).clamp_max(1)
+    beyond = (sizes.square().sum() - sizes.square().cumsum(0))[:most]
+    needed = 1 + (beyond > LEFT_OUT * (missed * sizes[:most].square()).cumsum(0)).sum()
+    k = int(min(needed, most, 2 + (all_members(missed) * (missed < 0.8)).max()))
+
+    loadings, residual = y @ (y.T @ reading[:, :k]) / n, _held_out(y * weights, k) / weights
+    variance = residual.square().mean(-1)
+    # Where runs are noisy, nearly all that is left out is noise, and the rest is the error in the loadings.
+    share = (k + 1) / n if noise.is_declared or len(runs.groups.of_run) > n else 1.0  # type: ignore[attr-defined]
+    basis = Basis(loadings, reading[:, :k], share * variance, (1 - share) * variance, y.new_zeros(k, 1))
+    errors = loadings @ errors[:k] - residual
+    warp = warp.reaching(errors.square().mean(-1, keepdim=True).sqrt())
+    return _Sketch(warp, basis, warp.inverse(y + errors) - warp.inverse(y))
+
+
+def _errors_alone(runs: Runs, encoding: Encoding, noise: Noise, tick: Tick) -> Tensor:
+    """Return the errors of left-out sites in the user's units, if each output has a quick fit on its own scale."""
+    warp, (scout, *_) = choose_scales(runs, encoding, candidate_warps(runs.y), noise, tick)
+    task = Task(on_scales(runs, encoding, warp), noise, encoding.continuous)
+    return warp.inverse(SCOUT.condition(scout, task).leave_one_out()[0]) - warp.inverse(task.runs.merge().y)
+
+
+def _is_clearly_smaller(errors: Tensor, others: Tensor, spread: Tensor) -> bool:
+    """Compare the outputs' errors by their geometric mean. Below a thousandth of the spread, they count as equal."""
+    first, second = (one.square().mean(-1).sqrt() / spread + 1e-3 for one in (errors, others))
+    return bool((second / first).log().nanmean().exp() > MARGIN)
+
+
+def select(
+    runs: Runs, encoding: Encoding, noise: Noise, solver: Solver, tick: Tick, sites: Tensor | None = None
+) -> Choices | None:
+    """Make the choices for the outputs of one model through a basis. None says that they do better apart."""
+    among = selection.enough_sites(runs) if sites is None else sites
+    some = runs.at(among)
+    spread = some.y.std(-1, correction=0)
+    varying = (spread > 1e-13 * some.y.abs().amax(-1)).nonzero()[:, 0]
+    if len(varying) < MANY or some.X.shape[-2] < LEAST_SITES or runs.variance is not None:
+        return None
+    best, *rivals = (_sketch(some, encoding, *scaling, noise) for scaling in _scalings(runs.y))
+    for rival in rivals:
+        best = rival if _is_clearly_smaller(rival.errors[varying], best.errors[varying], spread[varying]) else best
+    if sites is None:  # a fold only checks the way that was taken
+        probes = varying[(all_members(spread[:PROBES]) * 2 + 1) * len(varying) // (2 * PROBES)]
+        alone = _errors_alone(_on(some, some.y[probes]), _first(encoding, PROBES), noise, tick)
+        if _is_clearly_smaller(alone, best.errors[probes], spread[probes]):
+            return None
+    scores = _on(runs, best.basis.scores(best.warp.forward(runs.y)[0]))
+    own = selection.select(scores, _first(encoding, len(scores.y)), no_warp(scores.y), noise, solver, tick, sites)
+    return Choices(encoding, best.warp, own.fits, own.weights, best.basis)
+
+
+def posterior(choices: Choices, task: Task) -> Process:
+    """Return the posterior of the outputs, given runs that are on their scales."""
+    if (basis := choices.basis) is None:
+        return selection.posterior(choices, task)
+    runs = task.runs
+    scores = Runs(basis.points(runs.X), runs.groups, basis.scores(runs.y))
+    process = BasisProcess(selection.posterior(choices, replace(task, runs=scores)), basis, runs.merge())
+    return BasisProcess(process.components, basis, runs.merge(runs.variances(process.noise(runs.X))))
