@@ -2,6 +2,7 @@ site_name: hrk_torch
 nav:
   - index.md
   - emulator.md
+  - questions.md
   - choosing.md
   - models.md
   - criteria.md

@@ -8,7 +8,19 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import accuracy, criteria, hrk_paper, many_runs, noisy, rational_paper, shp, speed, studies, yardsticks
+from benchmarks import (
+    accuracy,
+    criteria,
+    hrk_paper,
+    many_runs,
+    noisy,
+    questions,
+    rational_paper,
+    shp,
+    speed,
+    studies,
+    yardsticks,
+)
 from benchmarks.common import BENCHMARKS, Settings
 
 MODULES = (
@@ -19,6 +31,7 @@ MODULES = (
     noisy,
     criteria,
     studies,
+    questions,
     shp,
     hrk_paper,
     rational_paper,

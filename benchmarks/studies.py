@@ -83,13 +83,12 @@ def axs_best(space, simulator, goal, output, limits, budget, seed):
 @benchmark
 def constraints(settings):
     """The best feasible value in 50 runs, for Campaign and Ax at their defaults; medians over five seeds."""
-    header("case", "goal", "Campaign", "Ax", "Ax's time / ours")
+    header("case", "goal", "Campaign", "Ax")
     with tempfile.TemporaryDirectory() as folder:
         for name, case in constrained_cases(folder).items():
             budget = settings.pick(50, 3)
-            ours, theirs = ([timed(f, *case, budget, seed) for seed in settings.seeds(5)] for f in (our_best, axs_best))
-            values = (f"{median(value for value, _ in outcomes):.5g}" for outcomes in (ours, theirs))
-            row(name, case[2], *values, sum(t for _, t in theirs) / sum(t for _, t in ours))
+            values = ([best(*case, budget, seed) for seed in settings.seeds(5)] for best in (our_best, axs_best))
+            row(name, case[2], *(f"{median(own):.5g}" for own in values))
 
 
 FAILING = {  # each is a tenth of the unit square or cube

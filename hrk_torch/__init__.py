@@ -13,6 +13,8 @@ def __getattr__(name: str) -> Any:
     """Import the package on first use: that takes seconds, which the command's help should not."""
     if name == "__version__":
         return import_module("importlib.metadata").version("hrk_torch")
+    if name == "sklearn":
+        return import_module("hrk_torch.sklearn")
     if name == "__all__" or not name.startswith("_"):
         public = import_module("hrk_torch._public")
         globals().update({key: getattr(public, key) for key in ("__all__", *public.__all__)})

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hrk_torch.acquisition import ALM
 from hrk_torch.analysis import coverage, interval_score, rmse
-from hrk_torch.analysis.plots import new_figure
+from hrk_torch.analysis.canvas import new_figure
 from hrk_torch.campaign import Campaign
 from hrk_torch.models.kriging import HRK, OrdinaryKriging
 from hrk_torch.problems import GramacyLee, load_sublimation

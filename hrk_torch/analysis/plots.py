@@ -1,5 +1,7 @@
 """Plots. Each returns a matplotlib figure, and none touches pyplot's global state."""
 
+import math
+import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol
@@ -7,172 +9,219 @@ from typing import TYPE_CHECKING, Any, Protocol
 import torch
 from torch import Tensor
 
-from hrk_torch.analysis.scores import check_single, left_out_sites
-from hrk_torch.core.numerics.geometry import input_box
-from hrk_torch.emulator import Emulator
-from hrk_torch.inputs.checks import Array
-from hrk_torch.inputs.space import Categorical, Input, Space
-from hrk_torch.models.surrogate import Surrogate
+from hrk_torch.analysis.canvas import Subject, in_words, label, new_figure, numbers, position
+from hrk_torch.analysis.indices import Sensitivity
+from hrk_torch.analysis.sampling import output_labels
+from hrk_torch.analysis.scores import LeftOut, left_out_sites
+from hrk_torch.inputs.checks import Array, listing
+from hrk_torch.inputs.space import Categorical
 
 if TYPE_CHECKING:
-    from matplotlib.axis import Axis
     from matplotlib.figure import Figure, FigureBase
 
-
-def new_figure(width: float, height: float) -> "Figure":
-    """Return an empty figure, or say how to get matplotlib."""
-    try:
-        from matplotlib.figure import Figure
-    except ImportError as error:
-        raise ImportError(
-            "Plots need the plot extra. Run `pip install matplotlib`, or install hrk_torch[plot]."
-        ) from error
-    return Figure(figsize=(width, height), layout="constrained")
-
-
-def _numbers(values: Tensor) -> Any:
-    return values.detach().cpu().squeeze(-1).numpy() if values.dim() > 1 else values.detach().cpu().numpy()
+MOST_NUMBERED, MOST_DOTS = 40, 2000  # runs in a plot. More would hide what is behind them
+MOST_BARS, MOST_EFFECTS = 15, 4
+FAILED: dict[str, Any] = {
+    "c": "k",
+    "mec": "w",
+    "marker": "X",
+    "ms": 9,
+    "ls": "",
+    "label": "failed runs",
+    "clip_on": False,
+}
 
 
-def _space(model: Surrogate, bounds: Array | None) -> Space:
-    """Return the region to draw. The default is an emulator's own space, and else the range of the runs."""
-    check_single(model)
-    own = model.space if isinstance(model, Emulator) else input_box(model.dataset.X)
-    space = model.reader.region(own if bounds is None else bounds)
-    return replace(space, names=model.dataset.input_names or space.names)
-
-
-def _ticks(model: Surrogate, space: Space, count: int) -> Tensor:
-    """Return `count x d` points that go evenly through each input."""
-    X = model.dataset.X
-    return space.from_unit(torch.linspace(0, 1, count, dtype=X.dtype, device=X.device)[:, None].expand(-1, X.shape[-1]))
-
-
-def _label(axis: "Axis", one: Input, name: str) -> None:
-    axis.set_label_text(name, parse_math=False)
-    if isinstance(one, Categorical):
-        axis.set_ticks(range(len(one.levels)), map(str, one.levels), parse_math=False)
-    elif one.log:
-        axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
-
-
-def plot_fit(model: Surrogate, bounds: Array | None = None, names: Sequence[str] = ("x",)) -> "Figure":
+def plot_fit(
+    model: Any,
+    bounds: Array | None = None,
+    names: Sequence[str] = ("x",),
+    *,
+    output: int | str | None = None,
+    failed: Array | None = None,
+) -> "Figure":
     """Draw a model with one input: its mean and 95% intervals above, and its scale below.
 
     Args:
-        model: The fitted model.
+        model: The fitted model, or a campaign.
         bounds: The `2 x 1` range to draw. The default is that of the runs.
-        names: The input's name.
+        names: The input's name, if the model has none.
+        output: The name or the position of the output, if there are several.
+        failed: The inputs of runs that failed. A campaign brings its own.
     """
-    space, figure = _space(model, bounds), new_figure(7, 5)
-    if len(space.inputs) != 1:
-        raise ValueError(f"plot_fit draws one input, and the model has {len(space.inputs)}. Use plot_slice.")
-    _draw_fit(figure, model, space, space.names if space.names and names == ("x",) else names)
+    subject, figure = Subject.of(model, bounds, output, failed), new_figure(7, 5)
+    if (d := len(subject.space.inputs)) != 1:
+        raise ValueError(f"plot_fit draws one input, and the model has {d}. Use plot_slice.")
+    draw_fit(figure, subject if subject.space.names and names == ("x",) else _renamed(subject, names))
     return figure
 
 
-def _draw_fit(figure: "FigureBase", model: Surrogate, space: Space, names: Sequence[str]) -> None:
+def _renamed(subject: Subject, names: Sequence[str] | None) -> Subject:
+    return subject if names is None else replace(subject, space=replace(subject.space, names=tuple(names)))
+
+
+def draw_fit(figure: "FigureBase", subject: Subject) -> None:
+    """Draw what `plot_fit` does."""
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[3, 1.2])
-    grid = _ticks(model, space, 400)
-    x, prediction = _numbers(grid), model.predict(grid)
+    model, x = subject.model, numbers(grid := subject.ticks(0, 400)[:, None])
+    prediction = model.predict(grid)
     if prediction.noise_variance.any():
-        band = map(_numbers, prediction.interval(observation_noise=True))
+        band = map(numbers, prediction.interval(observation_noise=True))
         top.fill_between(x, *band, color="C1", alpha=0.15, lw=0, label="95% of new runs")
-        bottom.plot(x, _numbers(prediction.noise_variance.sqrt()), "C1", label="noise")
-    top.fill_between(x, *map(_numbers, prediction.interval()), color="C0", alpha=0.3, lw=0, label="95% interval")
-    top.plot(x, _numbers(prediction.mean), "C0", label="mean")
-    top.plot(_numbers(model.dataset.X), _numbers(model.dataset.Y), "k.", label="runs")
-    top.set(title=type(model).__name__, ylabel="response")
-    bottom.plot(x, _numbers(model.scale(grid)), "C0", label="signal (scale)")
+        bottom.plot(x, numbers(prediction.noise_variance.sqrt()), "C1", label="noise")
+    top.fill_between(x, *map(numbers, prediction.interval()), color="C0", alpha=0.3, lw=0, label="95% interval")
+    top.plot(x, numbers(prediction.mean), "C0", label="mean")
+    top.plot(numbers(model.dataset.X), numbers(model.dataset.Y), "k.", label="runs")
+    if len(subject.failed):
+        top.plot(numbers(subject.failed), [0.02] * len(subject.failed), transform=top.get_xaxis_transform(), **FAILED)
+    top.set_title(type(model).__name__)
+    label(top.yaxis, subject.output, is_log=subject.spans_decades)
+    bottom.plot(x, numbers(model.scale(grid)), "C0", label="signal (scale)")
     bottom.set(ylabel="prior sd", ylim=(0, 1.1 * bottom.get_ylim()[1]))
-    _label(bottom.xaxis, space.inputs[0], names[0])
+    label(bottom.xaxis, subject.space.labels[0], subject.space.inputs[0])
     top.legend()
     bottom.legend()
 
 
 def plot_slice(
-    model: Surrogate,
+    model: Any,
     bounds: Array | None = None,
-    inputs: tuple[int, int] = (0, 1),
+    inputs: tuple[int | str, int | str] = (0, 1),
     at: Array | None = None,
     names: Sequence[str] | None = None,
+    *,
+    output: int | str | None = None,
+    failed: Array | None = None,
 ) -> "Figure":
-    """Draw the mean, the posterior standard deviation and the scale over two inputs, with the sites numbered.
+    """Draw the mean, the posterior standard deviation and the scale over two inputs. A few runs are numbered.
 
     Args:
-        model: The fitted model.
-        bounds: The `2 x d` box to draw. The default is that of the runs.
-        inputs: The two inputs that vary.
-        at: A point that gives the other inputs. The default is the centre of the box.
-        names: The names of all the inputs.
+        model: The fitted model, or a campaign.
+        bounds: The `2 x d` box or the space to draw. The default is the model's own.
+        inputs: The names or the positions of the two inputs that vary.
+        at: A point that gives the other inputs, or a dict of some of them. The default is the centre.
+        names: The names of all the inputs, if the model has none.
+        output: The name or the position of the output, if there are several.
+        failed: The inputs of runs that failed. A campaign brings its own.
     """
-    space = _space(model, bounds)
-    (i, j), d = inputs, len(space.inputs)
-    if i == j or not (0 <= i < d and 0 <= j < d):
+    subject = _renamed(Subject.of(model, bounds, output, failed), names)
+    if (d := len(subject.space.inputs)) == 1 or len({position(i, subject.space.labels, "input") for i in inputs}) != 2:
         raise ValueError(f"inputs={inputs} must be two of the model's {d} input(s). For a single input, use plot_fit.")
-    figure, centre = new_figure(13, 4), _ticks(model, space, 3)[1] if at is None else model.reader(at, "at")
-    _draw_slice(figure, model, space, (i, j), centre, names or space.labels)
-    return figure
-
-
-def _draw_slice(
-    figure: "FigureBase", model: Surrogate, space: Space, inputs: Sequence[int], at: Tensor, names: Sequence[str]
-) -> None:
-    (i, j), panels = inputs, figure.subplots(1, 3, sharex=True, sharey=True)
-    ticks = _ticks(model, space, 60)
-    grid = at.repeat(60, 60, 1)
-    grid[..., i], grid[..., j] = ticks[None, :, i], ticks[:, None, j]
-    prediction, sites = model.predict(grid), _numbers(model.dataset.sites[:, [i, j]])
-    surfaces = {"mean": prediction.mean, "posterior sd": prediction.variance.sqrt(), "scale": model.scale(grid)}
-    for panel, (title, values), colours in zip(
-        panels, surfaces.items(), ("coolwarm", "Oranges", "Greens"), strict=True
-    ):
-        mesh = panel.pcolormesh(
-            _numbers(ticks[:, i]), _numbers(ticks[:, j]), _numbers(values), cmap=colours, shading="gouraud"
-        )
-        figure.colorbar(mesh, ax=panel)
-        panel.plot(*sites.T, "k.", markersize=3)
-        for number, site in enumerate(sites[:150], 1):  # more would hide the surface
-            panel.annotate(str(number), site, xytext=(2, 2), textcoords="offset points", fontsize=6)
-        panel.set_title(title)
-        _label(panel.xaxis, space.inputs[i], names[i])
-    _label(panels[0].yaxis, space.inputs[j], names[j])
-
-
-def plot_leave_one_out(model: Surrogate) -> "Figure":
-    """Draw leave-one-out predictions against the runs, their standardised errors, and those errors' quantiles."""
     figure = new_figure(13, 4)
-    _draw_leave_one_out(figure, model)
+    draw_slice(figure, subject, [position(i, subject.space.labels, "input") for i in inputs], at)
     return figure
 
 
-def _draw_leave_one_out(figure: "FigureBase", model: Surrogate) -> None:
-    (observed, predicted, _, lower, upper, errors), (left, middle, right) = left_out_sites(model), figure.subplots(1, 3)
-    reach, n = torch.stack([predicted - lower, upper - predicted]).clamp_min(0).cpu().numpy(), len(observed)
-    left.errorbar(_numbers(observed), _numbers(predicted), reach, fmt=".", elinewidth=0.6)
-    left.axline((float(observed.mean()),) * 2, slope=1, color="grey", lw=0.8)
-    left.set(title="Leave-one-out, with 95% intervals", xlabel="observed", ylabel="predicted")
+def draw_slice(figure: "FigureBase", subject: Subject, inputs: Sequence[int], at: Array | None, count: int = 3) -> None:
+    """Draw the first few panels of `plot_slice`."""
+    (i, j), model, space, held = inputs, subject.model, subject.space, subject.held_at(at)
+    across, up = subject.ticks(i, 60), subject.ticks(j, 60)
+    grid = held.repeat(len(up), len(across), 1)
+    grid[..., i], grid[..., j] = across, up[:, None]
+    prediction, sites = model.predict(grid), numbers(model.dataset.sites[:MOST_DOTS, [i, j]])
+    surfaces = {
+        f"{subject.output}, as predicted": (prediction.mean, "coolwarm", subject.spans_decades),
+        "its uncertainty (sd)": (prediction.sd, "Oranges", subject.spans_decades),
+        "scale": (model.scale(grid), "Greens", False),
+    }
+    shading = "nearest" if subject.is_stepped(i) or subject.is_stepped(j) else "gouraud"
+    panels = figure.subplots(1, count, sharex=True, sharey=True)
+    for panel, (title, (values, colours, is_log)) in zip(panels, surfaces.items(), strict=False):
+        norm = "log" if is_log and (values > 0).all() else None
+        mesh = panel.pcolormesh(numbers(across), numbers(up), numbers(values), cmap=colours, norm=norm, shading=shading)
+        figure.colorbar(mesh, ax=panel)
+        panel.plot(*sites.T, "k.", markersize=3, label="runs")
+        for number, site in enumerate(sites if len(sites) <= MOST_NUMBERED else (), 1):
+            panel.annotate(str(number), site, xytext=(2, 2), textcoords="offset points", fontsize=6)
+        if len(subject.failed):
+            panel.plot(*numbers(subject.failed[:MOST_DOTS, [i, j]]).T, **FAILED)
+        panel.set_title(title, parse_math=False)
+        label(panel.xaxis, space.labels[i], space.inputs[i])
+    label(panels[0].yaxis, space.labels[j], space.inputs[j])
+    if len(subject.failed):
+        panels[0].legend()
+    if others := in_words(space, held, inputs):
+        note = f"Held at {listing(others, 12)}. Runs are drawn whatever their other inputs."
+        figure.supxlabel(textwrap.fill(note, 50 * count), fontsize="medium", parse_math=False)
+
+
+def plot_leave_one_out(model: Any, *, output: int | str | None = None) -> "Figure":
+    """Draw leave-one-out predictions against the runs, their standardised errors, and those errors' quantiles."""
+    figure, subject = new_figure(13, 4), Subject.of(model, output=output)
+    draw_leave_one_out(figure, subject, left_out_sites(subject.model))
+    return figure
+
+
+def draw_leave_one_out(figure: "FigureBase", subject: Subject, left_out: LeftOut) -> None:
+    """Draw what `plot_leave_one_out` does."""
+    observed, predicted, _, lower, upper, errors = (part[:: math.ceil(len(part) / MOST_DOTS)] for part in left_out)
+    (left, middle, right), n = figure.subplots(1, 3), len(observed)
+    reach = torch.stack([predicted - lower, upper - predicted]).clamp_min(0).cpu().numpy()
+    left.errorbar(numbers(observed), numbers(predicted), reach, fmt=".", elinewidth=0.6)
+    left.plot(*[numbers(torch.stack(observed.aminmax()))] * 2, color="grey", lw=0.8)
+    left.set_title("Left-out runs, with 95% intervals")
     middle.axhspan(-1.96, 1.96, color="grey", alpha=0.15, lw=0)
-    middle.plot(_numbers(predicted), _numbers(errors), ".")
-    middle.set(title="95% should lie in the band", xlabel="predicted", ylabel="standardised error")
+    middle.plot(numbers(predicted), numbers(errors), ".")
+    middle.set(title="95% should lie in the band", ylabel="standardised error")
+    for axis, what in ((left.xaxis, "simulated"), (left.yaxis, "predicted"), (middle.xaxis, "predicted")):
+        label(axis, f"{what} {subject.output}", is_log=subject.spans_decades)
     normal = torch.special.ndtri((torch.arange(n, device=errors.device) + 0.5) / n)
-    right.plot(_numbers(normal), _numbers(errors.sort().values), ".")
+    right.plot(numbers(normal), numbers(errors.sort().values), ".")
     right.axline((0, 0), slope=1, color="grey", lw=0.8)
     right.set(title="Against a normal distribution", xlabel="normal quantile", ylabel="standardised error")
 
 
-def plot_report(model: Surrogate) -> "Figure":
-    """Draw the fit, across the two inputs that change it most, above the leave-one-out diagnostics."""
-    figure, space, X = new_figure(13, 8.5), _space(model, None), model.dataset.sites[:500]
+def plot_sensitivity(result: Sensitivity, *, output: int | str = 0) -> "Figure":
+    """Draw the ranked inputs of a `sensitivity`, above the main effects of those that matter most."""
+    figure, j = new_figure(12, 7), position(output, output_labels(result.variations.model), "output")
     top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
-    if len(space.inputs) == 1:
-        _draw_fit(top, model, space, space.labels)
+    draw_indices(top, result, j)
+    draw_effects(bottom, result, j)
+    return figure
+
+
+def draw_indices(figure: "FigureBase", result: Sensitivity, output: int) -> None:
+    """Draw the largest indices as bars."""
+    axes, order = figure.subplots(), result.ranked(output)[:MOST_BARS]
+    kinds = {"in all": (result.total, *result.total_interval), "by itself": (result.first, *result.first_interval)}
+    for shift, (kind, parts) in zip((-0.2, 0.2), kinds.items(), strict=True):
+        value, lower, upper = (numbers(part[order, output]) for part in parts)
+        axes.barh([i + shift for i in range(len(order))], value, 0.4, xerr=[value - lower, upper - value], label=kind)
+    axes.set_yticks(range(len(order)), [result.names[i] for i in order], parse_math=False)
+    axes.set(xlim=(0, 1), ylim=(len(order) - 0.4, -0.6))
+    label(axes.xaxis, f"share of the variance of {output_labels(result.variations.model)[output]}")
+    axes.legend(loc="lower right")
+
+
+def draw_effects(figure: "FigureBase", result: Sensitivity, output: int) -> None:
+    """Draw the main effects of the first few inputs, on one scale."""
+    subject, inputs = Subject.of(result.variations.model, output=output), result.variations.inputs
+    names = [name for i in result.ranked(output) if inputs[name := result.names[i]].kind is not None][:MOST_EFFECTS]
+    panels = figure.subplots(1, max(len(names), 1), sharey=True, squeeze=False)[0]
+    for panel, name in zip(panels, names, strict=False):
+        ticks, effect = result.main_effect(name)
+        x, (value, lower, upper) = numbers(ticks), (numbers(part[:, output]) for part in effect)
+        if isinstance(inputs[name].kind, Categorical):
+            panel.errorbar(x, value, [value - lower, upper - value], fmt="o", capsize=4)
+            panel.margins(x=0.3)
+        else:
+            panel.fill_between(x, lower, upper, alpha=0.3, lw=0)
+            panel.plot(x, value)
+        label(panel.xaxis, name, inputs[name].kind)
+    label(panels[0].yaxis, f"mean of {subject.output}", is_log=subject.spans_decades)
+
+
+def plot_summary(subject: Subject) -> "Figure":
+    """Draw the fit, across the two inputs that change it most, above the leave-one-out diagnostics."""
+    figure, model, X = new_figure(13, 8.5), subject.model, subject.model.dataset.sites[:500]
+    top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
+    if X.shape[-1] == 1:
+        draw_fit(top, subject)
     else:
         is_changed = torch.eye(X.shape[-1], dtype=torch.bool, device=X.device)[:, None]
         changes = model.predict(torch.where(is_changed, X.roll(len(X) // 2, 0), X)).mean - model.predict(X).mean
-        inputs = sorted(changes.abs().mean((1, 2)).topk(2).indices.tolist())
-        _draw_slice(top, model, space, inputs, _ticks(model, space, 3)[1], space.labels)
-    _draw_leave_one_out(bottom, model)
+        draw_slice(top, subject, sorted(changes.abs().mean((1, 2)).topk(2).indices.tolist()), None)
+    draw_leave_one_out(bottom, subject, left_out_sites(model))
     return figure
 
 
@@ -183,8 +232,7 @@ class Progressing(Protocol):
     threshold: float | None
     n_initial: int
 
-    @property
-    def Y(self) -> Tensor: ...
+    def trace(self) -> tuple[str, Tensor, Tensor]: ...
 
     def error_history(self, points: int = ...) -> dict[int, float]: ...
 
@@ -193,16 +241,22 @@ def plot_progress(campaign: Progressing) -> "Figure":
     """Draw a campaign's responses in order, and how its leave-one-out error has changed."""
     figure = new_figure(11, 4)
     left, right = figure.subplots(1, 2)
-    history, y = campaign.error_history(), campaign.Y[:, 0]
-    order = range(1, len(y) + 1)
+    history, (name, y, is_feasible) = campaign.error_history(), campaign.trace()
+    order = torch.arange(1, len(y) + 1, device=y.device)
     left.axvspan(0.5, min(campaign.n_initial, len(y)) + 0.5, color="grey", alpha=0.15, lw=0, label="first design")
-    left.plot(order, _numbers(y), ".", label="runs")
+    left.plot(numbers(order[is_feasible]), numbers(y[is_feasible]), ".", label="runs")
     if campaign.goal in ("minimize", "maximize"):
-        best = y.cummin(0) if campaign.goal == "minimize" else y.cummax(0)
-        left.step(order, _numbers(best.values), where="post", label="best run so far")
+        sign = -1 if campaign.goal == "minimize" else 1
+        best = sign * torch.where(is_feasible, sign * y, -torch.inf).cummax(0).values
+        left.step(numbers(order), numbers(best), where="post", label="best run so far")
+    if (is_broken := y.isfinite() & ~is_feasible).any():
+        left.plot(numbers(order[is_broken]), numbers(y[is_broken]), "o", color="grey", mfc="none", label="not feasible")
+    if failed := order[y.isnan()].tolist():
+        left.plot(failed, [0.02] * len(failed), transform=left.get_xaxis_transform(), **FAILED)
     if campaign.threshold is not None:
         left.axhline(campaign.threshold, color="C1", label="threshold")
-    left.set(xlabel="finished runs", ylabel="response")
+    left.set_xlabel("runs")
+    label(left.yaxis, name)
     left.legend()
     right.plot(list(history), list(history.values()), "o-")
     right.set(xlabel="finished runs", ylabel="leave-one-out RMSE", yscale="log" if all(history.values()) else "linear")

@@ -49,6 +49,10 @@ class Aim:
         """The factor that makes a better response larger."""
         return -1 if self.goal == "minimize" else 1
 
+    def first_design(self, d: int, is_named: bool) -> int:
+        """Return its default size. An optimum needs no good fit everywhere, but plain bounds keep the size of 0.1.0."""
+        return 2 * d + 4 if self.optimizes and is_named else 10 * d
+
     def implied(self, names: Sequence[str]) -> str | None:
         """Return the output that was named, or else the only one with no constraint, if there is just one."""
         free = [name for name in names if name not in self.constraints]
@@ -73,12 +77,17 @@ class Aim:
             return [names[step % len(names)]]
         return list(dict.fromkeys([self.target(names), *self.constraints]))
 
-    def best_index(self, values: Mapping[str, Tensor], target: str) -> int | None:
-        """Return the position of the best of the runs that are known to meet the constraints, if any is."""
+    def is_feasible(self, values: Mapping[str, Tensor], target: str) -> Tensor:
+        """Say which runs gave the goal's output, and are known to meet the constraints."""
         is_feasible = values[target].isfinite()
         for name, (low, high) in self.constraints.items():
             is_feasible = is_feasible & (values[name] >= (-math.inf if low is None else low))
             is_feasible = is_feasible & (values[name] <= (math.inf if high is None else high))
+        return is_feasible
+
+    def best_index(self, values: Mapping[str, Tensor], target: str) -> int | None:
+        """Return the position of the best feasible run, if there is any."""
+        is_feasible = self.is_feasible(values, target)
         merit = torch.where(is_feasible, self.sign * values[target], -math.inf)
         return int(merit.argmax()) if is_feasible.any() else None
 

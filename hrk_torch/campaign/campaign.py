@@ -18,7 +18,7 @@ from tqdm.auto import tqdm
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.analysis.scores import left_out_sites, rmse
 from hrk_torch.campaign.aim import Aim, Limits
-from hrk_torch.campaign.ledger import Entry, History, Ledger
+from hrk_torch.campaign.ledger import ENDED, Entry, History, Ledger
 from hrk_torch.campaign.modeller import Modeller, plain_model
 from hrk_torch.campaign.policy import Policy
 from hrk_torch.campaign.results import SPACE_FORM, Result, read_told, warn_of_identical_replicates, with_result
@@ -48,7 +48,8 @@ class Campaign:
         constraints: A dict from outputs to the `(low, high)` that a feasible run keeps, with None for an open end.
         threshold: The level of the contour.
         noisy: Whether equal inputs can give different responses. Runs may then be replicates.
-        n_initial: The size of the first, space-filling design, counting runs already told. The default is 10 d.
+        n_initial: The size of the first, space-filling design, counting runs already told. The default is 10 d,
+            or 2 d + 4 for the optimum of a space.
         model: A callable from `(train_X, train_Y)` to a model. The default is `Emulator` with a space, and
             otherwise `HRK`, or `HetGP` if noisy.
         acquisition: A callable from the fitted model to a criterion. The default suits the goal.
@@ -89,7 +90,7 @@ class Campaign:
         space = as_space(bounds) if pool is None else replace(as_space(input_box(pool)), names=column_names(candidates))
         self.bounds = space.box(next((given.device for given in (pool, bounds) if isinstance(given, Tensor)), None))
         self.goal, self.noisy, self.threshold = goal, noisy, aim.threshold
-        self.n_initial = 10 * self.bounds.shape[1] if n_initial is None else n_initial
+        self.n_initial = aim.first_design(len(space.inputs), self._is_named) if n_initial is None else n_initial
         seed = int(np.random.default_rng().integers(2**32)) if seed is None else seed
         check_count(self.n_initial, "n_initial", 0)
         check_count(seed, "seed", 0)
@@ -178,10 +179,15 @@ class Campaign:
         df = belief.process.df
         return log_cdf((mean - belief.level(self.threshold)) / (variance * (1 - 2 / df)).sqrt(), df).exp()[..., None]
 
+    def trace(self) -> tuple[str, Tensor, Tensor]:
+        """Return the goal's output, its value in each run that has ended or else NaN, and which are feasible."""
+        return self._ledger.trace(self._aim)
+
     def error_history(self, points: int = 10) -> dict[int, float]:
         """Return the leave-one-out RMSE after various numbers of finished runs, by fitting `points` models."""
         check_count(points, "points")
-        latest, (X, Y) = self._model_of(), self._history.runs_with(self._aim.target(self.output_names))
+        name = self._aim.needed(self.output_names, 0)[0]
+        latest, (X, Y) = self._model_of(name), self._history.runs_with(name)
         sizes = np.linspace(len(X), min(max(self.n_initial, 3), len(X)), points).round().astype(int)
         models = ((n, latest if n == len(X) else self._modeller.fit(X[:n], Y[:n])) for n in np.unique(sizes).tolist())
         return {n: _left_out_error(model) for n, model in models}
@@ -250,7 +256,7 @@ class Campaign:
 
     def retry_failed(self) -> int:
         """Make pending again the runs that failed or lack an output, and return their number. `run` then makes them."""
-        ended = (run for run in self._ledger.runs.values() if run.status in ("finished", "failed"))
+        ended = (run for run in self._ledger.runs.values() if run.status in ENDED)
         runs = [run._replace(status="pending", message=None) for run in ended if run.message is not None]
         self._ledger.record(runs)
         return len(runs)

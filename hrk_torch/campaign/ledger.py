@@ -18,6 +18,7 @@ from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.inputs.space import Real, Space
 
 Status = Literal["pending", "finished", "failed", "withdrawn"]
+ENDED = "finished", "failed"
 SAME_POINT = 1e-6  # of each input's range: a result may come back through a text file, or as float32
 ROUNDED = 0.01  # of each input's range: how far rounding may have moved a point
 
@@ -156,6 +157,17 @@ class Ledger:
         }
         return History(self._points(runs), outputs, self.points("pending"), self.points("failed"))
 
+    def trace(self, aim: Aim) -> tuple[str, Tensor, Tensor]:
+        """Return the goal's output, its value in each run that has ended or else NaN, and which are feasible."""
+        outputs, ended = self.history(aim).outputs, [run for run in self.runs.values() if run.status in ENDED]
+        name, is_finished = (
+            aim.needed(list(outputs), 0)[0],
+            self.box.new_tensor([run.status == "finished" for run in ended]),
+        )
+        gaps = torch.full_like(is_finished, math.nan)
+        outputs = {key: gaps.masked_scatter(is_finished.bool(), values) for key, values in outputs.items()}
+        return name, outputs[name], aim.is_feasible(outputs, name)
+
     def new_runs(self, X: Tensor) -> list[Entry]:
         """Return pending runs at the given points, not yet recorded."""
         first = max(self.runs, default=-1) + 1
@@ -183,7 +195,7 @@ class Ledger:
 
     def withdraw(self, X: Tensor) -> None:
         """Take back the run at each point: a pending one, or else the latest that has ended."""
-        ended = [run for run in reversed(self.runs.values()) if run.status in ("finished", "failed")]
+        ended = [run for run in reversed(self.runs.values()) if run.status in ENDED]
         found = self.find(X, self.with_status("pending"))
         others = iter(self.find(X[[run is None for run in found]], ended))
         found = [run or next(others) for run in found]

@@ -78,8 +78,10 @@ def _parser() -> argparse.ArgumentParser:
     suggest.add_argument("--threshold", type=float, metavar="T", help="the level, for --goal contour")
     suggest.add_argument("--seed", type=int, default=0, metavar="S")
 
-    report = on_runs("report", "print leave-one-out scores and save plots")
-    report.add_argument("--out", required=True, metavar="FILE", help="where to save the plots: .png, .pdf or .svg")
+    report = on_runs("report", "print leave-one-out scores, and save a page with a verdict and the ranked inputs")
+    report.add_argument(
+        "--out", required=True, metavar="FILE", help="a page (.html), or plots alone (.png, .pdf or .svg)"
+    )
 
     run = commands.add_parser("run", help="run or resume a campaign on an external program")
     run.add_argument("study", metavar="STUDY", help="a TOML file with the inputs, the program and its outputs")

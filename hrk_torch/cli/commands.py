@@ -10,8 +10,9 @@ import torch
 from botorch.exceptions import BotorchError, BotorchWarning, ModelFittingError
 
 from hrk_torch import demo
-from hrk_torch.analysis import coverage, interval_score, proper_score, rmse
-from hrk_torch.analysis.plots import plot_report
+from hrk_torch.analysis import coverage, interval_score, proper_score, report, rmse
+from hrk_torch.analysis.canvas import Subject, new_figure
+from hrk_torch.analysis.plots import plot_summary
 from hrk_torch.analysis.scores import left_out_sites
 from hrk_torch.campaign import Campaign
 from hrk_torch.campaign.campaign import MAX_BATCH
@@ -133,7 +134,8 @@ def _suggest(args: argparse.Namespace) -> None:
 
 
 def _report(args: argparse.Namespace) -> None:
-    _check_out(args, "report.png")
+    _check_out(args, "report.html")
+    new_figure(1, 1)  # before the fit, it says if matplotlib is missing
     sheet = read_sheet(args)
     model = _fitted(sheet, args, least=3)
     observed, predicted, variance, lower, upper, _ = left_out_sites(model)
@@ -146,8 +148,13 @@ def _report(args: argparse.Namespace) -> None:
     print(f"Leave-one-out scores of {type(model).__name__} at {len(observed)} sites")
     print("\n".join(f"{name:16}{value:.4g}" for name, value in scores.items()))
     note(model)
-    plot_report(model).savefig(args.out)
-    note(f"Saved the plots to {args.out}.")
+    failed = sheet.X[~sheet.y.isfinite() & ~sheet.is_pending]
+    if Path(args.out).suffix.lower() in (".html", ".htm"):
+        with numbering_rows(Path(args.runs).name, _finished_rows(sheet)):
+            note(report(model, args.out, failed=failed))
+    else:
+        plot_summary(Subject.of(model, failed=failed)).savefig(args.out)
+    note(f"Saved the report to {args.out}.")
 
 
 COMMANDS: dict[str, Callable[[argparse.Namespace], None]] = {

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hrk_torch.core.fitting.specification import Noise, Solver
+from hrk_torch.core.noise.unknown import UnknownNoise
 from hrk_torch.core.numerics.batches import all_members, map_tensors
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import TINY
@@ -20,11 +22,12 @@ from hrk_torch.emulator.candidates import Task
 from hrk_torch.emulator.encoding import Encoding
 from hrk_torch.emulator.scales import LEAST_SITES, SCOUT, Tick, choose_scales, on_scales
 from hrk_torch.emulator.selection import Choices
-from hrk_torch.emulator.warps import GAPS, POWERS, SPAN, Warp, candidate_warps, no_warp
+from hrk_torch.emulator.warps import LOGARITHM, SPAN, Warp, candidate_warps, no_warp
 
 MANY = 16  # outputs, from which a basis is tried
 MOST_COMPONENTS, SCOUTED, PROBES, FOLDS = 32, 3, 4, 10
 LEFT_OUT = 0.2  # the variance that the basis may leave out, over that of its components' errors
+PREDICTABLE = 0.8  # the share of its variance that a component's errors must stay under
 MARGIN = 1.2  # by which a rival's errors must be smaller, to displace a simpler or quicker way
 
 
@@ -39,7 +42,8 @@ class _Sketch(NamedTuple):
 def _scalings(y: Tensor) -> Iterator[tuple[Warp, Tensor]]:
     """Yield warps of `m x N` responses, with a weight for each output: in one unit, each in its own, and in ratios."""
     warps = candidate_warps(y)
-    straight, logarithm = (map_tensors(lambda t, i=i: t[i], warps) for i in (0, 1 + 2 * len(GAPS) + POWERS.index(0)))  # type: ignore[misc]
+    straight, logarithm = (map_tensors(itemgetter(i), warps) for i in (0, LOGARITHM))
+    straight = straight._replace(is_positive=straight.is_positive & (y > 0).all())
     yield straight, y.std(-1, correction=0, keepdim=True)
     yield straight, torch.ones_like(y[:, :1])
     if (y > 0).all() and (straight.high / straight.low).median() > SPAN:
@@ -95,12 +99,13 @@ def _sketch(runs: Runs, encoding: Encoding, warp: Warp, weights: Tensor, noise: 
     missed = errors.square().mean(-1).clamp_max(1)
     beyond = (sizes.square().sum() - sizes.square().cumsum(0))[:most]
     needed = 1 + (beyond > LEFT_OUT * (missed * sizes[:most].square()).cumsum(0)).sum()
-    k = int(min(needed, most, 2 + (all_members(missed) * (missed < 0.8)).max()))
+    k = min(int(needed), most, 2 + int((all_members(missed) * (missed < PREDICTABLE)).max()))
 
     loadings, residual = y @ (y.T @ reading[:, :k]) / n, _held_out(y * weights, k) / weights
     variance = residual.square().mean(-1)
     # Where runs are noisy, nearly all that is left out is noise, and the rest is the error in the loadings.
-    share = (k + 1) / n if noise.is_declared or len(runs.groups.of_run) > n else 1.0  # type: ignore[attr-defined]
+    is_noisy = isinstance(noise, UnknownNoise) and noise.at(runs, all_members(y.T)).is_declared
+    share = (k + 1) / n if is_noisy else 1.0
     basis = Basis(loadings, reading[:, :k], share * variance, (1 - share) * variance, y.new_zeros(k, 1))
     errors = loadings @ errors[:k] - residual
     warp = warp.reaching(errors.square().mean(-1, keepdim=True).sqrt())

@@ -124,6 +124,12 @@ class Emulator(OwnPredictor):
         return Reader(self.space, self.dataset.X.device)
 
     @property
+    def logged_inputs(self) -> list[int]:
+        """The positions of the inputs whose logarithms it takes."""
+        columns = numeric_columns(self.space)
+        return [columns[i] for i in self.mixture.is_log.flatten(0, -2)[0].nonzero()[:, 0].tolist()]
+
+    @property
     def is_fitted(self) -> bool:
         return bool(self.mixture.chosen_on)
 

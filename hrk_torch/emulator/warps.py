@@ -10,6 +10,7 @@ from hrk_torch.core.numerics.batches import map_tensors
 
 GAPS = (3.0, 1.5, 0.7, 0.35, 0.15, 0.07, 0.03, 0.01)  # between the runs and a logarithm's pole, in their range
 POWERS = (-2.0, -1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 0.75, 1.5, 2.0)  # of a response that keeps its sign
+LOGARITHM = 1 + 2 * len(GAPS) + POWERS.index(0)  # its place among the candidates
 SPAN = 4.0  # a positive response whose greatest value is this many times its least is kept positive
 MOST_REACH = 5.0
 

@@ -72,25 +72,35 @@ def numbering_rows(source: str, numbers: Sequence[int]) -> Iterator[None]:
         _NUMBERING.reset(token)
 
 
-def warn_of_suspects(model: ModelState) -> None:
-    """Name the rows that contradict all the others. That takes the exact posterior."""
+def row_numbering(model: ModelState) -> tuple[str, Sequence[int]]:
+    """Return what the runs came from, and the number by which the user knows each."""
+    return _NUMBERING.get() or ("train_Y, counting from 0", range(model.dataset.X.shape[-2]))
+
+
+def suspect_notes(model: ModelState) -> dict[int, str]:
+    """Describe each site that contradicts all the others. That takes the exact posterior of each output."""
     if not model.is_solved_exactly or model.process().couples_members:
-        return
-    process, data, units, notes = model.process(merged=True), model.dataset, model.units, []
-    source, numbers = _NUMBERING.get() or ("train_Y, counting from 0", range(data.X.shape[-2]))
+        return {}
+    process, data, units, numbers = model.process(merged=True), model.dataset, model.units, row_numbering(model)[1]
+    notes: dict[int, str] = {}
     for member, site, expected in find_suspects(process.prior, process.sites):
         rows = (data.groups.of_run == site).nonzero()[:, 0].tolist()
         Y = units.to_members(data.Y).reshape(-1, data.Y.shape[-2])[member, rows].mean()
         others = units.to_members(units.values(data.sites, torch.full_like(process.sites.y, expected)))
         which = f" of member {tuple(map(int, np.unravel_index(member, model.member_shape)))}" * bool(model.member_shape)
         guess = others.reshape(-1, others.shape[-1])[member, site]
-        notes.append(
-            f"row {listing(numbers[row] for row in rows)}{which} is {Y:.6g}, where the others suggest {guess:.3g}"
-        )
-    if notes:
+        note = f"row {listing(numbers[row] for row in rows)}{which} is {Y:.6g}, where the others suggest {guess:.3g}"
+        notes[site] = f"{notes[site]}, {note}" if site in notes else note
+    return notes
+
+
+def warn_of_suspects(model: ModelState) -> None:
+    """Name the rows that contradict all the others."""
+    if notes := suspect_notes(model):
         warnings.warn(
-            f"In {source}, {listing(notes, 4)}. The fit is far worse for it. Correct or drop such a "
-            "row if it is a mistake. If it is right, the response has a narrow feature there: add runs nearby.",
+            f"In {row_numbering(model)[0]}, {listing(notes.values(), 4)}. The fit is far worse for it. Correct or "
+            "drop such a row if it is a mistake. If it is right, the response has a narrow feature there: "
+            "add runs nearby.",
             InputDataWarning,
             stacklevel=3,
         )

@@ -39,7 +39,7 @@ class Basis(NamedTuple):
 
     def keeping(self, outputs: list[int] | int, y: Tensor) -> "Basis":
         """Return the basis of some outputs, given the responses of all."""
-        kept = Basis(*(part[outputs] for part in self[:-1]), 0 * self.dropped)
+        kept = Basis._make([*(part[outputs] for part in self[:-1]), 0 * self.dropped])
         return kept._replace(dropped=self.scores(y) - kept.scores(y[outputs]))
 
     def points(self, X: Tensor) -> Tensor:

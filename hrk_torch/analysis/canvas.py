@@ -1,0 +1,129 @@
+"""What the plots share: figures, axes in the model's own scales, and the subject that is drawn."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from hrk_torch.analysis.sampling import check_unbatched, output_labels, own_space
+from hrk_torch.inputs.checks import Array
+from hrk_torch.inputs.space import Categorical, Input, Integer, Space
+from hrk_torch.models.surrogate import Surrogate
+
+if TYPE_CHECKING:
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
+
+DECADES_FROM = 30.0  # the ratio of a response's ends below which it gets no logarithmic axis
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    """Return an empty figure, or say how to get matplotlib."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError as error:
+        raise ImportError(
+            "Plots need the plot extra. Run `pip install matplotlib`, or install hrk_torch[plot]."
+        ) from error
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def numbers(values: Tensor) -> Any:
+    """Return an array, without a last dimension of 1."""
+    return values.detach().cpu().squeeze(-1).numpy() if values.dim() > 1 else values.detach().cpu().numpy()
+
+
+def label(axis: "Axis", name: str, one: Input | None = None, is_log: bool = False) -> None:
+    """Name an axis, and give it an input's levels or its logarithmic scale."""
+    axis.set_label_text(name, parse_math=False)
+    if isinstance(one, Categorical):
+        axis.set_ticks(range(len(one.levels)), map(str, one.levels), parse_math=False)
+    elif is_log or (one is not None and one.log):
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+
+
+def position(given: int | str, labels: Sequence[str], what: str) -> int:
+    """Return where something is, given its name or its position."""
+    if given in labels or given in range(len(labels)):
+        return labels.index(given) if isinstance(given, str) else int(given)
+    raise ValueError(f"The model has no {what} {given!r}. Pass one of {list(labels)}, or its position.")
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A model of one output, the region in which to draw it, and the `f x d` runs that failed."""
+
+    model: Surrogate
+    output: str
+    space: Space
+    failed: Tensor
+
+    @classmethod
+    def of(
+        cls, source: Any, bounds: Array | None = None, output: int | str | None = None, failed: Array | None = None
+    ) -> "Subject":
+        """Read a model, or a campaign, which brings its own failures."""
+        return next(cls.each(source, bounds, output, failed, most=1))
+
+    @classmethod
+    def each(
+        cls, source: Any, bounds: Array | None, output: int | str | None, failed: Array | None, most: int
+    ) -> Iterator["Subject"]:
+        """Yield the given output or, if there are at most so many, each one."""
+        if hasattr(source, "failures"):
+            points = [point.tolist() if isinstance(point, Tensor) else point for point, _ in source.failures]
+            failed = points if failed is None else failed
+            source = source.model
+        models = list(getattr(source, "models", [source]))
+        for model in models:
+            check_unbatched(model)
+        parts = [(name, model, i) for model in models for i, name in enumerate(output_labels(model))]
+        if output is not None:
+            parts = [parts[position(output, [name for name, *_ in parts], "output")]]
+        if len(parts) > most:
+            raise ValueError(f"The model has {len(parts)} outputs. Pass one as output=, or see model.subset_output.")
+        for name, model, i in parts:
+            space = own_space(model) if bounds is None else model.reader.region(bounds)
+            yield cls(
+                model if model.num_outputs == 1 else model.subset_output([i]),
+                name,
+                replace(space, names=model.dataset.input_names or space.names),
+                model.reader(failed, "failed") if failed is not None and len(failed) else model.dataset.X[:0],
+            )
+
+    @property
+    def spans_decades(self) -> bool:
+        """Whether the response does, and is modelled on a scale that is nearer its logarithm than itself."""
+        data, units = self.model.dataset, self.model.units
+        (low, high), y = data.Y.aminmax(), units.responses(data.X, data.Y, None)[0]
+        middle = units.values(data.X[:1], (y.min() + y.max())[None] / 2)
+        return bool(0 < DECADES_FROM * low < high and middle.square() < (low * high).sqrt() * (low + high) / 2)
+
+    def ticks(self, i: int, count: int) -> Tensor:
+        """Return up to `count` values that go evenly through an input."""
+        X = self.model.dataset.X
+        return self.space.inputs[i].from_unit(torch.linspace(0, 1, count, dtype=X.dtype, device=X.device)).unique()
+
+    def is_stepped(self, i: int) -> bool:
+        """Say whether an input has nothing between its values."""
+        return isinstance(self.space.inputs[i], Categorical | Integer)
+
+    def held_at(self, at: Array | None) -> Tensor:
+        """Return a point. Inputs that a dict leaves out are at their centres, or at their commonest levels."""
+        if at is not None and not isinstance(at, Mapping):
+            return self.model.reader(at, "at").flatten()
+        X, space = self.model.dataset.X, self.space
+        is_category = X.new_tensor([isinstance(one, Categorical) for one in space.inputs]).bool()
+        centre = space.from_unit(torch.full_like(X[0], 0.5))
+        centre = torch.where((X % 1 == 0).all(0), centre.round(), centre)
+        values = space.records(torch.where(is_category, X.mode(0).values, centre)[None])[0]
+        values |= {space.labels[position(key, space.labels, "input")]: value for key, value in (at or {}).items()}
+        return replace(space, names=space.labels).points(values, "at", X.device)[0]
+
+
+def in_words(space: Space, point: Tensor, skipped: Sequence[int] = ()) -> list[str]:
+    """Return "name = value" for the inputs of a point."""
+    values = enumerate(space.records(point[None])[0].items())
+    return [f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for i, (k, v) in values if i not in skipped]

@@ -1,0 +1,147 @@
+"""Which inputs matter: Sobol indices and main effects, of functions drawn from the posterior."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.stats import sobol_indices
+from torch import Tensor
+
+from hrk_torch.analysis.sampling import (
+    MOST_NUMBERS,
+    SCRAMBLES,
+    Estimate,
+    Variations,
+    estimate,
+    output_labels,
+    over_scrambles,
+    path_count,
+)
+from hrk_torch.emulator.summary import MOST_OUTPUTS
+from hrk_torch.inputs.checks import check_choice, check_count, check_level
+from hrk_torch.inputs.frames import make_frame
+from hrk_torch.models.paths import SamplePaths
+from hrk_torch.models.surrogate import Surrogate
+
+TICKS, BACKGROUND = 21, 64  # of a main effect: its values, and the points of the other inputs that it averages
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """The shares of each output's variance that are due to each input. Every tensor is `d x m`.
+
+    Attributes:
+        names: The d inputs.
+        first: The share that an input causes by itself.
+        total: The share in which it has any part, with other inputs too. An input near 0 can be held anywhere.
+        first_interval: The lower and the upper ends, which carry the doubt in the model and in the averaging.
+        total_interval: The same.
+        outside: For each input that has one, its chance of lying beyond the runs.
+    """
+
+    names: list[str]
+    first: Tensor
+    total: Tensor
+    first_interval: tuple[Tensor, Tensor]
+    total_interval: tuple[Tensor, Tensor]
+    outside: dict[str, float]
+    level: float
+    variations: Variations = field(repr=False)
+    _paths: SamplePaths = field(repr=False)
+
+    def ranked(self, output: int = 0) -> list[int]:
+        """Return the inputs' positions, by falling total index."""
+        return self.total[:, output].argsort(descending=True, stable=True).tolist()
+
+    @torch.no_grad()
+    def main_effect(self, name: str) -> tuple[Tensor, Estimate]:
+        """Return k values of an input, and the `k x m` mean outputs at each, over all the other inputs."""
+        check_choice(name, "name", self.names)
+        X = self.variations.draw(BACKGROUND, np.random.default_rng(0))[0]
+        ticks = torch.linspace(0.005, 0.995, TICKS, dtype=X.dtype, device=X.device)
+        ticks = self.variations.inputs[name].from_unit(ticks).unique()
+        is_set = X.new_tensor([other == name for other in self.names]).bool()
+        means = torch.stack([self._paths(torch.where(is_set, tick, X)).mean(1) for tick in ticks], 1)
+        return ticks, estimate(means, self.level)
+
+    def to_frame(self) -> Any:
+        """Return a frame with a row for each output and input: the two indices, and the ends of their intervals."""
+        outputs = output_labels(self.variations.model)
+        columns: dict[str, Any] = {"output": np.repeat(outputs, len(self.names)), "input": self.names * len(outputs)}
+        for kind, parts in (
+            ("first", (self.first, *self.first_interval)),
+            ("total", (self.total, *self.total_interval)),
+        ):
+            for end, part in zip(("", "_lower", "_upper"), parts, strict=True):
+                columns[kind + end] = part.T.flatten().cpu().numpy()
+        return make_frame(columns)
+
+    def rows(self, output: int = 0) -> list[tuple[str, str, str]]:
+        """Return each input's name, and its total and first-order indices as text, from the one that matters most."""
+
+        def text(value: Tensor, ends: tuple[Tensor, Tensor], i: int) -> str:
+            return "{:.3f} ({:.3f} to {:.3f})".format(*(part[i, output] for part in (value, *ends)))
+
+        return [
+            (self.names[i], text(self.total, self.total_interval, i), text(self.first, self.first_interval, i))
+            for i in self.ranked(output)
+        ]
+
+    def __str__(self) -> str:
+        width, lines = max(map(len, self.names)) + 2, []
+        for j, output in enumerate(output_labels(self.variations.model)[:MOST_OUTPUTS]):
+            lines.append(f"Shares of the variance of {output}, with {self.level:.0%} intervals:")
+            lines += [f"  {a:{width}}{b:26}{c}" for a, b, c in [("", "in all", "by itself"), *self.rows(j)]]
+        return "\n".join([*lines, "The inputs vary independently:", str(self.variations)])
+
+
+def _parts(paths: SamplePaths, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the `paths x 2 x d x m` first-order and total indices from two sets of points, and the variances."""
+    n, d = A.shape
+    mixed = torch.where(torch.eye(d, dtype=torch.bool, device=A.device)[:, None], B, A)
+    values = paths(torch.cat([A, B, *mixed])).unflatten(1, (-1, n)).permute(1, 0, 3, 2)
+    f = values.flatten(1, 2).cpu().numpy()
+    result = sobol_indices(func={"f_A": f[0], "f_B": f[1], "f_AB": f[2:]}, n=n)
+    indices = A.new_tensor(np.stack([result.first_order, result.total_order])).view(2, *values.shape[1:3], d)
+    return indices.permute(1, 0, 3, 2), values[:2].var((0, 3))[:, None, None]
+
+
+def _pooled(indices: Tensor, variances: Tensor) -> Tensor:
+    """Return a value for each scramble, whose mean is the ratio of the sums. A mean of ratios would be biased."""
+    weights = (variances / variances.mean(0)).nan_to_num(1.0)
+    mean = (weights * indices).mean(0)
+    return mean + weights * (indices - mean)
+
+
+@torch.no_grad()
+def sensitivity(
+    model: Surrogate, inputs: Any = None, *, level: float = 0.95, samples: int = 50_000, seed: int = 0
+) -> Sensitivity:
+    """Return the first-order and total Sobol indices of the noise-free outputs. Print the result to see them ranked.
+
+    Args:
+        model: A fitted model.
+        inputs: How the inputs vary, independently: bounds, or a dict from each name to a SciPy distribution, to
+            what a space takes, or to a value at which it is held. The default is evenly over the model's own box, in
+            the logarithm where the model takes one.
+        level: The probability of the intervals.
+        samples: About how many points to evaluate. More narrow the intervals, until the model's own doubt is left.
+        seed: The same seed gives the same result.
+    """
+    check_level(level)
+    check_count(samples, "samples")
+    variations, rng = Variations.of(model, inputs), np.random.default_rng(seed)
+    sets = len(variations.inputs) + 2
+    n = 2 ** max(round(np.log2(samples / SCRAMBLES / sets)), 7)
+    paths, scrambles = model.sample_paths(path_count(model, n * sets), seed), SCRAMBLES
+    while n > 32 and n * sets * paths.shape[0] * model.num_outputs > 2 * MOST_NUMBERS:
+        n, scrambles = n // 2, scrambles * 2
+    points = [variations.draw(n, rng, 2) for _ in range(scrambles)]
+    outside = variations.outside(torch.cat(points))
+    parts = zip(*(_parts(paths, *pair) for pair in points), strict=True)
+    found = over_scrambles(_pooled(*map(torch.stack, parts)), level, rng)
+    varies = (model.dataset.Y[0] != model.dataset.Y).any(0)
+    (first, total), lower, upper = (part.clamp(0, 1) * varies for part in found)
+    intervals = (lower[0], upper[0]), (lower[1], upper[1])
+    return Sensitivity(list(variations.inputs), first, total, *intervals, outside, level, variations, paths)

@@ -1,0 +1,73 @@
+"""The report: one page, which needs no other file."""
+
+import base64
+import io
+import os
+from collections.abc import Callable
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from hrk_torch.analysis import plots
+from hrk_torch.analysis.canvas import Subject, new_figure
+from hrk_torch.analysis.indices import sensitivity
+from hrk_torch.analysis.scores import left_out_sites
+from hrk_torch.analysis.verdict import judge
+from hrk_torch.emulator.summary import MOST_OUTPUTS, count
+from hrk_torch.inputs.checks import Array
+from hrk_torch.inputs.files import replacing
+
+
+def _image(height: float, draw: Callable[..., None], *arguments: Any) -> str:
+    figure, file = new_figure(11, height), io.BytesIO()
+    draw(figure, *arguments)
+    figure.savefig(file, format="png", dpi=130, metadata={"Software": None})
+    return base64.b64encode(file.getvalue()).decode()
+
+
+def _section(subject: Subject) -> dict[str, Any]:
+    model, d = subject.model, len(subject.space.inputs)
+    if len(model.dataset.groups.first) < 3:
+        raise ValueError("A report needs runs at 3 or more distinct inputs. Add some.")
+    left_out, indices = left_out_sites(model), sensitivity(model, samples=20_000)
+    pair = sorted(indices.ranked()[:2])
+    return {
+        "output": subject.output,
+        "size": f"{count(len(model.dataset.X), 'run')} in {count(d, 'input')}",
+        "verdict": judge(subject, left_out, indices),
+        "left_out": _image(3.4, plots.draw_leave_one_out, subject, left_out),
+        "rows": [(*row, indices.variations.inputs[row[0]].words) for row in indices.rows()],
+        "bars": _image(1 + 0.35 * min(d, plots.MOST_BARS), plots.draw_indices, indices, 0),
+        "effects": _image(3, plots.draw_effects, indices, 0),
+        "mapped": " and ".join(indices.names[i] for i in pair),
+        "map": _image(4.5, plots.draw_fit, subject)
+        if d == 1
+        else _image(4.5, plots.draw_slice, subject, pair, None, 2),
+    }
+
+
+def report(
+    model: Any, path: str | os.PathLike[str], *, output: int | str | None = None, failed: Array | None = None
+) -> str:
+    """Write an HTML page with a verdict on a model, its left-out predictions, the ranked inputs, and a map.
+
+    Args:
+        model: A fitted model, or a campaign.
+        path: Where to write the page.
+        output: The name or the position of an output. The default is every one, up to six.
+        failed: The inputs of runs that failed. A campaign brings its own.
+
+    Returns:
+        The verdict's headline for each output.
+    """
+    if Path(path).suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"The report is a web page, and {os.fspath(path)!r} would not open as one. End it in .html.")
+    new_figure(1, 1)  # before any long work, it says if matplotlib is missing
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    template = environment.from_string(files("hrk_torch.analysis").joinpath("page.html").read_text("utf-8"))
+    with replacing(Path(path)) as draft:
+        sections = [_section(subject) for subject in Subject.each(model, None, output, failed, MOST_OUTPUTS)]
+        draft.write_text(template.render(sections=sections), "utf-8", "xmlcharrefreplace")
+    return "\n".join(f"{section['output']}: {section['verdict'].headline}." for section in sections)

@@ -1,0 +1,109 @@
+"""What uncertain inputs do to the outputs, in each of many functions drawn from the posterior."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hrk_torch.analysis.sampling import (
+    MOST_NUMBERS,
+    SCRAMBLES,
+    Estimate,
+    Variations,
+    estimate,
+    output_labels,
+    over_scrambles,
+    path_count,
+)
+from hrk_torch.emulator.summary import MOST_OUTPUTS
+from hrk_torch.inputs.checks import Array, as_tensor, check_count, check_finite, check_level
+from hrk_torch.models.surrogate import Surrogate
+
+
+@dataclass(frozen=True)
+class Propagation:
+    """The outputs' distribution. Each result has a `value`, and the `lower` and `upper` ends of its interval, all `m`.
+
+    Attributes:
+        mean: The outputs' means.
+        sd: Their standard deviations.
+        outside: For each input that has one, its chance of lying beyond the runs.
+    """
+
+    mean: Estimate
+    sd: Estimate
+    outside: dict[str, float]
+    level: float
+    variations: Variations = field(repr=False)
+    _ordered: Tensor = field(repr=False)  # `paths x points x m`
+
+    def _shares(self, counts: Tensor) -> Tensor:
+        """Draw the chances that could have given some counts of the points, under Jeffreys's prior."""
+        hits = counts.cpu().numpy()
+        return self._ordered.new_tensor(np.random.default_rng(0).beta(hits + 0.5, self._ordered.shape[1] - hits + 0.5))
+
+    def quantile(self, probability: float) -> Estimate:
+        """Return the value below which each output falls with the given probability."""
+        check_level(probability, "probability")
+        n = self._ordered.shape[1]
+        if (tail := min(probability, 1 - probability)) * n < 5:
+            raise ValueError(f"{n:,} points cannot show that quantile. Pass propagate samples={math.ceil(5 / tail)}.")
+        places = (n * self._shares(torch.full_like(self._ordered[:, :1], probability * n))).long().clamp_max(n - 1)
+        value = estimate(self._ordered[:, int(probability * n)], self.level).value
+        return estimate(self._ordered.gather(1, places)[:, 0], self.level, value)
+
+    def exceedance(self, threshold: Array) -> Estimate:
+        """Return the chance that each output is above a threshold: one for all, or one for each."""
+        limit, m = as_tensor(threshold, "threshold", self._ordered.device).flatten(), self._ordered.shape[-1]
+        check_finite(limit[:, None], "threshold")
+        if len(limit) not in (1, m):
+            raise ValueError(f"threshold has {len(limit)} values for {m} output(s). Pass one, or one for each.")
+        counts = (self._ordered > limit).sum(1).to(limit)
+        return estimate(self._shares(counts), self.level, counts.mean(0) / self._ordered.shape[1])
+
+    def __str__(self) -> str:
+        rows = {"mean": self.mean, "sd": self.sd} | {f"{p:.0%} are below": self.quantile(p) for p in (0.05, 0.5, 0.95)}
+        lines = []
+        for j, output in enumerate(output_labels(self.variations.model)[:MOST_OUTPUTS]):
+            lines.append(f"The distribution of {output}, with {self.level:.0%} intervals:")
+            lines += ["  {:15}{:.4g} ({:.4g} to {:.4g})".format(k, *(x[j] for x in row)) for k, row in rows.items()]
+        lines += ["The inputs vary independently:", str(self.variations)]
+        beyond = (f"{name} is beyond the runs with a chance of {100 * p:.3g}%." for name, p in self.outside.items())
+        return "\n".join([*lines, *beyond])
+
+
+@torch.no_grad()
+def propagate(
+    model: Surrogate,
+    inputs: Any = None,
+    *,
+    observation_noise: bool = False,
+    level: float = 0.95,
+    samples: int | None = None,
+    seed: int = 0,
+) -> Propagation:
+    """Return the outputs' means, quantiles and chances of exceeding, when the inputs are uncertain.
+
+    Args:
+        model: A fitted model.
+        inputs: How the inputs vary, as for `sensitivity`.
+        observation_noise: Whether the outputs are those of new runs, with their noise.
+        level: The probability of the intervals.
+        samples: At least how many points to evaluate. A chance p needs about 100 / p. The default is 16,384, or fewer
+            for many outputs.
+        seed: The same seed gives the same result.
+    """
+    check_level(level)
+    variations, rng = Variations.of(model, inputs), np.random.default_rng(seed)
+    samples = min(2**14, MOST_NUMBERS // (80 * model.num_outputs) + 1) if samples is None else samples
+    check_count(samples, "samples")
+    n = 2 ** max(math.ceil(math.log2(samples / SCRAMBLES)), 4)
+    X = torch.cat([variations.draw(n, rng)[0] for _ in range(SCRAMBLES)])
+    outside, paths = variations.outside(X), model.sample_paths(path_count(model, 2 * len(X)), seed)
+    values = paths.runs(X, rng) if observation_noise else paths(X)
+    by_scramble = values.unflatten(1, (SCRAMBLES, n)).transpose(0, 1)
+    mean, sd = (over_scrambles(part, level, rng) for part in (by_scramble.mean(2), by_scramble.std(2)))
+    return Propagation(mean, sd, outside, level, variations, values.sort(1).values)

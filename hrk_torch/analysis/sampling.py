@@ -1,0 +1,187 @@
+"""How the inputs vary, for a sensitivity analysis or a propagation, and points drawn to match."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from botorch.exceptions import InputDataWarning
+from torch import Tensor
+
+from hrk_torch.designs.hypercubes import sobol
+from hrk_torch.emulator import Emulator
+from hrk_torch.inputs.checks import check_number, listing
+from hrk_torch.inputs.space import Categorical, Input, Real, Space, as_space, spanning
+from hrk_torch.models.surrogate import Surrogate
+
+SCRAMBLES = 8  # of the Sobol points. Their scatter gives the error of averaging over points
+MOST_NUMBERS = 2**25  # that are held at once
+GAPS, MOST_SLACK = 5.0, 0.15  # runs leave this many of their mean gaps at an end, or at most this share of their range
+NOTED = 0.005  # the chance of being beyond that, which gets a warning
+
+
+class Estimate(NamedTuple):
+    """A quantity, and the ends of its interval."""
+
+    value: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+def estimate(draws: Tensor, level: float, value: Tensor | None = None) -> Estimate:
+    """Sum up a quantity's draws, in the first dimension, by their median unless a value is given."""
+    lower, middle, upper = (
+        draws.new_tensor(np.quantile(draws.cpu().numpy(), p, axis=0)) for p in ((1 - level) / 2, 0.5, (1 + level) / 2)
+    )
+    value = middle if value is None else value
+    return Estimate(value, lower.minimum(value), upper.maximum(value))
+
+
+def over_scrambles(values: Tensor, level: float, rng: np.random.Generator) -> Estimate:
+    """Sum up a quantity's `scrambles x paths x ...` values, with the doubt that both of those leave."""
+    mean, error = values.mean(0), values.std(0) / math.sqrt(len(values))
+    draws = mean + error * mean.new_tensor(rng.standard_t(len(values) - 1, mean.shape))
+    return estimate(draws, level, estimate(mean, level).value)
+
+
+def check_unbatched(model: object) -> None:
+    """Refuse anything but one of our models, with no batch."""
+    if not isinstance(model, Surrogate) or model.batch_shape:
+        raise ValueError(
+            "This needs one model of hrk_torch, with no batch. Of a list of models, pass one of its .models."
+        )
+
+
+def path_count(model: Surrogate, points: int) -> int:
+    """Return how many paths to draw, if their values at some points, and at the sites, are to be held at once."""
+    return min(max(MOST_NUMBERS // (model.num_outputs * max(points, len(model.dataset.groups.first))), 40), 200)
+
+
+def output_labels(model: Surrogate) -> list[str]:
+    """Return the outputs' names, or else y, or y1, y2 and so on."""
+    return model.output_names or [f"y{i + 1}" if model.num_outputs > 1 else "y" for i in range(model.num_outputs)]
+
+
+def own_space(model: Surrogate) -> Space:
+    """Return an emulator's space, with logarithms where it takes them, or else the range of the runs."""
+    if not isinstance(model, Emulator):
+        return Space(tuple(map(spanning, model.dataset.X.T.cpu().numpy())), model.dataset.input_names)
+    logged = model.logged_inputs
+    inputs = (
+        replace(one, log=True) if i in logged and isinstance(one, Real) and one.low > 0 else one
+        for i, one in enumerate(model.space.inputs)
+    )
+    return replace(model.space, inputs=tuple(inputs))
+
+
+class Variation(NamedTuple):
+    """One input's quantile function, in words too. `kind` says how to draw its axis, and is None if it is held."""
+
+    from_unit: Callable[[Tensor], Tensor]
+    words: str
+    kind: Input | None
+
+
+def _even(one: Input) -> Variation:
+    if isinstance(one, Categorical):
+        return Variation(one.from_unit, f"evenly among {listing(one.levels)}", one)
+    return Variation(one.from_unit, f"evenly{' in its logarithm' * one.log} from {one.low:.4g} to {one.high:.4g}", one)
+
+
+def _variation(name: str, given: Any, own: Input) -> Variation:
+    if inverse := getattr(given, "ppf", None) or getattr(given, "icdf", None):
+
+        def from_unit(u: Tensor) -> Tensor:
+            return u.new_tensor(inverse(u.clamp(1e-12, 1 - 1e-12).cpu().numpy()))
+
+        try:
+            low, high = from_unit(torch.tensor([0.025, 0.975], dtype=torch.float64, device="cpu")).tolist()
+        except TypeError:
+            low = high = math.nan
+        if not math.isfinite(low + high):
+            raise ValueError(
+                f"inputs[{name!r}] has no finite quantiles. Give it its parameters, as in stats.norm(5, 1)."
+            )
+        return Variation(from_unit, f"as given, with 95% from {low:.4g} to {high:.4g}", own)
+    if isinstance(own, Categorical):
+        levels = list(given.levels) if isinstance(given, Categorical) else [given]
+        if not all(level in own.levels for level in levels):
+            raise ValueError(
+                f"inputs[{name!r}] is {given!r}. Pass one of {list(own.levels)}, or a Categorical of some."
+            )
+        some, indices = Categorical(levels), [own.levels.index(level) for level in levels]
+        words = _even(some).words if len(levels) > 1 else f"held at {given}"
+        return Variation(lambda u: u.new_tensor(indices)[some.from_unit(u).long()], words, own)
+    if isinstance(given, int | float | np.number):
+        value = check_number(float(given), f"inputs[{name!r}]", -math.inf)
+        return Variation(lambda u: torch.full_like(u, value), f"held at {value:.6g}", None)
+    if isinstance(given, Categorical):
+        raise ValueError(f"inputs[{name!r}] is a Categorical, but the model takes it as a number. Pass a range.")
+    return _even(as_space({name: given}).inputs[0])
+
+
+@dataclass(frozen=True)
+class Variations:
+    """Independent inputs, by name, in a model's order."""
+
+    model: Surrogate
+    inputs: dict[str, Variation]
+
+    @classmethod
+    def of(cls, model: Surrogate, inputs: Any) -> "Variations":
+        """Read bounds, a space, or a dict or a list in which some inputs are distributions or are held."""
+        check_unbatched(model)
+        own = own_space(model)
+        labels = own.labels
+        if isinstance(inputs, Sequence) and any(hasattr(one, "ppf") or hasattr(one, "icdf") for one in inputs):
+            inputs = dict(zip(labels, inputs, strict=False)) if len(inputs) == len(labels) else dict(enumerate(inputs))
+        if not isinstance(inputs, Mapping):
+            region = own if inputs is None else model.reader.region(inputs)
+            pairs = zip(own.inputs, region.inputs, strict=True)
+            inputs = dict(zip(labels, (a if isinstance(a, Categorical) else b for a, b in pairs), strict=True))
+        if own.names is None and len(inputs) == len(labels) and set(inputs) != set(labels):
+            labels = tuple(inputs)  # the model has no names, so they go by position
+        if set(inputs) != set(labels):
+            raise ValueError(
+                f"inputs has {list(inputs)}, but the model's inputs are {list(labels)}. Give each a SciPy "
+                "distribution, a range, or a value at which to hold it."
+            )
+        return cls(model, {k: _variation(k, inputs[k], one) for k, one in zip(labels, own.inputs, strict=True)})
+
+    def draw(self, n: int, rng: np.random.Generator, sets: int = 1) -> Tensor:
+        """Return `sets x n x d` scrambled Sobol points, whose sets are independent."""
+        d = len(self.inputs)
+        columns = sobol(n, sets * d, rng, self.model.dataset.X.device).view(n, sets, d).permute(2, 1, 0)
+        X = torch.stack([one.from_unit(u) for one, u in zip(self.inputs.values(), columns, strict=True)], -1)
+        return self.model.reader(X, "A sample of inputs")
+
+    def outside(self, X: Tensor) -> dict[str, float]:
+        """Return, for each input that has any, the share of some points that lie beyond the runs; and warn of them."""
+        runs, shares, notes = self.model.dataset.sites, {}, []
+        slack = min(GAPS / len(runs), MOST_SLACK)
+        for name, one, seen, x in zip(
+            self.inputs, own_space(self.model).inputs, runs.T, X.flatten(0, -2).T, strict=True
+        ):
+            if isinstance(one, Categorical):
+                is_outside, where = ~torch.isin(x, seen), "is at a level that no run has"
+            else:
+                (low, high), u = one.to_unit(seen).aminmax(), one.to_unit(x).nan_to_num(-torch.inf)
+                is_outside = (u < low - slack * (high - low)) | (u > high + slack * (high - low))
+                where = f"is outside the runs' {seen.min():.4g} to {seen.max():.4g}"
+            if share := float(is_outside.double().mean()):
+                shares[name] = share
+                notes.append(f"{name} {where} with a chance of {100 * share:.3g}%")
+        if sum(shares.values()) > NOTED:
+            warnings.warn(
+                f"{'; '.join(notes)}. The model guesses there, whatever the intervals say. Narrow the inputs, or add "
+                "runs there.",
+                InputDataWarning,
+                stacklevel=3,
+            )
+        return shares
+
+    def __str__(self) -> str:
+        return "\n".join(f"  {name}: {one.words}" for name, one in self.inputs.items())
