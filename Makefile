@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test lint docs bench package
 
-demo: $(VENV)/.plot
+demo: $(VENV)/.demo
 	$(BIN)/hrk-torch demo
 
 test: $(VENV)/.dev

@@ -1,20 +1,10 @@
 site_name: hrk_torch
 nav:
   - index.md
-  - emulator.md
-  - questions.md
-  - choosing.md
-  - models.md
-  - criteria.md
-  - campaigns.md
-  - studies.md
-  - command-line.md
-  - formats.md
-  - migrating.md
-  - pitfalls.md
-  - benchmarks.md
-  - architecture.md
-  - api.md
+  - Use an emulator: [emulator.md, questions.md, command-line.md, many-runs.md, handing-over.md, pitfalls.md]
+  - Run a simulator: [campaigns.md, studies.md]
+  - Write your own loop: [botorch.md, choosing.md, criteria.md, migrating.md]
+  - Reference: [api.md, models.md, formats.md, benchmarks.md, architecture.md]
 validation:
   omitted_files: warn
   anchors: warn

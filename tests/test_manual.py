@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import jupytext
@@ -50,3 +51,9 @@ def test_a_pages_code_runs(path, tmp_path):
                 run(["bash", "-c", line.replace("make", "make --dry-run", 1)], ROOT)
         else:
             run(["bash", "-e", "-c", script], tmp_path)
+
+
+@pytest.mark.parametrize("package", ["", ".analysis", ".designs", ".acquisition", ".modules", ".problems"])
+def test_every_exported_name_has_a_line(package):
+    lines = (ROOT / "docs" / "api.md").read_text().partition("## In full")[0]
+    assert not [name for name in import_module(f"hrk_torch{package}").__all__ if f"`{name}`" not in lines]

@@ -32,8 +32,19 @@ class Verdict(NamedTuple):
     notes: dict[str, list[str]]
 
 
+def _share_missed(subject: Subject, left_out: LeftOut) -> float:
+    """Return the error over the standard deviation. Where the response spans decades, both are of its logarithm."""
+    predicted, observed = left_out.predicted, left_out.observed
+    if subject.spans_decades and (predicted > 0).all():
+        predicted, observed = predicted.log(), observed.log()
+    return rmse(predicted, observed) / float(observed.std())
+
+
 def _accuracy(subject: Subject, left_out: LeftOut, noise: float) -> str:
     text = error_in_words(subject.model, left_out.observed[:, None], left_out.predicted[:, None])
+    if subject.spans_decades:
+        text += " The response spans decades, and its few largest values decide the first figure. So the verdict goes "
+        text += f"by its logarithm, in which the error is {_share_missed(subject, left_out):.1%} of the spread."
     if noise > 0.5 * rmse(left_out.predicted, left_out.observed):
         text += f" Much of that is scatter of about {noise:.2g} in the runs, which no smooth surface follows."
     return text
@@ -86,7 +97,7 @@ def judge(subject: Subject, left_out: LeftOut, indices: Sensitivity) -> Verdict:
     if spread <= 1e-13 * left_out.observed.abs().max():
         return Verdict("poor", "Every run gave the same value", {"What to do next": ["Check the simulator's set-up."]})
     error, (holds, intervals) = rmse(left_out.predicted, left_out.observed), _intervals(left_out)
-    grade, headline = next(entry[1:] for entry in GRADES if not error / spread >= entry[0])
+    grade, headline = next(entry[1:] for entry in GRADES if _share_missed(subject, left_out) < entry[0])
     noise, suspects = (
         float(model.predict(model.dataset.sites[:500]).noise_variance.mean().sqrt()),
         _suspects(subject, left_out),

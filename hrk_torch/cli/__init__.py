@@ -89,8 +89,10 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers see this folder")
     run.add_argument("--retry-failed", action="store_true", help="make the failed runs again first")
 
-    demo = commands.add_parser("demo", help="compare HRK with ordinary kriging on two problems")
-    demo.add_argument("--out", default="hrk-torch-demo.png", metavar="FILE", help="where to save the figure")
+    demo = commands.add_parser("demo", help="show where HRK puts its runs, and emulate methane ignition in Cantera")
+    demo.add_argument(
+        "--out", default="hrk-torch-demo.png", metavar="FILE", help="the figure. The report goes beside it"
+    )
     return parser
 
 

@@ -64,9 +64,7 @@ def _shared(model: "Emulator") -> Iterator[tuple[str, str]]:
     what = "outputs" if choices.warp.power.all() else "outputs' logarithms"
     left_out = (choices.basis.residual + choices.basis.noise).median()
     text = f"{count(len(choices.weights), 'principal component')} of the {what}, each with its own fit. They leave out "
-    text += (
-        f"{_percent(float(left_out.sqrt()))} of a typical output's standard deviation, and the intervals count that."
-    )
+    text += f"{percent(float(left_out.sqrt()))} of a typical output's standard deviation, and the intervals count that."
     yield "basis", text
     yield _inputs(model)
 
@@ -90,9 +88,9 @@ def error_in_words(model: Surrogate, observed: Tensor, mean: Tensor) -> str:
     error, spread = (float(part.mean().sqrt()) for part in ((observed - mean).square(), observed.var(0)))
     text = f"Runs that were {how} are missed by {error:.3g} (root mean square)"
     if spread > 0:
-        text += f", which is {_percent(error / spread)} of the response's standard deviation"
+        text += f", which is {percent(error / spread)} of the response's standard deviation"
     if (observed > 0).all():
-        text += f"; half are within {_percent(float((mean / observed - 1).abs().median()))} of their value"
+        text += f"; half are within {percent(float((mean / observed - 1).abs().median()))} of their value"
     return f"{text}."
 
 
@@ -105,7 +103,7 @@ def _errors(model: "Emulator", width: int) -> Iterator[tuple[str, str]]:
         yield "accuracy", f"{error_in_words(model, y, mean)} The 95% intervals hold {share.mean():.0%} of them."
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     """Return a share as a percentage, to about two digits."""
     return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
 
