@@ -1,3 +1,5 @@
+import zlib
+
 import pytest
 import torch
 from hypothesis import settings
@@ -17,3 +19,19 @@ def seeded():
 @pytest.fixture(params=FRAMES)
 def frame(request):
     return FRAMES[request.param]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--every-frame", action="store_true", help="run the tests marked one_far_frame in all the frames")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Give each case of a marked test the tiny frame or the huge one, as a checksum of its name says."""
+
+    def is_kept(item):
+        if config.getoption("--every-frame") or not item.get_closest_marker("one_far_frame"):
+            return True
+        own = item.callspec.params["frame"]
+        return own == ("tiny", "huge")[zlib.crc32(item.name.replace(own, "").encode()) % 2]
+
+    items[:] = filter(is_kept, items)

@@ -45,6 +45,7 @@ def build(kind, name, frame=UNIT):
 
 
 @every_pair
+@pytest.mark.one_far_frame
 def test_gradients_are_right_and_finite_even_at_the_runs(kind, name, frame):
     criterion, sites = build(kind, name, frame), data("hrk")[0]
     X = design(4, seed=3).view(2, 2, 2).requires_grad_()
@@ -59,6 +60,7 @@ def test_gradients_are_right_and_finite_even_at_the_runs(kind, name, frame):
 
 @every_pair
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning", "ignore:Optimization failed")
+@pytest.mark.one_far_frame
 def test_botorchs_optimizers_find_good_and_distinct_points(kind, name, frame):
     criterion, pool = build(kind, name, frame), frame.at(POOL)
     for sequential in (False, True):

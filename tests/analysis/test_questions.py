@@ -108,3 +108,13 @@ REFUSALS = {
 def test_bad_inputs_are_named(message):
     with pytest.raises(ValueError, match=message):
         propagate(additive(), REFUSALS[message])
+
+
+def test_no_tensor_lands_on_the_default_device():
+    X = design(12)
+    curves = X[:, :1] * line(16).T + X[:, 1:].square()
+    with torch.device("meta"):
+        model = hrk.Emulator(X, curves).fit()
+        found = sensitivity(model, [stats.uniform(0.1, 0.8)] * 2, samples=9)
+        results = found.total, found.main_effect("x1")[1].value, propagate(model, samples=99).exceedance(1.0).value
+    assert all(result.isfinite().all() for result in results)

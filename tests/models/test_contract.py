@@ -99,11 +99,13 @@ def optimized(criterion, frame, q):
 
 @tolerate_botorch
 @pytest.mark.parametrize("criterion", CRITERIA)
+@pytest.mark.one_far_frame
 def test_botorchs_criteria_optimize(name, frame, criterion):
     optimized(CRITERIA[criterion](frame.fitted(name), *frame.data(name)), frame, 1 if criterion == "LogEI" else 2)
 
 
 @tolerate_botorch
+@pytest.mark.one_far_frame
 def test_several_outputs_are_separate_models_and_serve_hypervolume(name, frame):
     points = frame.design(5, seed=7)
     X, Y = two_outputs(name, frame)
@@ -120,6 +122,7 @@ def test_several_outputs_are_separate_models_and_serve_hypervolume(name, frame):
     )
 
 
+@pytest.mark.one_far_frame
 def test_conditioning_equals_rebuilding_at_fixed_parameters(name, frame):
     model, (X, Y) = frame.fitted(name), frame.data(name)
     new = torch.cat([frame.design(2, seed=3), X[:1] if is_noisy(name) else X[:0]])
@@ -145,6 +148,7 @@ def test_each_fantasy_is_a_conditioned_model_and_carries_gradients(name, frame):
     close((torch.autograd.grad(mean.sum(), X)[0] * step).sum(), (ahead - behind) / 2, 0.02)
 
 
+@pytest.mark.one_far_frame
 def test_a_model_list_fits_and_conditions(name, frame):
     points = frame.design(5, seed=7)
     X, Y = two_outputs(name, frame)
@@ -157,6 +161,7 @@ def test_a_model_list_fits_and_conditions(name, frame):
     close(together[:, 1], alone, 1e-6)
 
 
+@pytest.mark.one_far_frame
 def test_batch_cross_validation_gives_each_folds_own_fit(name, frame):
     X, Y = (t[:10] for t in frame.data(name))
     folds = gen_loo_cv_folds(X, Y)
@@ -202,6 +207,7 @@ def test_copies_casts_and_files_keep_the_model(name, frame, tmp_path):
         same_predictions(other, model, frame.design(5, seed=7), 1e-12)
 
 
+@pytest.mark.one_far_frame
 def test_log_outputs_and_warped_inputs(name, frame):
     if name in EMULATORS:
         with pytest.raises(UnsupportedError, match="chooses the inputs' scales itself"):
@@ -223,6 +229,7 @@ def test_log_outputs_and_warped_inputs(name, frame):
 @pytest.mark.parametrize(
     "device", ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU"))]
 )
+@pytest.mark.one_far_frame
 def test_no_tensor_lands_on_the_default_device(name, frame, device):
     points = frame.design(5, seed=7)
     model, X, bounds = EVERY[name](*frame.data(name)).to(device), points.to(device), frame.bounds.to(device)
@@ -242,12 +249,14 @@ def test_no_tensor_lands_on_the_default_device(name, frame, device):
             model.leave_one_out().variance,
             model.log_likelihood(),
             model.scale(X),
+            *([] if name == "shp" else [model.sample_paths(2, seed=0)(X)]),
             model.condition_on_observations(X, Y).posterior((X + bounds[0]) / 2).rsample(),
         ]
     assert all(result.device.type == device and result.isfinite().all() for result in results)
     close(prediction.mean.cpu(), frame.fitted(name).predict(points).mean, 1e-3)
 
 
+@pytest.mark.one_far_frame
 def test_predictions_posteriors_and_criteria_can_be_pickled(name, frame):
     model, points = frame.fitted(name), frame.design(5, seed=7)
     parts = model.predict(points), model.leave_one_out(), model.posterior(points), hrk.IMSPE(model, frame.bounds), model
@@ -259,6 +268,7 @@ def test_predictions_posteriors_and_criteria_can_be_pickled(name, frame):
     same_predictions(copy, model, points, 1e-12)
 
 
+@pytest.mark.one_far_frame
 def test_second_and_forward_derivatives_equal_differences(name, frame):
     model = deepcopy(frame.fitted(name))  # a copy has no cache yet, and must keep none that belongs to torch.func
 
@@ -274,6 +284,7 @@ def test_second_and_forward_derivatives_equal_differences(name, frame):
     assert pickle.loads(pickle.dumps(model.posterior(frame.bounds))).mean.isfinite().all()
 
 
+@pytest.mark.one_far_frame
 def test_gpytorchs_own_prediction_follows_a_new_fit(name, frame):
     model, points = EVERY[name](*frame.data(name)).eval(), frame.design(5, seed=7)
     before = model(points).mean
