@@ -9,6 +9,7 @@ from scipy.stats import sobol_indices
 from torch import Tensor
 
 from hrk_torch.analysis.sampling import (
+    FEWEST_PATHS,
     MOST_NUMBERS,
     SCRAMBLES,
     Estimate,
@@ -116,7 +117,7 @@ def _pooled(indices: Tensor, variances: Tensor) -> Tensor:
 
 @torch.no_grad()
 def sensitivity(
-    model: Surrogate, inputs: Any = None, *, level: float = 0.95, samples: int = 50_000, seed: int = 0
+    model: Surrogate, inputs: Any = None, *, level: float = 0.95, samples: int | None = None, seed: int = 0
 ) -> Sensitivity:
     """Return the first-order and total Sobol indices of the noise-free outputs. Print the result to see them ranked.
 
@@ -127,17 +128,21 @@ def sensitivity(
             the logarithm where the model takes one.
         level: The probability of the intervals.
         samples: About how many points to evaluate. More narrow the intervals, until the model's own doubt is left.
+            The default is 50,000, or more for many inputs and fewer for many outputs.
         seed: The same seed gives the same result.
     """
     check_level(level)
-    check_count(samples, "samples")
     variations, rng = Variations.of(model, inputs), np.random.default_rng(seed)
     sets = len(variations.inputs) + 2
-    n = 2 ** max(round(np.log2(samples / SCRAMBLES / sets)), 7)
-    paths, scrambles = model.sample_paths(path_count(model, n * sets), seed), SCRAMBLES
-    while n > 32 and n * sets * paths.shape[0] * model.num_outputs > 2 * MOST_NUMBERS:
-        n, scrambles = n // 2, scrambles * 2
-    points = [variations.draw(n, rng, 2) for _ in range(scrambles)]
+    samples = (
+        min(max(50_000, 1024 * sets), 4 * MOST_NUMBERS // (FEWEST_PATHS * model.num_outputs))
+        if samples is None
+        else samples
+    )
+    check_count(samples, "samples")
+    n = 2 ** max(round(np.log2(samples / SCRAMBLES / sets)), 5)
+    paths = model.sample_paths(path_count(model, SCRAMBLES * n * sets // 4), seed)
+    points = [variations.draw(n, rng, 2) for _ in range(SCRAMBLES)]
     outside = variations.outside(torch.cat(points))
     parts = zip(*(_parts(paths, *pair) for pair in points), strict=True)
     found = over_scrambles(_pooled(*map(torch.stack, parts)), level, rng)

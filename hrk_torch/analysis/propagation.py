@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.analysis.sampling import (
+    FEWEST_PATHS,
     MOST_NUMBERS,
     SCRAMBLES,
     Estimate,
@@ -98,7 +99,7 @@ def propagate(
     """
     check_level(level)
     variations, rng = Variations.of(model, inputs), np.random.default_rng(seed)
-    samples = min(2**14, MOST_NUMBERS // (80 * model.num_outputs) + 1) if samples is None else samples
+    samples = min(2**14, MOST_NUMBERS // (2 * FEWEST_PATHS * model.num_outputs) + 1) if samples is None else samples
     check_count(samples, "samples")
     n = 2 ** max(math.ceil(math.log2(samples / SCRAMBLES)), 4)
     X = torch.cat([variations.draw(n, rng)[0] for _ in range(SCRAMBLES)])

@@ -18,6 +18,7 @@ from hrk_torch.inputs.space import Categorical, Input, Real, Space, as_space, sp
 from hrk_torch.models.surrogate import Surrogate
 
 SCRAMBLES = 8  # of the Sobol points. Their scatter gives the error of averaging over points
+FEWEST_PATHS, MOST_PATHS = 40, 200
 MOST_NUMBERS = 2**25  # that are held at once
 GAPS, MOST_SLACK = 5.0, 0.15  # runs leave this many of their mean gaps at an end, or at most this share of their range
 NOTED = 0.005  # the chance of being beyond that, which gets a warning
@@ -57,7 +58,8 @@ def check_unbatched(model: object) -> None:
 
 def path_count(model: Surrogate, points: int) -> int:
     """Return how many paths to draw, if their values at some points, and at the sites, are to be held at once."""
-    return min(max(MOST_NUMBERS // (model.num_outputs * max(points, len(model.dataset.groups.first))), 40), 200)
+    size = model.num_outputs * max(points, len(model.dataset.groups.first))
+    return min(max(MOST_NUMBERS // size, FEWEST_PATHS), MOST_PATHS)
 
 
 def output_labels(model: Surrogate) -> list[str]:
@@ -138,9 +140,11 @@ class Variations:
         labels = own.labels
         if isinstance(inputs, Sequence) and any(hasattr(one, "ppf") or hasattr(one, "icdf") for one in inputs):
             inputs = dict(zip(labels, inputs, strict=False)) if len(inputs) == len(labels) else dict(enumerate(inputs))
-        if not isinstance(inputs, Mapping):
-            region = own if inputs is None else model.reader.region(inputs)
-            pairs = zip(own.inputs, region.inputs, strict=True)
+        if inputs is None:  # the runs tell nothing of an input that they never changed
+            columns = zip(labels, own.inputs, model.dataset.X.T, strict=True)
+            inputs = {name: one if (x != x[0]).any() else one.value(float(x[0])) for name, one, x in columns}
+        elif not isinstance(inputs, Mapping):
+            pairs = zip(own.inputs, model.reader.region(inputs).inputs, strict=True)
             inputs = dict(zip(labels, (a if isinstance(a, Categorical) else b for a, b in pairs), strict=True))
         if own.names is None and len(inputs) == len(labels) and set(inputs) != set(labels):
             labels = tuple(inputs)  # the model has no names, so they go by position

@@ -55,7 +55,10 @@ class SamplePaths:
             y = self._paths(points)
             if rng is not None:
                 y = y + self._process.run_variance(points).sqrt() * standard_normals(rng, y, *y.shape)
-            return self._units.values(part, y)
+            if not self._units.is_linear:
+                return self._units.values(part, y)
+            shift, unit = self._units.affine(part)
+            return self._units.to_outputs(shift + unit * y)
 
         with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
             values = in_rows(at, X, self.shape.numel() * self._units.num_outputs)

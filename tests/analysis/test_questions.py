@@ -61,6 +61,13 @@ def test_intervals_carry_the_models_own_doubt():
     assert width(7) > 4 * width(30)
 
 
+@pytest.mark.parametrize("kind", [hrk.HRK, hrk.Emulator])
+def test_an_input_that_no_run_changed_is_held(kind):
+    found = sensitivity(kind({"x": line(6)[:, 0], "g": [9.81] * 6}, line(6).exp()).fit(), samples=9)
+    assert found.total[1] == 0
+    assert "g: held at 9.81" in str(found)
+
+
 def test_a_sum_of_normal_inputs_is_normal():
     inputs = {"fuel": "CH4", "T": stats.Normal(mu=1100, sigma=60), "p": stats.lognorm(0.4 * math.log(10), scale=1e5)}
     found, truth = propagate(additive().subset_output([0]), inputs), stats.norm(5.5 + 5 + 3, 0.5)
