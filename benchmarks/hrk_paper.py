@@ -71,10 +71,8 @@ def learning_curves(pair, title, designs, function, steps, test, **space):
 
 
 def function_curves(settings, pair, title, function, d, start, steps):
-    designs, test = (
-        [latin_hypercube(start, unit_box(d), seed) for seed in settings.seeds()],
-        sample(function, d, 1000, 9999),
-    )
+    designs = [latin_hypercube(start, unit_box(d), seed) for seed in settings.seeds()]
+    test = sample(function, d, 1000, 9999)
     learning_curves(pair, title, designs, function, settings.pick(steps, 1), lambda _: test)
 
 

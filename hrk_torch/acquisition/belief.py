@@ -9,6 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from hrk_torch.acquisition.stock import read_stock_model
+from hrk_torch.core.numerics.student import log_cdf
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.inputs.checks import Array, check_number
 from hrk_torch.inputs.space import Reader, numbers_only
@@ -53,6 +54,11 @@ class Belief:
                 "modelled, such as zero for a positive one. Pass a threshold within its range."
             ) from None
 
+    def chance_above(self, X: Array, threshold: float) -> Tensor:
+        """Return the `n x 1` probabilities that the noise-free response at X is above a threshold."""
+        (mean, variance), df = self.process.moments(self.units.points(self.as_points(X, "X"))), self.process.df
+        return log_cdf((mean - self.level(threshold)) / (variance * (1 - 2 / df)).sqrt(), df).exp()[..., None]
+
     @torch.no_grad()
     def given(self, X: Tensor) -> "Belief":
         """Return the belief after runs at X that come out as predicted: the kriging believer."""
@@ -74,12 +80,10 @@ def belief_of(model: Model) -> Belief:
             f"The model has {model.num_outputs} outputs. Pass model.subset_output([i]) for one of them."
         )
     if isinstance(model, Surrogate):
-        process, units, sites, groups = (
-            model.process(merged=True),
-            model.units,
-            model.dataset.sites,
-            model.dataset.groups,
-        )
+        process = model.process(merged=True)
+        units = model.units
+        sites = model.dataset.sites
+        groups = model.dataset.groups
     else:
         process, units, sites, groups = read_stock_model(model.eval())
     is_uneven = any(part.diff(dim=-1).any() for part in units.affine(sites))

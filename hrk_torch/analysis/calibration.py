@@ -75,11 +75,9 @@ def calibrate(
     """
     check_choice(discrepancy, "discrepancy", _DISCREPANCIES)
     runs = as_dataset(X, Y, None, ("X", "Y", ""))
-    X, y, parameters = (
-        runs.X.detach(),
-        runs.Y[..., 0].detach(),
-        as_tensor(initial, "initial", runs.X.device).detach().flatten(),
-    )
+    X = runs.X.detach()
+    y = runs.Y[..., 0].detach()
+    parameters = as_tensor(initial, "initial", runs.X.device).detach().flatten()
     if runs.Y.shape[1:] != (1,) or not 0 < len(parameters) < len(runs.groups.first):
         raise ValueError("calibrate needs one output, no batch, and more distinct rows of X than there are parameters.")
 

@@ -98,10 +98,8 @@ def judge(subject: Subject, left_out: LeftOut, indices: Sensitivity) -> Verdict:
         return Verdict("poor", "Every run gave the same value", {"What to do next": ["Check the simulator's set-up."]})
     error, (holds, intervals) = rmse(left_out.predicted, left_out.observed), _intervals(left_out)
     grade, headline = next(entry[1:] for entry in GRADES if _share_missed(subject, left_out) < entry[0])
-    noise, suspects = (
-        float(model.predict(model.dataset.sites[:500]).noise_variance.mean().sqrt()),
-        _suspects(subject, left_out),
-    )
+    noise = float(model.predict(model.dataset.sites[:500]).noise_variance.mean().sqrt())
+    suspects = _suspects(subject, left_out)
     advice = ["Check the suspect runs. Correct or drop a mistake; if a run is right, add runs near it."] * bool(
         suspects
     )

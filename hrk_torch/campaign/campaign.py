@@ -26,7 +26,6 @@ from hrk_torch.campaign.risk import Risk
 from hrk_torch.campaign.runner import Driver, Function, InProcess, Simulator
 from hrk_torch.campaign.shift import FIRST_FAILURES, Shift, all_failed
 from hrk_torch.core.numerics.geometry import input_box
-from hrk_torch.core.numerics.student import log_cdf
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.checks import Array, as_columns, check_count, check_limit, check_number
 from hrk_torch.inputs.dataset import Dataset
@@ -174,10 +173,7 @@ class Campaign:
         """Return the `n x 1` probabilities that the noise-free response at X is above the threshold."""
         if self.threshold is None:
             raise ValueError('exceedance_probability needs goal="contour" and a threshold.')
-        belief = belief_of(self._model_of())
-        mean, variance = belief.process.moments(belief.units.points(belief.as_points(X, "X")))
-        df = belief.process.df
-        return log_cdf((mean - belief.level(self.threshold)) / (variance * (1 - 2 / df)).sqrt(), df).exp()[..., None]
+        return belief_of(self._model_of()).chance_above(X, self.threshold)
 
     def trace(self) -> tuple[str, Tensor, Tensor]:
         """Return the goal's output, its value in each run that has ended or else NaN, and which are feasible."""

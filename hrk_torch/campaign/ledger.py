@@ -160,10 +160,8 @@ class Ledger:
     def trace(self, aim: Aim) -> tuple[str, Tensor, Tensor]:
         """Return the goal's output, its value in each run that has ended or else NaN, and which are feasible."""
         outputs, ended = self.history(aim).outputs, [run for run in self.runs.values() if run.status in ENDED]
-        name, is_finished = (
-            aim.needed(list(outputs), 0)[0],
-            self.box.new_tensor([run.status == "finished" for run in ended]),
-        )
+        name = aim.needed(list(outputs), 0)[0]
+        is_finished = self.box.new_tensor([run.status == "finished" for run in ended])
         gaps = torch.full_like(is_finished, math.nan)
         outputs = {key: gaps.masked_scatter(is_finished.bool(), values) for key, values in outputs.items()}
         return name, outputs[name], aim.is_feasible(outputs, name)

@@ -13,21 +13,21 @@ def run(path: str | os.PathLike[str]) -> None:
     """Print the comparisons, and save the figure and the report. A part whose extra is missing says so."""
     trials = placement.compare()
     try:
-        study = ignition.study()
+        outcome = ignition.compare()
     except ImportError as error:
-        study = None
+        outcome = None
         print(f"\nThe real simulator was left out. {error}", file=sys.stderr)
     try:
-        figure = new_figure(12, 3.7 if study is None else 7.4)
+        figure = new_figure(12, 3.7 if outcome is None else 7.4)
     except ImportError as error:
         print(f"No figure was saved. {error}", file=sys.stderr)
         return
-    rows = figure.subfigures(1 if study is None else 2, 1, squeeze=False)[:, 0]
+    rows = figure.subfigures(1 if outcome is None else 2, 1, squeeze=False)[:, 0]
     placement.draw(rows[0], trials)
-    if study is not None:
-        ignition.draw(rows[1], study)
+    if outcome is not None:
+        ignition.draw(rows[1], outcome)
     figure.savefig(path, dpi=90)
     print(f"\nSaved the figure to {path}.", flush=True)
-    if study is not None:
+    if outcome is not None:
         page = Path(path).with_suffix(".html")
-        print(f"{report(study.campaign, page)} Saved the report to {page}.")
+        print(f"{report(outcome.campaign, page)} Saved the report to {page}.")

@@ -29,7 +29,7 @@ FIRST, BUDGET, FRESH = 20, 40, 100
 RISE, LONGEST = 400.0, 10.0  # in kelvin, which counts as ignition; and in seconds, after which there is none
 
 
-class Study(NamedTuple):
+class Outcome(NamedTuple):
     """The campaign, the delays of fresh runs, each model's predictions of those, and the ranked inputs."""
 
     campaign: Campaign
@@ -68,7 +68,7 @@ def _stock(X: Tensor, Y: Tensor, test: Tensor) -> list[Tensor]:
         return [(posterior.mean + z * posterior.variance.sqrt()).detach() for z in (0, -1.96, 1.96)]
 
 
-def study() -> Study:
+def compare() -> Outcome:
     """Run the campaign, and print the errors and the ranked inputs."""
     _gas()
     print(f"\nThe ignition delay of methane in Cantera, from {FIRST} + {BUDGET - FIRST} runs", flush=True)
@@ -86,10 +86,10 @@ def study() -> Study:
         typical = float((mean / truth - 1).abs().median())
         print(f"  {name:28}{rmse(mean, truth):10.2g}{coverage(lower, upper, truth):20.0%}{percent(typical):>16}")
     print(f"\n{(indices := sensitivity(campaign.model))}", flush=True)
-    return Study(campaign, truth, {name: parts[0] for name, parts in results.items()}, indices)
+    return Outcome(campaign, truth, {name: parts[0] for name, parts in results.items()}, indices)
 
 
-def draw(figure: "FigureBase", result: Study) -> None:
+def draw(figure: "FigureBase", result: Outcome) -> None:
     """Draw the predictions against the fresh runs, and the ranked inputs."""
     left, right = figure.subfigures(1, 2, width_ratios=[2, 1], squeeze=False)[0]
     panels, ends = left.subplots(1, 2, sharex=True, sharey=True), [result.truth.min(), result.truth.max()]

@@ -40,8 +40,8 @@ def compare() -> dict[str, Trial]:
         for budget in range(FIRST, LAST + 1):
             prediction = campaign.run(function, budget, progress=False).model.predict(grid)
             errors[budget] = rmse(prediction.mean, truth)
-        covered = coverage(*prediction.interval(observation_noise=True), truth)
-        print(f"  {name:24}{errors[LAST]:10.2g}{covered:20.0%}", flush=True)
+        lower, upper = prediction.interval(observation_noise=True)
+        print(f"  {name:24}{errors[LAST]:10.2g}{coverage(lower, upper, truth):20.0%}", flush=True)
         trials[name] = Trial(campaign.X, errors)
     return trials
 

@@ -13,7 +13,7 @@ from hrk_torch.core.noise.unknown import UnknownNoise
 from hrk_torch.core.numerics.batches import all_members, map_tensors
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import TINY
-from hrk_torch.core.posterior.basis import Basis, BasisProcess
+from hrk_torch.core.posterior.basis import BasisProcess, OutputBasis
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.solvers.dense import KrigingProcess
@@ -35,7 +35,7 @@ class _Sketch(NamedTuple):
     """A basis, and the `m x n` errors of left-out sites in the user's units that a quick fit through it has."""
 
     warp: Warp
-    basis: Basis
+    basis: OutputBasis
     errors: Tensor
 
 
@@ -106,7 +106,7 @@ def _sketch(runs: Runs, encoding: Encoding, warp: Warp, weights: Tensor, noise: 
     # Where runs are noisy, nearly all that is left out is noise, and the rest is the error in the loadings.
     is_noisy = isinstance(noise, UnknownNoise) and noise.at(runs, all_members(y.T)).is_declared
     share = (k + 1) / n if is_noisy else 1.0
-    basis = Basis(loadings, reading[:, :k], share * variance, (1 - share) * variance, y.new_zeros(k, 1))
+    basis = OutputBasis(loadings, reading[:, :k], share * variance, (1 - share) * variance, y.new_zeros(k, 1))
     errors = loadings @ errors[:k] - residual
     warp = warp.reaching(errors.square().mean(-1, keepdim=True).sqrt())
     return _Sketch(warp, basis, warp.inverse(y + errors) - warp.inverse(y))

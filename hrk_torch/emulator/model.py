@@ -155,17 +155,20 @@ class Emulator(OwnPredictor):
         self.eval()
         with torch.inference_mode(False), torch.no_grad(), _progress("Fitting candidates") as bar:
             runs, choices, chosen_on = self._raw_runs(), None, len(self.dataset.groups.first)
-            is_recent = warm_start is not None and chosen_on < GROWTH * int(warm_start.mixture.chosen_on)
-            if warm_start is not None and is_recent and warm_start.mixture.basis() is None:
-                earlier = flatten(warm_start.choices(), self.member_shape)
-                choices = selection.refit(runs, earlier, self._noise, self.solver, bar.update)
-                choices = choices and unflatten(choices, self.member_shape)
-                chosen_on = chosen_on if choices is None else int(warm_start.mixture.chosen_on)
+            if warm_start is not None and (choices := self._refit(runs, warm_start, bar.update)) is not None:
+                chosen_on = int(warm_start.mixture.chosen_on)
             choices = choices or self._select(runs, bar.update, may_share=not self.batch_shape)
             check_fitted(choices.weights.sum(-1))
             self._show(choices, chosen_on)
             warn_of_suspects(self)
         return self
+
+    def _refit(self, runs: Runs, earlier: "Emulator", tick: Tick) -> Choices | None:
+        """Keep another emulator's choices, if they were made on most of the sites and still serve. No basis is kept."""
+        if runs.X.shape[-2] >= GROWTH * int(earlier.mixture.chosen_on) or earlier.mixture.basis() is not None:
+            return None
+        choices = selection.refit(runs, flatten(earlier.choices(), self.member_shape), self._noise, self.solver, tick)
+        return choices and unflatten(choices, self.member_shape)
 
     def _select(self, runs: Runs, tick: Tick, may_share: bool, sites: Tensor | None = None) -> Choices:
         encoding, rest = Encoding.of(self.space, runs.X), (self._noise, self.solver, tick, sites)

@@ -18,7 +18,7 @@ from hrk_torch.core.noise.unknown import UnknownNoise
 from hrk_torch.core.numerics.batches import choose, map_tensors
 from hrk_torch.core.numerics.geometry import scattered_order
 from hrk_torch.core.numerics.linalg import TINY
-from hrk_torch.core.posterior.basis import Basis
+from hrk_torch.core.posterior.basis import OutputBasis
 from hrk_torch.core.posterior.ensemble import Ensemble
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.solvers.dense import Dense
@@ -44,7 +44,7 @@ class Choices:
     warp: Warp
     fits: dict[str, Fit]
     weights: Tensor
-    basis: Basis | None = None
+    basis: OutputBasis | None = None
 
 
 def _score(name: str, result: Fit, task: Task, warp: Warp) -> Tensor:

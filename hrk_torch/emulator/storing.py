@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from hrk_torch.core.fitting.specification import Fit, Latent
 from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.numerics.batches import map_tensors
-from hrk_torch.core.posterior.basis import Basis
+from hrk_torch.core.posterior.basis import OutputBasis
 from hrk_torch.core.posterior.prior import RationalDenominator
 from hrk_torch.emulator.candidates import CANDIDATES
 from hrk_torch.emulator.encoding import Encoding
@@ -64,7 +64,7 @@ class ResponseScale(SizedByData, OutcomeTransform):
 def _leaves(record: Any, path: str) -> Iterator[tuple[str, Tensor]]:
     if isinstance(record, Tensor):
         yield path, record
-    elif isinstance(record, Fit | Stationary | RationalDenominator | Latent | Basis):
+    elif isinstance(record, Fit | Stationary | RationalDenominator | Latent | OutputBasis):
         for name, part in (record._asdict() if isinstance(record, tuple) else vars(record)).items():
             yield from _leaves(part, f"{path}/{name}")
 
@@ -103,9 +103,9 @@ class Mixture(nn.Module):
         """Return the map of the inputs."""
         return Encoding(space, self.box, self.is_log)
 
-    def basis(self) -> Basis | None:
+    def basis(self) -> OutputBasis | None:
         """Return what the outputs share, if anything."""
-        return Basis(**parts) if (parts := self._under("basis")) else None
+        return OutputBasis(**parts) if (parts := self._under("basis")) else None
 
     def candidates(self) -> tuple[dict[str, Fit], Tensor]:
         """Return the fits, and their `batch x K` weights."""

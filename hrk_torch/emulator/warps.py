@@ -51,10 +51,8 @@ class Warp(NamedTuple):
         value = self.centre + self.spread * warped
         inside = value.clamp(least, most)
         Y = self.pole + self.sign * self.unit * (torch.log1p(power * self.sign * inside) / power).exp()
-        beyond, is_logged = (
-            (value - inside) / torch.where(value < least, at_low, at_high),
-            self.is_positive & (value < least),
-        )
+        beyond = (value - inside) / torch.where(value < least, at_low, at_high)
+        is_logged = self.is_positive & (value < least)
         fall = torch.where(is_logged, beyond, 0.0) / torch.where(is_logged, self.low, 1.0)
         return torch.where(is_logged, self.low * fall.clamp_min(-300).exp(), Y + beyond)
 

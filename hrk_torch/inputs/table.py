@@ -224,10 +224,8 @@ class Table:
 
     def indices(self, name: str, levels: Sequence[object]) -> Tensor:
         """Return the position of each entry of a column among the levels."""
-        column, index = (
-            self.column(name),
-            {form(str(level)): i for form in (as_text, str) for i, level in enumerate(levels)},
-        )
+        column = self.column(name)
+        index = {form(str(level)): i for form in (as_text, str) for i, level in enumerate(levels)}
         found = [index.get(row.cells[column]) for row in self.rows]
         if None in found:
             raise self._fault(found.index(None), column, f"is not one of the levels {listing(map(repr, levels), 30)}.")
@@ -235,10 +233,8 @@ class Table:
 
     def points(self, names: Sequence[str], positive: bool = False) -> Tensor:
         """Return the `n x d` values of the given columns."""
-        columns, remedy = (
-            [self.column(name) for name in names],
-            "is not a finite number. Correct it, or leave the column out.",
-        )
+        columns = [self.column(name) for name in names]
+        remedy = "is not a finite number. Correct it, or leave the column out."
         values = [[self._number(row, column, remedy) for column in columns] for row in range(len(self.rows))]
         points = torch.tensor(values, dtype=torch.float64).view(len(values), len(columns))
         for row, column in (points <= 0).nonzero()[: int(positive)].tolist():

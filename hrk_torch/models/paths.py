@@ -1,5 +1,6 @@
 """Sample paths in the user's units, and as BoTorch asks for them."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -37,33 +38,33 @@ class SamplePaths:
         return self._evaluate(self._reader(X, "X"), rng)
 
     def _evaluate(self, X: Tensor, rng: np.random.Generator | None) -> Tensor:
-        try:
-            shape = torch.broadcast_shapes(X.shape[:-2], self.shape)
-        except RuntimeError:
-            shape = torch.Size()
-        if not shape or shape[len(shape) + 1 - len(self.shape) :] != self.shape[1:]:
-            raise ValueError(f"X has shape {tuple(X.shape)}, and the paths {tuple(self.shape)}. Pass `n x d` points.")
+        """Fold into the points any dimensions of X that come before the paths' own, and evaluate a few at a time."""
+        shape = self._shape_with(X)
         X, extra = X.view(*[1] * (len(shape) + 2 - X.dim()), *X.shape), len(shape) - len(self.shape)
-        extra += shape[extra] != self.shape[0]  # of a single path, whose own dimension the points have taken
-        X = X[(slice(None),) * extra + (None,)] if X.dim() - 2 - extra < len(self.shape) else X
-        leading, q = X.shape[:extra], X.shape[-2]
-        X = X.movedim(tuple(range(extra)), tuple(range(-2 - extra, -2))).flatten(-2 - extra, -2)
-        X = X.expand(-1, *self.shape[1:], -1, -1)
-
-        def at(part: Tensor) -> Tensor:
-            points = self._units.points(part)
-            y = self._paths(points)
-            if rng is not None:
-                y = y + self._process.run_variance(points).sqrt() * standard_normals(rng, y, *y.shape)
-            if not self._units.is_linear:
-                return self._units.values(part, y)
-            shift, unit = self._units.affine(part)
-            return self._units.to_outputs(shift + unit * y)
-
+        if shape[extra] != self.shape[0]:  # there is one path, and the points have taken its dimension
+            X, extra = X.unsqueeze(extra + 1), extra + 1
+        sizes, front, back = (*X.shape[:extra], X.shape[-2]), tuple(range(extra)), tuple(range(-2 - extra, -2))
+        X = X.movedim(front, back).flatten(-2 - extra, -2).expand(-1, *self.shape[1:], -1, -1)
         with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
-            values = in_rows(at, X, self.shape.numel() * self._units.num_outputs)
-        values = values.unflatten(-2, (*leading, q)).movedim(tuple(range(-2 - extra, -2)), tuple(range(extra)))
-        return values.reshape(*shape, *values.shape[-2:])
+            values = in_rows(lambda part: self._values(part, rng), X, self.shape.numel() * self._units.num_outputs)
+        return values.unflatten(-2, sizes).movedim(back, front).reshape(*shape, sizes[-1], values.shape[-1])
+
+    def _shape_with(self, X: Tensor) -> torch.Size:
+        with suppress(RuntimeError):
+            shape = torch.broadcast_shapes(X.shape[:-2], self.shape)
+            if shape[len(shape) + 1 - len(self.shape) :] == self.shape[1:]:
+                return shape
+        raise ValueError(f"X has shape {tuple(X.shape)}, and the paths {tuple(self.shape)}. Pass `n x d` points.")
+
+    def _values(self, X: Tensor, rng: np.random.Generator | None) -> Tensor:
+        points = self._units.points(X)
+        y = self._paths(points)
+        if rng is not None:
+            y = y + self._process.run_variance(points).sqrt() * standard_normals(rng, y, *y.shape)
+        if not self._units.is_linear:
+            return self._units.values(X, y)
+        shift, unit = self._units.affine(X)
+        return self._units.to_outputs(shift + unit * y)
 
 
 class BotorchPaths(SamplePath):

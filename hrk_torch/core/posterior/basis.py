@@ -14,7 +14,7 @@ from hrk_torch.core.posterior.process import Process, Projection
 from hrk_torch.core.runs import Runs, Sites
 
 
-class Basis(NamedTuple):
+class OutputBasis(NamedTuple):
     """How m outputs and k components give one another. A single output has no dimension m.
 
     Attributes:
@@ -37,9 +37,9 @@ class Basis(NamedTuple):
             self.reading.T @ y if self.reading.dim() == 2 else self.reading[:, None] * y[..., None, :]
         )
 
-    def keeping(self, outputs: list[int] | int, y: Tensor) -> "Basis":
+    def keeping(self, outputs: list[int] | int, y: Tensor) -> "OutputBasis":
         """Return the basis of some outputs, given the responses of all."""
-        kept = Basis._make([*(part[outputs] for part in self[:-1]), 0 * self.dropped])
+        kept = OutputBasis._make([*(part[outputs] for part in self[:-1]), 0 * self.dropped])
         return kept._replace(dropped=self.scores(y) - kept.scores(y[outputs]))
 
     def points(self, X: Tensor) -> Tensor:
@@ -54,7 +54,7 @@ class Basis(NamedTuple):
 
 @dataclass(frozen=True)
 class _Variances:
-    basis: Basis
+    basis: OutputBasis
     of_components: PointFunction
 
     def __call__(self, X: Tensor) -> Tensor:
@@ -63,7 +63,7 @@ class _Variances:
 
 @dataclass(frozen=True)
 class _Combined:
-    basis: Basis
+    basis: OutputBasis
     paths: Paths
     offsets: Tensor
 
@@ -76,7 +76,7 @@ class BasisProcess(Process):
 
     couples_members = True
 
-    def __init__(self, components: Process, basis: Basis, sites: Sites) -> None:
+    def __init__(self, components: Process, basis: OutputBasis, sites: Sites) -> None:
         is_noisy, ones = components.prior.noise is not None, torch.ones_like(basis.residual)
         noise = _Variances(basis, components.noise) if is_noisy else None
         super().__init__(replace(components.prior, variance=ones, jitter=0 * ones, noise=noise), sites)

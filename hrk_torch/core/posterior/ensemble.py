@@ -66,10 +66,8 @@ class MixedMarginals(Marginals):
 
         with torch.no_grad():  # the parts' own quantiles bracket it
             own = means + deviations * torch.special.ndtri(means.new_tensor(probability))
-            low, high = (
-                own.masked_fill(self.weights == 0, math.inf).amin(0),
-                own.masked_fill(self.weights == 0, -math.inf).amax(0),
-            )
+            low = own.masked_fill(self.weights == 0, math.inf).amin(0)
+            high = own.masked_fill(self.weights == 0, -math.inf).amax(0)
             for _ in range(40):
                 middle = (low + high) / 2
                 is_above = excess(middle) > 0
