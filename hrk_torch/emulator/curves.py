@@ -141,7 +141,8 @@ def select(
     if sites is None:  # a fold only checks the way that was taken
         probes = varying[(all_members(spread[:PROBES]) * 2 + 1) * len(varying) // (2 * PROBES)]
         alone = _errors_alone(_on(some, some.y[probes]), _first(encoding, PROBES), noise, tick)
-        if _is_clearly_smaller(alone, best.errors[probes], spread[probes]):
+        cost = (len(varying) / MANY) ** 0.1  # the more outputs, the longer fitting them apart takes
+        if _is_clearly_smaller(cost * alone, best.errors[probes], spread[probes]):
             return None
     scores = _on(runs, best.basis.scores(best.warp.forward(runs.y)[0]))
     own = selection.select(scores, _first(encoding, len(scores.y)), no_warp(scores.y), noise, solver, tick, sites)
