@@ -227,3 +227,15 @@ def test_the_crowded_end_of_a_skewed_input_is_no_sweep():
         return hrk.HRK(X, Y).fit().predict(X.roll(1, 0) / 2 + X / 2).sd.median() / Y.std()
 
     assert max(sd(torch.cat([300 ** design(50, 1, seed), design(50, 2, seed + 9)], -1)) for seed in range(5)) < 1
+
+
+def test_precise_replicates_of_a_kinked_response_are_covered():
+    def kinked(X):
+        return (X[:, 0] + X[:, 1]).minimum(1.4 * X[:, 2] + 0.2).minimum(X[:, 3] + X[:, 0] / 2)[:, None]
+
+    test, shares = design(1000, 4, 99), []
+    for seed in range(6):
+        X = design(150, 4, seed).repeat(5, 1)
+        model = hrk.HomGP(X, kinked(X) + 0.003 * normal(750, 1, seed=seed)).fit()
+        shares.append(coverage(*model.predict(test).interval(), kinked(test)))
+    assert sum(shares) / 6 > 0.91

@@ -14,6 +14,7 @@ from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import ROUNDING, add_diagonal, cholesky_or_nan, whiten_rows
 
 LEAST_LEVEL, MOST_LEVELS = 5, 5  # sites that make a level of a sweep, and levels of each input that are tried
+LEAST_GAIN = 0.25  # in the deviance of left-out sites, for which the variance is doubled
 SWEEP_FROM = 30.0  # times by which leaving out a level must raise the variance over leaving out one site
 DENSE_FROM = 0.005  # of the response's sd: the usual left-out error below which the lines are densely run
 
@@ -26,6 +27,27 @@ def parameter_factor(degrees: float, parameters: Tensor, weights: Tensor | float
     There the parameters count twice, since they move both the predictions and the variances that weigh their errors.
     """
     return (degrees + 2 * parameters) / (degrees - 2 * parameters - weights - 2).clamp_min(degrees / 4)
+
+
+def roughness_factor(deviance: Deviance) -> Tensor:
+    """Double the signal's variance, at the same noise, for as long as left-out sites are then predicted better.
+
+    Replicates pin the noise down, so it cannot absorb what a kernel is too smooth for. The likelihood then settles on
+    intervals that are too narrow.
+    """
+
+    def loss(kriging: Kriging, factor: float) -> Tensor:
+        mean, spread = kriging.leave_one_out()
+        spread = spread * factor * deviance.variance[:, None]
+        return ((kriging.y - mean).square() / spread + spread.log()).sum(-1)
+
+    best, going, factors = loss(deviance.kriging, 1.0), ~deviance.is_explained, torch.ones_like(deviance.variance)
+    for factor in (2.0, 4.0, 8.0, 16.0):
+        trial = loss(Deviance(deviance.regression, deviance.R, (deviance.ratio / factor).log()).kriging, factor)
+        if not (going := going & (trial < best - LEAST_GAIN)).any():
+            break
+        best, factors = trial, torch.where(going, factor, factors)
+    return factors
 
 
 def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor, columns: tuple[int, ...] | None) -> Tensor:

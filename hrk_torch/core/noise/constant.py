@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from hrk_torch.core.fitting.intervals import parameter_factor, settled, sweep_factor
+from hrk_torch.core.fitting.intervals import parameter_factor, roughness_factor, settled, sweep_factor
 from hrk_torch.core.fitting.regression import Diagonal, Regression, RelativeNoise
 from hrk_torch.core.fitting.search import Optimum, RatioSearch, Search, Start
 from hrk_torch.core.fitting.specification import Fit, Latent, Noise, Specification
@@ -55,13 +55,11 @@ class ConstantNoise(Noise):
         parameters = optimum.parameters + specification.spent
         if specification.widen:
             fitted = parameters, specification.scale.parameters(denominator)
-            variance = variance * sweep_factor(
-                deviance, deviance.kriging.denominator, variance, specification.continuous
-            )
-            variance = (
-                variance
-                * parameter_factor(max(deviance.degrees - noise.replicates, 1), *fitted) ** specification.caution
-            )
+            sweep = sweep_factor(deviance, deviance.kriging.denominator, variance, specification.continuous)
+            factor = parameter_factor(max(deviance.degrees - noise.replicates, 1), *fitted) ** specification.caution
+            if noise.replicates and self.held is None and not noise.sets_variance:
+                factor = factor.maximum(roughness_factor(deviance))
+            variance = variance * sweep * factor
             level = level * parameter_factor(deviance.degrees, *fitted) ** specification.caution
         elif not noise.sets_variance:  # hetGP divides by all the runs, whatever the trend
             variance = deviance.squares / (deviance.regression.y.shape[-1] + noise.replicates)
