@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
 
 from benchmarks.common import benchmark, header, in_new_process, on_unit_cube, row, scores, timed
 from hrk_torch import HRK, OrdinaryKriging, problems
@@ -97,3 +98,18 @@ def exact_fits(settings):
         seconds = median(result[1] for result in results)
         errors = [rmse(model.predict(test).mean, truth) for model, _, test, truth in results]
         row(name, seconds, round(seconds / unit), geometric_mean(errors))
+
+
+@benchmark
+def two_threads(settings):
+    """HRK's exact fit to 2,000 piston runs, on one thread and on two in turn; medians over five designs."""
+    seconds = {1: [], 2: []}
+    for seed in settings.seeds(5):
+        X, Y, *_ = uniform_runs(on_unit_cube(problems.Piston()), 7, settings.pick(2000, 50), 2000, seed)
+        for threads, times in seconds.items():
+            torch.set_num_threads(threads)
+            with threadpool_limits(threads):
+                times.append(timed(lambda X, Y: HRK(X, Y).fit(), X, Y)[1])
+    torch.set_num_threads(settings.threads)
+    header("seconds on one thread", "on two", "ratio")
+    row(*map(median, seconds.values()), median(one / two for one, two in zip(*seconds.values(), strict=True)))

@@ -34,11 +34,11 @@ def fit_time(settings):
     header("n", "model", "designs", "seconds", "time / HRK's", "Cholesky factorisations", "RMSE")
     for fit in (peers.hrk, peers.botorch, peers.libkriging):  # the first call of each pays for imports
         fit(*sample(borehole, 8, 20, 0))
-    for n, designs in settings.pick({80: 9, 200: 9, 500: 5, 1000: 5}, {20: 1}).items():
+    for n, designs in settings.pick({100: 9, 500: 5, 1000: 5}, {20: 1}).items():
         matrix = torch.eye(n, dtype=torch.float64) + 1
         cholesky = timed(torch.linalg.cholesky, matrix, repeats=21)[1]
         fits = {"HRK": peers.hrk, "pylibkriging": peers.libkriging, "SingleTaskGP": peers.botorch, "SMT": peers.smt}
-        limits = {"SingleTaskGP": 3 if n <= 200 else 1, "SMT": 1 if n <= 80 else 0}  # they take minutes
+        limits = {"SingleTaskGP": 3 if n <= 100 else 1, "SMT": 1 if n <= 100 else 0}  # they take minutes
         results = {name: [] for name in fits if limits.get(name, designs)}
         for seed in range(designs):
             for name, outcomes in results.items():
