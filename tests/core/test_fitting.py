@@ -3,20 +3,23 @@ from dataclasses import FrozenInstanceError, replace
 
 import pytest
 import torch
+from scipy import optimize
 
+from hrk_torch import designs, problems
 from hrk_torch.core.fitting.deviance import Deviance
-from hrk_torch.core.fitting.regression import AbsoluteNoise, Regression, RelativeNoise, Roughness
+from hrk_torch.core.fitting.regression import AbsoluteNoise, DoubtedRoughness, Regression, RelativeNoise, Roughness
 from hrk_torch.core.fitting.search import NewtonSearch, Objective
 from hrk_torch.core.fitting.specification import Specification, condition, fit
+from hrk_torch.core.kernels import correlations
 from hrk_torch.core.kernels.additive import WithAdditive
-from hrk_torch.core.kernels.correlations import CORRELATIONS
+from hrk_torch.core.kernels.correlations import CORRELATIONS, Motion
 from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.noise.exact import NoNoise
 from hrk_torch.core.runs import Runs, group_runs
 from hrk_torch.core.scales.rational import FittedScale
 from hrk_torch.core.scales.rules import perron_weights, regularized_weights
 from hrk_torch.core.solvers.dense import Dense
-from hrk_torch.core.trends import linear
+from hrk_torch.core.trends import constant, linear
 from tests.helpers import close, design, normal, surface, tensor
 
 X = torch.stack([design(18, 3, seed) for seed in range(2)])
@@ -91,3 +94,36 @@ def test_the_gradient_holds_for_ridges_and_an_additive_part(family, monkeypatch)
     by_hand, automatic, differences = both_gradients(replace(PROBLEMS["perron"], X=X), family)
     close(by_hand, automatic, 1e-5)
     close(by_hand, differences, 1e-3)
+
+
+def test_a_nearly_idle_input_does_not_make_the_search_crawl(monkeypatch):
+    """Along the borehole's second input the plain average information is hundreds of times the true curvature."""
+    problem, sizes, evaluate = problems.Borehole(), [], Objective.evaluate
+    monkeypatch.setattr(Objective, "evaluate", lambda *args: sizes.append(args[1].y.shape[-1]) or evaluate(*args))
+    sites = designs.latin_hypercube(500, problem.bounds, seed=0)[None]
+    regression = Regression(sites, problem(sites), constant(sites), DoubtedRoughness(), perron_weights)
+    family = Family(CORRELATIONS["blend"], bend_limit=1.8)
+    found = NewtonSearch(family)(regression, None)
+    assert sizes.count(500) <= 25
+
+    objective = Objective(regression, family)
+
+    def loss(x):
+        value, derivatives = objective(torch.tensor(x)[None], objective.members)
+        return value.item(), derivatives()[0][0].numpy()
+
+    x, bounds = objective.encode(found.start)[0].numpy(), optimize.Bounds(objective.lower[0], objective.upper[0])
+    assert loss(x)[0] < optimize.minimize(loss, x, jac=True, bounds=bounds, options={"maxfun": 30}).fun + 25
+
+
+@pytest.mark.parametrize("most_kept", [0, 10**6])
+def test_slopes_equal_those_of_whole_matrices_when_worked_out_in_blocks(most_kept, monkeypatch):
+    monkeypatch.setattr(correlations, "MOST_KEPT", most_kept)
+    z, t, v, M = 3 + design(400, 2)[None], normal(1, 400, 1), normal(1, 400, seed=1), normal(1, 400, 400, seed=2)
+    kernel, shape, M = CORRELATIONS["blend"], tensor([[-1.0]]), M + M.mT
+    slopes = kernel.linearize(z, shape, Motion([1], t)).differentiate(M.clone(), v)
+    step = 1e-6 * torch.nn.functional.pad(t, (1, 0))
+    by_rows = (kernel(z + step, z, shape) - kernel(z - step, z, shape))[0] / 2e-6
+    close(slopes.sums[0, 2], (M * 2 * by_rows).sum(), 1e-5)
+    close(slopes.products[0, :, 2], (by_rows + by_rows.T) @ v[0], 1e-5)
+    close(slopes.halves[0, :, 2], by_rows @ v[0], 1e-5)

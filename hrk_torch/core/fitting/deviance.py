@@ -71,11 +71,25 @@ class Deviance:
         if noise.sets_variance:
             by_ratio = by_ratio + self.squares / self.variance - self.degrees
         diagonal(M).zero_()  # R's diagonal is constant
-        by_kernel, products = linearization.differentiate(M, alpha)
+        by_kernel, products, halves = linearization.differentiate(M, alpha)
+        information = self._information(self._whitened(products, halves))
+        return torch.cat([total(by_kernel), by_ratio[..., None]], -1), information
 
-        W = whiten(kriging.factor, torch.cat([products, (self.added * alpha)[..., None]], -1))
+    def _whitened(self, products: Tensor, halves: Tensor | None) -> Tensor:
+        """Return the columns `dK alpha`, whitened and free of the trend, and none more than twice as long as its half.
+
+        Moving the points changes both the rows and the columns of K, and under the prior the two halves are alike. The
+        likelihood's curvature follows the first. Where the runs are far smoother along an input than the kernel, the
+        second is up to a hundred times as long, and a search that trusted it would crawl.
+        """
+        kriging, total, k = self.kriging, self.regression.total, products.shape[-1]
+        columns = [products, (self.added * kriging.alpha)[..., None]]
+        W = whiten(kriging.factor, torch.cat(columns if halves is None else [*columns, halves], -1))
         W = W - kriging.trend_rows.mT @ (kriging.trend_rows @ W)
-        return torch.cat([total(by_kernel), by_ratio[..., None]], -1), self._information(W)
+        if halves is not None:
+            squares = total(W.square().sum(-2, keepdim=True)) + TINY
+            W[..., :k] *= (4 * squares[..., k + 1 :] / squares[..., :k]).clamp_max(1).sqrt()
+        return W[..., : k + 1]
 
     def _information(self, W: Tensor) -> Tensor:
         """Return the average information from the whitened columns `dK alpha`."""

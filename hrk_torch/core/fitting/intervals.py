@@ -14,6 +14,7 @@ from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import ROUNDING, add_diagonal, cholesky_or_nan, whiten_rows
 
 LEAST_LEVEL, MOST_LEVELS = 5, 5  # sites that make a level of a sweep, and levels of each input that are tried
+LEAST_SWEPT = 0.02  # of the sites, that the levels of an input must hold between them
 LEAST_GAIN = 0.25  # in the deviance of left-out sites, for which the variance is doubled
 SWEEP_FROM = 30.0  # times by which leaving out a level must raise the variance over leaving out one site
 DENSE_FROM = 0.005  # of the response's sd: the usual left-out error below which the lines are densely run
@@ -61,7 +62,7 @@ def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor, colu
     n, (values, order) = X.shape[-2], (X / input_range(X)[1][:, None]).sort(-2)
     is_swept = (values[:, LEAST_LEVEL - 1 :] - values[:, : max(n + 1 - LEAST_LEVEL, 0)] < 0.2 / n).any(-2)
     for i, j in is_swept.nonzero().tolist():  # among many sites, some are close by chance
-        is_swept[i, j] = bool(_levels(values[i, :, j].tolist(), order[i, :, j]))
+        is_swept[i, j] = sum(map(len, _levels(values[i, :, j].tolist(), order[i, :, j]))) >= LEAST_SWEPT * n
     if not is_swept.any():
         return factors
     added = deviance.added.expand_as(denominator) + deviance.jitter

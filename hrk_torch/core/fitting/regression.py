@@ -30,6 +30,7 @@ class Diagonal(ABC):
     sets_variance: ClassVar[bool] = False  # whether `nu^2` is `1 / g`, and not free
     other_starts: ClassVar[tuple[float, ...]] = ()  # ratios that a scan should try as well
     evidence: ClassVar[float | None] = None  # if given, g goes to its lower bound unless that costs more loss
+    site_tolerance: ClassVar[float] = 0.001  # the least gain for each site that is worth a step, where sites are many
 
     @abstractmethod
     def terms(self, ratio: Tensor, denominator: Tensor) -> tuple[Tensor, float]:
@@ -65,6 +66,7 @@ class Roughness(Diagonal):
 
     other_starts: ClassVar[tuple[float, ...]] = (1e-3,)
     cost: ClassVar[float] = 2.0  # of `log g`
+    site_tolerance: ClassVar[float] = 0.005  # what narrowing the intervals by a quarter of a percent would gain
 
     def penalty(self, log_ratio: Tensor) -> Penalty:
         return Penalty(self.cost * log_ratio, torch.full_like(log_ratio, self.cost), torch.zeros_like(log_ratio))

@@ -10,7 +10,7 @@ from torch import Tensor
 from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.regression import Regression
 from hrk_torch.core.kernels.blocks import Penalty
-from hrk_torch.core.kernels.correlations import Linearization
+from hrk_torch.core.kernels.correlations import Linearization, Slopes
 from hrk_torch.core.kernels.family import Coordinates, Family
 from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.numerics.batches import all_members
@@ -21,6 +21,7 @@ from hrk_torch.core.posterior.prior import Correlator
 
 SCAN = (3.0, 9.0, 1.0)  # isotropic starts, in units of the design's spacing
 SUBSET_FROM = 240  # with more sites than this, a fit to a third of them gives the start
+BEFORE_BENDS = 4.0  # times the tolerance, for a search whose optimum is only the start of the next
 RATIO_REACH = 3.0
 FLAT = 0.1  # the least curvature of a prior: a parameter known no better than to within 4 is not known
 
@@ -130,13 +131,13 @@ class Objective:
     @property
     def tolerance(self) -> float:
         """The least gain that is worth a step."""
-        n, d = self.regression.X.shape[-2:]
-        return max(self.regression.diagonal.tolerance(min(self.lower.shape[-1], d + 2)), 1e-3 * n)
+        (n, d), added = self.regression.X.shape[-2:], self.regression.diagonal
+        return max(added.tolerance(min(self.lower.shape[-1], d + 2)), added.site_tolerance * n)
 
-    def descend(self, x: Tensor, free: Tensor) -> Tensor:
-        """Minimise from x, in the entries that are `free`."""
+    def descend(self, x: Tensor, free: Tensor, looseness: float = 1.0) -> Tensor:
+        """Minimise from x, in the entries that are `free`, to a multiple of the tolerance."""
         lower, upper = (torch.where(free, bound, x) for bound in (self.lower, self.upper))
-        return minimize(self, x, lower, upper, self.tolerance, reach=self.reach)
+        return minimize(self, x, lower, upper, looseness * self.tolerance, reach=self.reach)
 
 
 @dataclass(frozen=True)
@@ -167,11 +168,11 @@ def _descend(regression: Regression, family: Family, start: Start | None) -> tup
     objective = Objective(regression, family if is_bent else plain)
     x = _factorable(objective, _scan(objective) if start is None else objective.encode(start))
     busy = ~objective.deviance(x).is_explained[:, None]
-    x = objective.descend(torch.where(busy, x, objective.isotropic(SCAN[0])), busy)
+    x = torch.where(busy, x, objective.isotropic(SCAN[0]))
     if family.bend_limit and not is_bent:
-        start, objective = objective.start(x), Objective(regression, family)
-        x = objective.descend(objective.encode(start), busy)
-    return objective, x, busy
+        start, objective = objective.start(objective.descend(x, busy, BEFORE_BENDS)), Objective(regression, family)
+        x = objective.encode(start)
+    return objective, objective.descend(x, busy), busy
 
 
 def _factorable(objective: Objective, x: Tensor) -> Tensor:
@@ -203,8 +204,8 @@ class RatioSearch:
         self.held = held
 
     def __call__(self, regression: Regression, start: Start | None) -> Optimum:
-        def no_derivatives(M: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-            return v[..., :0], M[..., :0]
+        def no_derivatives(M: Tensor, v: Tensor) -> Slopes:
+            return Slopes(v[..., :0], M[..., :0])
 
         def objective(x: Tensor, members: Tensor) -> Evaluation:
             deviance = Deviance(regression.select(members), R[members], x[:, 0])

@@ -36,7 +36,7 @@ def find_suspects(prior: Prior, sites: Sites) -> list[Suspect]:
     factor = cholesky_or_nan(add_diagonal(prior.kernel(sites.X, sites.X), added)).reshape(-1, n, n)
     X, y = sites.X.expand(*sites.y.shape, d).reshape(-1, n, d), sites.y.reshape(-1, n)
     kriging = Kriging(factor, torch.ones_like(y), prior.trend(X), y)
-    precision = torch.cholesky_inverse(factor).mT.baddbmm_(kriging.trend_duals, kriging.trend_duals.mT, alpha=-1)
+    precision = kriging.precision()
     errors = kriging.alpha / diagonal(precision)
 
     # Delete the worst site in turn. Its part in the misfit is its squared standardised error.

@@ -6,7 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hrk_torch.core.kernels.correlations import SMALLEST_EXPONENT, Blend, Correlation, Gaussian, Linearization, Motion
+from hrk_torch.core.kernels.correlations import (
+    SMALLEST_EXPONENT,
+    Blend,
+    Correlation,
+    Gaussian,
+    Linearization,
+    Motion,
+    Slopes,
+)
 from hrk_torch.core.kernels.spectra import Dice, Waves
 
 BLOCK = 2**18  # numbers in the matrices of the inputs that are worked on together
@@ -42,7 +50,7 @@ class WithAdditive(Correlation):
         (z, alone), share, d = points.chunk(2, -1), shape[..., 1:, None].sigmoid(), points.shape[-1] // 2
         joint, additive = self.joint.linearize(z, shape[..., :1]), _additive(alone, alone)
 
-        def differentiate(M: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        def differentiate(M: Tensor, v: Tensor) -> Slopes:
             def along(dR: Tensor) -> Tensor:  # the sums, and below them the products, for `batch x k x n x n` slopes
                 return torch.cat(
                     [dR.flatten(-2) @ M.flatten(-2)[..., None], (dR @ v[..., None, :, None])[..., 0]], -1
@@ -50,10 +58,10 @@ class WithAdditive(Correlation):
 
             by_input = torch.cat([along(squares.mul_(terms)) for squares, terms in _terms(alone, alone)], -1)
             by_share = along((joint.matrix - additive)[..., None, :, :]) * share * (1 - share)
-            sums, products = joint.differentiate(M, v)
+            sums, products, _ = joint.differentiate(M, v)
             own = torch.cat([sums[..., None, :], products], -2) * share
             every = torch.cat([own[..., :d], by_input * (1 - share) / d, own[..., d:], by_share], -1)
-            return every[..., 0, :], every[..., 1:, :]
+            return Slopes(every[..., 0, :], every[..., 1:, :])
 
         return Linearization(torch.lerp(additive, joint.matrix, share), differentiate)
 

@@ -6,7 +6,7 @@ of further parameters: the logit of the blend's Matern share, and nothing for th
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from hrk_torch.core.numerics.linalg import TINY, matvec
 SMALLEST_EXPONENT = -150.0
 NEAR = 1e-8  # points closer than this count as coincident
 BLOCK = 2**16  # correlations that are worked on together
+MOST_KEPT = 2**20  # correlations whose parts are kept for their derivatives, and not worked out again
 
 
 def _decay(exponent: Tensor) -> Tensor:
@@ -38,15 +39,22 @@ class Motion(NamedTuple):
     tangents: Tensor  # `batch x n x k`
 
 
+class Slopes(NamedTuple):
+    """What the likelihood needs of the k derivatives dR, given a symmetric matrix M and a vector v."""
+
+    sums: Tensor  # `batch x k` values of `sum(M * dR)`
+    products: Tensor  # `batch x n x k` values of `dR @ v`
+    halves: Tensor | None = None  # where there is a `Motion`: the part of those that comes from moving each row's point
+
+
 class Linearization(NamedTuple):
     """A correlation matrix R, with its derivatives in the log lengthscales, along any `Motion`, and in the shape.
 
-    `differentiate(M, v)` returns `sum(M * dR)` for a symmetric M (`batch x k`) and `dR @ v`
-    (`batch x n x k`). It may overwrite M.
+    `differentiate(M, v)` may overwrite M.
     """
 
     matrix: Tensor
-    differentiate: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+    differentiate: Callable[[Tensor, Tensor], Slopes]
 
 
 class Correlation(ABC):
@@ -96,15 +104,17 @@ class Radial(Correlation):
         if is_differentiated(first, second):
             return self.of_squares(squared_distance(first, second), shape)
         blocks = _blocks(first, second)
-        if len(blocks) == 1:
-            return self.profile(distance(first, second), shape).value
-        return torch.cat([self.profile(distance(first[..., rows, :], second), shape).value for rows in blocks], -2)
+        return _joined([self.profile(distance(first[..., rows, :], second), shape).value for rows in blocks])
 
     def linearize(self, points: Tensor, shape: Tensor, motion: Motion | None = None) -> Linearization:
         blocks = _blocks(points, points)
-        whole = self.profile(distance(points, points), shape) if len(blocks) == 1 else None
 
-        def differentiate(M: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        def profile_of(rows: slice) -> Profile:
+            return self.profile(distance(points[..., rows, :], points), shape)
+
+        kept = [*map(profile_of, blocks)] if points[..., 0].numel() * points.shape[-2] <= MOST_KEPT else None
+
+        def differentiate(M: Tensor, v: Tensor) -> Slopes:
             # Moving one input's z by t gives dR = -slope * (z_i - z_j) * (t_i - t_j), and a log lengthscale
             # has t = -z. Expanding the product avoids an n x n x d tensor.
             z, v, d = points - points.mean(-2, keepdim=True), v[..., None], points.shape[-1]
@@ -115,20 +125,25 @@ class Radial(Correlation):
             zt, k = z * t, t.shape[-1]
             factors = torch.cat([v, t * v, zt * v], -1)
 
-            def along(rows: slice) -> tuple[Tensor, ...]:
-                profile, m = whole or self.profile(distance(points[..., rows, :], points), shape), M[..., rows, :]
+            def along(rows: slice, profile: Profile) -> tuple[Tensor, ...]:
+                m = M[..., rows, :]
                 by_shape = [part for dR in profile.by_shape() for part in (dR @ v, dR.mul_(m).sum(-1, keepdim=True))]
                 slope = profile.slope()
                 return slope @ factors, m.mul_(slope).sum(-1, keepdim=True), m @ t, *by_shape
 
-            parts = along(blocks[0]) if whole else (torch.cat(p, -2) for p in zip(*map(along, blocks), strict=True))
-            sloped, totals, Mt, *by_shape = parts
+            parts = zip(*map(along, blocks, kept or map(profile_of, blocks)), strict=True)
+            sloped, totals, Mt, *by_shape = map(_joined, parts)
             Sv, Stv, Sztv = sloped.tensor_split([1, 1 + k], -1)
-            products = zt * Sv - z * Stv - t * (Stv if motion is None else Stv[..., columns]) + Sztv
+            halves = zt * Sv - t * (Stv if motion is None else Stv[..., columns])
+            products = torch.cat([halves - z * Stv + Sztv, *by_shape[::2]], -1)
             sums = torch.cat([2 * (zt * totals - z * Mt), *by_shape[1::2]], -1).sum(-2)
-            return sums, torch.cat([products, *by_shape[::2]], -1)
+            return Slopes(sums, products, None if motion is None else torch.cat([halves, products[..., k:]], -1))
 
-        return Linearization(whole.value if whole else self(points, points, shape), differentiate)
+        return Linearization(_joined([profile.value for profile in kept or map(profile_of, blocks)]), differentiate)
+
+
+def _joined(blocks: Sequence[Tensor]) -> Tensor:
+    return blocks[0] if len(blocks) == 1 else torch.cat(list(blocks), -2)
 
 
 def _blocks(first: Tensor, second: Tensor) -> list[slice]:
@@ -252,7 +267,7 @@ class Product(Correlation):
         assert motion is None
         matrix = self(points, points, shape)
 
-        def differentiate(M: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        def differentiate(M: Tensor, v: Tensor) -> Slopes:
             sums, products = [], []
             for z in points.unbind(-1):
                 gap = _gap(z, z).abs_()
@@ -260,7 +275,7 @@ class Product(Correlation):
                 dR = profile.slope().div_(profile.value).mul_(gap.square_()).mul_(matrix)
                 products.append(matvec(dR, v))
                 sums.append(dR.mul_(M).sum((-2, -1)))
-            return torch.stack(sums, -1), torch.stack(products, -1)
+            return Slopes(torch.stack(sums, -1), torch.stack(products, -1))
 
         return Linearization(matrix, differentiate)
 

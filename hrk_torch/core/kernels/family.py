@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.kernels.blocks import Bends, Block, Lengthscales, Penalty, Ridges, Shares
-from hrk_torch.core.kernels.correlations import Correlation, Linearization, Motion
+from hrk_torch.core.kernels.correlations import Correlation, Linearization, Motion, Slopes
 from hrk_torch.core.kernels.kernel import Stationary
 
 
@@ -85,8 +85,8 @@ class Coordinates:
             lengths = t[..., :d] if self.family.tied_to is None else t[..., :d].sum(-1, keepdim=True)
             return torch.cat([lengths, t[..., d + self.family.ridges :]], -1)
 
-        def differentiate(M: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-            sums, products = full.differentiate(M, v)
-            return own(sums), own(products)
+        def differentiate(M: Tensor, v: Tensor) -> Slopes:
+            sums, products, halves = full.differentiate(M, v)
+            return Slopes(own(sums), own(products), None if halves is None else own(halves))
 
         return Linearization(full.matrix, differentiate)

@@ -94,8 +94,12 @@ class Kriging:
         """The `batch x n x p` matrix H for which `K^-1 - H H'` annihilates the trend."""
         return self._solved[..., 1:]
 
+    def precision(self) -> Tensor:
+        """Return `K^-1 - H H'`, for a flat batch."""
+        return torch.cholesky_inverse(self.factor).mT.baddbmm_(self.trend_duals, self.trend_duals.mT, alpha=-1)
+
     def precision_diagonal(self) -> Tensor:
-        """Return the diagonal of `K^-1 - H H'`."""
+        """Return the diagonal of that matrix, for any batch."""
         return (diagonal(torch.cholesky_inverse(self.factor)) - self.trend_duals.square().sum(-1)).clamp_min(TINY)
 
     def predict(self, explained: Tensor, scale: Tensor, basis: Tensor) -> Parts:
