@@ -234,3 +234,12 @@ def test_the_logarithm_is_among_the_warps():
     log = map_tensors(lambda tensor: tensor[21], candidate_warps(y))
     close(log.forward(y)[0], stats.zscore(y.log().numpy(), axis=1))
     assert math.isclose(float(log.power), 0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_scale_whose_pole_the_predictions_would_pass_is_not_chosen(seed):
+    """The reciprocal is the likeliest scale of these runs, but a normal law on it reaches below zero."""
+    X = design(120, 2, seed)
+    y = 1 / (0.6 + 0.4 * X[:, 0] + 0.3 * normal(120, seed=seed)).clamp_min(0.01)
+    y[X[:, 0].argmin()] = 100
+    assert hrk.Emulator(X, y).fit().predict(design(200, 2, 9)).mean.mean() < 1.5 * y.mean()
