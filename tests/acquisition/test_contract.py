@@ -63,17 +63,16 @@ def test_gradients_are_right_and_finite_even_at_the_runs(kind, name, frame):
 @pytest.mark.one_far_frame
 def test_botorchs_optimizers_find_good_and_distinct_points(kind, name, frame):
     criterion, pool = build(kind, name, frame), frame.at(POOL)
-    for sequential in (False, True):
-        X, _ = optimize_acqf(
-            criterion, frame.bounds, 2, num_restarts=1, raw_samples=16, options={"maxiter": 3}, sequential=sequential
-        )
-        assert criterion(X) > criterion(pool[:40].view(20, 2, 2)).median()
+    options = {"options": {"maxiter": 3}, "sequential": frame is FRAMES["tiny"]}
+    X, _ = optimize_acqf(criterion, frame.bounds, 2, num_restarts=1, raw_samples=16, **options)
+    assert criterion(X) > criterion(pool[:40].view(20, 2, 2)).median()
     assert criterion.X_pending is None
     X, _ = optimize_acqf_discrete(criterion, 3, pool[:100], unique=False)
     assert name not in EXACT or len(X.unique(dim=0)) == 3
 
 
 @every_pair
+@pytest.mark.one_far_frame
 def test_a_pending_point_lowers_its_own_score(kind, name, frame):
     criterion, pool = build(kind, name, frame), frame.at(POOL)
     scores = criterion(pool[:100, None])

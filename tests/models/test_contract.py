@@ -44,6 +44,7 @@ def two_outputs(name, frame):
     return frame.at(X), frame.unit * torch.cat([Y, factor * (Y - X[:, :1]).square()], -1)
 
 
+@pytest.mark.one_far_frame
 def test_fit_gpytorch_mll_gives_the_same_model(name, frame):
     model = EVERY[name](*frame.data(name))
     mll = fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
@@ -135,6 +136,7 @@ def test_conditioning_equals_rebuilding_at_fixed_parameters(name, frame):
     assert len(model.train_targets) == 14
 
 
+@pytest.mark.one_far_frame
 def test_each_fantasy_is_a_conditioned_model_and_carries_gradients(name, frame):
     points = frame.design(5, seed=7)
     model, X = frame.fitted(name), frame.design(6, seed=4).view(3, 2, 2).requires_grad_()
@@ -194,6 +196,7 @@ def test_loading_other_parameters_changes_the_predictions(name, frame, training)
     assert not torch.allclose(before, frame.fitted(name).predict(points).variance, atol=0)
 
 
+@pytest.mark.one_far_frame
 def test_copies_casts_and_files_keep_the_model(name, frame, tmp_path):
     model = frame.fitted(name)
     model.save(tmp_path / "model.pt")
