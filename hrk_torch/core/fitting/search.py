@@ -21,7 +21,7 @@ from hrk_torch.core.posterior.prior import Correlator
 
 SCAN = (3.0, 9.0, 1.0)  # isotropic starts, in units of the design's spacing
 SUBSET_FROM = 240  # with more sites than this, a fit to a third of them gives the start
-BEFORE_BENDS = 4.0  # times the tolerance, for a search whose optimum is only the start of the next
+LOOSE = 4.0  # times the tolerance: the least gain that is worth a step of a rough search, or a whole new one
 RATIO_REACH = 3.0
 FLAT = 0.1  # the least curvature of a prior: a parameter known no better than to within 4 is not known
 
@@ -152,7 +152,10 @@ class NewtonSearch:
         if (evidence := regression.diagonal.evidence) is None:
             return objective.optimum(x)
         loss, is_kernel = objective(x, objective.members).loss, all_members(x[0]) < x.shape[-1] - 1
-        exact = objective.descend(torch.where(is_kernel, x, objective.lower), busy & is_kernel)
+        exact = torch.where(is_kernel, x, objective.lower)
+        cost = objective(exact, objective.members).loss - loss
+        matters = (cost >= evidence) | (cost < -LOOSE * objective.tolerance)  # else the kernel suits the least g too
+        exact = objective.descend(exact, busy & matters[:, None] & is_kernel)
         x = torch.where(~busy | (objective(exact, objective.members).loss < loss + evidence)[:, None], exact, x)
         return objective.optimum(x)._replace(smoothest=objective.start(exact))
 
@@ -170,7 +173,7 @@ def _descend(regression: Regression, family: Family, start: Start | None) -> tup
     busy = ~objective.deviance(x).is_explained[:, None]
     x = torch.where(busy, x, objective.isotropic(SCAN[0]))
     if family.bend_limit and not is_bent:
-        start, objective = objective.start(objective.descend(x, busy, BEFORE_BENDS)), Objective(regression, family)
+        start, objective = objective.start(objective.descend(x, busy, LOOSE)), Objective(regression, family)
         x = objective.encode(start)
     return objective, objective.descend(x, busy), busy
 
