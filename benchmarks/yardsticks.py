@@ -77,13 +77,13 @@ def split(frame, seed, runs):
     return frame.iloc[order[:runs]], frame.iloc[order[runs : runs + 1000]]
 
 
-def real_cases(settings):
+def real_cases(settings, first_seed=0):
     """Yield the first and the last output of each table with continuous inputs, at ten runs an input."""
     for name, entry in list(TABLES.items())[: settings.pick(None, 1)]:
         if f"{name}/{entry['outputs'][0]}/0" in SIMULATORS["release"]:
             frame, inputs = read_table(settings.data, name), entry["inputs"]
             for output in entry["outputs"]:
-                for seed in settings.seeds(3):
+                for seed in (first_seed + k for k in settings.seeds(3)):
                     parts = split(frame, seed, min(max(10 * len(inputs), 50), 200, int(0.6 * len(frame))))
                     yield f"{name}/{output}/{seed}", [p[c].to_numpy(float) for p in parts for c in (inputs, output)]
 
@@ -97,12 +97,14 @@ def crps_and_coverage(prediction, y):
 
 
 def summary(results):
-    """Return the CRPS over release 0.1.0's, overall and at worst, and the coverage, overall and at worst."""
+    """Return the CRPS over release 0.1.0's and the coverage: overall, on the worst output and on the worst split."""
     rows = [
         (key.rsplit("/", 1)[0], np.log(got[0] / SIMULATORS["release"][key][0]), got[1]) for key, got in results.items()
     ]
-    means = pd.DataFrame(rows, columns=["output", "ratio", "coverage"]).groupby("output").mean()
-    return np.exp(means.ratio.mean()), np.exp(means.ratio.max()), means.coverage.mean(), means.coverage.min()
+    splits = pd.DataFrame(rows, columns=["output", "ratio", "coverage"])
+    means = splits.groupby("output").mean()
+    ratios = np.exp([means.ratio.mean(), means.ratio.max(), splits.ratio.max()])
+    return *ratios, means.coverage.mean(), means.coverage.min(), splits.coverage.min()
 
 
 def has_tables(settings):
@@ -112,23 +114,28 @@ def has_tables(settings):
     return True
 
 
+def score_models(models, cases):
+    header("model", "CRPS ratio", "worst output", "worst split", "95% coverage", "worst output", "worst split")
+    for model in models:
+        results = {key: crps_and_coverage(model(X, y).fit().predict(new), truth) for key, (X, y, new, truth) in cases}
+        row(model.__name__, *summary(results))
+
+
 @benchmark
 def simulators(settings):
     """32 outputs of real simulators, in their own units: CRPS relative to release 0.1.0's HRK, and coverage."""
-    if not has_tables(settings):
-        return
-    cases = dict(real_cases(settings))
-    header("model", "CRPS ratio", "its worst", "95% coverage", "its worst", "seconds to fit")
-    for model in (Emulator, HRK, OrdinaryKriging, HomGP):
-        results, seconds = {}, 0.0
-        for key, (X, y, test, truth) in cases.items():
-            start = time.process_time()
-            fitted = model(X, y).fit()
-            seconds += time.process_time() - start
-            results[key] = crps_and_coverage(fitted.predict(test), truth)
-        row(model.__name__, *summary(results), seconds)
-    for peer, results in SIMULATORS.items():
-        row(f"recorded: {peer}", *summary(results), "")
+    if has_tables(settings):
+        cases = dict(real_cases(settings))
+        score_models((Emulator, HRK, OrdinaryKriging, HomGP), cases.items())
+        for peer, results in SIMULATORS.items():
+            row(f"recorded: {peer}", *summary({key: results[key] for key in results.keys() & cases}))
+
+
+@benchmark
+def further_splits(settings):
+    """The same outputs, on three splits that played no part in choosing the defaults."""
+    if has_tables(settings):
+        score_models((Emulator, HRK), list(real_cases(settings, first_seed=9)))
 
 
 @benchmark
