@@ -13,7 +13,7 @@ from gpytorch.kernels import MaternKernel
 import hrk_torch as hrk
 from hrk_torch.analysis import coverage, rmse
 from hrk_torch.core.noise import known
-from hrk_torch.core.numerics.neighbors import earlier_neighbors
+from hrk_torch.core.numerics.neighbors import earlier_neighbors, weighted_sums
 from hrk_torch.core.solvers.local import LocalLimitProcess, LocalProcess
 from hrk_torch.emulator import model as emulator
 from hrk_torch.emulator import selection
@@ -167,3 +167,15 @@ def test_an_emulator_of_many_runs_uses_neighbours(monkeypatch, tmp_path):
     assert rmse(model.predict(points).mean, smooth(points)) < 1e-3 * FRAME.unit
     model.save(tmp_path / "many.model")
     same_predictions(hrk.load(tmp_path / "many.model"), model, points, 0)
+
+
+@pytest.mark.parametrize(
+    ("of_rows", "of_points"),
+    [((), ()), ((5,), ()), ((5, 2), (1, 2)), ((5, 2), (5, 2)), ((4, 5, 2), (2,)), ((2,), (3, 2))],
+)
+def test_sums_over_neighbours_equal_products_with_whole_matrices(of_rows, of_points, monkeypatch):
+    monkeypatch.setattr("hrk_torch.core.numerics.neighbors.CHUNK", 40)
+    rows, weights = normal(*of_rows, 9, 3), normal(7, *of_points, 4, seed=1)
+    indices = normal(7, *of_points, 9, seed=2).argsort(-1)[..., :4]
+    whole = weights.new_zeros(7, *of_points, 9).scatter(-1, indices, weights).movedim(0, -2)
+    close(weighted_sums(rows, indices, weights), whole @ rows)

@@ -8,6 +8,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from hrk_torch.core.numerics.batches import CHUNK
 from hrk_torch.core.numerics.geometry import scattered_order
 
 
@@ -36,6 +37,19 @@ def gather(rows: Tensor, indices: Tensor) -> Tensor:
     batch, n = rows.shape[:-2], rows.shape[-2]
     offsets = n * torch.arange(batch.numel(), device=rows.device).view(*batch, 1)
     return rows.reshape(batch.numel() * n, rows.shape[-1])[indices + offsets]
+
+
+def weighted_sums(rows: Tensor, indices: Tensor, weights: Tensor) -> Tensor:
+    """Return `batch x q x c` sums of the `batch x n x c` rows, given `q x batch x k` indices and weights."""
+    extra = [1] * (rows.dim() - indices.dim())
+    indices, weights = (t.view(len(t), *extra, *t.shape[1:]) for t in (indices, weights))
+    if rows.dim() == indices.dim() > 2 and indices.shape[1] == weights.shape[1] == 1 < len(rows):
+        # Paths and fantasies share their neighbours. Side by side in memory, they are gathered many times faster.
+        sums = weighted_sums(rows.movedim(0, -1).flatten(-2).contiguous(), indices[:, 0], weights[:, 0])
+        return sums.unflatten(-1, (-1, len(rows))).movedim(-1, 0)
+    size = max(CHUNK // max(weights.shape[1:].numel() * rows.shape[-1], 1), 1)
+    parts = zip(weights[..., None, :].split(size), indices.split(size), strict=True)
+    return torch.cat([shares @ gather(rows, own) for shares, own in parts])[..., 0, :].movedim(0, -2)
 
 
 def coarse_to_fine(X: Tensor) -> Tensor:

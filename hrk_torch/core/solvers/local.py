@@ -20,7 +20,7 @@ from hrk_torch.core.numerics.linalg import (
     whiten,
     whiten_rows,
 )
-from hrk_torch.core.numerics.neighbors import Trees, coarse_to_fine, earlier_neighbors, gather
+from hrk_torch.core.numerics.neighbors import Trees, coarse_to_fine, earlier_neighbors, gather, weighted_sums
 from hrk_torch.core.posterior.paths import Paths, matheron
 from hrk_torch.core.posterior.prior import PointFunction, Prior
 from hrk_torch.core.posterior.process import Process, Projection
@@ -122,16 +122,10 @@ class LocalProcess(Process):
 
     def _predict(self, X: Tensor, indices: Tensor, weights: Tensor, explained: Tensor) -> Projection:
         """Finish a prediction at `batch x q x d` points, from what `_weigh` gave."""
-
-        def weighted(rows: Tensor) -> Tensor:
-            extra = [1] * (rows.dim() - indices.dim())  # the fantasies of y share their neighbours
-            own, shares = (t.view(len(t), *extra, *t.shape[1:]) for t in (indices, weights))
-            return (shares[..., None] * gather(rows, own)).sum(-2).movedim(0, -2)
-
         scale, (trend, white) = 1 / self.prior.denominator_at(X), self._trend(X)
-        seen = scale[..., None] * weighted(self.rows.columns)
+        seen = scale[..., None] * weighted_sums(self.rows.columns, indices, weights)
         gain, explained = torch.ones_like(seen[..., -1]) * self._gain(seen[..., -1]), explained.movedim(0, -1)
-        mean = trend + gain * scale * weighted(self.rows.departure)[..., 0]
+        mean = trend + gain * scale * weighted_sums(self.rows.departure, indices, weights)[..., 0]
         uncertainty = white - gain[..., None] * seen[..., :-1]
         unexplained = (1 - explained).clamp_min(ROUNDING) + explained * (gain - 1).square()
         variance = self._variance * (scale.square() * unexplained + uncertainty.square().sum(-1))
