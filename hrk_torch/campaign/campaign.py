@@ -1,6 +1,7 @@
 """The state of a sequential experiment."""
 
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack
@@ -20,7 +21,7 @@ from hrk_torch.analysis.scores import left_out_sites, rmse
 from hrk_torch.campaign.aim import Aim, Limits
 from hrk_torch.campaign.ledger import ENDED, Entry, History, Ledger
 from hrk_torch.campaign.modeller import Modeller, plain_model
-from hrk_torch.campaign.policy import Policy
+from hrk_torch.campaign.policy import Policy, SpaceUsedUp
 from hrk_torch.campaign.results import SPACE_FORM, Result, read_told, warn_of_identical_replicates, with_result
 from hrk_torch.campaign.risk import Risk
 from hrk_torch.campaign.runner import Driver, Function, InProcess, Simulator
@@ -301,7 +302,11 @@ class Campaign:
                 names = self.output_names if self._aim.serves_all(self.output_names) else [None]
                 if all(_left_out_error(self._model_of(name)) <= target for name in names):
                     return None
-            return self._propose(1)[0]
+            try:
+                return self._propose(1)[0]
+            except SpaceUsedUp as error:
+                warnings.warn(f"The campaign stops short of its budget. {error}", stacklevel=2)
+                return None
 
         def record(run: Entry, result: Result) -> None:
             run = with_result(run, result)

@@ -38,6 +38,10 @@ MAX_NODES = 1024  # of a pool's points, over which IMSPE averages
 UNSEEN, FAINT, FILL_EVERY = 0.5, 5.0, 3
 
 
+class SpaceUsedUp(ValueError):
+    """Every point of a space of whole numbers and categories has been run, and a repeat would tell nothing."""
+
+
 @dataclass(frozen=True)
 class Policy:
     """A campaign's settings, and the choices that follow from them and the history alone."""
@@ -55,13 +59,24 @@ class Policy:
         """Return the `1 x d` next run."""
         has_own_parts = self.modeller.is_own or self.acquisition is not None
         with seeded(self.modeller.ledger.seed, step, has_own_parts) as rng:
-            if not len(history.X):
-                return self._fill_space(history, rng)
-            names = self.aim.needed(list(history.outputs), step)
-            useful, least = history.needing(names), max(min(self.n_initial, len(self.space.inputs) + 1), 2)
-            if len(history.started) < self.n_initial or len(useful.X) < least:
-                return self._fill_space(history, rng)
-            return self._choose({name: self.modeller.for_proposal(history, name) for name in names}, useful, rng)
+            x = self._preferred(history, step, rng)
+            if self._is_wasted(x, history):  # a search that is allowed no point takes any
+                x = self._fill_space(history, rng)
+        if self._is_wasted(x, history):
+            raise SpaceUsedUp("Every point of the space has been tried. Widen it, or pass noisy=True to repeat runs.")
+        return x
+
+    def _preferred(self, history: History, step: int, rng: np.random.Generator) -> Tensor:
+        if not len(history.X):
+            return self._fill_space(history, rng)
+        names = self.aim.needed(list(history.outputs), step)
+        useful, least = history.needing(names), max(min(self.n_initial, len(self.space.inputs) + 1), 2)
+        if len(history.started) < self.n_initial or len(useful.X) < least:
+            return self._fill_space(history, rng)
+        return self._choose({name: self.modeller.for_proposal(history, name) for name in names}, useful, rng)
+
+    def _is_wasted(self, x: Tensor, history: History) -> bool:
+        return not self.noisy and bool((x == history.started).all(-1).any())
 
     def best(self, history: History, model_of: Callable[[str], Model]) -> tuple[Tensor, float] | None:
         """Return the best feasible run and its response. With noise, the models' medians stand for the outputs."""

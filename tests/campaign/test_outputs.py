@@ -181,3 +181,18 @@ def test_a_mistyped_output_stops_the_campaign_and_keeps_the_results():
     with pytest.raises(RuntimeError, match=r"no output 'gian' in the simulator's result, \{'gain'"):
         campaign.run(circuit, 50, progress=False, patience=4)
     assert len(campaign.X) == 4
+
+
+@pytest.mark.parametrize("goal", ["emulate", "maximize"])
+def test_a_small_discrete_space_is_run_once_over_even_where_it_fails(goal):
+    def simulator(run):
+        return math.nan if run["fins"] < 5 else run["fins"] + (run["alloy"] == "b")
+
+    space = {"fins": hrk.Integer(2, 7), "alloy": hrk.Categorical(["a", "b"])}
+    campaign = hrk.Campaign(space, goal=goal, n_initial=8, seed=0)
+    with pytest.warns(UserWarning, match="stops short of its budget"):
+        frame = campaign.run(simulator, 20, workers=2, progress=False).to_frame()
+    assert len(frame) == len(frame.drop_duplicates(["fins", "alloy"])) == 12
+    with pytest.raises(ValueError, match="Every point of the space has been tried"):
+        campaign.ask()
+    assert len(hrk.Campaign(space, noisy=True, seed=0).ask(14)) == 14
