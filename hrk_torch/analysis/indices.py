@@ -14,6 +14,7 @@ from hrk_torch.analysis.sampling import (
     SCRAMBLES,
     Estimate,
     Variations,
+    affordable,
     estimate,
     output_labels,
     over_scrambles,
@@ -128,17 +129,16 @@ def sensitivity(
             the logarithm where the model takes one.
         level: The probability of the intervals.
         samples: About how many points to evaluate. More narrow the intervals, until the model's own doubt is left.
-            The default is 50,000, or more for many inputs and fewer for many outputs.
+            The default is 50,000, or more for many inputs and fewer for many outputs or many neighbours.
         seed: The same seed gives the same result.
     """
     check_level(level)
     variations, rng = Variations.of(model, inputs), np.random.default_rng(seed)
     sets = len(variations.inputs) + 2
-    samples = (
-        min(max(50_000, 1024 * sets), 4 * MOST_NUMBERS // (FEWEST_PATHS * model.num_outputs))
-        if samples is None
-        else samples
-    )
+    if samples is None:
+        samples = min(
+            affordable(model, max(50_000, 1024 * sets)), 4 * MOST_NUMBERS // (FEWEST_PATHS * model.num_outputs)
+        )
     check_count(samples, "samples")
     n = 2 ** max(round(np.log2(samples / SCRAMBLES / sets)), 5)
     paths = model.sample_paths(path_count(model, SCRAMBLES * n * sets // 4), seed)

@@ -13,6 +13,7 @@ import jinja2
 from hrk_torch.analysis import plots
 from hrk_torch.analysis.canvas import Subject, new_figure
 from hrk_torch.analysis.indices import sensitivity
+from hrk_torch.analysis.sampling import affordable
 from hrk_torch.analysis.scores import left_out_sites
 from hrk_torch.analysis.verdict import judge
 from hrk_torch.emulator.summary import MOST_OUTPUTS, count
@@ -31,7 +32,10 @@ def _section(subject: Subject) -> dict[str, Any]:
     model, d = subject.model, len(subject.space.inputs)
     if len(model.dataset.groups.first) < 3:
         raise ValueError("A report needs runs at 3 or more distinct inputs. Add some.")
-    left_out, indices = left_out_sites(model), sensitivity(model, samples=max(20_000, 1024 * (d + 2)))
+    left_out, indices = (
+        left_out_sites(model),
+        sensitivity(model, samples=affordable(model, max(20_000, 1024 * (d + 2)))),
+    )
     pair = sorted(indices.ranked()[:2])
     return {
         "output": subject.output,

@@ -20,6 +20,7 @@ from hrk_torch.models.surrogate import Surrogate
 SCRAMBLES = 8  # of the Sobol points. Their scatter gives the error of averaging over points
 FEWEST_PATHS, MOST_PATHS = 40, 200
 MOST_NUMBERS = 2**25  # that are held at once
+FREE_NEIGHBORS = 200  # of a point, over all a model's parts. With more, fewer points are evaluated
 GAPS, MOST_SLACK = 5.0, 0.15  # runs leave this many of their mean gaps at an end, or at most this share of their range
 NOTED = 0.005  # the chance of being beyond that, which gets a warning
 
@@ -60,6 +61,11 @@ def path_count(model: Surrogate, points: int) -> int:
     """Return how many paths to draw, if their values at some points, and at the sites, are to be held at once."""
     size = model.num_outputs * max(points, len(model.dataset.groups.first))
     return min(max(MOST_NUMBERS // size, FEWEST_PATHS), MOST_PATHS)
+
+
+def affordable(model: Surrogate, points: int) -> int:
+    """Return a number of points, or fewer if each needs large factorisations of its own."""
+    return points if model.is_solved_exactly else min(points, points * FREE_NEIGHBORS // model.process().width)
 
 
 def output_labels(model: Surrogate) -> list[str]:

@@ -10,6 +10,7 @@ from scipy import stats
 
 import hrk_torch as hrk
 from hrk_torch.analysis import propagate, sensitivity
+from hrk_torch.analysis.sampling import affordable
 from tests.helpers import FRAMES, box, close, design, line, normal, tensor
 
 SPACE = {"T": (800, 1500), "p": hrk.Real(1e4, 1e7, log=True), "fuel": hrk.Categorical(["H2", "CH4", "NH3"])}
@@ -125,3 +126,11 @@ def test_no_tensor_lands_on_the_default_device():
         found = sensitivity(model, [stats.uniform(0.1, 0.8)] * 2, samples=9)
         results = found.total, found.main_effect("x1")[1].value, propagate(model, samples=99).exceedance(1.0).value
     assert all(result.isfinite().all() for result in results)
+
+
+def test_a_model_with_neighbours_has_the_indices_of_a_sum_from_fewer_points():
+    X = design(60)
+    model = hrk.HRK(X, 2 * X[:, 0] + X[:, 1], neighbors=20).fit()
+    holds([end[:, 0] for end in sensitivity(model, box(2), **FEW).total_interval], [0.8, 0.2], 0.005)
+    assert affordable(model, 9000) == 9000
+    assert affordable(hrk.HRK(design(500), normal(500), neighbors=400), 9000) == 4500
