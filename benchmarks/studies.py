@@ -82,12 +82,12 @@ def axs_best(space, simulator, goal, output, limits, budget, seed):
 
 @benchmark
 def constraints(settings):
-    """The best feasible value in 50 runs, for Campaign and Ax at their defaults; medians over five seeds."""
+    """The best feasible value in 50 runs, for Campaign and Ax at their defaults; medians over seeds."""
     header("case", "goal", "Campaign", "its range", "Ax", "its range")
     with tempfile.TemporaryDirectory() as folder:
         for name, case in constrained_cases(folder).items():
-            budget = settings.pick(50, 3)
-            values = ([best(*case, budget, seed) for seed in settings.seeds(5)] for best in (our_best, axs_best))
+            budget, seeds = settings.pick(50, 3), settings.seeds(10 if name == "amplifier" else 5)  # it scatters most
+            values = ([best(*case, budget, seed) for seed in seeds] for best in (our_best, axs_best))
             cells = ((f"{median(own):.5g}", f"{min(own):.5g} to {max(own):.5g}") for own in values)
             row(name, case[2], *(cell for pair in cells for cell in pair))
 

@@ -21,6 +21,7 @@ from hrk_torch.acquisition.maximize import Allowed, maximize
 from hrk_torch.campaign.aim import Aim
 from hrk_torch.campaign.ledger import History
 from hrk_torch.campaign.modeller import Modeller, seeded
+from hrk_torch.campaign.region import region_about
 from hrk_torch.campaign.risk import Risk
 from hrk_torch.core.numerics.geometry import distance
 from hrk_torch.designs import maxpro, twin
@@ -36,6 +37,7 @@ MAX_NODES = 1024  # of a pool's points, over which IMSPE averages
 # A fit to very noisy runs may be flat, or a mere slope, and then has no use for a new site. So space is filled: at
 # every step while its means span less than the first of these noise sd, and at some while less than the second.
 UNSEEN, FAINT, FILL_EVERY = 0.5, 5.0, 3
+LOCAL_EVERY = 2  # steps towards an optimum, of which one stays near the best run. A poor fit is drawn to far corners
 
 
 class SpaceUsedUp(ValueError):
@@ -158,14 +160,14 @@ class Policy:
                 return self._criterion(believer, waiting[:0], step, risk)
         return criterion
 
-    def _constrained(self, models: dict[str, Model], history: History) -> tuple[AcquisitionFunction, Tensor]:
-        """Return the criterion, and the run beside which to search."""
+    def _constrained(self, models: dict[str, Model], history: History) -> tuple[AcquisitionFunction, Tensor | None]:
+        """Return the criterion, and the best feasible run if there is one."""
         beliefs = {name: belief_of(model) for name, model in models.items()}
         best = self.best(history, models.__getitem__)
         limits = [(beliefs[name], ends) for name, ends in self.aim.constraints.items()]
         objective, value = next(iter(beliefs.values())), None if best is None else best[1]
         criterion = constrained_improvement(objective, limits, self.aim.sign > 0, value, history.pending)
-        return criterion, history.X if best is None else best[0][None]
+        return criterion, None if best is None else best[0]
 
     def _is_blind(self, model: Model, history: History) -> bool:
         """Say whether this step should fill space, because the noise hides the response."""
@@ -177,19 +179,21 @@ class Policy:
 
     def _choose(self, models: dict[str, Model], history: History, rng: np.random.Generator) -> Tensor:
         """Return the run that the criterion prefers, given models of the goal's output and then of the constrained."""
-        (target, model), near = next(iter(models.items())), None
+        (target, model), near, centre = next(iter(models.items())), None, None
         risk = Risk(self.space, history) if len(history.failed) else None
         allowed = partial(self._allowed, history, risk)
         if self._is_blind(model, history):
             return self._fill_space(history, rng, allowed)
         if self.aim.constraints:
-            criterion, near = self._constrained(models, history)
+            criterion, centre = self._constrained(models, history)
+            near = history.X if centre is None else centre[None]
         else:
             # A failed run counts as pending for good, so that the variance there tempts no further run.
             waiting = history.pending if self.aim.optimizes else torch.cat([history.failed, history.pending])
             criterion = self._criterion(model, waiting, len(history.started), risk)
             if self.aim.optimizes:
                 near = history.X[(self.aim.sign * history.outputs[target]).topk(min(3, len(history.X))).indices]
+                centre = near[0]
 
         def score(X: Tensor) -> Tensor:  # the default criteria, but for that of contours, are logarithms
             is_weighed = self.acquisition is None and self.aim.threshold is None
@@ -203,7 +207,13 @@ class Policy:
             return options[scores.nan_to_num(-torch.inf).argmax(), None]
         if self.noisy and isinstance(criterion, Criterion) and len(criterion.belief.sites) <= EXACT_TO:
             return look_ahead(criterion, self.space, HORIZON, rng, near, allowed).X
-        return maximize(score, self.space, self.device, rng, near, allowed)
+        search = partial(maximize, score, device=self.device, rng=rng, near=near, allowed=allowed)
+        is_default = self.acquisition is None and isinstance(model, Emulator)
+        if is_default and centre is not None and len(history.started) % LOCAL_EVERY == 1:
+            x = search(region_about(centre, history.started, self.space))
+            if allowed(x):
+                return x
+        return search(self.space)
 
 
 @torch.no_grad()
