@@ -32,10 +32,8 @@ def _section(subject: Subject) -> dict[str, Any]:
     model, d = subject.model, len(subject.space.inputs)
     if len(model.dataset.groups.first) < 3:
         raise ValueError("A report needs runs at 3 or more distinct inputs. Add some.")
-    left_out, indices = (
-        left_out_sites(model),
-        sensitivity(model, samples=affordable(model, max(20_000, 1024 * (d + 2)))),
-    )
+    left_out = left_out_sites(model)
+    indices = sensitivity(model, samples=affordable(model, max(20_000, 1024 * (d + 2))))
     pair = sorted(indices.ranked()[:2])
     return {
         "output": subject.output,

@@ -65,7 +65,10 @@ class Policy:
             if self._is_wasted(x, history):  # a search that is allowed no point takes any
                 x = self._fill_space(history, rng)
         if self._is_wasted(x, history):
-            raise SpaceUsedUp("Every point of the space has been tried. Widen it, or pass noisy=True to repeat runs.")
+            raise SpaceUsedUp(
+                "Every point of the space has been tried or proposed. Ask for fewer runs, widen the space, or pass "
+                "noisy=True to repeat runs."
+            )
         return x
 
     def _preferred(self, history: History, step: int, rng: np.random.Generator) -> Tensor:
