@@ -5,17 +5,24 @@ import inspect
 
 import torch
 
-PACKAGES = ["", ".acquisition", ".analysis", ".campaign", ".designs", ".modules", ".problems"]
+PACKAGES = ["", ".acquisition", ".analysis", ".campaign", ".designs", ".modules", ".problems", ".sklearn", ".study"]
 DOCUMENTED = [
     "hrk_torch.acquisition.base.Criterion",
     "hrk_torch.acquisition.base.in_order",
     "hrk_torch.acquisition.lookahead.Lookahead",
     "hrk_torch.analysis.calibration.Calibration",
+    "hrk_torch.analysis.indices.Sensitivity",
+    "hrk_torch.analysis.propagation.Propagation",
+    "hrk_torch.analysis.sampling.Estimate",
     "hrk_torch.cli.main",
     "hrk_torch.models.base.KrigingModel",
     "hrk_torch.models.noisy.StudentProcess",
+    "hrk_torch.models.paths.SamplePaths",
     "hrk_torch.models.prediction.Prediction",
 ]
+# Members that happen to be words of the manual, but that it does not offer.
+INTERNAL = {"affine", "choices", "hold", "labelled", "process", "reader", "rows", "runs", "sites", "solver", "units"}
+FLAG = r"(?<![\w-])--?[a-z][a-z-]*"
 
 
 def exported():
@@ -46,15 +53,13 @@ def own_members(cls):
     return sorted({name for base in ours for name in vars(base) if not name.startswith("_")})
 
 
-def predictions(model, X):
-    prediction, left_out = model.predict(X), model.leave_one_out()
-    values = {
-        "mean": prediction.mean,
-        "sd": prediction.variance.sqrt(),
-        "noise_sd": prediction.noise_variance.sqrt(),
-        "interval": torch.cat(prediction.interval(0.9, observation_noise=True)),
-        "scale": model.scale(X),
-        "left_out": left_out.mean,
-        "log_likelihood": model.log_likelihood(),
-    }
-    return {name: value.tolist() for name, value in values.items()}
+READINGS = {
+    "mean": lambda model, X: model.predict(X).mean,
+    "sd": lambda model, X: model.predict(X).variance.sqrt(),
+    "noise_sd": lambda model, X: model.predict(X).noise_variance.sqrt(),
+    "interval": lambda model, X: torch.cat(model.predict(X).interval(0.9, observation_noise=True)),
+    "median": lambda model, X: model.predict(X).median,
+    "scale": lambda model, X: model.scale(X),
+    "left_out": lambda model, X: model.leave_one_out().mean,
+    "log_likelihood": lambda model, X: model.log_likelihood(),
+}
