@@ -12,9 +12,7 @@ from torch import Tensor, nn
 
 from hrk_torch.core.fitting.search import NewtonSearch, Search
 from hrk_torch.core.fitting.specification import Fit, Scale, Solver, Specification, condition, fit, prior_of
-from hrk_torch.core.kernels.blocks import BLEND_START
 from hrk_torch.core.kernels.family import Family
-from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.noise.exact import NoNoise
 from hrk_torch.core.noise.known import KnownNoise
 from hrk_torch.core.noise.unknown import UnknownNoise
@@ -171,7 +169,8 @@ class KrigingModel(Surrogate):
         """Estimate the parameters, and return the model in eval mode. Frozen parameters are kept.
 
         Args:
-            warm_start: A model of the same kind, fitted to similar data, whose kernel starts the search.
+            warm_start: A model of the same kind, fitted to similar data, whose optimum is tried beside this
+                fit's own. The likelier is kept.
 
         Raises:
             ModelFittingError: If a member of the batch cannot be fitted. The message names it.
@@ -180,8 +179,9 @@ class KrigingModel(Surrogate):
         check_can_fit(self)
         self.eval()
         with torch.inference_mode(False), torch.no_grad():
-            specification, runs = self._holding_frozen(self._specification()), self.units.runs(self.dataset)
-            result = fit(specification, runs, self._earlier_fit(warm_start))
+            specification = self._with_warm_start(self._holding_frozen(self._specification()), warm_start)
+            runs = self.units.runs(self.dataset)
+            result = fit(specification, runs)
             check_fitted(result.variance)
             is_flattered = trained_networks(self.covar_module.base_kernel) and self.is_solved_exactly
             if isinstance(specification.noise, NoNoise) and is_flattered:
@@ -216,16 +216,13 @@ class KrigingModel(Surrogate):
 
         return isinstance(other, KrigingModel) and kind(other) == kind(self)
 
-    def _earlier_fit(self, other: "KrigingModel | None") -> Fit | None:
-        if other is None or self._needs_autograd():
-            return None
+    def _with_warm_start(self, specification: Specification, other: "KrigingModel | None") -> Specification:
+        if other is None or not isinstance(specification.search, NewtonSearch):
+            return specification
         if not self.can_start_from(other):
             raise ValueError("warm_start must be a model with the same kernel, noise, inputs, outputs and batch shape.")
-        earlier = read_fit(other)
-        assert isinstance(earlier.kernel, Stationary)
-        if (earlier.kernel.shape > BLEND_START).any() or (earlier.ratio > 1).any():
-            return None  # a rough blend, or all noise, is a local optimum that outlasts the data that favoured it
-        return earlier
+        earlier = specification.noise.optimum_of(snapshot(read_fit(other)))
+        return replace(specification, search=replace(specification.search, earlier=earlier))
 
     def _show(self, result: Fit) -> None:
         show_fit(self, result)

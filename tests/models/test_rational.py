@@ -171,3 +171,16 @@ def test_a_frozen_network_equals_fitting_on_its_features():
     plain = hrk.HRK(network(X), Y, kernel=MaternKernel(), input_transform=None).fit()
     assert torch.equal(network.weight, weights)
     close(model.predict(POINTS).mean, plain.predict(network(POINTS)).mean, 0.02)
+
+
+@pytest.mark.parametrize("noise", ["auto", "none", "constant"])
+@pytest.mark.parametrize("n", [50, 260])
+def test_a_warm_start_that_has_lost_an_input_does_no_harm(noise, n):
+    def function(X, slope):
+        return (5 * X[:, 0]).sin() + X[:, 1].square() + slope * (9 * X[:, 2]).sin()
+
+    X, test = design(n, 3), design(300, 3, 1)
+    misled = hrk.HRK(X, function(X, 0.0), noise=noise).fit()
+    assert misled.lengthscale[0, 2] > 50
+    cold, warm = (hrk.HRK(X, function(X, 0.1), noise=noise).fit(start).predict(test) for start in (None, misled))
+    assert rmse(warm.mean, function(test, 0.1)) < 1.2 * rmse(cold.mean, function(test, 0.1)) < 0.03

@@ -13,7 +13,7 @@ from hrk_torch.core.kernels.blocks import Penalty
 from hrk_torch.core.kernels.correlations import Linearization, Slopes
 from hrk_torch.core.kernels.family import Coordinates, Family
 from hrk_torch.core.kernels.kernel import Stationary
-from hrk_torch.core.numerics.batches import all_members
+from hrk_torch.core.numerics.batches import all_members, choose
 from hrk_torch.core.numerics.geometry import scattered_order
 from hrk_torch.core.numerics.linalg import add_diagonal, diagonal
 from hrk_torch.core.numerics.newton import Evaluation, minimize
@@ -139,16 +139,29 @@ class Objective:
         lower, upper = (torch.where(free, bound, x) for bound in (self.lower, self.upper))
         return minimize(self, x, lower, upper, looseness * self.tolerance, reach=self.reach)
 
+    def likelier(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return each member's vector with the lower loss. The first wins a tie."""
+        first_loss = self(first, self.members).loss.nan_to_num(math.inf)
+        second_loss = self(second, self.members).loss
+        return choose(second_loss < first_loss, second, first)
+
 
 @dataclass(frozen=True)
 class NewtonSearch:
-    """Searches a family with derivatives written by hand."""
+    """Searches a family with derivatives written by hand.
+
+    Attributes:
+        family: The kernels.
+        earlier: An optimum for most of the same runs. It competes with a search that has no start, and never replaces
+            it: the likelihood has several modes, and a chain of warm starts would stay in a poor one for good.
+    """
 
     family: Family
+    earlier: Start | None = None
 
     @torch.inference_mode()  # it takes a third off the overhead of each small operation
     def __call__(self, regression: Regression, start: Start | None) -> Optimum:
-        objective, x, busy = _descend(regression, self.family, start)
+        objective, x, busy = _descend(regression, self.family, start, self.earlier if start is None else None)
         if (evidence := regression.diagonal.evidence) is None:
             return objective.optimum(x)
         loss, is_kernel = objective(x, objective.members).loss, all_members(x[0]) < x.shape[-1] - 1
@@ -160,22 +173,32 @@ class NewtonSearch:
         return objective.optimum(x)._replace(smoothest=objective.start(exact))
 
 
-def _descend(regression: Regression, family: Family, start: Start | None) -> tuple[Objective, Tensor, Tensor]:
+def _descend(
+    regression: Regression, family: Family, start: Start | None, rival: Start | None = None
+) -> tuple[Objective, Tensor, Tensor]:
     """Return the objective, its optimum, and which members have anything to fit."""
-    # Bends are freed last: from a poor start they wander off, and stand in for the lengthscales.
-    plain = replace(family, bend_limit=0.0)
-    if start is None and regression.y.shape[-1] > SUBSET_FROM:
+    is_large = regression.y.shape[-1] > SUBSET_FROM
+    if start is None and is_large:
         objective, x, _ = _descend(regression.at(scattered_order(regression.X)[:, ::3]), family, None)
         start = objective.start(x)
+    # Bends are freed last: from a poor start they wander off, and stand in for the lengthscales.
     is_bent = start is not None and getattr(start.kernel, "bend", None) is not None
-    objective = Objective(regression, family if is_bent else plain)
-    x = _factorable(objective, _scan(objective) if start is None else objective.encode(start))
+    objective = Objective(regression, family if is_bent else replace(family, bend_limit=0.0))
+    x = _scan(objective) if start is None else objective.encode(start)
+    if rival is not None and is_large:  # a wrong mode loses in proportion to the sites, so it shows before any search
+        x = objective.likelier(x, objective.encode(rival))
+    x = _factorable(objective, x)
     busy = ~objective.deviance(x).is_explained[:, None]
     x = torch.where(busy, x, objective.isotropic(SCAN[0]))
     if family.bend_limit and not is_bent:
-        start, objective = objective.start(objective.descend(x, busy, LOOSE)), Objective(regression, family)
+        start = objective.start(objective.descend(x, busy, LOOSE))
+        objective = Objective(regression, family)
         x = objective.encode(start)
-    return objective, objective.descend(x, busy), busy
+    x = objective.descend(x, busy)
+    if rival is not None and not is_large:
+        other = _factorable(objective, torch.where(busy, objective.encode(rival), x))
+        x = objective.likelier(x, objective.descend(other, busy))
+    return objective, x, busy
 
 
 def _factorable(objective: Objective, x: Tensor) -> Tensor:

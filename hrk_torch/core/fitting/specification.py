@@ -117,9 +117,13 @@ class Noise(ABC):
         """Return the noise of `runs.at(sites)`."""
         return self
 
-    def restart(self, earlier: Fit) -> Start:
-        """Return the start that a fit to similar runs gives."""
-        return Start(earlier.kernel, earlier.ratio)
+    def optimum_of(self, fit: Fit) -> Start:
+        """Return where the search for a fit ended."""
+        return Start(fit.kernel, fit.ratio)
+
+    def restart(self, guide: Fit) -> Start:
+        """Return the start that a fit of another kernel, or to some of the runs, gives."""
+        return self.optimum_of(guide)
 
     def follow(self, process: Process, runs: Runs) -> Process:
         """Bring a posterior that has been conditioned up to date with all its runs."""
@@ -188,10 +192,10 @@ class Specification:
 
 
 @torch.no_grad()
-def fit(specification: Specification, runs: Runs, earlier: Fit | None = None) -> Fit:
-    """Estimate the parameters of a batch, starting from an earlier fit if there is one."""
+def fit(specification: Specification, runs: Runs, guide: Fit | None = None) -> Fit:
+    """Estimate the parameters of a batch, starting from another fit if there is one."""
     batch = runs.y.shape[:-1]
-    start = None if earlier is None else specification.noise.restart(earlier)
+    start = None if guide is None else specification.noise.restart(guide)
     result = snapshot(unflatten(specification.solver.fit(*flatten((specification, runs, start), batch)), batch))
     return specification.solver.calibrated(specification, result, runs)
 

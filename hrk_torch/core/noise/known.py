@@ -86,8 +86,8 @@ class KnownNoise(ConstantNoise):
     def first_ratio(self, n: int) -> float:
         return least_jitter(n)
 
-    def restart(self, earlier: Fit) -> Start:
-        return Start(earlier.kernel, 1 / earlier.variance)
+    def optimum_of(self, fit: Fit) -> Start:
+        return Start(fit.kernel, 1 / fit.variance)
 
     def follow(self, process: Process, runs: Runs) -> Process:
         return process.with_noise(_given_noise(runs))

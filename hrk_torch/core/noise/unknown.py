@@ -93,6 +93,6 @@ class UnknownNoise(NoNoise):
         noisy = noise.add_to(prior, replace(fit, ratio=fit.ratio * fit.is_noisy), runs)
         return replace(noisy, jitter=torch.where(fit.is_noisy, noisy.jitter, prior.jitter))
 
-    def restart(self, earlier: Fit) -> Start:
+    def restart(self, guide: Fit) -> Start:
         """Doubt an earlier verdict that the runs are exact: noise shows only once the runs are dense enough."""
-        return Start(earlier.kernel, torch.where(earlier.ratio > ROUGH_FROM, earlier.ratio, DoubtedRoughness.first))
+        return Start(guide.kernel, torch.where(guide.ratio > ROUGH_FROM, guide.ratio, DoubtedRoughness.first))
