@@ -8,6 +8,7 @@ import numpy as np
 
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.checks import Array, require
+from hrk_torch.inputs.frames import column_names
 
 require("sklearn", "sklearn", "hrk_torch.sklearn")
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
@@ -33,12 +34,17 @@ class EmulatorRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _inputs(self, X: Array, reset: bool) -> Array:
         """Check the inputs by scikit-learn's rules. A frame keeps its names and its categories."""
         is_frame = isinstance(nw.from_native(X, eager_only=True, pass_through=True), nw.DataFrame)
-        return validate_data(self, X, reset=reset, skip_check_array=is_frame, dtype=np.float64)
+        if reset or is_frame or self._columns is None:
+            return validate_data(self, X, reset=reset, skip_check_array=is_frame, dtype=np.float64)
+        # The array of a frame has the frame's order and its levels. The emulator would take the space's, and indices.
+        rows = validate_data(self, X, reset=False, dtype=None)
+        return dict(zip(self._columns, rows.T.tolist(), strict=True))
 
     def fit(self, X: Array, y: Array) -> Self:
         """Fit to `n x d` inputs, and n or `n x m` outputs."""
         y = validate_data(self, y=y, multi_output=True, y_numeric=True)
         self.emulator_ = Emulator(self._inputs(X, True), y, space=self.space, noisy=self.noisy).fit()
+        self._columns: tuple[str, ...] | None = column_names(X)
         self._is_flat = y.ndim == 1
         return self
 

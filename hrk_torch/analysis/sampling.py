@@ -99,21 +99,40 @@ def _even(one: Input) -> Variation:
     return Variation(one.from_unit, f"evenly{' in its logarithm' * one.log} from {one.low:.4g} to {one.high:.4g}", one)
 
 
+def _distribution(name: str, inverse: Callable[[Any], Any], own: Input) -> Variation:
+    """Return the variation of an input that has the given quantile function."""
+
+    def quantiles(u: Tensor) -> Tensor:
+        return u.new_tensor(inverse(u.clamp(1e-12, 1 - 1e-12).cpu().numpy()))
+
+    try:
+        low, high = quantiles(torch.tensor([0.025, 0.975], dtype=torch.float64, device="cpu")).tolist()
+    except TypeError:
+        low = high = math.nan
+    if not math.isfinite(low + high):
+        raise ValueError(f"inputs[{name!r}] has no finite quantiles. Give it its parameters, as in stats.norm(5, 1).")
+    words = f"as given, with 95% from {low:.4g} to {high:.4g}"
+    # Numbers can stand for levels that are all text only as their indices.
+    if isinstance(own, Categorical) and not all(isinstance(level, str) for level in own.levels):
+        return Variation(lambda u: _indices(name, quantiles(u), own), words, own)
+    return Variation(quantiles, words, own)
+
+
+def _indices(name: str, draws: Tensor, category: Categorical) -> Tensor:
+    """Return the index of the level that each draw equals."""
+    levels = draws.new_tensor([math.nan if isinstance(level, str) else level for level in category.levels])
+    is_level, index = (draws[..., None] == levels).max(-1)
+    if not is_level.all():
+        raise ValueError(
+            f"inputs[{name!r}] draws {draws[~is_level][0]:g}, which is none of the levels {list(category.levels)}. "
+            "Pass a distribution on those, or a Categorical of some."
+        )
+    return index.to(draws)
+
+
 def _variation(name: str, given: Any, own: Input) -> Variation:
     if inverse := getattr(given, "ppf", None) or getattr(given, "icdf", None):
-
-        def from_unit(u: Tensor) -> Tensor:
-            return u.new_tensor(inverse(u.clamp(1e-12, 1 - 1e-12).cpu().numpy()))
-
-        try:
-            low, high = from_unit(torch.tensor([0.025, 0.975], dtype=torch.float64, device="cpu")).tolist()
-        except TypeError:
-            low = high = math.nan
-        if not math.isfinite(low + high):
-            raise ValueError(
-                f"inputs[{name!r}] has no finite quantiles. Give it its parameters, as in stats.norm(5, 1)."
-            )
-        return Variation(from_unit, f"as given, with 95% from {low:.4g} to {high:.4g}", own)
+        return _distribution(name, inverse, own)
     if isinstance(own, Categorical):
         levels = list(given.levels) if isinstance(given, Categorical) else [given]
         if not all(level in own.levels for level in levels):

@@ -45,6 +45,11 @@ class Aim:
         return self.goal in ("minimize", "maximize")
 
     @property
+    def outputs(self) -> list[str]:
+        """The outputs that it names."""
+        return [name for name in (self.output, *self.constraints) if name is not None]
+
+    @property
     def sign(self) -> int:
         """The factor that makes a better response larger."""
         return -1 if self.goal == "minimize" else 1

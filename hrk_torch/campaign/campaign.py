@@ -22,7 +22,7 @@ from hrk_torch.campaign.aim import Aim, Limits
 from hrk_torch.campaign.ledger import ENDED, Entry, History, Ledger
 from hrk_torch.campaign.modeller import Modeller, plain_model
 from hrk_torch.campaign.policy import Policy, SpaceUsedUp
-from hrk_torch.campaign.results import SPACE_FORM, Result, read_told, warn_of_identical_replicates, with_result
+from hrk_torch.campaign.results import SPACE_FORM, Result, by_name, read_told, warn_of_identical_replicates, with_result
 from hrk_torch.campaign.risk import Risk
 from hrk_torch.campaign.runner import Driver, Function, InProcess, Simulator
 from hrk_torch.campaign.shift import FIRST_FAILURES, Shift, all_failed
@@ -232,13 +232,16 @@ class Campaign:
 
         Args:
             X: `q x d` inputs. Those of a data frame or of dicts are matched by name.
-            Y: Their q responses or, with a space, named outputs. NaN marks an output as missing, or a run as failed.
+            Y: Their q responses or, with a space, named outputs: a series goes by its name too. NaN marks an output
+                as missing, or a run as failed.
             message: What went wrong in the failed ones.
         """
         check_same_rows({"X": X, "Y": Y})
         X = self._read(X)
         if X.dim() != 2:
             raise ValueError(f"X has shape {tuple(X.shape)}. Pass `q x d` inputs, and one response for each row.")
+        if self._is_named:
+            Y = by_name(Y, self._ledger.space.labels, [*self._aim.outputs, *self._ledger.output_names])
         runs = list(map(with_result, self._ledger.match(X), read_told(Y, len(X), self._is_named, message)))
         if not self.noisy and not self._modeller.is_own:
             history = self._ledger.history(self._aim, runs)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from hrk_torch.campaign.ledger import Entry
 from hrk_torch.inputs.checks import Array, as_tensor, listing
-from hrk_torch.inputs.frames import raw_columns
+from hrk_torch.inputs.frames import column_names, raw_columns, row_labels
 
 SPACE_FORM = (
     'For several outputs, name the inputs, as in Campaign({"R": (1e3, 1e6), "C": (1e-9, 1e-6)}, output="gain"), '
@@ -53,6 +53,19 @@ def read_returned(value: Any, is_named: bool) -> Result:
         f"The simulator's output {listing(others)} is not one number. Leave it out, or give None if it is missing."
     )
     return Result(outputs, complaint=complaint if others else None)
+
+
+def by_name(Y: Array, inputs: Sequence[str], outputs: Sequence[str]) -> Array:
+    """Return a series as the named outputs that it stands for, given the names that a campaign has met so far."""
+    labels = row_labels(Y)
+    if raw_columns(Y) is not None or not outputs:
+        return Y
+    if labels is not None and set(labels) & set(outputs):  # one row of a frame
+        return dict(Y.items())
+    (name,) = column_names(Y) or ("",)
+    if not name or name.isdigit() or name in inputs:  # arithmetic hands on the name of an input's column
+        return Y
+    return {name: Y}
 
 
 def read_told(Y: Array, count: int, is_named: bool, message: str | None) -> list[Result]:

@@ -20,7 +20,11 @@ def sync_folder(folder: Path) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Give a draft to write, and move it to `path` if the block ends well. Otherwise the old file stays."""
+    """Give a draft to write, and move it to `path` if the block ends well. Otherwise the old file stays.
+
+    A symbolic link stays too, and its target is written.
+    """
+    path = Path(os.path.realpath(path)) if path.is_symlink() else path
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist. Create it first.")
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".saving-") as folder:

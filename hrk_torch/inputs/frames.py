@@ -31,9 +31,23 @@ def plain_array(values: Any, name: str) -> NDArray[Any]:
     return array
 
 
+def _as_series(values: Any) -> Any:
+    """Return a narwhals series if the values are a column of some library, and otherwise the values."""
+    pandas = nw.dependencies.get_pandas()
+    if pandas is not None and isinstance(values, pandas.Categorical | pandas.CategoricalIndex):
+        values = pandas.Series(values)
+    return nw.from_native(values, series_only=True, pass_through=True)
+
+
+def is_declared_category(column: Any) -> bool:
+    """Say whether a column has its library's categorical type."""
+    series = _as_series(column)
+    return isinstance(series, nw.Series) and series.dtype in (nw.Categorical, nw.Enum)
+
+
 def _column(values: Any, name: str) -> NDArray[Any]:
-    series = nw.from_native(values, series_only=True, pass_through=True)
-    is_category = isinstance(series, nw.Series) and series.dtype in (nw.Categorical, nw.Enum)
+    series = _as_series(values)
+    is_category = is_declared_category(series)
     if isinstance(series, nw.Series):
         if series.dtype.is_numeric():
             return np.array(series.cast(nw.Float64).to_numpy(), dtype=np.float64)

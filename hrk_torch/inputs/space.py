@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.inputs.checks import Array, as_bounds, as_columns, as_points, check_number, listing
-from hrk_torch.inputs.frames import column_names, read_columns
+from hrk_torch.inputs.frames import column_names, is_declared_category, raw_columns, read_columns
 
 Level = str | int | float | bool
 
@@ -279,21 +279,27 @@ def infer_space(values: Array, name: str) -> Space:
     if columns is None:
         X = as_columns(values, name).detach()
         return Space(tuple(spanning(column) for column in X.flatten(0, -2).T.cpu().numpy()))
+    given = raw_columns(values) or {}
     inputs: list[Input] = []
     for label, cells in columns.items():
         if cells.dtype != object:
             inputs.append(spanning(cells))
             continue
         levels = [cell for cell in dict.fromkeys(cells.tolist()) if cell is not None]
-        words = [level for level in levels if isinstance(level, str) and not _is_number(level)]
-        if any(isinstance(level, str) for level in levels) and (not words or len(levels) > 4 * len(words)):
-            others = f", beside {listing(map(repr, words), 3)}" if words else ""
-            raise ValueError(
-                f"{name}[{label!r}] holds numbers as text{others}. "
-                "Convert it to numbers, or pass a space in which it is Categorical."
-            )
+        if not is_declared_category(given[label]):
+            _refuse_numbers_as_text(levels, f"{name}[{label!r}]")
         inputs.append(Categorical(sorted(levels, key=lambda level: (isinstance(level, str), level))))
     return Space(tuple(inputs), tuple(columns))
+
+
+def _refuse_numbers_as_text(levels: list[Level], name: str) -> None:
+    words = [level for level in levels if isinstance(level, str) and not _is_number(level)]
+    if any(isinstance(level, str) for level in levels) and (not words or len(levels) > 4 * len(words)):
+        others = f", beside {listing(map(repr, words), 3)}" if words else ""
+        raise ValueError(
+            f"{name} holds numbers as text{others}. Convert it to numbers or to a frame's categorical type, or pass a "
+            "space in which it is Categorical."
+        )
 
 
 def spanning(values: Any) -> Real:
