@@ -32,7 +32,8 @@ from hrk_torch.models.surrogate import Surrogate
 
 HORIZON = 2  # of the lookahead for noisy runs
 # IMSPE beats ALM for exact runs in a box, but alone it can neglect the faces, where the scale is least known.
-ALM_EVERY = 3
+# With more inputs than this, ALM goes to corners, which hold next to none of the volume.
+ALM_EVERY, ALM_INPUTS = 3, 2
 MAX_NODES = 1024  # of a pool's points, over which IMSPE averages
 # A fit to very noisy runs may be flat, or a mere slope, and then has no use for a new site. So space is filled: at
 # every step while its means span less than the first of these noise sd, and at some while less than the second.
@@ -140,6 +141,10 @@ class Policy:
             self.pool if self.pool is None or len(self.pool) <= MAX_NODES else self.pool[twin(self.pool, MAX_NODES, 0)]
         )
 
+    def _visits_faces(self, step: int) -> bool:
+        is_due = step % ALM_EVERY == 0 and len(self.space.inputs) <= ALM_INPUTS
+        return is_due and self.pool is None and not self.noisy
+
     def _criterion(self, model: Model, waiting: Tensor, step: int, risk: Risk | None) -> AcquisitionFunction:
         is_local = isinstance(model, Surrogate) and not model.is_solved_exactly  # a run then helps only near itself
         if self.acquisition is not None:
@@ -148,7 +153,7 @@ class Policy:
             criterion = ExpectedImprovement(model, maximize=self.aim.sign > 0)
         elif self.aim.threshold is not None:
             criterion = MaxContourUncertainty(model, self.aim.threshold)
-        elif is_local or (self.pool is None and not self.noisy and step % ALM_EVERY == 0):
+        elif is_local or self._visits_faces(step):
             criterion = ALM(model)
         elif risk is None:
             criterion = IMSPE(model, self.space, points=self._nodes)
