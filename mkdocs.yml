@@ -4,7 +4,7 @@ nav:
   - Use an emulator: [emulator.md, questions.md, command-line.md, many-runs.md, handing-over.md, pitfalls.md]
   - Run a simulator: [campaigns.md, studies.md]
   - Write your own loop: [botorch.md, choosing.md, criteria.md, migrating.md]
-  - Reference: [api.md, models.md, formats.md, benchmarks.md, architecture.md]
+  - Reference: [api.md, models.md, formats.md, upgrading.md, benchmarks.md, architecture.md]
 validation:
   omitted_files: warn
   anchors: warn

@@ -6,7 +6,9 @@ from typing import Any
 import torch
 
 from hrk_torch.emulator import Emulator
-from hrk_torch.inputs.dataset import Dataset
+from hrk_torch.emulator.choosing.candidates import CANDIDATES
+from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.dataset import Dataset, Omission
 from hrk_torch.models import kriging, noisy
 from hrk_torch.models.files import storage
 from hrk_torch.models.files.transforms import OWN, rebuild
@@ -29,6 +31,7 @@ MODELS: dict[str, type[Surrogate]] = {
         Emulator,
     )
 }
+KNOWN_NEEDS = {f"candidate {name}" for name in CANDIDATES}
 
 
 def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu", **own: Any) -> Surrogate:
@@ -44,13 +47,19 @@ def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu", **
         ValueError: If the file is damaged, is of a newer format, or needs a part that was not passed.
     """
     contents = storage.read(path)
+    if unknown := sorted(set(contents.get("needs", ())) - KNOWN_NEEDS):
+        raise ValueError(
+            f"{path} needs the {listing(unknown)}, which this version does not know. Upgrade hrk_torch to open it."
+        )
     model_class: Any = own.pop("model_class", None) or MODELS.get(contents["model"])
     if model_class is None:
         raise ValueError(
             f"{path} holds a {contents['model']}, which is your own class. Call load(path, model_class=...)."
         )
     inputs, outputs = (names and tuple(names) for names in contents.get("names", (None, None)))
-    data = Dataset(**contents["runs"], input_names=inputs, output_names=outputs).map(lambda tensor: tensor.to(device))
+    omitted = tuple(Omission(row, output, float(value), why) for row, output, value, why in contents.get("omitted", ()))
+    data = Dataset(**contents["runs"], input_names=inputs, output_names=outputs, omitted=omitted)
+    data = data.map(lambda tensor: tensor.to(device))
     # Conditioning may have added runs of another kind than the constructor takes: build on those before them.
     known = contents["has_known_noise"]
     given = torch.zeros_like(data.Y, dtype=torch.bool) if data.Yvar is None else ~data.Yvar.isnan()

@@ -23,13 +23,14 @@ class EmulatorRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Args:
         space: As for `Emulator`.
         noisy: Whether the runs are known to be noisy.
+        robust: Whether to set aside runs that the others contradict.
 
     Attributes:
         emulator_: The fitted `Emulator`.
     """
 
-    def __init__(self, space: Mapping[str, Any] | None = None, noisy: bool = False) -> None:
-        self.space, self.noisy = space, noisy
+    def __init__(self, space: Mapping[str, Any] | None = None, noisy: bool = False, robust: bool = False) -> None:
+        self.space, self.noisy, self.robust = space, noisy, robust
 
     def _inputs(self, X: Array, reset: bool) -> Array:
         """Check the inputs by scikit-learn's rules. A frame keeps its names and its categories."""
@@ -43,7 +44,9 @@ class EmulatorRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def fit(self, X: Array, y: Array) -> Self:
         """Fit to `n x d` inputs, and n or `n x m` outputs."""
         y = validate_data(self, y=y, multi_output=True, y_numeric=True)
-        self.emulator_ = Emulator(self._inputs(X, True), y, space=self.space, noisy=self.noisy).fit()
+        self.emulator_ = Emulator(
+            self._inputs(X, True), y, space=self.space, noisy=self.noisy, robust=self.robust
+        ).fit()
         self._columns: tuple[str, ...] | None = column_names(X)
         self._is_flat = y.ndim == 1
         return self

@@ -144,6 +144,13 @@ def close(actual, expected, tolerance=1e-8):
     torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance * float(expected.abs().max()))
 
 
+def covers(lower, upper, truth, least=0.85, widest=4.0):
+    """Assert that 95% intervals hold enough, and are at most `widest` times as wide as their centres' errors need."""
+    lower, upper, truth = (tensor(part).detach().flatten() for part in (lower, upper, truth))
+    assert ((lower <= truth) & (truth <= upper)).double().mean() >= least
+    assert (upper - lower).mean() <= widest * 2 * 1.96 * ((lower + upper) / 2 - truth).square().mean().sqrt()
+
+
 def same_predictions(first, second, X, tolerance=1e-8):
     a, b = first.predict(X), second.predict(X)
     for field in ("mean", "variance", "noise_variance"):

@@ -9,7 +9,7 @@ import torch
 
 import hrk_torch as hrk
 from hrk_torch.cli import main
-from tests.helpers import close, data, design, near_pairs, rough_wave, surface, tensor
+from tests.helpers import close, covers, data, design, near_pairs, rough_wave, surface, tensor
 
 X, Y = data("hrk")
 BOUNDS = "--bounds", "a=0:1", "b=0:1"
@@ -103,7 +103,7 @@ def test_predict_says_when_runs_are_rough_and_covers_them(command, tmp_path):
     path = write(tmp_path / "rough.csv", ["a", "y"], torch.cat([x, y], 1).tolist())
     _, out, err = command("predict", path, path)
     assert "pass --noisy" in err
-    assert hrk.analysis.coverage(*parsed(out)[1][:, -3:-1].T, y) > 0.9
+    covers(*parsed(out)[1][:, -3:-1].T, y, least=0.9)
 
 
 @pytest.mark.parametrize("options", [(), ("--inputs", "a", "--noisy")])
@@ -170,6 +170,7 @@ def test_columns_that_look_like_outputs_or_run_numbers_get_a_warning(command, tm
         "'k' looks like a run number",
         "'power' looks like an output",
         "'mass' looks like an output",
+        "The inputs are tied",
     ]
     assert "warning" not in command("suggest", table, "--inputs", "a,b")[2]
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from botorch.exceptions import InputDataWarning
 from scipy import stats
 
 import hrk_torch as hrk
@@ -43,7 +44,8 @@ def test_a_regressor_reads_the_array_of_a_frame_as_the_frame(frame, space):
 def test_a_series_is_told_under_its_own_name(library):
     campaign = hrk.Campaign({"x": (0, 9)}, goal="minimize", output="cost")
     frame = library.DataFrame({"x": [1.0, 2.0], "mass": [5.0, 6.0]})
-    campaign.tell(frame[["x"]], frame["mass"])
+    with pytest.warns(InputDataWarning, match="recorded as a new output of that name, beside cost"):
+        campaign.tell(frame[["x"]], frame["mass"])
     campaign.tell({"x": [3.0, 4.0]}, 10 * frame["x"])  # whose name is an input's, and so says nothing
     campaign.tell({"x": 5.0}, pd.Series({"cost": 7.0, "mass": 8.0}))
     columns = campaign.to_columns()

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from hrk_torch.analysis.sampling import check_unbatched, output_labels, own_space
+from hrk_torch.analysis.sampling import check_unbatched, own_space
 from hrk_torch.inputs.checks import Array
 from hrk_torch.inputs.space import Categorical, Input, Integer, Space
+from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
 
 if TYPE_CHECKING:

@@ -16,13 +16,13 @@ from hrk_torch.analysis.sampling import (
     Variations,
     affordable,
     estimate,
-    output_labels,
     over_scrambles,
     path_count,
 )
 from hrk_torch.emulator.summary import MOST_OUTPUTS
 from hrk_torch.inputs.checks import check_choice, check_count, check_level
 from hrk_torch.inputs.frames import make_frame
+from hrk_torch.models.describe import output_labels
 from hrk_torch.models.paths import SamplePaths
 from hrk_torch.models.surrogate import Surrogate
 
@@ -36,7 +36,8 @@ class Sensitivity:
     Attributes:
         names: The d inputs.
         first: The share that an input causes by itself.
-        total: The share in which it has any part, with other inputs too. An input near 0 can be held anywhere.
+        total: The share in which it has any part, with other inputs too. It is an average: an input near 0
+            may still matter at some designs.
         first_interval: The lower and the upper ends, which carry the doubt in the model and in the averaging.
         total_interval: The same.
         outside: For each input that has one, its chance of lying beyond the runs.
@@ -146,7 +147,6 @@ def sensitivity(
     outside = variations.outside(torch.cat(points))
     parts = zip(*(_parts(paths, *pair) for pair in points), strict=True)
     found = over_scrambles(_pooled(*map(torch.stack, parts)), level, rng)
-    varies = (model.dataset.Y[0] != model.dataset.Y).any(0)
-    (first, total), lower, upper = (part.clamp(0, 1) * varies for part in found)
+    (first, total), lower, upper = (part.clamp(0, 1) * model.dataset.varies for part in found)
     intervals = (lower[0], upper[0]), (lower[1], upper[1])
     return Sensitivity(list(variations.inputs), first, total, *intervals, outside, level, variations, paths)

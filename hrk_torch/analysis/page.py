@@ -19,6 +19,7 @@ from hrk_torch.analysis.verdict import judge
 from hrk_torch.emulator.summary import MOST_OUTPUTS, count
 from hrk_torch.inputs.checks import Array
 from hrk_torch.inputs.files import replacing
+from hrk_torch.inputs.ties import find_ties
 
 
 def _image(height: float, draw: Callable[..., None], *arguments: Any) -> str:
@@ -32,14 +33,19 @@ def _section(subject: Subject) -> dict[str, Any]:
     model, d = subject.model, len(subject.space.inputs)
     if len(model.dataset.groups.first) < 3:
         raise ValueError("A report needs runs at 3 or more distinct inputs. Add some.")
-    left_out = left_out_sites(model)
-    indices = sensitivity(model, samples=affordable(model, max(20_000, 1024 * (d + 2))))
-    pair = sorted(indices.ranked()[:2])
-    return {
+    left_out, ties = left_out_sites(model), find_ties(model.reader.space, model.dataset.sites)
+    section = {
         "output": subject.output,
         "size": f"{count(len(model.dataset.X), 'run')} in {count(d, 'input')}",
-        "verdict": judge(subject, left_out, indices),
         "left_out": _image(3.4, plots.draw_leave_one_out, subject, left_out),
+        "is_tied": bool(ties),
+    }
+    if ties:  # the indices and the map would be of points that no run is near
+        return section | {"verdict": judge(subject, left_out, None, ties)}
+    indices = sensitivity(model, samples=affordable(model, max(20_000, 1024 * (d + 2))))
+    pair = sorted(indices.ranked()[:2])
+    return section | {
+        "verdict": judge(subject, left_out, indices, ties),
         "rows": [(*row, indices.variations.inputs[row[0]].words) for row in indices.rows()],
         "bars": _image(1 + 0.35 * min(d, plots.MOST_BARS), plots.draw_indices, indices, 0),
         "effects": _image(3, plots.draw_effects, indices, 0),

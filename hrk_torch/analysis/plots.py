@@ -11,10 +11,10 @@ from torch import Tensor
 
 from hrk_torch.analysis.canvas import Subject, in_words, label, new_figure, numbers, position
 from hrk_torch.analysis.indices import Sensitivity
-from hrk_torch.analysis.sampling import output_labels
 from hrk_torch.analysis.scores import LeftOut, left_out_sites
 from hrk_torch.inputs.checks import Array, listing
 from hrk_torch.inputs.space import Categorical
+from hrk_torch.models.describe import output_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase
@@ -154,12 +154,14 @@ def plot_leave_one_out(model: Any, *, output: int | str | None = None) -> "Figur
 
 def draw_leave_one_out(figure: "FigureBase", subject: Subject, left_out: LeftOut) -> None:
     """Draw what `plot_leave_one_out` does."""
-    observed, predicted, _, lower, upper, errors = (part[:: math.ceil(len(part) / MOST_DOTS)] for part in left_out)
+    drawn = left_out.at(slice(None, None, math.ceil(len(left_out.sites) / MOST_DOTS)))
+    observed, predicted, _, lower, upper, errors, *_ = drawn
     (left, middle, right), n = figure.subplots(1, 3), len(observed)
     reach = torch.stack([predicted - lower, upper - predicted]).clamp_min(0).cpu().numpy()
     left.errorbar(numbers(observed), numbers(predicted), reach, fmt=".", elinewidth=0.6)
     left.plot(*[numbers(torch.stack(observed.aminmax()))] * 2, color="grey", lw=0.8)
-    left.set_title("Left-out runs, with 95% intervals")
+    what = "runs" if left_out.swept is None else f"levels of {subject.space.labels[left_out.swept]}"
+    left.set_title(f"Left-out {what}, with 95% intervals", parse_math=False)
     middle.axhspan(-1.96, 1.96, color="grey", alpha=0.15, lw=0)
     middle.plot(numbers(predicted), numbers(errors), ".")
     middle.set(title="95% should lie in the band", ylabel="standardised error")

@@ -15,12 +15,12 @@ from hrk_torch.analysis.sampling import (
     Estimate,
     Variations,
     estimate,
-    output_labels,
     over_scrambles,
     path_count,
 )
 from hrk_torch.emulator.summary import MOST_OUTPUTS
 from hrk_torch.inputs.checks import Array, as_tensor, check_count, check_finite, check_level
+from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
 
 

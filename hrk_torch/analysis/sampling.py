@@ -15,6 +15,7 @@ from hrk_torch.designs.hypercubes import sobol
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.checks import check_number, listing
 from hrk_torch.inputs.space import Categorical, Input, Real, Space, as_space, spanning
+from hrk_torch.inputs.ties import find_ties, ties_in_words
 from hrk_torch.models.surrogate import Surrogate
 
 SCRAMBLES = 8  # of the Sobol points. Their scatter gives the error of averaging over points
@@ -66,11 +67,6 @@ def path_count(model: Surrogate, points: int) -> int:
 def affordable(model: Surrogate, points: int) -> int:
     """Return a number of points, or fewer if each needs large factorisations of its own."""
     return points if model.is_solved_exactly else min(points, points * FREE_NEIGHBORS // model.process().width)
-
-
-def output_labels(model: Surrogate) -> list[str]:
-    """Return the outputs' names, or else y, or y1, y2 and so on."""
-    return model.output_names or [f"y{i + 1}" if model.num_outputs > 1 else "y" for i in range(model.num_outputs)]
 
 
 def own_space(model: Surrogate) -> Space:
@@ -207,6 +203,17 @@ class Variations:
             warnings.warn(
                 f"{'; '.join(notes)}. The model guesses there, whatever the intervals say. Narrow the inputs, or add "
                 "runs there.",
+                InputDataWarning,
+                stacklevel=3,
+            )
+        space = self.model.reader.space
+        if broken := [
+            tie for tie in find_ties(space, runs) if tie.is_broken_by(X.flatten(0, -2)).double().mean() > NOTED
+        ]:
+            warnings.warn(
+                f"{ties_in_words(broken, list(self.inputs))} Here they vary independently, so the result rests on "
+                "points that no run is near, and is a guess whatever its intervals. Fit again without the input that "
+                "follows from the others, or add runs that break the tie.",
                 InputDataWarning,
                 stacklevel=3,
             )

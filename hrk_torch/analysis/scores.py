@@ -8,6 +8,7 @@ from torch import Tensor
 from hrk_torch.inputs.checks import Array, as_columns, as_tensor, check_level
 from hrk_torch.inputs.frames import check_same_rows, column_names
 from hrk_torch.models.surrogate import Surrogate
+from hrk_torch.models.validation import validate
 
 
 def _aligned(**arrays: Array) -> list[Tensor]:
@@ -58,21 +59,27 @@ def check_single(model: object) -> None:
 
 
 class LeftOut(NamedTuple):
-    """Each site's mean response, and its prediction from the other sites. All but the last are in the units of Y."""
+    """The `Validation` of one output, as vectors. The first five are in the units of Y."""
 
     observed: Tensor
     predicted: Tensor
     variance: Tensor  # of their difference
     lower: Tensor  # of the 95% interval
     upper: Tensor
-    standardized: Tensor  # the error in standard deviations, on the scale on which the response is modelled
+    standardized: Tensor
+    sites: Tensor
+    swept: int | None
+
+    def at(self, some: Tensor | slice) -> "LeftOut":
+        """Keep some of the sites."""
+        return LeftOut._make([*(column[some] for column in self[:-1]), self.swept])
 
 
 @torch.no_grad()
-def left_out_sites(model: Surrogate) -> LeftOut:
-    """Compare each site with its leave-one-out prediction."""
+def left_out_sites(model: Surrogate, among: Tensor | None = None) -> LeftOut:
+    """Compare sites with their predictions from the others: see `validate`."""
     check_single(model)
-    observed, prediction, standardized = model.left_out_sites()
+    sites, observed, prediction, standardized, swept = validate(model, among)
     variance, interval = prediction.variance + prediction.noise_variance, prediction.interval(observation_noise=True)
     columns = observed, prediction.mean, variance, *interval, standardized
-    return LeftOut(*(column[:, 0] for column in columns))
+    return LeftOut._make([*(column[:, 0] for column in columns), sites, swept])

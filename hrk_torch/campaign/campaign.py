@@ -22,7 +22,15 @@ from hrk_torch.campaign.aim import Aim, Limits
 from hrk_torch.campaign.ledger import ENDED, Entry, History, Ledger
 from hrk_torch.campaign.modeller import Modeller, plain_model
 from hrk_torch.campaign.policy import Policy, SpaceUsedUp
-from hrk_torch.campaign.results import SPACE_FORM, Result, by_name, read_told, warn_of_identical_replicates, with_result
+from hrk_torch.campaign.results import (
+    SPACE_FORM,
+    Result,
+    by_name,
+    read_told,
+    warn_of_identical_replicates,
+    warn_of_placeholders,
+    with_result,
+)
 from hrk_torch.campaign.risk import Risk
 from hrk_torch.campaign.runner import Driver, Function, InProcess, Simulator
 from hrk_torch.campaign.shift import FIRST_FAILURES, Shift, all_failed
@@ -109,12 +117,12 @@ class Campaign:
 
     @property
     def _history(self) -> History:
-        return self._ledger.history(self._aim)
+        return self._ledger.history(self._aim).without_placeholders()
 
     @property
     def Y(self) -> Tensor:
         """Their `n x m` outputs, with NaN for any that is missing."""
-        return torch.stack(list(self._history.outputs.values()), -1)
+        return torch.stack(list(self._ledger.history(self._aim).outputs.values()), -1)
 
     @property
     def output_names(self) -> list[str]:
@@ -211,7 +219,9 @@ class Campaign:
         return runs
 
     def _record(self, runs: list[Entry]) -> None:
+        before = self._ledger.history(self._aim)
         self._ledger.record(runs)
+        warn_of_placeholders(before, self._ledger.history(self._aim))
         if self.noisy:
             warn_of_identical_replicates(self._ledger.with_status("finished"), runs)
 

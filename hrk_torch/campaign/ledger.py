@@ -15,6 +15,7 @@ from torch import Tensor
 from hrk_torch.campaign.aim import Aim
 from hrk_torch.campaign.journal import Journal, Record
 from hrk_torch.core.numerics.linalg import TINY
+from hrk_torch.inputs.placeholders import find_placeholders
 from hrk_torch.inputs.space import Real, Space
 
 Status = Literal["pending", "finished", "failed", "withdrawn"]
@@ -51,6 +52,13 @@ class History(NamedTuple):
         """Return the `n x d` inputs and the `n x 1` values of the runs that gave an output."""
         is_given = self.outputs[name].isfinite()
         return self.X[is_given], self.outputs[name][is_given, None]
+
+    def without_placeholders(self) -> "History":
+        """Count a code for a failed run, such as -9999, as a missing output."""
+        outputs = {
+            name: y.masked_fill(find_placeholders(y[:, None])[:, 0], math.nan) for name, y in self.outputs.items()
+        }
+        return self._replace(outputs=outputs)
 
     def needing(self, names: Sequence[str]) -> "History":
         """Count the runs that lack any of some outputs as failed."""
@@ -159,7 +167,8 @@ class Ledger:
 
     def trace(self, aim: Aim) -> tuple[str, Tensor, Tensor]:
         """Return the goal's output, its value in each run that has ended or else NaN, and which are feasible."""
-        outputs, ended = self.history(aim).outputs, [run for run in self.runs.values() if run.status in ENDED]
+        outputs = self.history(aim).without_placeholders().outputs
+        ended = [run for run in self.runs.values() if run.status in ENDED]
         name = aim.needed(list(outputs), 0)[0]
         is_finished = self.box.new_tensor([run.status == "finished" for run in ended])
         gaps = torch.full_like(is_finished, math.nan)

@@ -41,7 +41,7 @@ def seeded(seed: int, step: int, has_own_parts: bool) -> Iterator[np.random.Gene
 
 
 class NamedModels(ModelList):
-    """A model for each output, of the runs that gave it."""
+    """The user's own kind of model for each output, of the runs that gave it."""
 
     def __init__(self, names: Sequence[str], models: Sequence[Model]) -> None:
         super().__init__(*models)
@@ -51,6 +51,12 @@ class NamedModels(ModelList):
         """Return the marginal predictions of all the outputs."""
         return side_by_side([model.predict(X) for model in self.models], self.output_names)
 
+    def save(self, path: object) -> None:
+        """Refuse, with the remedy."""
+        raise ValueError(
+            "With model=, each output has a model of its own, and a file holds one. Save each of campaign.model.models."
+        )
+
 
 class _Kept(NamedTuple):
     X: Tensor
@@ -59,7 +65,7 @@ class _Kept(NamedTuple):
     fitted_to: int
 
     def begins(self, X: Tensor, Y: Tensor) -> bool:
-        return torch.equal(self.X, X[: len(self.X)]) and torch.equal(self.Y, Y[: len(self.Y)])
+        return torch.equal(self.X, X[: len(self.X)]) and torch.allclose(self.Y, Y[: len(self.Y)], 0, 0, equal_nan=True)
 
 
 class Modeller:
@@ -74,7 +80,9 @@ class Modeller:
         """Build and fit a model, unless the user's callable has fitted it."""
         with seeded(self.ledger.seed, len(X), self.is_own):
             model = self.build(X, Y)
-            if model.training and isinstance(model, Surrogate):
+            if isinstance(model, Emulator) and Y.isnan().any():  # the runs' own messages name what they lack
+                model.fit_quietly()
+            elif model.training and isinstance(model, Surrogate):
                 model.fit(earlier if model.can_start_from(earlier) else None)
             elif model.training:
                 fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
@@ -98,7 +106,7 @@ class Modeller:
         if len(names) == 1:
             return self._current((names[0],), *history.runs_with(names[0])).model
         Y = torch.stack([history.outputs[name] for name in names], -1)
-        if self.is_own or Y.isnan().any():
+        if self.is_own:
             return NamedModels(names, [self.of(history, [name]) for name in names])
         return self._current(tuple(names), history.X, Y).model
 

@@ -7,7 +7,9 @@ from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
 
-from hrk_torch.campaign.ledger import Entry
+from botorch.exceptions import InputDataWarning
+
+from hrk_torch.campaign.ledger import Entry, History
 from hrk_torch.inputs.checks import Array, as_tensor, listing
 from hrk_torch.inputs.frames import column_names, raw_columns, row_labels
 
@@ -65,6 +67,13 @@ def by_name(Y: Array, inputs: Sequence[str], outputs: Sequence[str]) -> Array:
     (name,) = column_names(Y) or ("",)
     if not name or name.isdigit() or name in inputs:  # arithmetic hands on the name of an input's column
         return Y
+    if name not in outputs:
+        warnings.warn(
+            f"Y is a series named {name!r}, and is recorded as a new output of that name, beside {listing(outputs)}. "
+            "If it is one of those, withdraw the runs, and tell them with Y.rename(...).",
+            InputDataWarning,
+            stacklevel=3,
+        )
     return {name: Y}
 
 
@@ -113,3 +122,24 @@ def warn_of_identical_replicates(runs: Sequence[Entry], new: Sequence[Entry]) ->
             "If it is deterministic, drop noisy=True.",
             stacklevel=2,
         )
+
+
+def warn_of_placeholders(before: History, after: History) -> None:
+    """Warn of a code for a failed run, when it is first seen to be one."""
+    known, found = _placeholders(before), _placeholders(after)
+    if new := [f"{name} = {value:.6g}" for name, value in found if (name, value) not in known]:
+        warnings.warn(
+            f"{listing(new)} looks like a placeholder for a failed run. It stays on record, but the models and the "
+            "best run take it as missing. Return NaN or raise an error to say so yourself.",
+            InputDataWarning,
+            stacklevel=4,
+        )
+
+
+def _placeholders(history: History) -> list[tuple[str, float]]:
+    screened = history.without_placeholders().outputs
+    return [
+        (name, value)
+        for name, y in history.outputs.items()
+        for value in y[screened[name].isnan() & ~y.isnan()].unique().tolist()
+    ]

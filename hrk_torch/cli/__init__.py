@@ -61,6 +61,8 @@ def _parser() -> argparse.ArgumentParser:
             "--bounds", metavar="NAME=LOW:HIGH", type=_bound, help=f"input columns, as in {_FORMS}", **many
         )
         command.add_argument("--noisy", action="store_true", help="equal inputs can give different responses")
+        if name != "suggest":
+            command.add_argument("--robust", action="store_true", help="set aside runs that the others contradict")
         return command
 
     fit = on_runs("fit", "fit an emulator, say what it chose, and save it")

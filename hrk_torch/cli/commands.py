@@ -42,7 +42,11 @@ def _fitted(sheet: Sheet, args: argparse.Namespace, least: int) -> Emulator:
         )
     with numbering_rows(str(args.runs), _finished_rows(sheet)):
         model = Emulator(
-            sheet.X[done], {sheet.response: sheet.y[done].numpy()}, space=sheet.space, noisy=args.noisy
+            sheet.X[done],
+            {sheet.response: sheet.y[done].numpy()},
+            space=sheet.space,
+            noisy=args.noisy,
+            robust=args.robust,
         ).fit()
     if not (args.noisy or model.assumes_exact_runs):
         note("No smooth surface passes through the runs, so the fit smooths them. If they are noisy, pass --noisy.")
@@ -60,9 +64,11 @@ def _check_out(args: argparse.Namespace, example: str) -> None:
 
 def _fit(args: argparse.Namespace) -> None:
     _check_out(args, "runs.model")
-    model = _fitted(read_sheet(args), args, least=2)
+    sheet = read_sheet(args)
+    model = _fitted(sheet, args, least=2)
     model.save(args.out)
-    print(model)
+    with numbering_rows(str(args.runs), _finished_rows(sheet)):
+        print(model)
     note(f"Saved the model to {args.out}.")
 
 
@@ -138,16 +144,18 @@ def _report(args: argparse.Namespace) -> None:
     new_figure(1, 1)  # before the fit, it says if matplotlib is missing
     sheet = read_sheet(args)
     model = _fitted(sheet, args, least=3)
-    observed, predicted, variance, lower, upper, _ = left_out_sites(model)
+    observed, predicted, variance, lower, upper, *_, swept = left_out_sites(model)
     scores = {
         "RMSE": rmse(predicted, observed),
         "95% coverage": coverage(lower, upper, observed),
         "interval score": interval_score(lower, upper, observed),
         "proper score": proper_score(predicted, variance, observed),
     }
-    print(f"Leave-one-out scores of {type(model).__name__} at {len(observed)} sites")
+    how = "" if swept is None else f", each with its whole level of {sheet.space.labels[swept]}"
+    print(f"Leave-one-out scores of {type(model).__name__} at {len(observed)} sites{how}")
     print("\n".join(f"{name:16}{value:.4g}" for name, value in scores.items()))
-    note(model)
+    with numbering_rows(str(args.runs), _finished_rows(sheet)):
+        note(model)
     failed = sheet.X[~sheet.y.isfinite() & ~sheet.is_pending]
     if Path(args.out).suffix.lower() in (".html", ".htm"):
         with numbering_rows(Path(args.runs).name, _finished_rows(sheet)):

@@ -112,7 +112,7 @@ def _is_determined(X: Tensor, y: Tensor) -> bool:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # what is wrong with this fit is of no use to the user
         ranks = y.argsort().argsort().to(y)
-        _, prediction, _ = (model := OrdinaryKriging(X, ranks).fit()).left_out_sites()
+        prediction = (model := OrdinaryKriging(X, ranks).fit()).leave_one_out()
     return bool(
         (ranks - prediction.mean[model.dataset.groups.of_run, 0]).square().mean().sqrt() < DETERMINED * ranks.std()
     )

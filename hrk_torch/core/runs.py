@@ -6,7 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from hrk_torch.core.numerics.batches import all_members
 from hrk_torch.core.numerics.linalg import TINY, concatenate
+
+MISSING = 1e30  # the variance of a site that has no value, at which it tells nothing
 
 
 class Groups(NamedTuple):
@@ -45,6 +48,11 @@ class Sites(NamedTuple):
     scatter: Tensor  # the sum of `(run - mean)^2 / variance` over the site's runs
     num_runs: int
 
+    @property
+    def is_missing(self) -> Tensor:
+        """Which sites have no value."""
+        return self.variance > MISSING**0.5
+
     def at(self, among: Tensor | None) -> "Sites":
         """Keep the sites with the given indices, or all."""
         if among is None:
@@ -71,7 +79,7 @@ class Runs:
     Attributes:
         X: The `batch x n x d` sites.
         groups: The site of each run.
-        y: `batch x N` responses.
+        y: `batch x N` responses. A posterior ignores those that are NaN, and a fit takes none.
         variance: Their `batch x N` noise variances where the user gave them, and NaN elsewhere.
     """
 
@@ -82,19 +90,14 @@ class Runs:
 
     def at(self, sites: Tensor | None) -> "Runs":
         """Keep the runs at the sites with the given indices, or all."""
-        if sites is None:
-            return self
-        sites = sites.sort().values
-        kept = torch.isin(self.groups.of_run, sites)
-        groups = Groups(
-            (kept.cumsum(0) - 1)[self.groups.first[sites]], torch.searchsorted(sites, self.groups.of_run[kept])
-        )
-        return Runs(
-            self.X[..., sites, :],
-            groups,
-            self.y[..., kept],
-            None if self.variance is None else self.variance[..., kept],
-        )
+        return self if sites is None else self.keeping(torch.isin(self.groups.of_run, sites))
+
+    def keeping(self, is_kept: Tensor) -> "Runs":
+        """Keep the runs in a mask, and their sites."""
+        sites, of_run = self.groups.of_run[is_kept].unique(return_inverse=True)
+        first = torch.zeros_like(sites).scatter_reduce(0, of_run, all_members(of_run), "amin", include_self=False)
+        variance = None if self.variance is None else self.variance[..., is_kept]
+        return Runs(self.X[..., sites, :], Groups(first, of_run), self.y[..., is_kept], variance)
 
     def variances(self, at_sites: Tensor) -> Tensor:
         """Return each run's variance: the given one, or else that of its site."""
@@ -105,7 +108,11 @@ class Runs:
         """Merge the runs at each site, which have the given variances, or 1. Exact runs have a variance of zero."""
         y, groups = self.y, self.groups
         precision = torch.ones_like(y) if variances is None else 1 / variances.clamp_min(TINY)
-        first, merged = y[..., groups.first], 1 / groups.total(precision)
+        if (is_missing := y.isnan()).any():
+            y = y.masked_fill(is_missing, 0.0)
+            precision = torch.where(is_missing, 1 / MISSING, precision)
+        first = y[..., groups.first]
+        merged = 1 / groups.total(precision)
         mean = first + merged * groups.total(precision * (y - first[..., groups.of_run]))
         scatter = groups.total(precision * (y - mean[..., groups.of_run]).square())
         return Sites(self.X, mean, merged, scatter, y.shape[-1])

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from hrk_torch.core.kernels.maps import BEND_MARGIN
+from hrk_torch.core.kernels.maps import Bend
 from hrk_torch.core.numerics.batches import all_members
 from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.inputs.space import Categorical, Real, Space
@@ -50,13 +50,15 @@ class Encoding:
         is_log = torch.tensor([[space.inputs[i].log for i in columns]], dtype=torch.bool, device=device)
         return cls(space, space.box(device)[:, columns], is_log)
 
-    def logarithms(self, columns: int) -> Tensor:
-        """Return the bend of the encoded columns that takes the logarithm of every other positive input too."""
-        low, high = self.box.split(1, -2)
-        strength = torch.where((low > 0) & ~self.is_log, 2 * (high - low) / (high + low), 0.0).clamp_max(1.99)
-        strength = torch.nn.functional.pad(strength, (0, columns - strength.shape[-1]))
-        centre, width, margin = (torch.full_like(strength, value) for value in (0.5, 1.0, BEND_MARGIN))
-        return torch.cat([centre, width, strength, margin], -2)
+    def logarithms(self, columns: int, clearance: float) -> Bend:
+        """Return the bend of the encoded columns that takes the logarithm of every other positive input too.
+
+        The pole stays `clearance` times the range away. Evenly spread runs tell nothing of what lies closer to it.
+        """
+        low, high = self.box.unbind(-2)
+        gap = (low / (high - low)).clamp_min(clearance)
+        strength = torch.where((low > 0) & ~self.is_log[..., 0, :], 1 / (gap + 0.5), 0.0).clamp_max(1.99)
+        return Bend.on_unit_cube(torch.nn.functional.pad(strength, (0, columns - strength.shape[-1])))
 
     def unit(self, numbers: Tensor) -> Tensor:
         """Carry the numeric columns to the runs' unit cube."""
@@ -80,6 +82,18 @@ class Encoding:
                 levels = torch.arange(len(one.levels), device=X.device)[-1 if len(one.levels) == 2 else 0 :]
                 parts.append((X[..., i, None].round() == levels).to(X).expand(*parts[0].shape[:-1], -1))
         return torch.cat(parts, -1)
+
+    @property
+    def level_columns(self) -> list[list[int]]:
+        """The encoded columns of each category of two or more levels. One of two has only that of the second."""
+        columns, first = [], len(numeric_columns(self.space))
+        for one in self.space.inputs:
+            if isinstance(one, Categorical):
+                count = 1 if len(one.levels) == 2 else len(one.levels)
+                if len(one.levels) > 1:
+                    columns.append(list(range(first, first + count)))
+                first += count
+        return columns
 
     @property
     def continuous(self) -> tuple[int, ...]:

@@ -1,33 +1,45 @@
 """The model that makes its own choices."""
 
-import warnings
 from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any, Self
 
 import torch
-from botorch.exceptions import InputDataWarning, UnsupportedError
+from botorch.exceptions import UnsupportedError
 from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from hrk_torch.core.fitting.specification import Solver
+from hrk_torch.core.fitting.specification import Noise, Solver
+from hrk_torch.core.fitting.suspects import Suspect
+from hrk_torch.core.noise.known import KnownNoise
+from hrk_torch.core.noise.unknown import UnknownNoise, found_noise
 from hrk_torch.core.numerics.batches import flatten, map_tensors, snapshot, unflatten
 from hrk_torch.core.numerics.geometry import scattered_order
+from hrk_torch.core.posterior.ensemble import Ensemble, runs_of_parts
 from hrk_torch.core.posterior.process import Process
+from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.solvers.vecchia import NEIGHBORS, Vecchia
-from hrk_torch.emulator import curves, selection, summary
-from hrk_torch.emulator.candidates import Task
+from hrk_torch.emulator import summary
+from hrk_torch.emulator.choices import Choices
+from hrk_torch.emulator.choosing import curves, gaps, selection
+from hrk_torch.emulator.choosing.selection import Setting
+from hrk_torch.emulator.choosing.structures import Task
+from hrk_torch.emulator.choosing.tuning import NAMED, SET_ASIDE, WEIGHTS, Outliers
 from hrk_torch.emulator.encoding import Encoding, numeric_columns
-from hrk_torch.emulator.scales import Tick
-from hrk_torch.emulator.selection import Choices
+from hrk_torch.emulator.notices import warn_of_far_points, warn_of_omissions, warn_of_ties
+from hrk_torch.emulator.screening import screened
 from hrk_torch.emulator.storing import Mixture, ResponseScale
-from hrk_torch.emulator.warps import Warp, candidate_warps
+from hrk_torch.emulator.suspects import Contradicted, contradicted_runs
+from hrk_torch.emulator.warps import candidate_warps
 from hrk_torch.inputs.checks import Array, check_limit
-from hrk_torch.inputs.dataset import Dataset, training_set
+from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.frames import check_same_rows
-from hrk_torch.inputs.space import Reader, Space, as_space, infer_space
+from hrk_torch.inputs.space import Categorical, Reader, Space, as_space, infer_space, spanning
+from hrk_torch.inputs.ties import Tie, find_ties
 from hrk_torch.models.describe import warn_of_suspects
 from hrk_torch.models.prediction import Prediction
 from hrk_torch.models.surrogate import Fold, OwnPredictor, check_fitted
@@ -36,8 +48,7 @@ from hrk_torch.models.units import Units
 MAX_COLUMNS = 300  # inputs, with each level of a category as one
 EXACT_TO = 4_000  # sites. With more, three exact fits would take minutes
 FOLDS = 5
-GROWTH = 1.2  # of the sites, at which a warm start makes the choices again
-FAR = 0.25  # of the runs' range: how far beyond it a prediction is warned of
+MOST_SET_ASIDE = 0.25  # of the runs that are kept. With more, they are no rare mistakes
 QUIET_SECONDS = 5
 
 
@@ -54,6 +65,8 @@ class Emulator(OwnPredictor):
         space: A dict from names to `Real`, `Integer`, `Categorical` or `(low, high)`. It picks and orders the columns.
         input_transform: A fixed BoTorch transform to apply first, as Ax passes. You need none.
         noisy: Whether the runs are known to be noisy. Otherwise that is found out.
+        robust: Whether to set aside runs that the others contradict. Otherwise they are only named, since a lone odd
+            run may be a real feature. Missing values, and placeholders such as -9999, are always set aside.
     """
 
     _supports_cache_root = False
@@ -67,10 +80,15 @@ class Emulator(OwnPredictor):
         input_transform: InputTransform | None = None,
         *,
         noisy: bool = False,
+        robust: bool = False,
     ) -> None:
         check_same_rows({"train_X": train_X, "train_Y": train_Y})
+        is_inferred = space is None
         space = infer_space(train_X, "train_X") if space is None else as_space(space)
-        dataset = training_set(space.points(train_X, "train_X"), train_Y, train_Yvar)
+        dataset = screened(space.points(train_X, "train_X"), train_Y, train_Yvar)
+        if is_inferred and any(one.output is None for one in dataset.omitted):
+            columns = zip(space.inputs, dataset.X.T.cpu().numpy(), strict=True)
+            space = replace(space, inputs=tuple(a if isinstance(a, Categorical) else spanning(x) for a, x in columns))
         has_variances = dataset.Yvar is not None and bool(dataset.Yvar.any())
         dataset = replace(dataset, Yvar=dataset.Yvar if has_variances else None, input_names=space.names)
         check_limit(space.width, MAX_COLUMNS, "train_X has {} inputs, counting each level of a category", "Drop some.")
@@ -80,7 +98,10 @@ class Emulator(OwnPredictor):
                 "Leave it out."
             )
         super().__init__(dataset, input_transform, None)
-        self.space, self.noisy, self._noise = space, bool(noisy), selection.noise_kind(has_variances, bool(noisy))
+        if robust and self.batch_shape:
+            raise UnsupportedError("robust=True cannot serve a batch, whose members share their rows. Fit each alone.")
+        self.space, self.noisy, self.robust = space, bool(noisy), bool(robust)
+        self._noise: Noise = KnownNoise() if has_variances else UnknownNoise(is_declared=self.noisy)
         runs = self._raw_runs()
         guess = selection.unfitted(runs, Encoding.of(space, runs.X), self.noisy or dataset.replicates_differ)
         self._show(unflatten(guess, self.member_shape), 0)
@@ -104,13 +125,12 @@ class Emulator(OwnPredictor):
     def choices(self) -> Choices:
         """Return what was fitted."""
         warp = map_tensors(self.units.to_members, self.outcome_transform.warp)
-        return snapshot(
-            Choices(self.mixture.encoding(self.space), warp, *self.mixture.candidates(), self.mixture.basis())
-        )
+        return snapshot(self.mixture.choices(self.space, warp))
 
     def _clear_cache(self) -> None:
         super()._clear_cache()
         self._folds: list[Fold] | None = None
+        self._ties: list[Tie] | None = None
 
     @property
     def units(self) -> Units:
@@ -135,7 +155,7 @@ class Emulator(OwnPredictor):
 
     @property
     def assumes_exact_runs(self) -> bool:
-        return any(fit.is_noisy is not None and not fit.is_noisy.all() for fit in self.mixture.candidates()[0].values())
+        return any((~found_noise(one.fit) & (one.weight > 0)).any() for one in self.choices().candidates.values())
 
     def can_start_from(self, other: object) -> bool:
         def kind(model: Emulator) -> tuple[object, ...]:
@@ -149,31 +169,65 @@ class Emulator(OwnPredictor):
         Args:
             warm_start: An emulator of most of the same runs. Its choices are kept until the sites grow by a fifth.
         """
+        self.fit_quietly(warm_start)
+        with torch.inference_mode(False):
+            warn_of_omissions(self)
+            warn_of_ties(self.ties, self.space)
+            if not self.robust:
+                warn_of_suspects(self)
+        return self
+
+    def fit_quietly(self, warm_start: "Emulator | None" = None) -> Self:
+        """Fit, for a caller that has already told the user what is amiss with the runs."""
         self._check_not_fantasy("fitted")
         if warm_start is not None and not self.can_start_from(warm_start):
             raise ValueError("warm_start must be a fitted Emulator with the same inputs, outputs and kind of noise.")
         self.eval()
         with torch.inference_mode(False), torch.no_grad(), _progress("Fitting candidates") as bar:
-            runs, choices, chosen_on = self._raw_runs(), None, len(self.dataset.groups.first)
-            if warm_start is not None and (choices := self._refit(runs, warm_start, bar.update)) is not None:
-                chosen_on = int(warm_start.mixture.chosen_on)
-            choices = choices or self._select(runs, bar.update, may_share=not self.batch_shape)
-            check_fitted(choices.weights.sum(-1))
-            self._show(choices, chosen_on)
-            warn_of_suspects(self)
+            self._choose(self._setting(bar), warm_start)
+            while self.robust and self._set_aside_contradicted():
+                self._choose(self._setting(bar), None)
         return self
 
-    def _refit(self, runs: Runs, earlier: "Emulator", tick: Tick) -> Choices | None:
-        """Keep another emulator's choices, if they were made on most of the sites and still serve. No basis is kept."""
-        if runs.X.shape[-2] >= GROWTH * int(earlier.mixture.chosen_on) or earlier.mixture.basis() is not None:
+    def _choose(self, setting: Setting, warm_start: "Emulator | None") -> None:
+        runs = self._raw_runs()
+        if warm_start is not None and (choices := self._refit(runs, warm_start, setting)) is not None:
+            chosen_on = int(warm_start.mixture.chosen_on)
+        else:
+            choices, chosen_on = self._select(runs, setting, not self.batch_shape), runs.X.shape[-2]
+        check_fitted(choices.weights.sum(-1))
+        self._show(choices, chosen_on)
+
+    def _set_aside_contradicted(self) -> bool:
+        """Say whether any were. Of outputs that share a basis, whole runs go."""
+        is_wrong = torch.zeros_like(self.dataset.Y, dtype=torch.bool)
+        for output, run, _ in self._contradicted(SET_ASIDE, None):
+            is_wrong[run, output if self.mixture.basis() is None else slice(None)] = True
+        so_far = len({one.row for one in self.dataset.omitted if one.reason == "contradicted"})
+        if not is_wrong.any() or so_far >= MOST_SET_ASIDE * len(is_wrong):
+            return False
+        self.hold(self.dataset.without(is_wrong, "contradicted"))
+        return True
+
+    def _setting(self, bar: "tqdm[Any]") -> Setting:
+        return Setting(self._noise, self.solver, bar.update)
+
+    def _refit(self, runs: Runs, earlier: "Emulator", setting: Setting) -> Choices | None:
+        """Keep another emulator's choices, if they were made on most of these runs and still serve."""
+        has_grown = runs.X.shape[-2] >= WEIGHTS.growth * int(earlier.mixture.chosen_on)
+        is_shared = torch.isin(self.dataset.Y, earlier.dataset.Y).double().mean() * WEIGHTS.growth >= 1
+        if has_grown or not is_shared or earlier.mixture.basis() is not None or self.dataset.has_gaps:
             return None
-        choices = selection.refit(runs, flatten(earlier.choices(), self.member_shape), self._noise, self.solver, tick)
+        choices = selection.refit(runs, flatten(earlier.choices(), self.member_shape), setting)
         return choices and unflatten(choices, self.member_shape)
 
-    def _select(self, runs: Runs, tick: Tick, may_share: bool, sites: Tensor | None = None) -> Choices:
-        encoding, rest = Encoding.of(self.space, runs.X), (self._noise, self.solver, tick, sites)
-        shared = curves.select(runs, encoding, *rest) if may_share else None
-        return shared or unflatten(selection.select(runs, encoding, candidate_warps(runs.y), *rest), self.member_shape)
+    def _select(self, runs: Runs, setting: Setting, may_share: bool, sites: Tensor | None = None) -> Choices:
+        encoding = Encoding.of(self.space, runs.X)
+        if self.dataset.has_gaps:
+            return gaps.select(runs, encoding, setting, sites)
+        if may_share and (shared := curves.select(runs, encoding, setting, sites)):
+            return shared
+        return unflatten(selection.select(runs, encoding, candidate_warps(runs.y), setting, sites), self.member_shape)
 
     @property
     def _is_part_of_a_basis(self) -> bool:
@@ -187,39 +241,59 @@ class Emulator(OwnPredictor):
             )
         super().hold(dataset, process)
 
+    def with_runs(self, is_kept: Tensor) -> Self:
+        if not self._is_part_of_a_basis:
+            return super().with_runs(is_kept)
+        model, choices = deepcopy(self), self.choices()
+        assert choices.basis is not None
+        basis = choices.basis._replace(dropped=choices.basis.dropped[:, is_kept])
+        model.mixture = Mixture(replace(choices, basis=basis), int(self.mixture.chosen_on))
+        model.dataset = self.dataset.keeping(is_kept)
+        return model
+
+    def _contradicted(self, rule: Outliers, among: Tensor | None) -> list[Contradicted]:
+        choices = self.choices()
+        scales = flatten(Choices(choices.encoding, choices.warp, {}), self.member_shape)
+        noise = UnknownNoise(is_declared=self.noisy or self.has_known_noise)
+        return contradicted_runs(self, self._raw_runs(), scales, noise, rule, among)
+
+    @torch.no_grad()
+    def suspects(self) -> list[Suspect]:
+        found = self._contradicted(NAMED, self.solver.checked(self.dataset.sites))
+        return [Suspect(member, int(self.dataset.groups.of_run[run]), expected) for member, run, expected in found]
+
+    def log_likelihood(self) -> Tensor:
+        if not self.dataset.has_gaps:
+            return super().log_likelihood()
+        return torch.stack([self.subset_output([i]).log_likelihood() for i in range(self.num_outputs)])
+
     def _condition(self) -> Process:
-        return curves.posterior(self.choices(), Task(self.units.runs(self.dataset), self._noise, solver=self.solver))
+        return self.choices().posterior(Task(self.units.runs(self.dataset), self._noise, solver=self.solver))
 
     def _follow(self, process: Process, dataset: Dataset) -> Process:
-        return self._noise.follow(process, self.units.runs(dataset))
+        if not isinstance(process, Ensemble) or not self.has_known_noise:
+            return process
+        parts = process.parts.processes
+        own = runs_of_parts(self.units.runs(dataset), process.rescaling, len(parts))
+        return process.with_parts([self._noise.follow(*pair) for pair in zip(parts, own, strict=True)])
+
+    @property
+    def ties(self) -> list[Tie]:
+        """The inputs that never varied apart from one another."""
+        if self._ties is None:
+            self._ties = [] if self.batch_shape else find_ties(self.space, self.dataset.sites)
+        return self._ties
 
     def predict(self, X: Array) -> Prediction:
-        """Return the marginal predictions. Columns are matched by name. Points far outside the runs get a warning."""
-        points, numeric = self.reader(X, "X"), numeric_columns(self.space)
-        unit = self.units.points(points.detach())[..., : len(numeric)]
-        unit = unit if self.num_outputs == 1 else unit[..., 0, :, :]
-        is_far = ((unit - 0.5).abs() > 0.5 + max(FAR, 3 / len(self.dataset.groups.first))).flatten(0, -2).any(0)
-        if is_far.any():
-            runs, names = self.dataset.X.flatten(0, -2), self.space.labels
-            notes = (
-                f"{names[i]} spans {points[..., i].min():.4g} to {points[..., i].max():.4g}, "
-                f"and the runs {runs[:, i].min():.4g} to {runs[:, i].max():.4g}"
-                for i, far in zip(numeric, is_far.tolist(), strict=True)
-                if far
-            )
-            warnings.warn(
-                f"X reaches well outside the runs' range: {'; '.join(notes)}. Predictions there are guesses, whatever "
-                "their intervals. Check the units, or add runs there.",
-                InputDataWarning,
-                stacklevel=2,
-            )
+        """Return the marginal predictions. Columns are matched by name. Points far from the runs get a warning."""
+        warn_of_far_points(self, self.reader(X, "X").detach(), self.ties)
         return super().predict(X)
 
     @property
     def is_cross_validated(self) -> bool:
         """Whether `leave_one_out` makes the choices again without the runs that it predicts."""
         is_whole = self.member_shape == self.mixture.box.shape[:-2] and not self._is_part_of_a_basis
-        return self.is_fitted and is_whole and FOLDS <= len(self.dataset.groups.first) <= selection.CHOOSE_ON
+        return self.is_fitted and is_whole and FOLDS <= len(self.dataset.groups.first) <= WEIGHTS.choose_on
 
     def left_out_folds(self, among: Tensor | None = None) -> list[Fold]:
         """Choose and fit again without each fifth of the sites, so that no choice has seen the run that it predicts."""
@@ -238,11 +312,11 @@ class Emulator(OwnPredictor):
         with _progress("Cross-validating") as bar:
             for fold in range(FOLDS):
                 kept = (fold_of_site != fold).nonzero()[:, 0]
-                choices = self._select(runs, bar.update, self.mixture.basis() is not None, kept)
+                choices = self._select(runs, self._setting(bar), self.mixture.basis() is not None, kept)
                 units = replace(
                     self._units_with(choices.encoding), outcome_transform=self._response_scale(choices.warp)
                 )
-                marginals = curves.posterior(choices, Task(units.runs(self.dataset), self._noise)).left_out()
+                marginals = choices.posterior(Task(units.runs(self.dataset), self._noise)).left_out()
                 yield Fold(marginals, units, fold_of_site == fold)
 
     def likelihood_noise(self, X: Tensor | None) -> Tensor:
@@ -250,32 +324,40 @@ class Emulator(OwnPredictor):
         return process.sites.variance if X is None else process.run_variance(self.units.rescale(X))
 
     def subset_output(self, idcs: list[int]) -> Self:
-        model, choices = super().subset_output(idcs), self.choices()
-        if choices.basis is not None and self.num_outputs > 1:
-            basis = choices.basis.keeping(list(idcs) if len(idcs) > 1 else idcs[0], self.units.runs(self.dataset).y)
-            choices = replace(choices, encoding=model.mixture.encoding(self.space), basis=basis)
+        model = super().subset_output(idcs)
+        if self.num_outputs > 1:
+            choices, kept = self.choices(), list(idcs) if len(idcs) > 1 else idcs[0]
+            pick = itemgetter((*[slice(None)] * len(self.batch_shape), kept))
+            if choices.basis is None:
+                choices = map_tensors(pick, choices).in_use()
+            else:
+                basis = choices.basis.keeping(kept, self.units.runs(self.dataset).y)
+                choices = replace(choices, encoding=map_tensors(pick, choices.encoding), basis=basis)
             model.mixture = Mixture(choices, int(self.mixture.chosen_on))
         return model
 
+    @property
+    def models(self) -> list[Self]:
+        """A model of each output, if some runs lack some. Release 0.2.0 gave a campaign's model as such a list."""
+        if not self.dataset.has_gaps:
+            raise AttributeError("models")
+        return [self.subset_output([i]) for i in range(self.num_outputs)]
+
     def keep_outputs(self, indices: list[int]) -> None:
-        where = (*[slice(None)] * len(self.batch_shape), indices if len(indices) > 1 else indices[0])
-        encoding, (fits, weights) = self.mixture.encoding(self.space), self.mixture.candidates()
-        if self.mixture.basis() is None:
-            fits, weights = selection.in_use(*map_tensors(lambda tensor: tensor[where], (fits, weights)))
-        encoding = map_tensors(lambda tensor: tensor[where], encoding)
-        self.mixture = Mixture(
-            Choices(encoding, self.outcome_transform.warp, fits, weights), int(self.mixture.chosen_on)
-        )
+        """Do nothing: `subset_output` needs the dropped outputs too."""
 
     def _check_not_fantasy(self, verb: str) -> None:
         self._refuse_fantasies(self.mixture.box.shape[:-2], verb)
 
     def constructor_options(self) -> dict[str, Any]:
-        return {"space": self.space, "noisy": self.noisy}
+        return {"space": self.space, "noisy": self.noisy, "robust": self.robust}
+
+    def stored_needs(self) -> list[str]:
+        return [f"candidate {name}" for name in self.choices().candidates]
 
     @property
     def has_known_noise(self) -> bool:
-        return selection.is_known(self._noise)
+        return isinstance(self._noise, KnownNoise)
 
     def __repr__(self) -> str:
         return summary.describe(self, with_errors=self._folds is not None)

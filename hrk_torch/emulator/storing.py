@@ -1,21 +1,23 @@
 """An `Emulator`'s choices as the state of torch modules, so that they move, copy and load as any model's do."""
 
 from collections.abc import Iterator
+from dataclasses import is_dataclass
 from typing import Any
 
 import torch
 from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor, nn
 
-from hrk_torch.core.fitting.specification import Fit, Latent
+from hrk_torch.core.fitting.specification import Fit
 from hrk_torch.core.kernels.kernel import Stationary
+from hrk_torch.core.kernels.maps import Bend
 from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.core.posterior.basis import OutputBasis
 from hrk_torch.core.posterior.prior import RationalDenominator
-from hrk_torch.emulator.candidates import CANDIDATES
+from hrk_torch.core.posterior.warp import Warp
+from hrk_torch.emulator.choices import Choices, Fitted
+from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.emulator.encoding import Encoding
-from hrk_torch.emulator.selection import Choices
-from hrk_torch.emulator.warps import Warp
 from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.space import Space
 from hrk_torch.modules.state import SizedByData
@@ -62,15 +64,57 @@ class ResponseScale(SizedByData, OutcomeTransform):
 
 
 def _leaves(record: Any, path: str) -> Iterator[tuple[str, Tensor]]:
+    """Yield every tensor within a record, under the names that lead to it."""
     if isinstance(record, Tensor):
         yield path, record
-    elif isinstance(record, Fit | Stationary | RationalDenominator | Latent | OutputBasis):
-        for name, part in (record._asdict() if isinstance(record, tuple) else vars(record)).items():
-            yield from _leaves(part, f"{path}/{name}")
+        return
+    if isinstance(record, tuple):
+        record = dict(zip(getattr(record, "_fields", range(len(record))), record, strict=True))
+    elif is_dataclass(record):
+        record = vars(record)
+    for name, part in record.items() if isinstance(record, dict) else ():
+        yield from _leaves(part, f"{path}/{name}")
+
+
+def _nested(tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """Undo `_leaves`, to dicts within dicts."""
+    tree: dict[str, Any] = {}
+    for path, tensor in tensors.items():
+        *parents, name = path.split("/")
+        branch = tree
+        for parent in parents:
+            branch = branch.setdefault(parent, {})
+        branch[name] = tensor
+    return tree
+
+
+def _as_of_version_3(tensors: dict[str, Tensor]) -> Iterator[tuple[str, Tensor]]:
+    """Rename what release 0.2.0 stored. It had the bends as rows of one tensor, and the noise's state in the fit."""
+    for path, tensor in tensors.items():
+        name, _, rest = path.partition("/")
+        if rest == "kernel/bend":
+            yield from _leaves(tuple(Bend(*rows.unbind(-2)) for rows in tensor.split(4, -2)), f"{name}/kernel/bends")
+        elif rest == "is_noisy":
+            yield f"{name}/noise/found_noise", tensor
+        else:
+            yield (f"{name}/noise/{rest}" if rest.startswith("latent/") else path), tensor
+
+
+def _fitted(name: str, stored: dict[str, Any]) -> Fitted:
+    fields, kernel = dict(stored), dict(stored["kernel"])
+    kernel["bends"] = tuple(Bend(**bend) for _, bend in sorted(kernel.get("bends", {}).items()))
+    fields["kernel"] = Stationary(CANDIDATES[name].structure.correlation, **kernel)
+    fields["noise"] = (
+        {path.removeprefix("/"): tensor for path, tensor in _leaves(stored["noise"], "")} if "noise" in stored else {}
+    )
+    if "denominator" in stored:
+        fields["denominator"] = RationalDenominator(**stored["denominator"])
+    weight, warp = fields.pop("weight"), fields.pop("warp", None)
+    return Fitted(Fit(**fields), weight, warp and Warp(**warp))
 
 
 class Mixture(nn.Module):
-    """The encoding, any basis, and each candidate's fit and weight. Its buffers are those of the loaded state."""
+    """All the choices but the common scale of the response. Its buffers are those of the loaded state."""
 
     box: Tensor
     is_log: Tensor
@@ -78,11 +122,14 @@ class Mixture(nn.Module):
 
     def __init__(self, choices: Choices, chosen_on: int) -> None:
         super().__init__()
-        encoding, fits, weights = choices.encoding, choices.fits, choices.weights
-        tensors = {"box": encoding.box, "is_log": encoding.is_log, "chosen_on": weights.new_tensor(chosen_on).long()}
-        for (name, fit), weight in zip(fits.items(), weights.unbind(-1), strict=True):
-            tensors |= {f"{name}/weight": weight, **dict(_leaves(fit, name))}
-        self._take(tensors | dict(_leaves(choices.basis, "basis")))
+        box, is_log = choices.encoding.box, choices.encoding.is_log
+        tensors = {"box": box, "is_log": is_log, "chosen_on": box.new_tensor(chosen_on).long()}
+        for name, one in choices.candidates.items():
+            tensors.update(
+                [(f"{name}/weight", one.weight), *_leaves(one.fit, name), *_leaves(one.warp, f"{name}/warp")]
+            )
+        tensors.update([*_leaves(choices.departure, "departure"), *_leaves(choices.basis, "basis")])
+        self._take(tensors)
 
     def _take(self, tensors: dict[str, Tensor]) -> None:
         self._buffers.clear()
@@ -90,14 +137,13 @@ class Mixture(nn.Module):
             self.register_buffer(name, tensors[name].detach().clone())
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
-        if own := {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}:
-            device = self.box.device
-            self._take({name: value.to(device) for name, value in own.items()})
+        own = {key.removeprefix(prefix): state_dict.pop(key) for key in list(state_dict) if key.startswith(prefix)}
+        if own:
+            tensors = {name: value.to(self.box.device) for name, value in _as_of_version_3(own)}
+            _check_whole(tensors)
+            self._take(tensors)
+            state_dict.update({prefix + name: value for name, value in tensors.items()})
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-
-    def _under(self, path: str) -> dict[str, Any]:
-        parts = ((name.rpartition("/"), tensor) for name, tensor in self.named_buffers())
-        return {field: tensor for (parent, _, field), tensor in parts if parent == path}
 
     def encoding(self, space: Space) -> Encoding:
         """Return the map of the inputs."""
@@ -105,19 +151,33 @@ class Mixture(nn.Module):
 
     def basis(self) -> OutputBasis | None:
         """Return what the outputs share, if anything."""
-        return OutputBasis(**parts) if (parts := self._under("basis")) else None
+        if "basis/loadings" not in self._buffers:
+            return None
+        return OutputBasis(*(self.get_buffer(f"basis/{name}") for name in OutputBasis._fields))
 
-    def candidates(self) -> tuple[dict[str, Fit], Tensor]:
-        """Return the fits, and their `batch x K` weights."""
-        fits, weights = {}, []
-        for name, candidate in CANDIDATES.items():
-            if own := self._under(name):
-                weights.append(own.pop("weight"))
-                scale, latent = self._under(f"{name}/denominator"), self._under(f"{name}/latent")
-                fits[name] = Fit(
-                    Stationary(candidate.correlation, **self._under(f"{name}/kernel")),
-                    denominator=RationalDenominator(**scale) if scale else None,
-                    latent=Latent(**latent) if latent else None,
-                    **own,
-                )
-        return fits, torch.stack(weights, -1)
+    def choices(self, space: Space, warp: Warp) -> Choices:
+        """Return the choices, whose tensors are the buffers themselves."""
+        tree = _nested(dict(self.named_buffers()))
+        candidates = {name: _fitted(name, tree[name]) for name in CANDIDATES if name in tree}
+        return Choices(self.encoding(space), warp, candidates, tree.get("departure"), self.basis())
+
+
+def _check_whole(tensors: dict[str, Tensor]) -> None:
+    """Refuse a state of which this version would use only a part."""
+    tree = _nested(tensors)
+    if unknown := tree.keys() - {"box", "is_log", "chosen_on", "departure", "basis", *CANDIDATES}:
+        raise ValueError(
+            f"The stored Emulator has the part(s) {listing(map(repr, sorted(unknown)))}, which this version of "
+            "hrk_torch does not know, and would predict wrongly without. Upgrade hrk_torch to open it."
+        )
+    try:
+        weights = [_fitted(name, tree[name]).weight for name in CANDIDATES if name in tree]
+    except (TypeError, KeyError) as error:
+        raise ValueError(
+            f"The stored Emulator has a candidate of a form that this version of hrk_torch does not know ({error}). "
+            "Upgrade hrk_torch to open it."
+        ) from None
+    if not weights or ((torch.stack(weights).sum(0) - 1).abs() > 1e-6).any():
+        raise ValueError(
+            "The weights of the stored Emulator do not add up to 1, so a part is lost. Restore it from a copy."
+        )

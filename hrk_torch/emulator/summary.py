@@ -1,24 +1,33 @@
 """What an `Emulator` chose and how well it predicts, in plain words."""
 
 import textwrap
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from hrk_torch.core.noise.unknown import found_noise
+from hrk_torch.core.noise.varying import Latent
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
-from hrk_torch.emulator.candidates import CANDIDATES
+from hrk_torch.emulator.choices import Choices
+from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.emulator.encoding import numeric_columns
+from hrk_torch.emulator.notices import omissions
 from hrk_torch.emulator.warps import in_words
 from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.space import Categorical
+from hrk_torch.inputs.ties import ties_in_words
+from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
+from hrk_torch.models.validation import validate
 
 if TYPE_CHECKING:
     from hrk_torch.emulator.model import Emulator
 
 MOST_OUTPUTS = 6
+IN_DOUBT = 0.1  # the least weight at which the other answer to a question is mentioned
 
 
 def count(number: int, noun: str) -> str:
@@ -41,15 +50,19 @@ def describe(model: "Emulator", with_errors: bool) -> str:
         lines[0] += f"\nEach point is predicted from its {NEIGHBORS} nearest runs (Vecchia's approximation)."
     if not model.is_fitted or model.batch_shape:
         return lines[0]
+    notes = [("set aside", omissions(model))] if data.omitted else []
+    notes += [("tied", ties_in_words(model.ties, model.space.labels))] if model.ties else []
+    lines += ["", *_wrapped(notes)] if notes else []
     if model.mixture.basis() is not None and m > 1:
-        return "\n".join([lines[0], "", *_wrapped([*(_errors(model, m) if with_errors else ()), *_shared(model)])])
+        return "\n".join([*lines, "", *_wrapped([*(_errors(model, m) if with_errors else ()), *_shared(model)])])
     shown = model if m <= MOST_OUTPUTS else model.subset_output(list(range(MOST_OUTPUTS)))
     errors = list(_errors(shown, 1)) if with_errors and sites > 2 else []
-    for i in range(shown.num_outputs):
-        name = data.output_names[i] if data.output_names else f"y{i + 1}" if m > 1 else "y"
+    for i, name in enumerate(output_labels(model)[:MOST_OUTPUTS]):
         lines += ["", f"{name}:"]
         lines += _wrapped([*errors[i : i + 1], *choices_in_words(shown.subset_output([i]) if m > 1 else model, name)])
-    return "\n".join(lines + ["", f"And {count(m - MOST_OUTPUTS, 'further output')}."] * (m > MOST_OUTPUTS))
+    if m > MOST_OUTPUTS:
+        lines += ["", f"And {count(m - MOST_OUTPUTS, 'further output')}."]
+    return "\n".join(lines)
 
 
 def _wrapped(notes: Iterable[tuple[str, str]]) -> list[str]:
@@ -63,7 +76,8 @@ def _shared(model: "Emulator") -> Iterator[tuple[str, str]]:
     assert choices.basis is not None
     what = "outputs" if choices.warp.power.all() else "outputs' logarithms"
     left_out = (choices.basis.residual + choices.basis.noise).median()
-    text = f"{count(len(choices.weights), 'principal component')} of the {what}, each with its own fit. They leave out "
+    components = count(len(choices.basis.dropped), "principal component")
+    text = f"{components} of the {what}, each with its own fit. They leave out "
     text += f"{percent(float(left_out.sqrt()))} of a typical output's standard deviation, and the intervals count that."
     yield "basis", text
     yield _inputs(model)
@@ -81,26 +95,36 @@ def _inputs(model: "Emulator") -> tuple[str, str]:
     ) + "."
 
 
-def error_in_words(model: Surrogate, observed: Tensor, mean: Tensor) -> str:
-    """Say how far left-out predictions are from the `n x m` responses."""
-    is_refitted = getattr(model, "is_cross_validated", False)
-    how = "left out of the fit and of its choices" if is_refitted else "left out, with the choices held"
-    error, spread = (float(part.mean().sqrt()) for part in ((observed - mean).square(), observed.var(0)))
+def error_in_words(
+    model: Surrogate, observed: Tensor, mean: Tensor, swept: int | None, outputs: slice = slice(None)
+) -> str:
+    """Say how far left-out predictions are from the `n x m` responses of some outputs, which may be NaN."""
+    how = "left out, with the choices held"
+    if swept is not None:
+        how = f"left out with their whole level of {model.reader.space.labels[swept]}"
+    elif getattr(model, "is_cross_validated", False):
+        how = "left out of the fit and of its choices"
+    error = float((observed - mean).square().nanmean().sqrt())
     text = f"Runs that were {how} are missed by {error:.3g} (root mean square)"
-    if spread > 0:
+    if model.dataset.varies[outputs].any():
+        Y = model.dataset.Y[:, outputs]
+        squares = (Y - Y.nanmean(0)).square().nansum(0)
+        spread = float((squares / (Y.isfinite().sum(0) - 1)).nanmean().sqrt())
         text += f", which is {percent(error / spread)} of the response's standard deviation"
-    if (observed > 0).all():
-        text += f"; half are within {percent(float((mean / observed - 1).abs().median()))} of their value"
+    if not (observed <= 0).any():
+        text += f"; half are within {percent(float((mean / observed - 1).abs().nanmedian()))} of their value"
     return f"{text}."
 
 
 def _errors(model: "Emulator", width: int) -> Iterator[tuple[str, str]]:
     """Yield the accuracy of `width` outputs at a time."""
-    observed, prediction, _ = model.left_out_sites(model.solver.checked(model.dataset.sites))
+    _, observed, prediction, _, swept = validate(model, model.solver.checked(model.dataset.sites))
     lower, upper = prediction.interval(observation_noise=True)
-    held = ((lower <= observed) & (observed <= upper)).double()
-    for y, mean, share in zip(*(part.split(width, -1) for part in (observed, prediction.mean, held)), strict=True):
-        yield "accuracy", f"{error_in_words(model, y, mean)} The 95% intervals hold {share.mean():.0%} of them."
+    held = ((lower <= observed) & (observed <= upper)).double().masked_fill(observed.isnan(), torch.nan)
+    for first in range(0, model.num_outputs, width):
+        own = slice(first, first + width)
+        text = error_in_words(model, observed[:, own], prediction.mean[:, own], swept, own)
+        yield "accuracy", f"{text} The 95% intervals hold {held[:, own].nanmean():.0%} of them."
 
 
 def percent(share: float) -> str:
@@ -110,26 +134,53 @@ def percent(share: float) -> str:
 
 def choices_in_words(model: "Emulator", name: str) -> Iterator[tuple[str, str]]:
     """Yield a label and a sentence for each choice that was made for a single output."""
-    choices, sites = model.choices(), model.dataset.sites
-    sites = sites if (among := model.solver.checked(sites)) is None else sites[among]
-    yield "response", f"Modelled {in_words(choices.warp, name)}."
+    choices = model.choices()
     if choices.basis is not None:
+        yield "response", f"Modelled {in_words(choices.warp, name)}{_positive(choices)}."
         yield from _shared(model)
         return
+    yield "response", _response(choices, name)
     yield _inputs(model)
+    yield "noise", _noise(model, choices)
+    best = sorted(choices.candidates.items(), key=lambda pair: -float(pair[1].weight))
+    shares = [f"{float(one.weight):.0%} {CANDIDATES[key].words}" for key, one in best[:3]]
+    if len(best) > 3:
+        shares.append(f"the rest from {count(len(best) - 3, 'other')}")
+    yield "structure", f"{'; '.join(shares)}."
 
-    fits = list(zip(choices.weights.tolist(), choices.fits.items(), strict=True))
-    chance = sum(weight for weight, (_, fit) in fits if fit.is_noisy is None or fit.is_noisy)
+
+def _positive(choices: Choices) -> str:
+    return ", and is never predicted negative" if choices.warp.is_positive else ""
+
+
+def _response(choices: Choices, name: str) -> str:
+    weights: dict[str, float] = defaultdict(float)
+    for one in choices.candidates.values():
+        weights[in_words(one.warp or choices.warp, name)] += one.weight.item()
+    (first, weight), *others = sorted(weights.items(), key=lambda pair: -pair[1])
+    text = f"Modelled {first}{_positive(choices)}."
+    if weight < 1 - IN_DOUBT:
+        text += f" The runs do not settle that: {1 - weight:.0%} of the mixture takes it {others[0][0]}"
+        text += ", or otherwise." if len(others) > 1 else "."
+    return text
+
+
+def _noise(model: "Emulator", choices: Choices) -> str:
+    sites = model.dataset.sites
+    sites = sites if (among := model.solver.checked(sites)) is None else sites[among]
     low, middle, high = model.predict(sites).noise_variance.sqrt().quantile(sites.new_tensor([0.0, 0.5, 1.0])).tolist()
-    size = f"{middle:.2g}" if high < 1.2 * low else f"{low:.2g} to {high:.2g}"
+    size = (
+        f"a standard deviation of {middle:.2g}"
+        if high < 1.2 * low
+        else f"a standard deviation of {low:.2g} to {high:.2g}"
+    )
+    chance = sum(float(one.weight * found_noise(one.fit)) for one in choices.candidates.values())
     if model.has_known_noise:
-        yield "noise", f"As given: a standard deviation of {size}."
-    elif chance < 0.5:
-        yield "noise", "None found: the runs are taken as exact" + ", or nearly so" * (chance > 0) + "."
-    else:
-        varies = any(fit.latent is not None and fit.latent.delta.any() for _, (_, fit) in fits)
-        yield "noise", f"{'Varies with the inputs' if varies else 'Found'}: a standard deviation of {size}."
-
-    best = sorted(fits, key=lambda pair: -pair[0])
-    shares = [f"{weight:.0%} {CANDIDATES[key].words}" for weight, (key, _) in best[:3]]
-    yield "structure", "; ".join(shares) + f"; the rest from {count(len(best) - 3, 'other')}" * (len(best) > 3) + "."
+        return f"As given: {size}."
+    if chance < IN_DOUBT:
+        return "None found: the runs are taken as exact" + (", or nearly so." if chance > 0 else ".")
+    if chance < 1 - IN_DOUBT:
+        return f"The runs cannot tell noise from fine detail. {chance:.0%} of the mixture has some, which gives {size}."
+    latents = [Latent.within(one.fit.noise) for one in choices.candidates.values()]
+    varies = any(latent is not None and latent.delta.any() for latent in latents)
+    return f"{'Varies with the inputs' if varies else 'Found'}: {size}."

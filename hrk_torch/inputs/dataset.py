@@ -1,8 +1,10 @@
 """A model's training data, in the user's own units."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +16,17 @@ from hrk_torch.inputs.checks import Array, Names, as_columns, as_tensor, check_l
 from hrk_torch.inputs.frames import check_same_rows, column_names
 
 MAX_SITES, MAX_OUTPUTS = 2_000_000, 20_000
+CONSTANT = 1e-13  # of its size: an output whose range is smaller has only been rounded
 _NOISE_OPTION = 'Build a model of all the runs with noise="constant" or noise="varying".'
+
+
+class Omission(NamedTuple):
+    """A value that was given and is not used."""
+
+    row: int  # as the runs were given
+    output: int | None  # None for an input, which takes its whole run with it
+    value: float
+    reason: str  # "missing", "placeholder" or "contradicted"
 
 
 @dataclass(frozen=True)
@@ -22,6 +34,8 @@ class Dataset:
     """Every run: `batch x N x d` inputs, `batch x N x m` outputs, and their variances (NaN where not given).
 
     It is immutable, so copies of a model share it, along with any gradient that a fantasy carries.
+
+    Only an `Emulator` has `omitted` values. Those are NaN in Y, and a run that has no value left is dropped.
     """
 
     X: Tensor
@@ -29,6 +43,7 @@ class Dataset:
     Yvar: Tensor | None = None
     input_names: Names = None
     output_names: Names = None
+    omitted: tuple[Omission, ...] = ()
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Dataset":
         return self
@@ -43,6 +58,37 @@ class Dataset:
         """The `batch x n x d` sites."""
         return self.X[..., self.groups.first, :]
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some runs lack some outputs."""
+        return bool(self.omitted) and bool(self.Y.isnan().any())
+
+    @property
+    def varies(self) -> Tensor:
+        """Which of the `batch x m` outputs differ between runs by more than rounding."""
+        return _range(self.Y) > CONSTANT * self.Y.nan_to_num().abs().amax(-2)
+
+    @cached_property
+    def rows(self) -> Sequence[int]:
+        """The row in which each run was given."""
+        counts = Counter(one.row for one in self.omitted if one.output is not None)
+        dropped = {one.row for one in self.omitted if one.output is None or counts[one.row] == self.Y.shape[-1]}
+        given = range(self.Y.shape[-2] + len(dropped))
+        return [row for row in given if row not in dropped] if dropped else given
+
+    def keeping(self, is_kept: Tensor) -> "Dataset":
+        """Return the runs in a mask."""
+        return self.map(lambda tensor: tensor[..., is_kept, :])
+
+    def without(self, is_omitted: Tensor, reason: str) -> "Dataset":
+        """Set aside the outputs in an `N x m` mask."""
+        places, values = is_omitted.nonzero().tolist(), self.Y[is_omitted].tolist()
+        new = [Omission(self.rows[i], j, value, reason) for (i, j), value in zip(places, values, strict=True)]
+        if not new:
+            return self
+        Y = self.Y.masked_fill(is_omitted, torch.nan)
+        return replace(self, Y=Y, omitted=(*self.omitted, *new)).keeping(~Y.isnan().all(-1))
+
     def extended(self, new: "Dataset") -> "Dataset":
         """Return these runs followed by the new ones."""
         Yvar = None
@@ -53,13 +99,12 @@ class Dataset:
     def outputs(self, indices: list[int]) -> "Dataset":
         """Return the runs with the given outputs alone."""
         names = self.output_names and tuple(self.output_names[i] for i in indices)
-        return Dataset(
-            self.X,
-            self.Y[..., indices],
-            None if self.Yvar is None else self.Yvar[..., indices],
-            self.input_names,
-            names,
-        )
+        Yvar = None if self.Yvar is None else self.Yvar[..., indices]
+        omitted = [one for one in self.omitted if one.output is None]
+        for new, old in enumerate(indices):
+            omitted += [one._replace(output=new) for one in self.omitted if one.output == old % self.Y.shape[-1]]
+        data = Dataset(self.X, self.Y[..., indices], Yvar, self.input_names, names, tuple(omitted))
+        return data.keeping(~data.Y.isnan().all(-1)) if data.has_gaps else data
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Dataset":
         """Apply a function to each tensor."""
@@ -81,7 +126,7 @@ class Dataset:
             groups = group_runs(X) if batch else self.groups
             if len(groups.first) < len(X):
                 leader = groups.first[groups.of_run].tolist()
-                slack = 1e-10 * (Y.amax(0) - Y.amin(0)) + 1e-15 * Y.abs().amax(0)
+                slack = 1e-10 * _range(Y) + 1e-15 * Y.nan_to_num().abs().amax(0)
                 for i, j in ((Y - Y[leader]).abs() > slack).nonzero().tolist():
                     yield leader[i], i, float(Y[leader[i], j]), float(Y[i, j])
 
@@ -92,12 +137,16 @@ class Dataset:
 
     def check_deterministic(self, name: str, remedy: str = _NOISE_OPTION, numbers: Sequence[int] | None = None) -> None:
         """Refuse outputs that differ at equal inputs. `numbers` renumbers the rows."""
-        rows = numbers or range(self.Y.shape[-2])
+        rows = numbers or self.rows
         if pairs := [f"rows {rows[i]} and {rows[j]}: {a:.12g} and {b:.12g}" for i, j, a, b in self._clashes()]:
             raise ValueError(
                 f"{name} differs at identical inputs ({listing(pairs, 3)}), but the simulator is assumed to be "
                 f"deterministic. {remedy}"
             )
+
+
+def _range(Y: Tensor) -> Tensor:
+    return Y.nan_to_num(-torch.inf).amax(-2) - Y.nan_to_num(torch.inf).amin(-2)
 
 
 def as_dataset(X: Array, Y: Array, Yvar: Array | None, names: tuple[str, str, str], outputs: Names = None) -> Dataset:

@@ -115,6 +115,12 @@ def column_names(values: Any) -> tuple[str, ...] | None:
     return (str(series.name),) if isinstance(series, nw.Series) and series.name not in (None, "") else None
 
 
+def named_like(original: Any, values: Any) -> Any:
+    """Return a tensor of columns under the names that the original's had, if any."""
+    names = column_names(original)
+    return values if names is None else dict(zip(names, values.reshape(len(values), -1).T.cpu().numpy(), strict=True))
+
+
 def check_same_rows(labelled: dict[str, Any]) -> None:
     """Refuse pandas objects that hold the same row labels in different orders: position would pair them wrongly."""
     indices = [(name, index) for name, values in labelled.items() if (index := row_labels(values)) is not None]

@@ -15,8 +15,6 @@ from hrk_torch.core.fitting.specification import Fit, Scale, Solver, Specificati
 from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.noise.exact import NoNoise
 from hrk_torch.core.noise.known import KnownNoise
-from hrk_torch.core.noise.unknown import UnknownNoise
-from hrk_torch.core.noise.varying import VaryingNoise
 from hrk_torch.core.numerics.batches import snapshot
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.scales.constant import ConstantScale
@@ -28,13 +26,13 @@ from hrk_torch.inputs.checks import Array
 from hrk_torch.inputs.dataset import Dataset, training_set
 from hrk_torch.models.adapter.autograd import AutogradSearch
 from hrk_torch.models.adapter.networks import held_out_excess, trained_networks
-from hrk_torch.models.adapter.parameters import check_can_fit, held, keep_members, read_fit, show_fit
+from hrk_torch.models.adapter.parameters import attach_noise, check_can_fit, held, keep_members, read_fit, show_fit
 from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
-from hrk_torch.models.describe import describe, warn_of_suspects
+from hrk_torch.models.describe import describe, warn_of_placeholders, warn_of_suspects
 from hrk_torch.models.files.transforms import OWN, describe_transform
 from hrk_torch.models.settings import NOISES, Options, build_kernel, lengthscale_owner, resolve
 from hrk_torch.models.surrogate import OwnPredictor, Surrogate, check_fitted
-from hrk_torch.modules import LatentNoise, RationalKernel, RationalMean
+from hrk_torch.modules import RationalKernel, RationalMean
 from hrk_torch.modules.state import assign
 
 
@@ -112,11 +110,8 @@ class KrigingModel(Surrogate):
             )
         ratio = settings.noise.first_ratio(n) if settings.nugget is None else max(settings.nugget, 1e-300)
         self.log_nugget = nn.Parameter(X.new_full(batch_shape, ratio).log(), requires_grad=settings.nugget is None)
-        if isinstance(settings.noise, VaryingNoise):
-            self.noise_module = LatentNoise(X, settings.noise_kernel)
-        if isinstance(settings.noise, UnknownNoise):
-            differs = self.dataset.replicates_differ
-            self.register_buffer("found_noise", torch.full_like(self.log_nugget, differs, dtype=torch.bool))
+        runs = self.units.runs(self.dataset).at(self.solver.anchors(self.sites()))
+        attach_noise(self, settings.noise.first_state(runs), settings.noise_kernel)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
         key = prefix + "found_noise"
@@ -177,6 +172,7 @@ class KrigingModel(Surrogate):
         """
         self._check_not_fantasy("fitted")
         check_can_fit(self)
+        warn_of_placeholders(self)
         self.eval()
         with torch.inference_mode(False), torch.no_grad():
             specification = self._with_warm_start(self._holding_frozen(self._specification()), warm_start)

@@ -1,5 +1,6 @@
 """What a model says of its fit: its repr, and a warning of suspect runs."""
 
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,8 +12,8 @@ import torch
 from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
-from hrk_torch.core.fitting.suspects import find_suspects
 from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.placeholders import find_placeholders
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.modules.kernels import NamedKernel
 
@@ -43,7 +44,7 @@ def describe(model: ModelState, further: dict[str, Any]) -> str:
         "noise_varies": model.noise_varies if hasattr(model, "noise_module") else None,
         "lengthscale": model.lengthscale,
         "matern_share": values.shape.sigmoid() if values and values.shape.numel() else None,
-        "bend": values.bend[..., 2, :] if values and values.bend is not None else None,
+        "bend": values.bends[0].strength if values and values.bends else None,
         "nugget": model.nugget,
         "scale": torch.stack(scale.aminmax()) if kernel.anchors.numel() else scale[..., 0],
         **further,
@@ -72,24 +73,33 @@ def numbering_rows(source: str, numbers: Sequence[int]) -> Iterator[None]:
         _NUMBERING.reset(token)
 
 
+def output_labels(model: ModelState) -> list[str]:
+    """Return the outputs' names, or else y, or y1, y2 and so on."""
+    return model.output_names or [f"y{i + 1}" if model.num_outputs > 1 else "y" for i in range(model.num_outputs)]
+
+
 def row_numbering(model: ModelState) -> tuple[str, Sequence[int]]:
-    """Return what the runs came from, and the number by which the user knows each."""
-    return _NUMBERING.get() or ("train_Y, counting from 0", range(model.dataset.X.shape[-2]))
+    """Return what the runs came from, and the number by which the user knows each row that was given."""
+    return _NUMBERING.get() or ("train_Y, counting from 0", range(sys.maxsize))
+
+
+def rows_at(model: ModelState, site: int) -> str:
+    """Name the rows of a site's runs, as the user knows them."""
+    data, numbers = model.dataset, row_numbering(model)[1]
+    return listing(numbers[data.rows[run]] for run in (data.groups.of_run == site).nonzero()[:, 0].tolist())
 
 
 def suspect_notes(model: ModelState) -> dict[int, str]:
-    """Describe each site that contradicts all the others. That takes the exact posterior of each output."""
-    if not model.is_solved_exactly or model.process().couples_members:
-        return {}
-    process, data, units, numbers = model.process(merged=True), model.dataset, model.units, row_numbering(model)[1]
-    notes: dict[int, str] = {}
-    for member, site, expected in find_suspects(process.prior, process.sites):
-        rows = (data.groups.of_run == site).nonzero()[:, 0].tolist()
-        Y = units.to_members(data.Y).reshape(-1, data.Y.shape[-2])[member, rows].mean()
-        others = units.to_members(units.values(data.sites, torch.full_like(process.sites.y, expected)))
-        which = f" of member {tuple(map(int, np.unravel_index(member, model.member_shape)))}" * bool(model.member_shape)
-        guess = others.reshape(-1, others.shape[-1])[member, site]
-        note = f"row {listing(numbers[row] for row in rows)}{which} is {Y:.6g}, where the others suggest {guess:.3g}"
+    """Describe each site that contradicts all the others."""
+    data, notes = model.dataset, dict[int, str]()
+    for member, site, expected in model.suspects():
+        Y = model.units.to_members(data.Y).reshape(-1, data.Y.shape[-2])[member, data.groups.of_run == site].nanmean()
+        which = (
+            f" of member {tuple(map(int, np.unravel_index(member, model.member_shape)))}" if model.member_shape else ""
+        )
+        if data.output_names and len(model.member_shape) == 1 and model.num_outputs > 1:
+            which = f" of {data.output_names[member]}"
+        note = f"row {rows_at(model, site)}{which} is {Y:.6g}, where the others suggest {expected:.3g}"
         notes[site] = f"{notes[site]}, {note}" if site in notes else note
     return notes
 
@@ -98,9 +108,24 @@ def warn_of_suspects(model: ModelState) -> None:
     """Name the rows that contradict all the others."""
     if notes := suspect_notes(model):
         warnings.warn(
-            f"In {row_numbering(model)[0]}, {listing(notes.values(), 4)}. The fit is far worse for it. Correct or "
-            "drop such a row if it is a mistake. If it is right, the response has a narrow feature there: "
-            "add runs nearby.",
+            f"In {row_numbering(model)[0]}, {listing(notes.values(), 4)}. The fit is far worse for it. If it is a "
+            "mistake, correct or drop the row, or use Emulator(..., robust=True). If it is right, the response has a "
+            "narrow feature there: add runs nearby.",
+            InputDataWarning,
+            stacklevel=3,
+        )
+
+
+def warn_of_placeholders(model: ModelState) -> None:
+    """Name the rows that look like a code for a failed run, in a model that takes every run as it is."""
+    Y, (source, numbers) = model.dataset.Y, row_numbering(model)
+    columns = Y.movedim(-2, 0).flatten(1)
+    if (found := find_placeholders(columns)).any():
+        values = listing((f"{value:.6g}" for value in columns[found].unique().tolist()), 3)
+        rows = listing(numbers[row] for row in found.any(-1).nonzero()[:, 0].tolist())
+        warnings.warn(
+            f"In {source}, row(s) {rows} hold {values}, which looks like a placeholder for a failed run, and would "
+            "ruin the fit. Drop those rows, or use Emulator, which sets them aside.",
             InputDataWarning,
             stacklevel=3,
         )

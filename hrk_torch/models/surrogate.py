@@ -4,7 +4,6 @@ import os
 import warnings
 from abc import abstractmethod
 from copy import deepcopy
-from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -22,6 +21,7 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
 from hrk_torch.core.fitting.specification import Solver
+from hrk_torch.core.fitting.suspects import Suspect, find_suspects
 from hrk_torch.core.numerics.linalg import MOST_EXACT
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.posterior.process import Process
@@ -111,7 +111,7 @@ class Surrogate(ModelState, FantasizeMixin):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the data and the parameters to one file, atomically. `hrk_torch.load` reads it."""
         self._check_not_fantasy("saved")
-        storage.save(self, self.constructor_options(), self.has_known_noise, path)
+        storage.save(self, self.constructor_options(), self.has_known_noise, self.stored_needs(), path)
 
     @abstractmethod
     def keep_outputs(self, indices: list[int]) -> None:
@@ -211,23 +211,25 @@ class Surrogate(ModelState, FantasizeMixin):
         marginals = self.process(merged=True).left_out(among)
         return [Fold(marginals, self.units, self.dataset.Y.new_ones(marginals.mean.shape[-1], dtype=torch.bool))]
 
-    @torch.no_grad()
-    def left_out_sites(self, among: Tensor | None = None) -> tuple[Tensor, Prediction, Tensor]:
-        """Return each site's mean response, its left-out prediction, and their standardised difference.
+    def with_runs(self, is_kept: Tensor) -> Self:
+        """Return a model of the runs in a mask, at the same parameters."""
+        model = deepcopy(self)
+        model.hold(self.dataset.keeping(is_kept))
+        return model
 
-        The prediction's noise is that of the mean. The mean and the difference are taken on the model's own scale.
-        """
-        X, parts, observed, errors = self.dataset.sites, [], self.dataset.Y.new_zeros(()), self.dataset.Y.new_zeros(())
-        X = X if among is None else X[..., among, :]
-        for marginals, units, mask in self.left_out_folds(among):
-            sites = units.runs(self.dataset).merge().at(among)
-            if self.process().prior.noise is not None:  # copies of an exact run do not average its roughness away
-                marginals = replace(marginals, noise=marginals.noise * sites.variance)
-            parts.append((make_prediction(marginals, units, X), mask))
-            standardized = units.to_outputs((sites.y - marginals.mean) / marginals.total(True).sqrt())
-            observed = torch.where(mask[:, None], units.values(X, sites.y), observed)
-            errors = torch.where(mask[:, None], standardized, errors)
-        return observed, patchwork(parts), errors
+    def suspects(self) -> list[Suspect]:
+        """Return the sites that contradict all the others. That takes the exact posterior of each output."""
+        if not self.is_solved_exactly:
+            return []
+        process, units, sites, found = self.process(merged=True), self.units, self.dataset.sites, []
+        for one in find_suspects(process.prior, process.sites):
+            expected = units.to_members(units.values(sites, torch.full_like(process.sites.y, one.expected)))
+            found.append(one._replace(expected=float(expected.reshape(-1, sites.shape[-2])[one.member, one.site])))
+        return found
+
+    def stored_needs(self) -> list[str]:
+        """Return the names of the parts that a reader of its file must know."""
+        return []
 
     def scale(self, X: Array) -> Tensor:
         """Return the `batch x n x m` prior standard deviations of the signal, in the units of Y.

@@ -91,8 +91,9 @@ class Units:
     def responses(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """Return outputs and their variances as the model sees them."""
         if self.outcome_transform is not None:
+            is_missing = Y.isnan()
             Y, Yvar = self.outcome_transform(Y, Yvar, X=X)
-            check_finite(Y, "Y, after the outcome_transform,")
+            check_finite(Y.masked_fill(is_missing, 0.0), "Y, after the outcome_transform,")
         return self.to_members(Y), None if Yvar is None else self.to_members(Yvar)
 
     def restore(self, X: Tensor, y: Tensor, variance: Tensor | None = None) -> tuple[Tensor, Tensor | None]:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from hrk_torch.core.kernels.blocks import BLEND_START
 from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation
 from hrk_torch.core.kernels.kernel import Stationary, with_lengthscale
+from hrk_torch.core.kernels.maps import Bend
 from hrk_torch.core.kernels.spectra import Dice, Waves
 from hrk_torch.core.numerics.batches import map_tensors, snapshot
 from hrk_torch.core.posterior.prior import Correlator
@@ -62,7 +63,7 @@ class BlendKernel(NamedKernel):
     def __init__(self, **kwargs: Any) -> None:
         super().__init__("blend", **kwargs)
         self.log_weight = nn.Parameter(torch.full((*self.batch_shape, 1), BLEND_START))
-        # The centre, width, strength and margin of `bend_inputs`. Only HRK's fit sets a strength.
+        # The fields of a `Bend`, as rows. Only HRK's fit sets a strength.
         bend = torch.zeros(*self.batch_shape, 4, self.raw_lengthscale.shape[-1])
         bend[..., 1::2, :] = 1
         self.register_buffer("bend", bend)
@@ -74,15 +75,14 @@ class BlendKernel(NamedKernel):
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def values(self) -> Stationary:
-        return replace(super().values(), shape=self.log_weight, bend=self.bend if self.bend[..., 2, :].any() else None)
+        bend = Bend(*self.bend.unbind(-2))
+        return replace(super().values(), shape=self.log_weight, bends=(bend,) if bend.strength.any() else ())
 
     def set_values(self, values: Stationary) -> None:
         super().set_values(values)
         assign(self.log_weight, values.shape.reshape(self.log_weight.shape))
-        if values.bend is None:
-            self.bend[..., 2, :] = 0
-        else:
-            assign(self.bend, values.bend.reshape(self.bend.shape))
+        (bend,) = values.bends or [Bend(*self.bend.unbind(-2)).straightened()]
+        assign(self.bend, torch.stack(list(bend), -2).reshape(self.bend.shape))
 
 
 def named_kernel(name: str, **kwargs: Any) -> NamedKernel:

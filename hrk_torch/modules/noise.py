@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from hrk_torch.core.fitting.specification import Latent
 from hrk_torch.core.kernels.correlations import CORRELATIONS
-from hrk_torch.core.noise.varying import NoiseField
+from hrk_torch.core.noise.varying import Latent, NoiseField
 from hrk_torch.modules.state import SizedByData, assign
 
 
@@ -37,11 +36,10 @@ class LatentNoise(SizedByData):
         if kernel not in names:
             raise ValueError(f"kernel={kernel!r} cannot smooth the noise. Pass one of {names}.")
         self.kernel = kernel
-        self.delta = torch.nn.Parameter(sites.new_zeros(sites.shape[:-1]))
-        self.register_buffer("sites", sites.detach().clone())
-        self.register_buffer("nugget", sites.new_ones(sites.shape[:-1]))
-        self.register_buffer("lengthscale", torch.full_like(sites[..., 0, :], 0.3))
-        self.register_buffer("variance", sites.new_zeros(sites.shape[:-2]))
+        first = Latent.constant(sites.detach().clone())._asdict()
+        self.delta = torch.nn.Parameter(first.pop("delta"))
+        for name, value in first.items():
+            self.register_buffer(name, value)
 
     def values(self) -> Latent:
         """Return the parameters as plain tensors."""

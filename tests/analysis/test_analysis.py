@@ -8,7 +8,7 @@ from botorch.exceptions import ModelFittingError
 
 import hrk_torch as hrk
 from hrk_torch import analysis
-from tests.helpers import box, close, design, fitted, line, normal, surface, tensor
+from tests.helpers import box, close, covers, design, fitted, line, normal, surface, tensor
 
 
 def test_scores_by_hand():
@@ -40,7 +40,7 @@ def test_the_predictor_corrects_the_bias():
     result, grid = analysis.calibrate(lambda x, eta: eta * x, X, FIELD, [1.0]), line(50, 0, 0.8)
     truth, prediction = 4 * grid + grid * torch.sin(5 * grid), result.predict(grid)
     assert analysis.rmse(prediction.mean, truth) < 0.02 < analysis.rmse(result.parameters * grid, truth) / 10
-    assert analysis.coverage(*prediction.interval(), truth) > 0.8
+    covers(*prediction.interval(), truth, least=0.8)
 
 
 def decay(x, parameters):

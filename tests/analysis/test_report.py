@@ -1,10 +1,13 @@
 """The report and the plots say what is so, by name."""
 
 import math
+import re
+import warnings
 from functools import cache
 from html.parser import HTMLParser
 
 import pytest
+import torch
 
 import hrk_torch as hrk
 from hrk_torch import analysis
@@ -100,3 +103,45 @@ def test_progress_follows_the_goals_output_among_feasible_runs():
     lines = {line.get_label(): line for line in analysis.plot_progress(study).axes[0].lines}
     assert lines["best run so far"].get_ydata().tolist() == [10, 10, 10, 30, 30]
     assert (list(lines["not feasible"].get_xdata()), list(lines["failed runs"].get_xdata())) == ([2, 5], [3])
+
+
+def test_a_sweep_is_judged_by_whole_levels(tmp_path):
+    def function(X):
+        return (7 * X[:, 0]).sin() * (1 + X[:, 1]) + (3 * X[:, 1]).cos()
+
+    X, test = torch.cartesian_prod(line(4)[:, 0], line(15)[:, 0]), design(200)
+    for kind in (hrk.Emulator, hrk.HRK):
+        model = kind({"gap": 5 + X[:, 0], "speed": 900 * X[:, 1]}, function(X)).fit()
+        prediction = model.predict({"gap": 5 + test[:, 0], "speed": 900 * test[:, 1]})
+        assert analysis.rmse(prediction.mean, function(test)) > 0.2 * function(test).std()
+        assert "Do not rely" in analysis.report(model, tmp_path / "a.html")
+        assert "left out with their whole level of gap" in Page(tmp_path / "a.html").text
+
+
+def test_each_level_gets_its_own_verdict(tmp_path):
+    X, is_rare = design(60), torch.arange(60) < 10
+    y = (3 * X[:, 0]).sin() + (2 * X[:, 1]).exp() + is_rare * 0.5 * (9 * X[:, 0]).sin() * (7 * X[:, 1]).cos()
+    runs = {"x": X[:, 0], "z": X[:, 1], "kind": ["rare" if one else "usual" for one in is_rare]}
+    with warnings.catch_warnings(action="ignore"):
+        headline = analysis.report(hrk.Emulator(runs, y).fit(), tmp_path / "a.html")
+    text = Page(tmp_path / "a.html").text
+    assert "do not rely on it at kind = rare" in headline
+    assert "kind = usual is missed by" in text
+    assert "as they should" not in text
+
+
+def test_an_input_that_hardly_matters_on_average_is_not_said_to_be_idle(tmp_path):
+    X = design(40)
+    y = (5 * X[:, 0]).exp() + 0.5 * X[:, 1]  # where x1 is 0, x2 moves it from 1 to 1.5
+    analysis.report(hrk.Emulator(X, y).fit(), tmp_path / "a.html")
+    text = Page(tmp_path / "a.html").text
+    assert "any value" not in text
+    assert 25 < int(re.search(r"x2 by up to (\d+)%", text)[1]) < 40
+
+
+@pytest.mark.parametrize("kind", [hrk.Emulator, hrk.HRK])
+def test_an_output_that_is_constant_but_for_rounding_depends_on_nothing(kind):
+    X = design(20)
+    model = kind(X, (X[:, 0].sin().square() + X[:, 0].cos().square()) * (0.1 + X[:, 1]) / (0.1 + X[:, 1])).fit()
+    assert model.dataset.Y.unique().numel() > 1
+    assert not analysis.sensitivity(model, samples=256).total_interval[1].any()

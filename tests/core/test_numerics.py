@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 from hrk_torch.core.kernels.correlations import CORRELATIONS
 from hrk_torch.core.kernels.integrals import integrable_factor, mean_correlation, mean_product
-from hrk_torch.core.kernels.maps import bend_inputs
+from hrk_torch.core.kernels.maps import Bend
 from hrk_torch.core.numerics import student
 from hrk_torch.core.numerics.linalg import shift_factor, whiten_rows
 from hrk_torch.core.numerics.newton import by_autograd, minimize
@@ -45,10 +45,10 @@ def test_each_member_of_a_batch_reaches_its_own_bounded_minimum():
 
 @pytest.mark.parametrize(("margin", "low", "high"), [(1.0, 1, 3), (0.5, 0.5, 6)])
 def test_a_bend_is_a_logarithm_up_to_its_margin_and_straight_beyond(margin, low, high):
-    bend = tensor([[2.0], [2.0], [1.0], [margin]])  # with b = width / centre, the map is log(x)
-    close(bend_inputs(line(5, low, high), bend), 2 + 2 * (line(5, low, high) / 2).log())
-    close(bend_inputs(line(5, low - 10, low), bend).diff(dim=0), torch.full((4,), 5 / low))
-    close(bend_inputs(line(5, high, high + 10), bend).diff(dim=0), tensor([5 / high] * 4))
+    bend = Bend(*tensor([[2.0], [2.0], [1.0], [margin]]))  # with b = width / centre, the map is log(x)
+    close(bend(line(5, low, high)), 2 + 2 * (line(5, low, high) / 2).log())
+    close(bend(line(5, low - 10, low)).diff(dim=0), torch.full((4,), 5 / low))
+    close(bend(line(5, high, high + 10)).diff(dim=0), tensor([5 / high] * 4))
 
 
 @pytest.mark.parametrize("name", ["gaussian", "matern12", "matern32_product", "matern52_product"])

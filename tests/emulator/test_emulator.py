@@ -16,13 +16,13 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import hrk_torch as hrk
-from hrk_torch.analysis import coverage, plot_leave_one_out, plot_slice, rmse
+from hrk_torch.analysis import plot_leave_one_out, plot_slice, rmse
 from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.emulator import model as emulator_module
-from hrk_torch.emulator import selection
+from hrk_torch.emulator.choosing import selection
 from hrk_torch.emulator.warps import candidate_warps
 from hrk_torch.inputs.space import as_space
-from tests.helpers import close, design, line, normal, same_predictions, surface, tensor
+from tests.helpers import close, covers, design, line, normal, same_predictions, surface, tensor
 
 SPACE = {
     "T": (900, 1500),
@@ -55,7 +55,7 @@ def test_a_table_in_physical_units_is_predicted_and_explained(model):
     prediction, text = model.predict(TEST[0]), " ".join(str(model).split())
     assert (model.input_names, model.output_names) == (list(SPACE), ["delay"])
     assert relative_error(model) < 0.03
-    assert coverage(*prediction.interval(observation_noise=True), TEST[1]) > 0.88
+    covers(*prediction.interval(observation_noise=True), TEST[1], least=0.88)
     assert "delay: accuracy Runs that were left out of the fit and of its choices are missed by" in text
     assert "Modelled as its logarithm, and is never predicted negative" in text
     assert "p on a logarithmic scale; fuel as categories" in text
@@ -155,7 +155,7 @@ def test_noise_that_varies_is_found_from_replicates_or_taken_as_given(known):
     model = hrk.Emulator(X, (6 * X).sin() + sd * normal(180, 1), sd.square() if known else None).fit()
     assert ("As given" if known else "Varies with the inputs") in repr(model)
     assert rmse(model.predict(X).noise_variance.log() / 2, sd.log()) < (0.1 if known else 0.3)
-    assert coverage(*model.predict(X).interval(), (6 * X).sin()) > 0.85
+    covers(*model.predict(X).interval(), (6 * X).sin(), least=0.85)
 
 
 def test_its_own_estimate_of_its_error_pays_for_its_choices():
@@ -171,11 +171,13 @@ def test_a_structure_with_a_parameter_for_each_run_does_not_win_by_its_fit():
 
     test = design(300, 14, 9)
     predictions = [hrk.Emulator(X, function(X)).fit().predict(test) for X in (design(66, 14, i) for i in range(3))]
-    assert sum(coverage(*one.interval(observation_noise=True), function(test)) for one in predictions) / 3 > 0.9
+    lower, upper = map(torch.cat, zip(*(one.interval(observation_noise=True) for one in predictions), strict=True))
+    covers(lower, upper, function(test).repeat(3), least=0.9)
 
 
 def test_with_many_runs_it_chooses_on_some_and_fits_to_all(monkeypatch, capsys):
-    monkeypatch.setattr(selection, "CHOOSE_ON", 30)
+    for module in (selection, emulator_module):
+        monkeypatch.setattr(module, "WEIGHTS", module.WEIGHTS._replace(choose_on=30))
     monkeypatch.setattr(emulator_module, "QUIET_SECONDS", 0)
     model = hrk.Emulator(*ignition(120, 2)).fit()
     assert "Fitting candidates" in capsys.readouterr().err
@@ -243,3 +245,50 @@ def test_a_scale_whose_pole_the_predictions_would_pass_is_not_chosen(seed):
     y = 1 / (0.6 + 0.4 * X[:, 0] + 0.3 * normal(120, seed=seed)).clamp_min(0.01)
     y[X[:, 0].argmin()] = 100
     assert hrk.Emulator(X, y).fit().predict(design(200, 2, 9)).mean.mean() < 1.5 * y.mean()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_polynomial_is_predicted_at_least_as_well_as_by_hrk(seed):
+    def function(X):
+        return 1 + 3 * X[:, 0] ** 3 + X[:, 0] * X[:, 1] + 2 * X[:, 1] ** 2
+
+    X, test = design(30, seed=seed), design(200, seed=9)
+    ours, plain = (
+        rmse(kind(X, function(X)).fit().predict(test).mean, function(test)) for kind in (hrk.Emulator, hrk.HRK)
+    )
+    assert ours < 1.5 * plain
+
+
+def test_noise_that_few_runs_cannot_prove_is_still_covered():
+    def function(X):
+        return (5 * X[:, 0]).sin() + X[:, 1] * (3 * X[:, 2]).cos()
+
+    test, intervals = design(300, 3, 9), []
+    for seed in range(5):
+        X = design(30, 3, seed)
+        prediction = hrk.Emulator(X, function(X) + 0.07 * normal(30, seed=seed)).fit().predict(test)
+        intervals.append(torch.cat([*prediction.interval(observation_noise=True), prediction.mean], -1))
+    runs = (function(test) + 0.07 * normal(300, seed=99)).repeat(5)
+    covers(*torch.cat(intervals).T[:2], runs, least=0.9)
+
+
+def test_candidates_on_several_scales_mix_as_the_delta_method_says():
+    X, points = design(14), design(6, seed=4)
+    model = hrk.Emulator(X, (0.7 * surface(X)).exp()).fit()
+    process, rescaling = model.process(), model.choices().rescaling
+    own = process.parts.project(model.units.points(points))
+
+    def to_common(values):
+        return rescaling.common.forward(rescaling.own.inverse(values))[0]
+
+    means, slopes = torch.func.jvp(to_common, (own.mean,), (torch.ones_like(own.mean),))
+    assert (slopes - 1).abs().max() > 0.05
+    quantile = model.outcome_transform(model.predict(points).quantile(0.8))[0].T
+    close(process.weights @ tensor(stats.norm.cdf(quantile, means, slopes * own.variance.sqrt())), [0.8] * 6, 1e-7)
+
+
+def test_a_warm_start_from_other_runs_is_not_kept():
+    X, test = design(40, 3), design(200, 3, 9)
+    misled = hrk.Emulator(X, (4 * X[:, 0]).exp()).fit()
+    cold, warm = (hrk.Emulator(X, surface(X[:, 1:]) + X[:, :1]).fit(start) for start in (None, misled))
+    same_predictions(warm, cold, test)

@@ -91,11 +91,17 @@ CRITERIA = {
 
 
 def optimized(criterion, frame, q):
-    options = {"maxiter": 3, "num_inner_restarts": 2, "raw_inner_samples": 4}
-    options = options if isinstance(criterion, acquisition.qKnowledgeGradient) else {"maxiter": 3}
-    X, value = optimize_acqf(criterion, frame.bounds, q, num_restarts=2, raw_samples=8, options=options)
-    assert X.shape == (q, 2)
-    assert value.isfinite()
+    """Check that a short search climbs from its start, and that the gradient is that of differences."""
+    size = q + getattr(criterion, "num_fantasies", 0)
+    start = frame.design(size, seed=5)[None].requires_grad_()
+    step = 1e-6 * tensor(frame.width) * design(size, seed=6)
+    value = criterion(start)
+    slope = (torch.autograd.grad(value.sum(), start)[0] * step).sum()
+    close(slope, (criterion(start + step) - criterion(start - step)) / 2, 0.05)
+    _, best = optimize_acqf(
+        criterion, frame.bounds, q, 1, batch_initial_conditions=start.detach(), options={"maxiter": 2}
+    )
+    assert best >= value
 
 
 @tolerate_botorch

@@ -16,6 +16,7 @@ from tests.helpers import (
     NOISY,
     box,
     close,
+    covers,
     data,
     design,
     fitted,
@@ -76,7 +77,7 @@ def test_intervals_for_a_run_hold_the_roughness_that_a_raised_nugget_smooths(mod
     model = model_class(X, outputs(X)).fit()
     for prediction, truth in ((model.predict(points), outputs(points)), (model.leave_one_out(), outputs(X))):
         lower, upper = prediction.interval(observation_noise=True)
-        assert hrk.analysis.coverage(lower[:, 0], upper[:, 0], truth[:, 0]) > 0.9
+        covers(lower[:, 0], upper[:, 0], truth[:, 0], least=0.9)
         assert float(prediction.noise_variance[:, 0].mean()) == pytest.approx(0.05**2 / 2, rel=0.5)
         assert not prediction.noise_variance[:, 1].any()
     prediction = model.predict(points)

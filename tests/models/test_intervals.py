@@ -16,11 +16,25 @@ from hrk_torch import problems
 from hrk_torch.analysis import coverage, plot_leave_one_out, rmse
 from hrk_torch.analysis.scores import left_out_sites
 from hrk_torch.designs.hypercubes import to_box
-from tests.helpers import EXACT, FRAMES, MODELS, close, design, fitted, line, normal, same_predictions, surface, tensor
+from tests.helpers import (
+    EXACT,
+    FRAMES,
+    MODELS,
+    close,
+    covers,
+    design,
+    fitted,
+    line,
+    normal,
+    same_predictions,
+    surface,
+    tensor,
+)
 
 FINDERS = [name for name in EXACT if name != "shp"]
 FUNCTIONS = [getattr(problems, name)() for name in ("GramacyLee", "Cantilever", "OTLCircuit", "Piston", "Borehole")]
 FUNCTIONS += [problems.Oscillator(), problems.Xiong(), problems.DettePepelyshev()]
+SWEEP_WIDTH = 40.0  # few levels tell little of the error between them, so its bound is cautious
 TEST = design(1000, seed=99)
 
 
@@ -28,8 +42,11 @@ def smooth(X):
     return torch.sin(5 * X[..., :1]) + X[..., 1:2].square()
 
 
-def covered(model, X, Y, runs=False):
-    return coverage(*model.predict(X).interval(observation_noise=runs), Y)
+def covered(model, X, Y, runs=False, widest=5.0):
+    """Return the coverage, having checked that the intervals are not far wider than the errors."""
+    interval = model.predict(X).interval(observation_noise=runs)
+    covers(*interval, Y, least=0.0, widest=widest)
+    return coverage(*interval, Y)
 
 
 @pytest.mark.parametrize("name", FINDERS)
@@ -115,7 +132,8 @@ def test_intervals_hold_between_the_levels_of_a_sweep(name, shape, jitter):
 
     X, test = torch.cartesian_prod(*(line(n)[:, 0] for n in shape)), design(500, len(shape))
     X = X + jitter * normal(*X.shape)
-    assert covered(MODELS[name](7 + 300 * X, function(X)).fit(), 7 + 300 * test, function(test)) >= 0.8
+    model = MODELS[name](7 + 300 * X, function(X)).fit()
+    assert covered(model, 7 + 300 * test, function(test), widest=SWEEP_WIDTH) >= 0.8
 
 
 @pytest.mark.parametrize("name", ["homgp", "homtp", "hetgp", "hrk_constant"])
@@ -237,5 +255,5 @@ def test_precise_replicates_of_a_kinked_response_are_covered():
     for seed in range(6):
         X = design(150, 4, seed).repeat(5, 1)
         model = hrk.HomGP(X, kinked(X) + 0.003 * normal(750, 1, seed=seed)).fit()
-        shares.append(coverage(*model.predict(test).interval(), kinked(test)))
+        shares.append(covered(model, test, kinked(test)))
     assert sum(shares) / 6 > 0.91

@@ -16,8 +16,8 @@ from hrk_torch.core.noise import known
 from hrk_torch.core.numerics.neighbors import earlier_neighbors, weighted_sums
 from hrk_torch.core.solvers.local import LocalLimitProcess, LocalProcess
 from hrk_torch.emulator import model as emulator
-from hrk_torch.emulator import selection
-from tests.helpers import FRAMES, MODELS, close, data, design, normal, same_predictions
+from hrk_torch.emulator.choosing import selection
+from tests.helpers import FRAMES, MODELS, close, covers, data, design, normal, same_predictions
 
 FRAME = FRAMES["huge"]
 NAMES = [name for name in MODELS if name != "shp"]
@@ -84,7 +84,7 @@ def test_many_runs_are_predicted_well_and_honestly(noise, error):
     assert "solver=Vecchia(neighbors=25)" in repr(model)
     assert model.covar_module.anchors.shape[-2] == 500
     assert rmse(prediction.mean, smooth(X)) < error * FRAME.unit
-    assert coverage(*prediction.interval(), smooth(X)) > 0.88
+    covers(*prediction.interval(), smooth(X), least=0.88)
     assert 0.9 < coverage(*model.leave_one_out().interval(observation_noise=True), model.dataset.Y) < 0.995
     if noise == "varying":
         low, high = model.predict(FRAME.at(torch.tensor([[0.1, 0.5], [0.9, 0.5]]))).noise_variance.sqrt()[:, 0]
@@ -158,9 +158,10 @@ def test_more_than_ten_thousand_sites_get_neighbours_by_default():
 
 
 def test_an_emulator_of_many_runs_uses_neighbours(monkeypatch, tmp_path):
-    for module, name, value in [(emulator, "EXACT_TO", 100), (emulator, "NEIGHBORS", 20), (selection, "CHOOSE_ON", 50)]:
-        monkeypatch.setattr(module, name, value)
-    monkeypatch.setattr(selection, "MOST_REFITTED", 1)
+    monkeypatch.setattr(emulator, "EXACT_TO", 100)
+    monkeypatch.setattr(emulator, "NEIGHBORS", 20)
+    for module in (emulator, selection):
+        monkeypatch.setattr(module, "WEIGHTS", module.WEIGHTS._replace(choose_on=50, most_refitted=1))
     X, points = FRAME.design(520), FRAME.design(100, seed=1)
     model = hrk.Emulator(X, smooth(X)).fit()
     assert "nearest runs" in str(model)

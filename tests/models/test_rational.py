@@ -7,11 +7,11 @@ from gpytorch.priors import LogNormalPrior
 from torch import nn
 
 import hrk_torch as hrk
-from hrk_torch.analysis import coverage, rmse
+from hrk_torch.analysis import rmse
 from hrk_torch.core.trends import TRENDS
 from hrk_torch.modules import FeatureKernel
 from hrk_torch.problems import Borehole, Oscillator, OTLCircuit
-from tests.helpers import EXACT, RAW, close, data, design, fitted, line, normal, same_predictions, surface
+from tests.helpers import EXACT, RAW, close, covers, data, design, fitted, line, normal, same_predictions, surface
 
 X, Y = data("hrk")
 POINTS = design(7, seed=9)
@@ -101,7 +101,7 @@ def test_a_large_fit_from_a_subset_is_accurate_and_honest():
     test, truth = problem_data(Borehole(), 500, 1)
     prediction = hrk.HRK(*problem_data(Borehole(), 300, 0)).fit().predict(test)
     assert rmse(prediction.mean, truth) < 0.1
-    assert coverage(*prediction.interval(), truth) > 0.85
+    covers(*prediction.interval(), truth, least=0.85)
 
 
 @pytest.mark.parametrize("name", EXACT)
@@ -151,7 +151,7 @@ def test_a_network_learns_features_and_passes_gradients_to_the_candidates():
     model = hrk.HRK(X, ridge(X), kernel=kernel).fit()
     prediction = model.predict(test)
     assert rmse(prediction.mean, ridge(test)) < 0.5 * rmse(hrk.HRK(X, ridge(X)).fit().predict(test).mean, ridge(test))
-    assert coverage(*prediction.interval(), ridge(test)) > 0.75
+    covers(*prediction.interval(), ridge(test), least=0.75)
     assert torch.autograd.gradcheck(lambda x: model.posterior(x).mean, test[:2].requires_grad_(), eps=1e-4, atol=1e-4)
     hrk.ALM(model)(test[:2].requires_grad_()).backward()
     assert all(parameter.grad is None for parameter in model.parameters())
@@ -161,7 +161,7 @@ def test_a_network_does_not_memorise_noise():
     X, test = design(60, 10), design(400, 10, 1)
     kernel = FeatureKernel(nn.Sequential(nn.Linear(10, 16), nn.Tanh(), nn.Linear(16, 2)), RBFKernel())
     model = hrk.HRK(X, normal(60), kernel=kernel, noise="constant").fit()
-    assert coverage(*model.predict(test).interval(observation_noise=True), normal(400, seed=1)) > 0.8
+    covers(*model.predict(test).interval(observation_noise=True), normal(400, seed=1), least=0.8)
 
 
 def test_a_frozen_network_equals_fitting_on_its_features():

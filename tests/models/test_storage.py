@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import hrk_torch as hrk
 from hrk_torch.modules import FeatureKernel
-from tests.helpers import DATA, MODELS, box, close, data, design, fitted, same_predictions, surface
+from tests.helpers import DATA, MODELS, box, close, data, design, fitted, reference, same_predictions, surface
 
 X, Y = data("hrk")
 POINTS = design(4, seed=3)
@@ -82,7 +82,7 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path, capsys):
             path.write_bytes(damaged)
             with pytest.raises(ValueError, match="truncated, damaged"):
                 hrk.load(path)
-    path.write_bytes(new.replace(b'"version":"2"', b'"version":"3"'))
+    path.write_bytes(new.replace(b'"version":"3"', b'"version":"4"'))
     with pytest.raises(ValueError, match="Upgrade"):
         hrk.load(path)
     for other, message in (
@@ -167,3 +167,31 @@ def test_files_of_format_2_still_open(name):
     prediction = hrk.load(DATA / f"model-v2-{name}.model").predict(recorded["points"])
     for field, values in recorded["predictions"].items():
         close(getattr(prediction, field), values, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("new_name", "message"),
+    [("from_the_future/", r"part\(s\) 'from_the_future'.*Upgrade"), ("bent/novelty_", "form that.*Upgrade")],
+)
+def test_a_state_with_a_part_that_this_version_does_not_know_is_refused(new_name, message):
+    state = fitted("emulator").state_dict()
+    name = list(fitted("emulator").choices().candidates)[-1]
+    model = hrk.Emulator(X, Y)
+    with pytest.raises(ValueError, match=message):
+        model.load_state_dict({key.replace(f".{name}/", f".{new_name}"): value for key, value in state.items()})
+    with pytest.raises(ValueError, match="do not add up to 1"):
+        model.load_state_dict({key: value for key, value in state.items() if f".{name}/" not in key})
+
+
+def test_a_file_says_what_it_needs(monkeypatch):
+    monkeypatch.setattr(hrk.Emulator, "stored_needs", lambda model: ["gradient observations"])
+    with pytest.raises(ValueError, match="needs the gradient observations, which this version does not know"):
+        round_trip(fitted("emulator"))
+
+
+def test_a_file_of_format_3_still_opens():
+    model, expected = hrk.load(DATA / "model-v3-emulator.model"), reference("model-v3")
+    prediction = model.predict(expected["points"])
+    close(prediction.mean, expected["mean"], 1e-6)
+    close(torch.cat(prediction.interval(observation_noise=True)), expected["interval"], 1e-6)
+    assert "wear is -9999 in row(s) 4" in " ".join(repr(model).split())

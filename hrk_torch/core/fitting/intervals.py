@@ -1,7 +1,6 @@
 """Raising a fitted variance, so that intervals allow for the parameters having been fitted."""
 
 import math
-from itertools import pairwise
 
 import torch
 from scipy.special import ndtri, stdtrit
@@ -9,15 +8,10 @@ from torch import Tensor
 
 from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.specification import Specification
-from hrk_torch.core.numerics.geometry import input_range
+from hrk_torch.core.numerics.geometry import find_levels, input_range
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import ROUNDING, add_diagonal, cholesky_or_nan, whiten_rows
-
-LEAST_LEVEL, MOST_LEVELS = 5, 5  # sites that make a level of a sweep, and levels of each input that are tried
-LEAST_SWEPT = 0.02  # of the sites, that the levels of an input must hold between them
-LEAST_GAIN = 0.25  # in the deviance of left-out sites, for which the variance is doubled
-SWEEP_FROM = 30.0  # times by which leaving out a level must raise the variance over leaving out one site
-DENSE_FROM = 0.005  # of the response's sd: the usual left-out error below which the lines are densely run
+from hrk_torch.core.tuning import INTERVALS
 
 
 def parameter_factor(degrees: float, parameters: Tensor, weights: Tensor | float = 0.0) -> Tensor:
@@ -45,7 +39,7 @@ def roughness_factor(deviance: Deviance) -> Tensor:
     best, going, factors = loss(deviance.kriging, 1.0), ~deviance.is_explained, torch.ones_like(deviance.variance)
     for factor in (2.0, 4.0, 8.0, 16.0):
         trial = loss(Deviance(deviance.regression, deviance.R, (deviance.ratio / factor).log()).kriging, factor)
-        if not (going := going & (trial < best - LEAST_GAIN)).any():
+        if not (going := going & (trial < best - INTERVALS.least_gain)).any():
             break
         best, factors = trial, torch.where(going, factor, factors)
     return factors
@@ -60,25 +54,30 @@ def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor, colu
     regression, factors = deviance.regression, torch.ones_like(variance)
     X = regression.X if columns is None else regression.X[..., list(columns)]
     n, (values, order) = X.shape[-2], (X / input_range(X)[1][:, None]).sort(-2)
-    is_swept = (values[:, LEAST_LEVEL - 1 :] - values[:, : max(n + 1 - LEAST_LEVEL, 0)] < 0.2 / n).any(-2)
+    is_swept = (
+        values[:, INTERVALS.least_level - 1 :] - values[:, : max(n + 1 - INTERVALS.least_level, 0)] < 0.2 / n
+    ).any(-2)
     for i, j in is_swept.nonzero().tolist():  # among many sites, some are close by chance
-        is_swept[i, j] = sum(map(len, _levels(values[i, :, j].tolist(), order[i, :, j]))) >= LEAST_SWEPT * n
+        is_swept[i, j] = (
+            sum(map(len, find_levels(values[i, :, j].tolist(), order[i, :, j], INTERVALS.least_level)))
+            >= INTERVALS.least_swept * n
+        )
     if not is_swept.any():
         return factors
     added = deviance.added.expand_as(denominator) + deviance.jitter
     alone = 1 / deviance.kriging.precision_diagonal()
     errors = deviance.kriging.alpha * alone / deviance.kriging.denominator
-    is_swept &= (errors.abs().median(-1).values < DENSE_FROM * regression.y.std(-1))[:, None]
+    is_swept &= (errors.abs().median(-1).values < INTERVALS.dense_from * regression.y.std(-1))[:, None]
     for i, j in is_swept.nonzero().tolist():
-        levels, scores = _levels(values[i, :, j].tolist(), order[i, :, j]), []
-        for level in levels[:: math.ceil(len(levels) / MOST_LEVELS) or 1]:
+        levels, scores = find_levels(values[i, :, j].tolist(), order[i, :, j], INTERVALS.least_level), []
+        for level in levels[:: math.ceil(len(levels) / INTERVALS.most_levels) or 1]:
             out = torch.zeros_like(order[i, :, j], dtype=torch.bool).index_fill_(0, level, True)
             R, d, basis, y, kept = deviance.R[i], denominator[i], regression.basis[i], regression.y[i], ~out
             factor = cholesky_or_nan(add_diagonal(R[kept][:, kept], added[i, kept]))
             explained = whiten_rows(factor, R[out][:, kept])
             parts = Kriging(factor, d[kept], basis[kept], y[kept]).predict(explained, 1 / d[out], basis[out])
             unexplained = (1 + added[i, out] - explained.square().sum(-1)).clamp_min(ROUNDING)
-            if (unexplained / alone[i, out]).median() > SWEEP_FROM:
+            if (unexplained / alone[i, out]).median() > INTERVALS.sweep_from:
                 spread = unexplained / d[out].square() + (parts.white_basis - parts.seen_basis).square().sum(-1)
                 scores.append(((y[out] - parts.trend - parts.signal).square() / (variance[i] * spread)).mean())
         if scores:
@@ -86,20 +85,6 @@ def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor, colu
             width = stdtrit(max(len(levels) - 1, 1), 0.975) / ndtri(0.975)
             factors[i] = factors[i].fmax(torch.stack(scores).max().clamp_min(1) * width**2)
     return factors
-
-
-def _levels(values: list[float], order: Tensor) -> list[Tensor]:
-    """Return the sites on each level of one input, given its sorted values in units of its range.
-
-    A level is far narrower than the gaps beside it. The crowded end of a skewed input is not.
-    """
-    gaps, n, levels = [b - a for a, b in pairwise(values)], len(values), []
-    cuts = [i for i, gap in enumerate(gaps, 1) if gap > 1 / n]
-    for first, end in pairwise([0, *cuts, n]):
-        beside = [gaps[i] for i in (first - 1, end - 1) if 0 <= i < n - 1]
-        if end - first >= LEAST_LEVEL and beside and values[end - 1] - values[first] < min(beside) / 5:
-            levels.append(order[first:end])
-    return levels
 
 
 def settled(variance: Tensor, deviance: Deviance, specification: Specification) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from hrk_torch.core.kernels.blocks import Penalty
 from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.core.numerics.linalg import least_jitter
+from hrk_torch.core.tuning import NOISE, PRIORS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +66,7 @@ class Roughness(Diagonal):
     """For exact runs: g itself, which rises above the least jitter only where the data insist."""
 
     other_starts: ClassVar[tuple[float, ...]] = (1e-3,)
-    cost: ClassVar[float] = 2.0  # of `log g`
+    cost: ClassVar[float] = PRIORS.roughness  # of `log g`
     site_tolerance: ClassVar[float] = 0.005  # what narrowing the intervals by a quarter of a percent would gain
 
     def penalty(self, log_ratio: Tensor) -> Penalty:
@@ -86,8 +87,8 @@ class DoubtedRoughness(Roughness):
     """For runs that may be exact or not. The search starts rough: at the least g the likelihood has no slope."""
 
     cost, other_starts = 0.0, ()
-    evidence: ClassVar[float] = 2.0  # Akaike's price of one parameter
-    first: ClassVar[float] = 1e-3
+    evidence: ClassVar[float] = NOISE.evidence
+    first: ClassVar[float] = NOISE.first_ratio
 
     def free_range(self, y: Tensor) -> Tensor:
         return y.new_tensor([least_jitter(y.shape[-1]), self.first, 10.0])

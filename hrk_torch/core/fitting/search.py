@@ -18,12 +18,9 @@ from hrk_torch.core.numerics.geometry import scattered_order
 from hrk_torch.core.numerics.linalg import add_diagonal, diagonal
 from hrk_torch.core.numerics.newton import Evaluation, minimize
 from hrk_torch.core.posterior.prior import Correlator
+from hrk_torch.core.tuning import INTERVALS, SEARCHING
 
-SCAN = (3.0, 9.0, 1.0)  # isotropic starts, in units of the design's spacing
-SUBSET_FROM = 240  # with more sites than this, a fit to a third of them gives the start
-LOOSE = 4.0  # times the tolerance: the least gain that is worth a step of a rough search, or a whole new one
 RATIO_REACH = 3.0
-FLAT = 0.1  # the least curvature of a prior: a parameter known no better than to within 4 is not known
 
 
 class Start(NamedTuple):
@@ -123,8 +120,8 @@ class Objective:
         deviance, evaluation = self._at(x, self.members)
         hessian, free = evaluation.derivatives()[1], (x - self.lower).minimum(self.upper - x) > 1e-6
         assert hessian is not None
-        hessian = add_diagonal(hessian * (free[:, :, None] & free[:, None, :]), FLAT)
-        prior = self.penalty(x, self.members).curvature * free + FLAT
+        hessian = add_diagonal(hessian * (free[:, :, None] & free[:, None, :]), INTERVALS.flat)
+        prior = self.penalty(x, self.members).curvature * free + INTERVALS.flat
         shares = 1 - prior * diagonal(torch.linalg.inv_ex(hessian).inverse)
         return Optimum(self.start(x).kernel, deviance, shares.nan_to_num(1.0).clamp(0, 1).sum(-1))
 
@@ -166,8 +163,12 @@ class NewtonSearch:
             return objective.optimum(x)
         loss, is_kernel = objective(x, objective.members).loss, all_members(x[0]) < x.shape[-1] - 1
         exact = torch.where(is_kernel, x, objective.lower)
+        if start is not None:  # the search began by doubting that its runs are exact, and may have lost a good kernel
+            exact = objective.likelier(exact, torch.where(is_kernel & busy, objective.encode(start), exact))
         cost = objective(exact, objective.members).loss - loss
-        matters = (cost >= evidence) | (cost < -LOOSE * objective.tolerance)  # else the kernel suits the least g too
+        matters = (cost >= evidence) | (
+            cost < -SEARCHING.loose * objective.tolerance
+        )  # else the kernel suits the least g too
         exact = objective.descend(exact, busy & matters[:, None] & is_kernel)
         x = torch.where(~busy | (objective(exact, objective.members).loss < loss + evidence)[:, None], exact, x)
         return objective.optimum(x)._replace(smoothest=objective.start(exact))
@@ -177,21 +178,21 @@ def _descend(
     regression: Regression, family: Family, start: Start | None, rival: Start | None = None
 ) -> tuple[Objective, Tensor, Tensor]:
     """Return the objective, its optimum, and which members have anything to fit."""
-    is_large = regression.y.shape[-1] > SUBSET_FROM
+    is_large = regression.y.shape[-1] > SEARCHING.subset_from
     if start is None and is_large:
         objective, x, _ = _descend(regression.at(scattered_order(regression.X)[:, ::3]), family, None)
         start = objective.start(x)
     # Bends are freed last: from a poor start they wander off, and stand in for the lengthscales.
-    is_bent = start is not None and getattr(start.kernel, "bend", None) is not None
+    is_bent = start is not None and bool(getattr(start.kernel, "bends", ()))
     objective = Objective(regression, family if is_bent else replace(family, bend_limit=0.0))
     x = _scan(objective) if start is None else objective.encode(start)
     if rival is not None and is_large:  # a wrong mode loses in proportion to the sites, so it shows before any search
         x = objective.likelier(x, objective.encode(rival))
     x = _factorable(objective, x)
     busy = ~objective.deviance(x).is_explained[:, None]
-    x = torch.where(busy, x, objective.isotropic(SCAN[0]))
+    x = torch.where(busy, x, objective.isotropic(SEARCHING.scan[0]))
     if family.bend_limit and not is_bent:
-        start = objective.start(objective.descend(x, busy, LOOSE))
+        start = objective.start(objective.descend(x, busy, SEARCHING.loose))
         objective = Objective(regression, family)
         x = objective.encode(start)
     x = objective.descend(x, busy)
@@ -215,8 +216,8 @@ def _scan(objective: Objective) -> Tensor:
     """Return each member's best isotropic start."""
     if objective.coordinates.family.multiples == (1, 1):
         return objective.isotropic(1.0)
-    others = (objective.isotropic(SCAN[0], ratio) for ratio in objective.regression.diagonal.other_starts)
-    starts = torch.stack([*map(objective.isotropic, SCAN), *others])
+    others = (objective.isotropic(SEARCHING.scan[0], ratio) for ratio in objective.regression.diagonal.other_starts)
+    starts = torch.stack([*map(objective.isotropic, SEARCHING.scan), *others])
     repeated = objective.members.repeat(len(starts))
     regression = replace(objective.regression, rule=None).select(repeated)
     losses = objective.evaluate(regression, starts.flatten(0, 1), repeated)[1].loss

@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -17,15 +17,7 @@ from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.runs import Runs, Sites
 from hrk_torch.core.trends import Basis
 
-
-class Latent(NamedTuple):
-    """The parameters of varying noise: `log lambda(x)` is the smooth of `delta`, plus half that smooth's variance."""
-
-    sites: Tensor  # `batch x n x d`
-    delta: Tensor  # `batch x n`
-    nugget: Tensor  # `batch x n`: the variance of delta about the smooth, relative to `variance`
-    lengthscale: Tensor  # `batch x d`
-    variance: Tensor  # `batch`; zero, with a delta of zero, is constant noise
+NoiseState = dict[str, Tensor]  # what a noise has fitted beside the ratio. Only that noise knows the names
 
 
 @dataclass(frozen=True)
@@ -39,8 +31,7 @@ class Fit:
         coefficients: The `batch x p` estimate of the trend.
         denominator: A rational scale.
         volatility: A volatile scale.
-        latent: Varying noise.
-        is_noisy: Which members were found to have noise, where that was not known.
+        noise: The noise's own state.
         parameters: How many parameters the runs have in effect determined, apart from the trend and the scale.
     """
 
@@ -50,8 +41,7 @@ class Fit:
     coefficients: Tensor
     denominator: RationalDenominator | None = None
     volatility: Sampling | None = None
-    latent: Latent | None = None
-    is_noisy: Tensor | None = None
+    noise: NoiseState = field(default_factory=dict)
     parameters: Tensor | None = None
 
 
@@ -104,6 +94,10 @@ class Noise(ABC):
     @abstractmethod
     def first_ratio(self, n: int) -> float:
         """Return the ratio of a model of n sites that is not fitted yet."""
+
+    def first_state(self, runs: Runs) -> NoiseState:
+        """Return the state of a model that is not fitted yet. A fit's has the same names."""
+        return {}
 
     @abstractmethod
     def observed(self, runs: Runs, fit: Fit) -> tuple[Tensor, Diagonal]:

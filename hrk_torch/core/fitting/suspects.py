@@ -13,10 +13,7 @@ from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import TINY, add_diagonal, cholesky_or_nan, diagonal, whiten_rows
 from hrk_torch.core.posterior.prior import Prior
 from hrk_torch.core.runs import Sites
-
-MOST_SUSPECTS, SITES_PER_SUSPECT = 3, 15
-SHARE = 0.6  # of the misfit that suspects must hold before the others are fitted without them
-DISTANCE, IMPROVEMENT = 30.0, 5.0  # in that fit: how many sd they are off, and how far the others' errors fall
+from hrk_torch.core.tuning import SUSPECTS
 
 
 class Suspect(NamedTuple):
@@ -29,7 +26,7 @@ class Suspect(NamedTuple):
 
 def find_suspects(prior: Prior, sites: Sites) -> list[Suspect]:
     """Return the sites that hold most of a stationary fit's misfit, if the rest are far smoother without them."""
-    (n, d), most = sites.X.shape[-2:], min(MOST_SUSPECTS, sites.y.shape[-1] // SITES_PER_SUSPECT)
+    (n, d), most = sites.X.shape[-2:], min(SUSPECTS.most, sites.y.shape[-1] // SUSPECTS.sites_for_each)
     if not most:
         return []
     added = prior.jitter[..., None] + sites.variance / prior.variance[..., None]
@@ -49,10 +46,10 @@ def find_suspects(prior: Prior, sites: Sites) -> list[Suspect]:
         precision.baddbmm_(column, column.mT / pivot[..., None], alpha=-1)
         deleted.append((site, share / (kriging.sum_of_squares[:, None] + TINY)))
     order, share = (torch.cat(parts, -1) for parts in zip(*deleted, strict=True))
-    stands_out = share > 0.1
+    stands_out = share > SUSPECTS.own_share
 
     suspects = []
-    for i in ((share * stands_out).sum(-1) > SHARE).nonzero()[:, 0].tolist():
+    for i in ((share * stands_out).sum(-1) > SUSPECTS.share).nonzero()[:, 0].tolist():
         regression = Regression(X[i, None], y[i, None], kriging.basis[i, None], DoubtedRoughness())
         found = _confirm(regression, order[i, stands_out[i]], errors[i])
         suspects += [Suspect(i, site, expected) for site, expected in found]
@@ -67,5 +64,7 @@ def _confirm(regression: Regression, out: Tensor, errors: Tensor) -> list[tuple[
     explained = whiten_rows(kriging.factor, kernel(left.X, deviance.regression.X))
     parts = kriging.predict(explained, torch.ones_like(left.y), left.basis)
     expected, spread = parts.trend + parts.signal, deviance.variance * (1 + deviance.ratio - explained.square().sum(-1))
-    is_far = ((left.y - expected).abs() > DISTANCE * spread.clamp_min(0).sqrt())[0] & (improvement > IMPROVEMENT)
+    is_far = ((left.y - expected).abs() > SUSPECTS.distance * spread.clamp_min(0).sqrt())[0] & (
+        improvement > SUSPECTS.improvement
+    )
     return list(zip(out[is_far].tolist(), expected[0, is_far].tolist(), strict=True))

@@ -2,20 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from hrk_torch.core.kernels.correlations import Motion
 from hrk_torch.core.kernels.kernel import Stationary
-from hrk_torch.core.kernels.maps import BEND_MARGIN, bend_tangents
+from hrk_torch.core.kernels.maps import BEND_MARGIN, Bend
 from hrk_torch.core.numerics.geometry import input_range
+from hrk_torch.core.tuning import PRIORS
 
 BLEND_START, BLEND_RANGE = -4.0, (-25.0, 6.0)
-BLEND_COST = 0.5  # of -log(Matern share): a pure Gaussian kernel is overconfident
-BEND_COST = 2.5
-RIDGE_LENGTH = 1.5  # of a direction under its prior: about one over a usual lengthscale
 
 
 class Penalty(NamedTuple):
@@ -35,11 +33,11 @@ class Block(ABC):
     start: Tensor
     upper: Tensor
 
-    def encode(self, value: Tensor) -> Tensor:
+    def encode(self, value: Any) -> Tensor:
         """Return the coordinates of the field's value."""
         return value
 
-    def decode(self, x: Tensor, members: Tensor) -> Tensor:
+    def decode(self, x: Tensor, members: Tensor) -> Any:
         """Return the field's value for the given members."""
         return x
 
@@ -86,7 +84,8 @@ class Lengthscales(Block):
     def penalty(self, x: Tensor, members: Tensor) -> Penalty:
         """Be weak above the usual value, where an input may be idle, and firmer below, where fits collapse."""
         excess = x - self.usual[members]
-        firmness = torch.full_like(excess, 2 / 9).masked_fill_(excess < 0, 2.0)
+        firmness = torch.full_like(excess, 2 / PRIORS.lengthscale_above**2)
+        firmness.masked_fill_(excess < 0, 2 / PRIORS.lengthscale_below**2)
         slope = firmness * excess
         return Penalty(slope * excess / 2, slope, firmness)
 
@@ -102,32 +101,32 @@ class Shares(Block):
 
     def penalty(self, x: Tensor, members: Tensor) -> Penalty:
         share = x.sigmoid()
-        rest = BLEND_COST * (1 - share)
-        return Penalty(-BLEND_COST * share.log(), -rest, rest * share)
+        rest = PRIORS.blend * (1 - share)
+        return Penalty(-PRIORS.blend * share.log(), -rest, rest * share)
 
 
 class Bends(Block):
     """The strength with which each input is bent over its range."""
 
-    field, reach = "bend", 1.0
+    field, reach = "bends", 1.0
 
     def __init__(self, X: Tensor, limit: float) -> None:
-        self.ranges = torch.stack(input_range(X), -2)
+        self.centre, self.width = input_range(X)
         self.lower, self.start, self.upper = (torch.full_like(X[:, 0], b) for b in (-limit, 0.0, limit))
 
-    def encode(self, value: Tensor) -> Tensor:
-        return value[:, 2]
+    def encode(self, value: tuple[Bend, ...]) -> Tensor:
+        return value[-1].strength if value else self.start
 
-    def decode(self, x: Tensor, members: Tensor) -> Tensor:
-        return torch.cat([self.ranges[members], x[:, None], torch.full_like(x[:, None], BEND_MARGIN)], -2)
+    def decode(self, x: Tensor, members: Tensor) -> tuple[Bend]:
+        return (Bend(self.centre[members], self.width[members], x, torch.full_like(x, BEND_MARGIN)),)
 
     def penalty(self, x: Tensor, members: Tensor) -> Penalty:
         size = (x * x + 0.04).sqrt()  # a smooth absolute value
-        return Penalty(BEND_COST * (size - 0.2), BEND_COST * x / size, BEND_COST / size)
+        return Penalty(PRIORS.bend * (size - 0.2), PRIORS.bend * x / size, PRIORS.bend / size)
 
     def motion(self, X: Tensor, kernel: Stationary) -> Motion:
-        assert kernel.bend is not None
-        return Motion(list(range(X.shape[-1])), bend_tangents(X, kernel.bend) / kernel.lengthscale[:, None])
+        (bend,) = kernel.bends
+        return Motion(list(range(X.shape[-1])), bend.tangents(X) / kernel.lengthscale[:, None])
 
 
 class Ridges(Block):
@@ -147,7 +146,7 @@ class Ridges(Block):
         return x.unflatten(1, self.shape)
 
     def penalty(self, x: Tensor, members: Tensor) -> Penalty:
-        firmness = torch.full_like(x, 2 * self.shape[0] / RIDGE_LENGTH**2)
+        firmness = torch.full_like(x, 2 * self.shape[0] / PRIORS.ridge_length**2)
         return Penalty(firmness * x * x / 2, firmness * x, firmness)
 
     def motion(self, X: Tensor, kernel: Stationary) -> Motion:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.kernels.correlations import Correlation
-from hrk_torch.core.kernels.maps import bend_inputs
+from hrk_torch.core.kernels.maps import Bend, bent
 from hrk_torch.core.kernels.spectra import Dice, Waves
 
 
@@ -18,19 +18,19 @@ class Stationary:
         correlation: The function of the scaled points.
         lengthscale: `batch x d` lengthscales.
         shape: `batch x k` further parameters of that function.
-        bend: The parameters of `bend_inputs`, if the inputs are bent.
+        bends: The maps that the inputs go through first, in turn.
         ridges: `batch x d x r` directions. The points' projections on them are further inputs.
     """
 
     correlation: Correlation
     lengthscale: Tensor
     shape: Tensor
-    bend: Tensor | None = None
+    bends: tuple[Bend, ...] = ()
     ridges: Tensor | None = None
 
     def scaled(self, X: Tensor) -> Tensor:
         """Return the points as the correlation function takes them."""
-        X = X if self.bend is None else bend_inputs(X, self.bend)
+        X = bent(X, self.bends)
         scaled = X / self.lengthscale[..., None, :]
         return scaled if self.ridges is None else torch.cat([scaled, X @ self.ridges], -1)
 

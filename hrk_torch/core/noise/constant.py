@@ -8,7 +8,7 @@ from torch import Tensor
 from hrk_torch.core.fitting.intervals import parameter_factor, roughness_factor, settled, sweep_factor
 from hrk_torch.core.fitting.regression import Diagonal, Regression, RelativeNoise
 from hrk_torch.core.fitting.search import Optimum, RatioSearch, Search, Start
-from hrk_torch.core.fitting.specification import Fit, Latent, Noise, Specification
+from hrk_torch.core.fitting.specification import Fit, Noise, NoiseState, Specification
 from hrk_torch.core.numerics.linalg import least_jitter
 from hrk_torch.core.posterior.prior import PointFunction, Prior, RationalDenominator
 from hrk_torch.core.runs import Runs, Sites
@@ -37,11 +37,11 @@ class ConstantNoise(Noise):
         """Fit a constant scale first; then the scale under that noise, and the noise again under it."""
         sites, search = self.merge(runs), specification.search
         regression = Regression(sites.X, sites.y, specification.trend(sites.X), self.diagonal(sites))
-        optimum, latent = self.refine(search(regression, start), sites, search)
+        optimum, state = self.refine(search(regression, start), sites, search)
         denominator = specification.scale.fit_noisy(optimum)
         if denominator is not None:
-            optimum, latent = self.refine(self.under_scale(sites, optimum, denominator), sites, RatioSearch(optimum))
-        return replace(self.finish(specification, optimum, denominator), latent=latent)
+            optimum, state = self.refine(self.under_scale(sites, optimum, denominator), sites, RatioSearch(optimum))
+        return replace(self.finish(specification, optimum, denominator), noise=state)
 
     def under_scale(self, sites: Sites, optimum: Optimum, denominator: RationalDenominator | None) -> Optimum:
         """Fit the noise's level again, holding the kernel and the scale."""
@@ -81,9 +81,9 @@ class ConstantNoise(Noise):
         sites, shape = self.merge(runs), self.log_relative(fit)
         return sites.y, self.diagonal(sites, 1.0 if shape is None else shape(runs.X).exp())
 
-    def refine(self, optimum: Optimum, sites: Sites, search: Search) -> tuple[Optimum, Latent | None]:
+    def refine(self, optimum: Optimum, sites: Sites, search: Search) -> tuple[Optimum, NoiseState]:
         """Improve on an optimum that was found under `diagonal(sites)`."""
-        return optimum, None
+        return optimum, {}
 
     def log_relative(self, fit: Fit) -> PointFunction | None:
         """Return the logarithm of the relative variance, if that is not 1."""

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from hrk_torch.core.fitting.regression import Diagonal
 from hrk_torch.core.fitting.search import NewtonSearch, Start
-from hrk_torch.core.fitting.specification import Fit, Latent, Solver, Specification, fit
+from hrk_torch.core.fitting.specification import Fit, Solver, Specification, fit
 from hrk_torch.core.kernels.correlations import CORRELATIONS
 from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.noise.constant import ConstantNoise
-from hrk_torch.core.noise.unknown import UnknownNoise
-from hrk_torch.core.noise.varying import VaryingNoise
+from hrk_torch.core.noise.unknown import UnknownNoise, with_verdict
+from hrk_torch.core.noise.varying import Latent, NoiseField, VaryingNoise
 from hrk_torch.core.numerics.batches import choose, map_tensors
 from hrk_torch.core.runs import Runs, Sites
 from hrk_torch.core.scales.constant import ConstantScale
@@ -37,10 +37,10 @@ class ShapedNoise(UnknownNoise):
 
     def fit(self, specification: Specification, runs: Runs, start: Start | None) -> Fit:
         varies = self.latent.delta.any(-1)
-        result = replace(_Proportional(relative=self.relative).fit(specification, runs, start), is_noisy=varies)
+        result = with_verdict(_Proportional(relative=self.relative).fit(specification, runs, start), varies)
         if not varies.all():
             result = map_tensors(partial(choose, varies), result, super().fit(specification, runs, start))
-        return replace(result, latent=self.latent)
+        return replace(result, noise=result.noise | self.latent.as_state())
 
     def at(self, runs: Runs, sites: Tensor) -> Self:
         return replace(super().at(runs, sites), relative=self.relative[:, sites])
@@ -57,10 +57,11 @@ def find_noise_shape(runs: Runs, is_noisy: Tensor, is_declared: bool, solver: So
         return None
     noise, search = VaryingNoise(), NewtonSearch(Family(CORRELATIONS["blend"]))
     found = fit(Specification(search, constant, ConstantScale(), noise, solver, widen=False), runs)
-    assert found.latent is not None
-    varies = is_noisy & found.latent.delta.any(-1)
+    latent = Latent.within(found.noise)
+    assert latent is not None
+    varies = is_noisy & latent.delta.any(-1)
     if not varies.any():
         return None
-    latent = found.latent._replace(delta=found.latent.delta * varies[:, None], variance=found.latent.variance * varies)
-    relative = noise.log_relative(replace(found, latent=latent))(runs.X).exp()
+    latent = latent._replace(delta=latent.delta * varies[:, None], variance=latent.variance * varies)
+    relative = NoiseField(latent, noise.correlation)(runs.X).exp()
     return ShapedNoise(is_declared=is_declared, latent=latent, relative=relative)

@@ -10,16 +10,26 @@ from torch import Tensor
 from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.regression import Diagonal, DoubtedRoughness
 from hrk_torch.core.fitting.search import Optimum, Start
-from hrk_torch.core.fitting.specification import Fit, Specification
+from hrk_torch.core.fitting.specification import Fit, NoiseState, Specification
 from hrk_torch.core.noise.constant import ConstantNoise
 from hrk_torch.core.noise.exact import ROUGH_FROM, NoNoise
-from hrk_torch.core.noise.varying import VaryingNoise
+from hrk_torch.core.noise.varying import Latent, VaryingNoise
 from hrk_torch.core.numerics.batches import choose, map_tensors
 from hrk_torch.core.posterior.prior import Prior
 from hrk_torch.core.runs import Runs, Sites
 from hrk_torch.core.scales.rational import at_sites
 
 SAME = 1e-10  # of the responses' range: copies of a run that differ by less have only been rounded
+
+
+def found_noise(fit: Fit) -> Tensor:
+    """Return which members were found to have noise. Where that was never in question, all do."""
+    return fit.noise.get("found_noise", torch.ones_like(fit.ratio, dtype=torch.bool))
+
+
+def with_verdict(fit: Fit, is_noisy: Tensor) -> Fit:
+    """Undo `found_noise`."""
+    return replace(fit, noise=fit.noise | {"found_noise": is_noisy})
 
 
 def _replicates_differ(runs: Runs, sites: Sites) -> bool:
@@ -32,7 +42,7 @@ def _without_copies(sites: Sites) -> Sites:
 
 @dataclass(frozen=True)
 class UnknownNoise(NoNoise):
-    """Each member has no noise or constant noise, whichever its runs favour. `Fit.is_noisy` says which.
+    """Each member has no noise or constant noise, whichever its runs favour. `found_noise` says which.
 
     One search serves both. In it the noise follows the scale, as roughness does, so that the rule and the convex
     problem of the weights still apply. Where noise is found, it is then fitted again as a constant.
@@ -49,20 +59,20 @@ class UnknownNoise(NoNoise):
         sites, constant = runs.merge(), ConstantNoise(self.held)
         if self.is_declared or _replicates_differ(runs, sites):
             fit = constant.fit(specification, runs, start)
-            return replace(fit, is_noisy=torch.ones_like(fit.ratio, dtype=torch.bool))
+            return with_verdict(fit, torch.ones_like(fit.ratio, dtype=torch.bool))
 
         optimum = self.search(specification, runs, start, DoubtedRoughness(held=self.held))
         fit = self.complete(specification, optimum)
         is_noisy = (fit.ratio > ROUGH_FROM) & (self.held is None)
         if not is_noisy.any():
-            return replace(fit, is_noisy=is_noisy)
+            return with_verdict(fit, is_noisy)
 
         under_noise = constant.under_scale(_without_copies(sites), optimum, fit.denominator)
         noisy = constant.finish(specification, under_noise, fit.denominator)
         if optimum.smoothest is not None:  # a lively region can look like noise, until the scale has been fitted to it
             fit, loss = self._exact_rival(specification, optimum, optimum.smoothest)
             is_noisy = is_noisy & ~(loss < under_noise.deviance.loss + DoubtedRoughness.evidence)
-        return replace(map_tensors(partial(choose, is_noisy), noisy, fit), is_noisy=is_noisy)
+        return with_verdict(map_tensors(partial(choose, is_noisy), noisy, fit), is_noisy)
 
     def _exact_rival(self, specification: Specification, optimum: Optimum, at: Start) -> tuple[Fit, Tensor]:
         """Return the whole exact fit at a kernel, and its deviance under its own scale."""
@@ -73,25 +83,30 @@ class UnknownNoise(NoNoise):
         scaled = replace(regression, rule=None, denominator=at_sites(fit.denominator, exact))
         return fit, Deviance(scaled, R, log_ratio).loss
 
+    def first_state(self, runs: Runs) -> NoiseState:
+        is_noisy = self.is_declared or _replicates_differ(runs, runs.merge())
+        return {"found_noise": torch.full_like(runs.y[..., 0], is_noisy, dtype=torch.bool)}
+
     def at(self, runs: Runs, sites: Tensor) -> Self:
         return replace(self, is_declared=self.is_declared or _replicates_differ(runs, runs.merge()))
 
     def observed(self, runs: Runs, fit: Fit) -> tuple[Tensor, Diagonal]:
         sites = runs.merge()
-        if fit.is_noisy is None or not fit.is_noisy.any():
+        if not found_noise(fit).any():
             return sites.y, DoubtedRoughness(held=self.held)
         return sites.y, ConstantNoise(self.held).diagonal(sites if self.is_declared else _without_copies(sites))
 
     def revised(self, fit: Fit, deviance: Deviance) -> Fit:
         is_noisy = ((deviance.ratio > ROUGH_FROM) & (self.held is None)) | self.is_declared
-        return replace(super().revised(fit, deviance), is_noisy=is_noisy)
+        return with_verdict(super().revised(fit, deviance), is_noisy)
 
     def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
-        if fit.is_noisy is None or not fit.is_noisy.any():
+        is_noisy = found_noise(fit)
+        if not is_noisy.any():
             return super().add_to(prior, fit, runs)
-        noise = ConstantNoise() if fit.latent is None else VaryingNoise()
-        noisy = noise.add_to(prior, replace(fit, ratio=fit.ratio * fit.is_noisy), runs)
-        return replace(noisy, jitter=torch.where(fit.is_noisy, noisy.jitter, prior.jitter))
+        noise = ConstantNoise() if Latent.within(fit.noise) is None else VaryingNoise()
+        noisy = noise.add_to(prior, replace(fit, ratio=fit.ratio * is_noisy), runs)
+        return replace(noisy, jitter=torch.where(is_noisy, noisy.jitter, prior.jitter))
 
     def restart(self, guide: Fit) -> Start:
         """Doubt an earlier verdict that the runs are exact: noise shows only once the runs are dense enough."""

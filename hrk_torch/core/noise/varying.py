@@ -6,6 +6,7 @@ eq. 8 of Binois and Gramacy (2021) and is found by the same estimator as any oth
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch import Tensor
 from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.regression import AbsoluteNoise, Regression
 from hrk_torch.core.fitting.search import NewtonSearch, Optimum, Search
-from hrk_torch.core.fitting.specification import Fit, Latent
+from hrk_torch.core.fitting.specification import Fit, NoiseState
 from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation
 from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.kernels.kernel import Stationary, with_lengthscale
@@ -21,11 +22,34 @@ from hrk_torch.core.noise.constant import ConstantNoise
 from hrk_torch.core.numerics.batches import in_rows
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import add_diagonal, cholesky_or_nan, least_jitter, log_determinant, whiten_rows
-from hrk_torch.core.runs import Sites
+from hrk_torch.core.runs import Runs, Sites
 from hrk_torch.core.trends import constant
+from hrk_torch.core.tuning import NOISE
 
-ROUNDS = 5  # alternations between the noise and the signal
-EVIDENCE = 2.0  # by how much varying noise must beat constant noise, in twice the log evidence
+
+class Latent(NamedTuple):
+    """The parameters of varying noise: `log lambda(x)` is the smooth of `delta`, plus half that smooth's variance."""
+
+    sites: Tensor  # `batch x n x d`
+    delta: Tensor  # `batch x n`
+    nugget: Tensor  # `batch x n`: the variance of delta about the smooth, relative to `variance`
+    lengthscale: Tensor  # `batch x d`
+    variance: Tensor  # `batch`; zero, with a delta of zero, is constant noise
+
+    @classmethod
+    def constant(cls, sites: Tensor) -> "Latent":
+        """Return the parameters of a noise that is 1 everywhere."""
+        zeros = sites.new_zeros(sites.shape[:-1])
+        return cls(sites, zeros, zeros + 1, torch.full_like(sites[..., 0, :], 0.3), sites.new_zeros(sites.shape[:-2]))
+
+    @classmethod
+    def within(cls, state: NoiseState) -> "Latent | None":
+        """Return the parameters that a noise's state holds, if any."""
+        return cls(*(state[f"latent/{name}"] for name in cls._fields)) if "latent/delta" in state else None
+
+    def as_state(self) -> NoiseState:
+        """Undo `within`."""
+        return {f"latent/{name}": value for name, value in self._asdict().items()}
 
 
 class NoiseField:
@@ -69,10 +93,14 @@ class VaryingNoise(ConstantNoise):
     name = "varying"
 
     def log_relative(self, fit: Fit) -> NoiseField:
-        assert fit.latent is not None
-        return NoiseField(fit.latent, self.correlation)
+        latent = Latent.within(fit.noise)
+        assert latent is not None
+        return NoiseField(latent, self.correlation)
 
-    def refine(self, optimum: Optimum, sites: Sites, search: Search) -> tuple[Optimum, Latent]:
+    def first_state(self, runs: Runs) -> NoiseState:
+        return Latent.constant(runs.X).as_state()
+
+    def refine(self, optimum: Optimum, sites: Sites, search: Search) -> tuple[Optimum, NoiseState]:
         """Let the noise vary where that explains the runs better, starting from the residuals (their Algorithm 1)."""
         steady, regression = optimum.deviance, optimum.deviance.regression
         X, family = regression.X, Family(self.correlation)
@@ -84,7 +112,7 @@ class VaryingNoise(ConstantNoise):
         def under(log_noise: Tensor) -> Regression:
             return replace(regression, diagonal=self.diagonal(sites, log_noise.exp()))
 
-        for step in range(ROUNDS):
+        for step in range(NOISE.rounds):
             observed, degrees = _observed_noise(signal.deviance, sites, log_noise)
             if step == 0:
                 delta, variance = _log_response(observed, degrees)
@@ -103,7 +131,7 @@ class VaryingNoise(ConstantNoise):
         gain = steady.loss - signal.deviance.loss - ((1 / sites.variance - 1) * log_noise).sum(-1)
         wiggle = latent.kriging.sum_of_squares - (residual * latent.kriging.alpha).sum(-1)
         complexity = wiggle / latent.variance + log_determinant(latent.kriging.factor) - latent.added.log().sum(-1)
-        varies = (gain / used[:, 0] - complexity > EVIDENCE) & ~steady.is_explained
+        varies = (gain / used[:, 0] - complexity > NOISE.evidence) & ~steady.is_explained
 
         assert isinstance(smooth.kernel, Stationary)
         result = Latent(
@@ -114,7 +142,7 @@ class VaryingNoise(ConstantNoise):
             variance=torch.where(varies, latent.variance, 0.0),
         )
         # Start from the constant noise again: a rejected noise model must leave no trace.
-        return search(under(NoiseField(result, self.correlation)(X)), optimum.start), result
+        return search(under(NoiseField(result, self.correlation)(X)), optimum.start), result.as_state()
 
 
 def _observed_noise(deviance: Deviance, sites: Sites, log_noise: Tensor) -> tuple[Tensor, Tensor]:

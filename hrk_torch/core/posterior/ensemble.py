@@ -1,35 +1,232 @@
 """A weighted mixture of the posteriors of several models of the same runs."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hrk_torch.core.numerics.linalg import TINY
-from hrk_torch.core.posterior.marginals import Marginals
+from hrk_torch.core.numerics.batches import all_members, map_tensors
+from hrk_torch.core.numerics.linalg import add_diagonal, colour, covariance_root, diagonal
+from hrk_torch.core.posterior.departure import Departure, departure_sd
+from hrk_torch.core.posterior.marginals import Marginals, MixedMarginals
+from hrk_torch.core.posterior.parts import Parts, stacked
 from hrk_torch.core.posterior.paths import Paths, standard_normals
-from hrk_torch.core.posterior.prior import PointFunction
 from hrk_torch.core.posterior.process import Process, Projection
-from hrk_torch.core.runs import Runs
+from hrk_torch.core.posterior.warp import Rescaling
+from hrk_torch.core.runs import Runs, Sites
 
 
-def _weighted(weights: Tensor, values: Sequence[Tensor], own: int = 1) -> Tensor:
-    """Add up values that have `own` dimensions after the batch, under `batch x K` weights."""
-    terms = (w.view((*w.shape, *[1] * own)) * value for w, value in zip(weights.unbind(-1), values, strict=True))
-    return sum(terms, start=weights.new_zeros(()))
+def _on_own_scales(
+    y: Tensor, variance: Tensor | None, rescaling: Rescaling | None, count: int
+) -> list[tuple[Tensor, Tensor | None]]:
+    if rescaling is None:
+        return [(y, variance)] * count
+    values, slopes = rescaling.to_own(y[..., None, :])
+    pairs = zip(values.unbind(-2), slopes.unbind(-2), strict=True)
+    return [(own, None if variance is None else variance * slope.square()) for own, slope in pairs]
+
+
+def runs_of_parts(runs: Runs, rescaling: Rescaling | None, count: int) -> list[Runs]:
+    """Return runs that are on the common scale, on the scale of each of some parts."""
+    pairs = _on_own_scales(runs.y, runs.variance, rescaling, count)
+    return [replace(runs, y=y, variance=variance) for y, variance in pairs]
+
+
+class _Evaluated(NamedTuple):
+    """The parts at some points. The tensors are `batch x K x q`, on the common scale."""
+
+    own: Projection
+    means: Tensor
+    variances: Tensor
+    slopes: Tensor
+    departure: Projection | None
+
+
+class Ensemble(Process):
+    """One of K Gaussian processes holds, each with its probability. Further runs leave those as they are.
+
+    A part that has a scale of its own is carried to the common one by the delta method: about its mean m(x), by
+    `h(m) + h'(m) (f - m)`. So every part is Gaussian on the common scale. A run has the parts' mean noise.
+
+    Args:
+        parts: The posteriors.
+        weights: Their `batch x K` probabilities.
+        sites: The sites, on the common scale.
+        rescaling: The maps h, unless they change nothing.
+        departure: A further term of every part.
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[Process],
+        weights: Tensor,
+        sites: Sites,
+        rescaling: Rescaling | None = None,
+        departure: Departure | None = None,
+    ) -> None:
+        super().__init__(max(parts, key=lambda part: part.prior.noise is not None).prior, sites)
+        self.parts, self.weights = Parts(parts), weights
+        self.rescaling, self.departure = rescaling, departure
+
+    @property
+    def width(self) -> int:
+        return self.parts.width
+
+    def _mean(self, values: Tensor) -> Tensor:
+        """Average `batch x K x q` values over the parts."""
+        return (self.weights[..., None] * values).sum(-2)
+
+    def _to_common(self, means: Tensor) -> tuple[Tensor, Tensor]:
+        return (means, torch.ones_like(means)) if self.rescaling is None else self.rescaling.to_common(means)
+
+    def _evaluate(self, X: Tensor) -> _Evaluated:
+        own = self.parts.project(X)
+        means, slopes = self._to_common(own.mean)
+        variances = slopes.square() * own.variance
+        departure = None if self.departure is None else self.departure.project(X)
+        if departure is not None:
+            variances = variances + departure.variance[..., None, :]
+        return _Evaluated(own, means, variances, slopes, departure)
+
+    def _moments(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        mean = self._mean(means)
+        return mean, self._mean(variances + (means - mean[..., None, :]).square())
+
+    def project(self, X: Tensor) -> Projection:
+        parts: Any = self._evaluate(X)
+        prior_variance = self._mean(parts.slopes.square() * parts.own.prior_variance)
+        return Projection(X, *self._moments(parts.means, parts.variances), prior_variance, parts)
+
+    def _covariances(self, first: _Evaluated, second: _Evaluated) -> Tensor:
+        """Return each part's `batch x K x q1 x q2` covariances, on the common scale."""
+        own = self.parts.covariance(first.own, second.own)
+        covariances = first.slopes[..., :, None] * own * second.slopes[..., None, :]
+        if self.departure is None or first.departure is None or second.departure is None:
+            return covariances
+        return covariances + self.departure.covariance(first.departure, second.departure)[..., None, :, :]
+
+    def covariance(self, first: Projection, second: Projection) -> Tensor:
+        a, b = _Evaluated._make(first.features), _Evaluated._make(second.features)
+        between = (a.means - first.mean[..., None, :])[..., :, None] * (b.means - second.mean[..., None, :])[
+            ..., None, :
+        ]
+        return (self.weights[..., None, None] * (self._covariances(a, b) + between)).sum(-3)
+
+    def _slopes(self, X: Tensor) -> Tensor:
+        return X.new_ones(1, 1) if self.rescaling is None else self._to_common(self.parts.project(X).mean)[1]
+
+    def _noise(self, X: Tensor, slopes: Tensor) -> Tensor:
+        return self._mean(slopes.square() * self.parts.noise(X))
+
+    def noise(self, X: Tensor) -> Tensor:
+        return torch.zeros_like(X[..., 0]) if self.prior.noise is None else self._noise(X, self._slopes(X))
+
+    def run_variance(self, X: Tensor) -> Tensor:
+        return self.noise(X)
+
+    def update_noise(self, projection: Projection) -> Tensor:
+        parts = _Evaluated._make(projection.features)
+        jitter = self._mean(parts.slopes.square() * self.parts.jitter * parts.own.prior_variance)
+        return self._noise(projection.X, parts.slopes) + jitter
+
+    def scale(self, X: Tensor) -> Tensor:
+        return self._mean(self._slopes(X) * self.parts.each(lambda part: part.scale(X)))
+
+    def with_parts(self, parts: Sequence[Process]) -> "Ensemble":
+        """Return the same mixture of other posteriors."""
+        return Ensemble(parts, self.weights, self.sites, self.rescaling, self.departure)
+
+    def condition(self, X: Tensor, y: Tensor, noise: Tensor | None = None) -> "Ensemble":
+        new = _on_own_scales(y, noise, self.rescaling, len(self.parts.processes))
+        parts = [part.condition(X, *own) for part, own in zip(self.parts.processes, new, strict=True)]
+        noise = self.noise(X) if noise is None else noise
+        departure = None if self.departure is None else self.departure.condition(X, noise)
+        return Ensemble(parts, self.weights, self.sites.followed_by(X, y, noise), self.rescaling, departure)
+
+    def _mixed(self, means: Tensor, variances: Tensor, noise: Tensor) -> MixedMarginals:
+        weights, *parts = (
+            one.movedim(-2, 0) for one in torch.broadcast_tensors(self.weights[..., None], means, variances)
+        )
+        return MixedMarginals(
+            *self._moments(means, variances), noise, weights=weights, means=parts[0], variances=parts[1]
+        )
+
+    def marginals(self, X: Tensor, noise: Tensor | None = None) -> Marginals:
+        def columns(points: Tensor) -> Tensor:
+            parts = self._evaluate(points)
+            return stacked([parts.means, parts.variances, parts.slopes], -3).flatten(-3, -2).mT
+
+        means, variances, slopes = self.in_chunks(columns, X).mT.chunk(3, -2)
+        return self._mixed(means, variances, self._noise(X, slopes) if noise is None else noise)
+
+    def left_out(self, among: Tensor | None = None) -> Marginals:
+        own = [part.leave_one_out(among) for part in self.parts.processes]
+        X = self.sites.at(among).X
+        means, slopes = self._to_common(stacked(mean for mean, _ in own))
+        variances = slopes.square() * stacked(variance for _, variance in own)
+        if self.departure is not None:  # a level's runs are too few to narrow it for one another
+            variances = variances + departure_sd(self.departure.coefficients, X).square()[..., None, :]
+        return self._mixed(means, variances, self._noise(X, slopes))
+
+    def leave_one_out(self, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        marginals = self.left_out(among)
+        return marginals.mean, marginals.variance
+
+    def log_likelihood(self, runs: Runs) -> Tensor:
+        processes = self.parts.processes
+        own = runs_of_parts(runs, self.rescaling, len(processes))
+        terms = stacked((part.log_likelihood(one) for part, one in zip(processes, own, strict=True)), -1)
+        if self.rescaling is not None:
+            slopes = self.rescaling.to_own(runs.y[..., None, :])[1]
+            counted = slopes[..., runs.groups.first] if self.prior.noise is None else slopes
+            terms = terms + counted.log().sum(-1)
+        return (terms + self.weights.log()).logsumexp(-1)
+
+    def _pick(self, normals: Tensor) -> Tensor:
+        return (self.weights.cumsum(-1)[..., :-1] < torch.special.ndtr(normals)).sum(-1, keepdim=True)
+
+    def paths(self, count: int, rng: np.random.Generator) -> Paths:
+        chosen = self._pick(standard_normals(rng, self.weights, count, *self.sites.y.shape[:-1], 1))[..., 0]
+        drawn = {}
+        for i in chosen.unique().tolist():
+            rows = (chosen == i).view(count, -1).any(-1).nonzero()[:, 0]
+            drawn[i] = rows, self._paths_of_part(i, len(rows), rng)
+        return _ChosenPaths(chosen, drawn, None if self.departure is None else self.departure.paths(count, rng))
+
+    def _paths_of_part(self, i: int, count: int, rng: np.random.Generator) -> Paths:
+        part = self.parts.processes[i]
+        if self.rescaling is None:
+            return part.paths(count, rng)
+        own = map_tensors(lambda tensor: tensor[..., i, None, :], self.rescaling.own)
+        return _RescaledPaths(part, part.paths(count, rng), self.rescaling._replace(own=own))
+
+    def num_normals(self, q: int) -> int:
+        return 1 + q
+
+    def sample(self, X: Tensor, noise: Tensor | None, normals: Tensor) -> Tensor:
+        """Pick a part by its weight, and sample from it."""
+        parts = self._evaluate(X)
+        covariances = self._covariances(parts, parts)
+        variances = parts.variances if noise is None else parts.variances + noise[..., None, :]
+        roots = covariance_root(add_diagonal(covariances, variances - diagonal(covariances)))
+        samples = parts.means + colour(roots, normals[..., None, 1:])
+        is_chosen = self._pick(normals[..., :1]) == all_members(self.weights.movedim(-1, 0))
+        return torch.where(is_chosen[..., None], samples, 0.0).sum(-2)
 
 
 @dataclass(frozen=True)
-class _MeanNoise:
-    weights: Tensor
-    noises: Sequence[PointFunction | None]
+class _RescaledPaths:
+    process: Process
+    paths: Paths
+    rescaling: Rescaling
 
     def __call__(self, X: Tensor) -> Tensor:
-        return _weighted(self.weights, [X[..., 0] * 0 if noise is None else noise(X) for noise in self.noises])
+        own = self.process.moments(X)[0]
+        mean, slope = (one[..., 0, :] for one in self.rescaling.to_common(own[..., None, :]))
+        return mean + slope * (self.paths(X) - own)
 
 
 @dataclass(frozen=True)
@@ -38,127 +235,11 @@ class _ChosenPaths:
 
     chosen: Tensor
     parts: dict[int, tuple[Tensor, Paths]]
+    departure: Paths | None
 
     def __call__(self, X: Tensor) -> Tensor:
         values = X.new_zeros(*self.chosen.shape, X.shape[-2])
         for i, (rows, paths) in self.parts.items():
             own = paths(X if len(X) == 1 else X[rows])
             values = values.index_add(0, rows, torch.where(self.chosen[rows, ..., None] == i, own, 0.0))
-        return values
-
-
-@dataclass(frozen=True, kw_only=True)
-class MixedMarginals(Marginals):
-    """Mixtures of normal distributions, whose `K x batch x q` weights, means and variances these are."""
-
-    weights: Tensor
-    means: Tensor
-    variances: Tensor
-
-    def parts(self, with_noise: bool) -> tuple[Tensor | float, Tensor, Tensor]:
-        return self.weights, self.means, (self.variances + with_noise * self.noise).clamp_min(TINY).sqrt()
-
-    def quantile(self, probability: float, with_noise: bool) -> Tensor:
-        weights, means, deviations = self.parts(with_noise)
-
-        def excess(value: Tensor) -> Tensor:
-            return (weights * torch.special.ndtr((value - means) / deviations)).sum(0) - probability
-
-        with torch.no_grad():  # the parts' own quantiles bracket it
-            own = means + deviations * torch.special.ndtri(means.new_tensor(probability))
-            low = own.masked_fill(self.weights == 0, math.inf).amin(0)
-            high = own.masked_fill(self.weights == 0, -math.inf).amax(0)
-            for _ in range(40):
-                middle = (low + high) / 2
-                is_above = excess(middle) > 0
-                low, high = torch.where(is_above, low, middle), torch.where(is_above, middle, high)
-            density = (weights * (-((low - means) / deviations).square() / 2).exp() / deviations).sum(0)
-        step = excess(low) * math.sqrt(2 * math.pi) / density.clamp_min(TINY)
-        return low - (step - step.detach())  # a Newton step of no length, which has the quantile's derivative
-
-
-def _mix(weights: Tensor, moments: Sequence[tuple[Tensor, Tensor]], noise: Tensor) -> MixedMarginals:
-    means, variances = (torch.stack(torch.broadcast_tensors(*parts)) for parts in zip(*moments, strict=True))
-    mean = _weighted(weights, means.unbind())
-    variance = _weighted(weights, (variances + (means - mean).square()).unbind())
-    spread = torch.stack([w[..., None].expand_as(mean) for w in weights.unbind(-1)])
-    return MixedMarginals(mean, variance, noise, weights=spread, means=means, variances=variances)
-
-
-class Ensemble(Process):
-    """One of K Gaussian processes holds, each with its probability in the `batch x K` weights.
-
-    The weights are parameters: further runs leave them as they are.
-    """
-
-    def __init__(self, parts: Sequence[Process], weights: Tensor) -> None:
-        noises, first = [part.prior.noise for part in parts], max(parts, key=lambda part: part.prior.noise is not None)
-        noise = None if first.prior.noise is None else _MeanNoise(weights, noises)
-        super().__init__(replace(first.prior, noise=noise), first.sites)
-        self.parts, self.weights = parts, weights
-
-    @property
-    def width(self) -> int:
-        return sum(part.width for part in self.parts)
-
-    def project(self, X: Tensor) -> Projection:
-        own: Any = tuple(part.project(X) for part in self.parts)
-        mean = _weighted(self.weights, [one.mean for one in own])
-        variance = _weighted(self.weights, [one.variance + (one.mean - mean).square() for one in own])
-        return Projection(X, mean, variance, _weighted(self.weights, [one.prior_variance for one in own]), own)
-
-    def _pairs(self, *projections: Projection) -> Iterator[Any]:
-        return zip(self.parts, *(projection.features for projection in projections), strict=True)
-
-    def covariance(self, first: Projection, second: Projection) -> Tensor:
-        terms = [
-            part.covariance(a, b) + (a.mean - first.mean)[..., :, None] * (b.mean - second.mean)[..., None, :]
-            for part, a, b in self._pairs(first, second)
-        ]
-        return _weighted(self.weights, terms, 2)
-
-    def update_noise(self, projection: Projection) -> Tensor:
-        return _weighted(self.weights, [part.update_noise(own) for part, own in self._pairs(projection)])
-
-    def scale(self, X: Tensor) -> Tensor:
-        return _weighted(self.weights, [part.scale(X) for part in self.parts])
-
-    def condition(self, X: Tensor, y: Tensor, noise: Tensor | None = None) -> "Ensemble":
-        return Ensemble([part.condition(X, y, noise) for part in self.parts], self.weights)
-
-    def with_noise(self, noise: PointFunction) -> "Ensemble":
-        return Ensemble([part.with_noise(noise) for part in self.parts], self.weights)
-
-    def marginals(self, X: Tensor, noise: Tensor | None = None) -> Marginals:
-        noise = self.run_variances(X) if noise is None else noise
-        return _mix(self.weights, [part.moments(X) for part in self.parts], noise)
-
-    def left_out(self, among: Tensor | None = None) -> Marginals:
-        noise = self.run_variances(self.sites.at(among).X)
-        return _mix(self.weights, [part.leave_one_out(among) for part in self.parts], noise)
-
-    def leave_one_out(self, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        marginals = self.left_out(among)
-        return marginals.mean, marginals.variance
-
-    def log_likelihood(self, runs: Runs) -> Tensor:
-        return (torch.stack([part.log_likelihood(runs) for part in self.parts], -1) + self.weights.log()).logsumexp(-1)
-
-    def _pick(self, normals: Tensor) -> Tensor:
-        return (self.weights.cumsum(-1)[..., :-1] < torch.special.ndtr(normals)).sum(-1, keepdim=True)
-
-    def paths(self, count: int, rng: np.random.Generator) -> Paths:
-        chosen = self._pick(standard_normals(rng, self.weights, count, *self.sites.y.shape[:-1], 1))[..., 0]
-        rows = {i: (chosen == i).view(count, -1).any(-1).nonzero()[:, 0] for i in chosen.unique().tolist()}
-        return _ChosenPaths(chosen, {i: (own, self.parts[i].paths(len(own), rng)) for i, own in rows.items()})
-
-    def num_normals(self, q: int) -> int:
-        return 1 + q
-
-    def sample(self, X: Tensor, noise: Tensor | None, normals: Tensor) -> Tensor:
-        """Pick a part by its weight, and sample from it."""
-        chosen = self._pick(normals[..., :1])
-        samples = self.parts[0].sample(X, noise, normals[..., 1:])
-        for i, part in enumerate(self.parts[1:], 1):
-            samples = torch.where(chosen == i, part.sample(X, noise, normals[..., 1:]), samples)
-        return samples
+        return values if self.departure is None else values + self.departure(X)

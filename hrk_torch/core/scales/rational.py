@@ -15,8 +15,8 @@ from hrk_torch.core.numerics.newton import by_autograd, minimize
 from hrk_torch.core.posterior.prior import RationalDenominator, rational_denominator
 from hrk_torch.core.scales.optimal_weights import optimal_weights
 from hrk_torch.core.scales.rules import normalize_weights, perron_weights
+from hrk_torch.core.tuning import PRIORS
 
-WEIGHT_COST = 0.1  # with noise: of the squared weights, relative to the intercept, at a shrinkage of 1
 STEPS, PATCH_STEPS = 60, 15
 
 
@@ -91,7 +91,7 @@ class FittedScale(RuledScale):
         def loss(x: Tensor, members: Tensor) -> Tensor:
             R, r = deviance.R[members if len(first) > 1 else ...], to_anchors[members]
             d = rational_denominator(r, normalize_weights(r, unpack(x))).view(R.shape[:-1])
-            penalty = self.shrinkage * WEIGHT_COST * x[:, :-1].exp().square().sum(-1)
+            penalty = self.shrinkage * PRIORS.weights * x[:, :-1].exp().square().sum(-1)
             return Deviance(replace(regression.select(members), denominator=d), R, x[:, -1]).loss + penalty
 
         lower, _, upper = (bound[: len(first)] for bound in regression.diagonal.log_range(regression.y))

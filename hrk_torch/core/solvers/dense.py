@@ -86,7 +86,8 @@ class KrigingProcess(Process):
             return self.extend(X, y, noise)
         process = self
         for x, y_run, noise_run in zip(X.split(1, -2), y.split(1, -1), noise.split(1, -1), strict=True):
-            site = (x == process.sites.X).movedim(-2, 0).flatten(1).all(-1).nonzero()
+            is_same = (x == process.sites.X) & ~process.sites.is_missing[..., None]
+            site = is_same.movedim(-2, 0).flatten(1).all(-1).nonzero()
             if len(site):
                 process = process.replicate(int(site[0]), y_run, noise_run)
             else:

@@ -1,152 +1,206 @@
-"""The structures that an `Emulator` tries. Each is a specification of the core, on the same encoded inputs."""
+"""The models that an `Emulator` tries. Each says where it applies, on which scales, and what it starts from."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
-import torch
 from torch import Tensor
 
 from hrk_torch.core import trends
-from hrk_torch.core.fitting.search import NewtonSearch
-from hrk_torch.core.fitting.specification import Fit, Noise, Solver, Specification, condition, fit
 from hrk_torch.core.kernels.additive import WithAdditive
-from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation
-from hrk_torch.core.kernels.family import Family
-from hrk_torch.core.kernels.kernel import Stationary
-from hrk_torch.core.kernels.maps import bend_inputs
-from hrk_torch.core.posterior.process import Process
-from hrk_torch.core.runs import Runs
-from hrk_torch.core.scales.constant import ConstantScale
-from hrk_torch.core.scales.rational import FittedScale
-from hrk_torch.core.solvers.dense import Dense
+from hrk_torch.core.kernels.correlations import CORRELATIONS
+from hrk_torch.emulator.choosing.structures import BASE, SCOUT, Structure
+from hrk_torch.emulator.choosing.tuning import FITS, WEIGHTS
 
-BEND_LIMIT = 1.5  # a sevenfold change of slope: less than HRK's, since logarithms have been tried first
-BENT_FROM = 0.15  # the strength at which a bend counts as a parameter that has been spent
-CAUTION = 0.5  # the candidates' disagreement carries the other half of their parameters' uncertainty
+# "second" is the response's own scale or, if that is the likeliest, the next likeliest.
+Response = Literal["likeliest", "second", "own", "logarithm"]
+# "likelier" and "other" are "plain" and "logarithms" in the order of their likelihoods. "fitted" is the base's bends.
+Inputs = Literal["fitted", "likelier", "other", "plain", "logarithms"]
+MANY_INPUTS = 12  # beyond which some candidates take long and seldom help
 
 
-@dataclass(frozen=True)
-class Task:
-    """A flat batch of warped runs, and what all candidates share.
+class Facts(NamedTuple):
+    """What decides where a candidate applies. Each tensor has one flag for each member of a flat batch."""
 
-    Attributes:
-        runs: The runs, on the encoded inputs.
-        noise: Their kind of noise.
-        continuous: The columns that can be swept.
-        solver: What gives the posteriors.
-    """
-
-    runs: Runs
-    noise: Noise
-    continuous: tuple[int, ...] = ()
-    solver: Solver = field(default_factory=Dense)
-
-
-@dataclass(frozen=True)
-class _BentLinear:
-    bend: Tensor
-
-    def __call__(self, X: Tensor) -> Tensor:
-        return trends.linear(bend_inputs(X, self.bend))
-
-
-def kernel_of(result: Fit) -> Stationary:
-    """Return a candidate's kernel."""
-    assert isinstance(result.kernel, Stationary)
-    return result.kernel
+    n: int
+    d: int
+    has_levels: bool
+    has_every_level: Tensor  # a trend has no estimate at a level that was never run
+    has_logarithms: Tensor  # whether some input is positive, and differs from its logarithm
+    has_other_scales: bool  # whether the response has any
+    keeps_sign: Tensor
+    is_on_own_scales: Tensor  # whether the base is
+    is_on_logarithm: Tensor  # whether its response is
+    may_be_noisy: Tensor  # whether the base's errors leave room for noise that nobody declared
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """One structure.
+    """One model.
 
     Attributes:
         words: What it assumes, for the summary.
-        correlation: Its correlation function.
-        is_rational: Whether it has HRK's scale.
-        fits_bends: Whether it fits bends, where the others take them over.
-        is_linear: Whether it has a linear trend.
-        rotated: How many directions it takes from an earlier fit's gradients, as further inputs.
-        ridges: How many such directions it fits by the likelihood.
+        structure: Its trend, kernel and scale.
+        applies: Says in which members to try it.
+        response: The scale of its response.
+        inputs: The scale of its inputs.
+        assumes_noise: Whether it has noise, whatever the likelihood says.
+        guides: Earlier candidates. The first that applies gives its directions, or else an optimum to try beside
+            its own. The base is the guide of any other that needs one.
+        prior: Its weight before the runs are seen, relative to the others'.
     """
 
     words: str
-    correlation: Correlation = CORRELATIONS["blend"]
-    is_rational: bool = False
-    fits_bends: bool = False
-    is_linear: bool = False
-    rotated: int = 0
-    ridges: int = 0
-
-    def _specification(self, task: Task) -> Specification:
-        search = NewtonSearch(Family(self.correlation, bend_limit=BEND_LIMIT * self.fits_bends, ridges=self.ridges))
-        scale = FittedScale() if self.is_rational else ConstantScale()
-        return Specification(
-            search, trends.linear if self.is_linear else trends.constant, scale, task.noise, task.solver
-        )
-
-    def fit(
-        self, task: Task, bend: Tensor | None = None, directions: Tensor | None = None, start: Fit | None = None
-    ) -> Fit:
-        """Fit on inputs that have been through `bend`, with their projections on `directions` as further ones.
-
-        The result's kernel holds both, and so takes the encoded inputs as they are.
-        """
-        X, spent = task.runs.X, 0.0 * task.runs.y[:, 0]
-        if bend is not None:
-            X, spent = bend_inputs(X, bend), (bend[:, -2].abs() > BENT_FROM).sum(-1).to(X) * (not self.fits_bends)
-        d = X.shape[-1]
-        # Directions that came from the gradients saw the runs too, though less closely than a likelihood does.
-        spent = spent + min(self.rotated, 3) * (d - 1) / 4
-        specification = replace(self._specification(task), spent=spent, caution=CAUTION, continuous=task.continuous)
-        runs = replace(task.runs, X=X if directions is None else torch.cat([X, X @ directions], -1))
-        result = fit(specification, runs, start)
-        kernel = kernel_of(result)
-        if directions is not None:
-            lengths = kernel.lengthscale
-            kernel = replace(kernel, lengthscale=lengths[:, :d], ridges=directions / lengths[:, None, d:])
-        if bend is not None:
-            kernel = replace(kernel, bend=bend if kernel.bend is None else torch.cat([bend, kernel.bend], -2))
-        if bend is not None and result.denominator is not None:
-            some = task.solver.anchors(runs.X)
-            anchors = task.runs.X if some is None else task.runs.X[:, some]
-            result = replace(result, denominator=replace(result.denominator, anchors=anchors))
-        return replace(result, kernel=kernel)
-
-    def refit(self, task: Task, earlier: Fit) -> Fit:
-        """Fit other runs from an earlier fit, keeping the bends and the directions that it was given."""
-        kernel, directions = kernel_of(earlier), None
-        if self.fits_bends and kernel.bend is not None:
-            given, own = kernel.bend[:, :-4], kernel.bend[:, -4:]
-            return self.fit(task, given, start=replace(earlier, kernel=replace(kernel, bend=own)))
-        if kernel.ridges is not None and not self.ridges:
-            lengths = 1 / kernel.ridges.norm(dim=-2)
-            directions = kernel.ridges * lengths[:, None]
-            kernel = replace(kernel, lengthscale=torch.cat([kernel.lengthscale, lengths], -1), ridges=None)
-        return self.fit(task, kernel.bend, directions, replace(earlier, kernel=replace(kernel, bend=None)))
-
-    def condition(self, result: Fit, task: Task) -> Process:
-        """Return the posterior."""
-        specification, bend = self._specification(task), kernel_of(result).bend
-        if self.is_linear and bend is not None:
-            specification = replace(specification, trend=_BentLinear(bend))
-        return condition(specification, result, task.runs)
+    structure: Structure
+    applies: Callable[[Facts], Tensor | bool]
+    response: Response = "likeliest"
+    inputs: Inputs = "fitted"
+    assumes_noise: bool = False
+    guides: tuple[str, ...] = ()
+    prior: float = 1.0
 
 
-# The names are those of stored files.
+def _always(facts: Facts) -> bool:
+    return True
+
+
+def _never(facts: Facts) -> bool:
+    return False
+
+
+def _fits_a_plane(facts: Facts) -> Tensor:
+    return facts.has_every_level & (facts.n > 2 * facts.d + 2)
+
+
+def _fits_a_quadratic(facts: Facts) -> bool:
+    columns = (facts.d + 1) * (facts.d + 2) / 2
+    return not facts.has_levels and facts.d <= 8 and facts.n >= max(FITS.sites_per_parameter * columns, columns + 6)
+
+
+def _fits_ridges(count: int) -> Callable[[Facts], bool]:
+    return lambda facts: count < facts.d and facts.n > FITS.sites_per_parameter * facts.d * min(1 + count, 3)
+
+
+def _has_few_inputs(facts: Facts) -> bool:
+    return 1 < facts.d <= MANY_INPUTS
+
+
+def _may_be_a_power_law(facts: Facts) -> Tensor:
+    return facts.keeps_sign & facts.has_logarithms & facts.has_other_scales & _fits_a_plane(facts)
+
+
+_LINEAR = Structure(trend=trends.linear)
+_ADDITIVE = Structure(WithAdditive(), caution=1.0)  # its Gaussian terms have no rough part to fall back on
+_RIDGE = Structure(is_rational=True, ridges=1)
+_LINEAR_RIDGES = Structure(trend=trends.linear, ridges=2)
+
+# In the order of fitting. The names are those of stored files, so a name keeps its correlation and its trend for good.
 CANDIDATES = {
-    "bent": Candidate("smooth, and livelier in some regions than in others", is_rational=True, fits_bends=True),
-    "rival": Candidate("smooth, on the other scale of the positive inputs", is_rational=True, fits_bends=True),
-    "straight": Candidate("smooth, with no input stretched", is_rational=True),
-    "linear": Candidate("a linear trend with smooth departures", is_linear=True),
-    "rough": Candidate("less smooth", CORRELATIONS["matern52"]),
-    "product": Candidate("rough along each input by itself", CORRELATIONS["matern32_product"]),
-    "additive": Candidate("mostly a sum of one effect for each input", WithAdditive()),
-    "rotated_2": Candidate("led by its two steepest directions", is_rational=True, rotated=2),
-    "rotated_4": Candidate("led by its four steepest directions", rotated=4),
-    "ridge_1": Candidate("led by one weighted sum of the inputs", is_rational=True, ridges=1),
-    "ridge_2": Candidate("led by two weighted sums of the inputs", is_rational=True, ridges=2),
-    "ridge_3": Candidate("led by three weighted sums of the inputs", ridges=3),
+    "bent": Candidate("smooth, and livelier in some regions than in others", BASE, _always, inputs="likelier"),
+    "rival": Candidate(
+        "smooth, on the other scale of the positive inputs", BASE, lambda facts: facts.has_logarithms, inputs="other"
+    ),
+    "as_given": Candidate(
+        "smooth, with everything on the scale on which it was given",
+        BASE,
+        lambda facts: ~facts.is_on_own_scales,
+        response="own",
+        inputs="plain",
+        prior=WEIGHTS.as_given,
+    ),
+    "straight": Candidate(
+        "smooth, with no input stretched", Structure(is_rational=True), lambda facts: facts.d <= 2, inputs="plain"
+    ),
+    "smoothed": Candidate(
+        "smooth, with some noise",
+        SCOUT,
+        lambda facts: facts.may_be_noisy & (facts.d <= MANY_INPUTS),
+        inputs="likelier",
+        assumes_noise=True,
+    ),
+    "linear": Candidate("a linear trend with smooth departures", _LINEAR, _fits_a_plane),
+    "quadratic": Candidate(
+        "a quadratic trend with smooth departures",
+        Structure(trend=trends.quadratic),
+        _fits_a_quadratic,
+        response="own",
+        inputs="plain",
+    ),
+    "power_law": Candidate(
+        "a power law with smooth departures",
+        _LINEAR,
+        _may_be_a_power_law,
+        response="logarithm",
+        inputs="logarithms",
+    ),
+    "rough": Candidate("less smooth", Structure(CORRELATIONS["matern52"]), lambda facts: facts.d <= 2),
+    "product": Candidate("rough along each input by itself", Structure(CORRELATIONS["matern32_product"]), _always),
+    "noisy_additive": Candidate(
+        "mostly a sum of one effect for each input, with some noise",
+        _ADDITIVE,
+        lambda facts: facts.may_be_noisy & _has_few_inputs(facts),
+        assumes_noise=True,
+    ),
+    "additive": Candidate(
+        "mostly a sum of one effect for each input",
+        _ADDITIVE,
+        lambda facts: 1 < facts.d <= 2 * MANY_INPUTS,
+        guides=("noisy_additive",),
+    ),
+    "second_additive": Candidate(
+        "mostly a sum of one effect for each input, on another scale",
+        _ADDITIVE,
+        lambda facts: facts.has_other_scales and _has_few_inputs(facts),
+        response="second",
+        inputs="plain",
+        guides=("additive",),
+    ),
+    "rotated_2": Candidate(
+        "led by its two steepest directions",
+        Structure(is_rational=True, rotated=2),
+        _has_few_inputs,
+        guides=("linear",),
+    ),
+    "rotated_4": Candidate(
+        "led by its four steepest directions",
+        Structure(rotated=4),
+        lambda facts: facts.d > 4,
+        response="second",
+        guides=("linear",),
+    ),
+    "ridge_1": Candidate(
+        "led by one weighted sum of the inputs", _RIDGE, _fits_ridges(1), response="own", inputs="plain"
+    ),
+    "product_ridge": Candidate(
+        "led by one product of powers of the inputs", _RIDGE, _fits_ridges(1), inputs="logarithms"
+    ),
+    "linear_ridge": Candidate(
+        "a linear trend, and a curve in one weighted sum of the inputs",
+        Structure(trend=trends.linear, is_rational=True, ridges=1),
+        lambda facts: _fits_a_plane(facts) & _fits_ridges(1)(facts),
+    ),
+    "product_ridges": Candidate(
+        "a linear trend, and a surface in two products of powers of the inputs",
+        _LINEAR_RIDGES,
+        lambda facts: _fits_a_plane(facts) & _fits_ridges(2)(facts),
+        inputs="logarithms",
+    ),
+    "power_ridges": Candidate(
+        "a power law, times a surface in two products of powers of the inputs",
+        _LINEAR_RIDGES,
+        lambda facts: _may_be_a_power_law(facts) & ~facts.is_on_logarithm & _fits_ridges(2)(facts),
+        response="logarithm",
+        inputs="logarithms",
+    ),
+    "ridge_3": Candidate(
+        "led by three weighted sums of the inputs",
+        Structure(ridges=3),
+        lambda facts: _fits_ridges(3)(facts) and _has_few_inputs(facts),
+        guides=("rotated_2",),
+    ),
+    # Only stored models have these.
+    "ridge_2": Candidate("led by two weighted sums of the inputs", Structure(is_rational=True, ridges=2), _never),
     "rough_ridge": Candidate(
-        "less smooth, and led by two weighted sums of the inputs", CORRELATIONS["matern52"], ridges=2
+        "less smooth, and led by two weighted sums of the inputs", Structure(CORRELATIONS["matern52"], ridges=2), _never
     ),
 }

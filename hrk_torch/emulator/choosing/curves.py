@@ -8,27 +8,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hrk_torch.core.fitting.specification import Noise, Solver
+from hrk_torch.core.fitting.specification import Noise
 from hrk_torch.core.noise.unknown import UnknownNoise
 from hrk_torch.core.numerics.batches import all_members, map_tensors
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import TINY
-from hrk_torch.core.posterior.basis import BasisProcess, OutputBasis
-from hrk_torch.core.posterior.process import Process
+from hrk_torch.core.posterior.basis import OutputBasis
+from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.solvers.dense import KrigingProcess
-from hrk_torch.emulator import selection
-from hrk_torch.emulator.candidates import Task
+from hrk_torch.emulator.choices import Choices
+from hrk_torch.emulator.choosing import selection
+from hrk_torch.emulator.choosing.scales import choose_scales, on_scales
+from hrk_torch.emulator.choosing.selection import Setting
+from hrk_torch.emulator.choosing.structures import SCOUT, Task
+from hrk_torch.emulator.choosing.tuning import BASIS, SCALES
 from hrk_torch.emulator.encoding import Encoding
-from hrk_torch.emulator.scales import LEAST_SITES, SCOUT, Tick, choose_scales, on_scales
-from hrk_torch.emulator.selection import Choices
-from hrk_torch.emulator.warps import LOGARITHM, SPAN, Warp, candidate_warps, no_warp
+from hrk_torch.emulator.warps import LOGARITHM, SPAN, candidate_warps, no_warp
 
-MANY = 16  # outputs, from which a basis is tried
-MOST_COMPONENTS, SCOUTED, PROBES, FOLDS = 32, 3, 4, 10
-LEFT_OUT = 0.2  # the variance that the basis may leave out, over that of its components' errors
-PREDICTABLE = 0.8  # the share of its variance that a component's errors must stay under
-MARGIN = 1.2  # by which a rival's errors must be smaller, to displace a simpler or quicker way
+SCOUTED, PROBES, FOLDS = 3, 4, 10
 
 
 class _Sketch(NamedTuple):
@@ -93,13 +91,13 @@ def _sketch(runs: Runs, encoding: Encoding, warp: Warp, weights: Tensor, noise: 
     warped = replace(runs, y=warp.forward(runs.y)[0])
     y, weights = warped.merge().y, weights.clamp_min(TINY) / weights.max().clamp_min(TINY)
     (m, n), (directions, sizes) = y.shape, _directions(y * weights)
-    most = int((sizes > 1e-7 * sizes[0]).sum().clamp(1, min(MOST_COMPONENTS, m // 2, n // 3)))
+    most = int((sizes > 1e-7 * sizes[0]).sum().clamp(1, min(BASIS.most_components, m // 2, n // 3)))
     reading = directions[:, :most] * weights / sizes[:most].clamp_min(TINY)
     errors = _errors_of_components(_on(runs, reading.T @ warped.y), encoding, noise)
     missed = errors.square().mean(-1).clamp_max(1)
     beyond = (sizes.square().sum() - sizes.square().cumsum(0))[:most]
-    needed = 1 + (beyond > LEFT_OUT * (missed * sizes[:most].square()).cumsum(0)).sum()
-    k = min(int(needed), most, 2 + int((all_members(missed) * (missed < PREDICTABLE)).max()))
+    needed = 1 + (beyond > BASIS.left_out * (missed * sizes[:most].square()).cumsum(0)).sum()
+    k = min(int(needed), most, 2 + int((all_members(missed) * (missed < BASIS.predictable)).max()))
 
     loadings, residual = y @ (y.T @ reading[:, :k]) / n, _held_out(y * weights, k) / weights
     variance = residual.square().mean(-1)
@@ -112,48 +110,37 @@ def _sketch(runs: Runs, encoding: Encoding, warp: Warp, weights: Tensor, noise: 
     return _Sketch(warp, basis, warp.inverse(y + errors) - warp.inverse(y))
 
 
-def _errors_alone(runs: Runs, encoding: Encoding, noise: Noise, tick: Tick) -> Tensor:
+def _errors_alone(runs: Runs, encoding: Encoding, setting: Setting) -> Tensor:
     """Return the errors of left-out sites in the user's units, if each output has a quick fit on its own scale."""
-    warp, (scout, *_) = choose_scales(runs, encoding, candidate_warps(runs.y), noise, tick)
-    task = Task(on_scales(runs, encoding, warp), noise, encoding.continuous)
+    scales = choose_scales(runs, encoding, candidate_warps(runs.y), setting.noise, setting.tick)
+    warp, scout = scales.responses["likeliest"], scales.scouts["likelier"]
+    task = Task(on_scales(runs, encoding, warp), setting.noise, encoding.continuous)
     return warp.inverse(SCOUT.condition(scout, task).leave_one_out()[0]) - warp.inverse(task.runs.merge().y)
 
 
 def _is_clearly_smaller(errors: Tensor, others: Tensor, spread: Tensor) -> bool:
     """Compare the outputs' errors by their geometric mean. Below a thousandth of the spread, they count as equal."""
     first, second = (one.square().mean(-1).sqrt() / spread + 1e-3 for one in (errors, others))
-    return bool((second / first).log().nanmean().exp() > MARGIN)
+    return bool((second / first).log().nanmean().exp() > BASIS.margin)
 
 
-def select(
-    runs: Runs, encoding: Encoding, noise: Noise, solver: Solver, tick: Tick, sites: Tensor | None = None
-) -> Choices | None:
+def select(runs: Runs, encoding: Encoding, setting: Setting, sites: Tensor | None = None) -> Choices | None:
     """Make the choices for the outputs of one model through a basis. None says that they do better apart."""
     among = selection.enough_sites(runs) if sites is None else sites
     some = runs.at(among)
     spread = some.y.std(-1, correction=0)
     varying = (spread > 1e-13 * some.y.abs().amax(-1)).nonzero()[:, 0]
-    if len(varying) < MANY or some.X.shape[-2] < LEAST_SITES or runs.variance is not None:
+    if len(varying) < BASIS.least_outputs or some.X.shape[-2] < SCALES.least_sites or runs.variance is not None:
         return None
-    best, *rivals = (_sketch(some, encoding, *scaling, noise) for scaling in _scalings(runs.y))
+    best, *rivals = (_sketch(some, encoding, *scaling, setting.noise) for scaling in _scalings(runs.y))
     for rival in rivals:
         best = rival if _is_clearly_smaller(rival.errors[varying], best.errors[varying], spread[varying]) else best
     if sites is None:  # a fold only checks the way that was taken
         probes = varying[(all_members(spread[:PROBES]) * 2 + 1) * len(varying) // (2 * PROBES)]
-        alone = _errors_alone(_on(some, some.y[probes]), _first(encoding, PROBES), noise, tick)
-        cost = (len(varying) / MANY) ** 0.1  # the more outputs, the longer fitting them apart takes
+        alone = _errors_alone(_on(some, some.y[probes]), _first(encoding, PROBES), setting)
+        cost = (len(varying) / BASIS.least_outputs) ** 0.1  # the more outputs, the longer fitting them apart takes
         if _is_clearly_smaller(cost * alone, best.errors[probes], spread[probes]):
             return None
     scores = _on(runs, best.basis.scores(best.warp.forward(runs.y)[0]))
-    own = selection.select(scores, _first(encoding, len(scores.y)), no_warp(scores.y), noise, solver, tick, sites)
-    return Choices(encoding, best.warp, own.fits, own.weights, best.basis)
-
-
-def posterior(choices: Choices, task: Task) -> Process:
-    """Return the posterior of the outputs, given runs that are on their scales."""
-    if (basis := choices.basis) is None:
-        return selection.posterior(choices, task)
-    runs = task.runs
-    scores = Runs(basis.points(runs.X), runs.groups, basis.scores(runs.y))
-    process = BasisProcess(selection.posterior(choices, replace(task, runs=scores)), basis, runs.merge())
-    return BasisProcess(process.components, basis, runs.merge(runs.variances(process.noise(runs.X))))
+    own = selection.select(scores, _first(encoding, len(scores.y)), no_warp(scores.y), setting, sites)
+    return replace(own, encoding=encoding, warp=best.warp, basis=best.basis)

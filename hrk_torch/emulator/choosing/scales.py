@@ -4,36 +4,53 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hrk_torch.core.fitting.specification import Fit, Noise
+from hrk_torch.core.kernels.maps import Bend
 from hrk_torch.core.numerics.batches import all_members, choose, map_tensors
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import TINY, diagonal
+from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.solvers.dense import KrigingProcess
-from hrk_torch.emulator.candidates import CANDIDATES, Task
+from hrk_torch.emulator.choosing.structures import SCOUT, Task
+from hrk_torch.emulator.choosing.tuning import SCALES
 from hrk_torch.emulator.encoding import Encoding
-from hrk_torch.emulator.warps import Warp
-
-LEAST_SITES = 8  # below which the runs can tell no scale or structure from another
-WARP_ROUNDS, WARP_COST = 4, 2.0  # the second is Akaike's price, in deviance, of leaving the response's own scale
-OVERSHOOT = 0.25  # of the runs' mean absolute deviation: what a tail beyond them may add to the mean
-SLIGHT_BEND = 0.3  # an input whose ends are within 35% of each other is much the same as its logarithm
-SCOUT = replace(CANDIDATES["bent"], is_rational=False)
+from hrk_torch.emulator.warps import LOGARITHM
 
 Tick = Callable[[], object]  # is called as each fit ends
 
 
-class _Trial(NamedTuple):
-    """A stationary fit under some scales, and its deviance in the user's units."""
+class Scales(NamedTuple):
+    """The scales on which candidates may be fitted, under the names that `candidates` gives them.
+
+    Attributes:
+        responses: Warps of the response.
+        inputs: Bends of the encoded inputs.
+        scouts: Stationary fits on the "likelier" and the "other" of those.
+        has_logarithms: In which members the two differ.
+        has_others: Whether the response has more than one scale.
+    """
+
+    responses: dict[str, Warp]
+    inputs: dict[str, Bend]
+    scouts: dict[str, Fit]
+    has_logarithms: Tensor
+    has_others: bool
+
+
+class _Scouted(NamedTuple):
+    """A stationary fit under some scales, its deviance in the user's units, and the warp to try beside its own."""
 
     warp: Warp
     fit: Fit
     deviance: Tensor
+    second: Warp
 
 
 def on_scales(runs: Runs, encoding: Encoding, warp: Warp) -> Runs:
@@ -55,7 +72,7 @@ def _deviances(warps: Warp, runs: Runs, process: KrigingProcess) -> Tensor:
     is_counted = (noise[:, runs.groups.of_run] > 0) | (runs.groups.first[runs.groups.of_run] == all_members(runs.y[0]))
     degrees = is_counted.sum(-1) - 1
     deviance = degrees * (squares + TINY).log() - 2 * (is_counted * slope.log()).sum(-1)
-    deviance[1:] += WARP_COST
+    deviance[1:] += SCALES.price
     is_wild = _overshoots(warps, sites.y, own.precision(), squares / degrees)
     return deviance.nan_to_num(torch.inf).masked_fill(is_wild, torch.inf)
 
@@ -72,32 +89,37 @@ def _overshoots(warps: Warp, y: Tensor, precision: Tensor, variance: Tensor) -> 
     z = warps.sign * (mean - end) / sd
     beyond = sd / slope * (z * torch.special.ndtr(z) + (-z * z / 2).exp() / math.sqrt(2 * math.pi))
     spread = (Y - Y.mean(-1, keepdim=True)).abs().mean(-1)
-    return (warps.power[..., 0] < 0) & (beyond.mean(-1) > OVERSHOOT * spread)
+    return (warps.power[..., 0] < 0) & (beyond.mean(-1) > SCALES.overshoot * spread)
 
 
-def _choose_warp(runs: Runs, encoding: Encoding, warps: Warp, bend: Tensor, noise: Noise, tick: Tick) -> _Trial:
+def _choose_warp(runs: Runs, encoding: Encoding, warps: Warp, bend: Bend, noise: Noise, tick: Tick) -> _Scouted:
     """Alternate between fitting a kernel and taking the warp that suits it. Keep the best pair.
 
     The scale is constant here. A rational one would do part of a warp's work, and hold on to the first that it met.
     """
 
-    def attempt(index: Tensor) -> tuple[_Trial, Tensor]:
-        warp = map_tensors(lambda tensor: tensor[index, members], warps)
+    def warp_at(index: Tensor) -> Warp:
+        return map_tensors(lambda tensor: tensor[index, members], warps)
+
+    def attempt(index: Tensor) -> tuple[_Scouted, Tensor]:
+        warp = warp_at(index)
         task = Task(on_scales(runs, encoding, warp), noise, encoding.continuous)
-        result = SCOUT.fit(task, bend)
+        result = SCOUT.fit(task, (bend,))
         tick()
         process = SCOUT.condition(result, task)
         assert isinstance(process, KrigingProcess)
         deviance = -2 * (process.log_likelihood(task.runs) + warp.forward(runs.y)[1].log().sum(-1))
         assert result.parameters is not None
-        deviance = deviance + result.parameters + WARP_COST * (warp.power[:, 0] != 1)
+        deviance = deviance + result.parameters + SCALES.price * (warp.power[:, 0] != 1)
         others = _deviances(warps, runs, process)
         deviance = deviance.nan_to_num(torch.inf).masked_fill(others[index, members].isinf(), torch.inf)
-        return _Trial(warp, result, deviance), others.argmin(0)
+        best_curved = others.masked_fill(warps.power[..., 0] == 1, torch.inf).argmin(0)
+        second = warp_at(torch.where(warp.power[:, 0] == 1, best_curved, 0))
+        return _Scouted(warp, result, deviance, second), others.argmin(0)
 
     members = all_members(runs.y)
     best, wanted = attempt(index := torch.zeros_like(members))
-    for _ in range(WARP_ROUNDS if runs.X.shape[-2] >= LEAST_SITES else 0):
+    for _ in range(SCALES.rounds if runs.X.shape[-2] >= SCALES.least_sites else 0):
         if not (is_new := wanted != index).any():
             break
         trial, wanted = attempt(index := wanted)
@@ -105,11 +127,28 @@ def _choose_warp(runs: Runs, encoding: Encoding, warps: Warp, bend: Tensor, nois
     return best
 
 
-def choose_scales(runs: Runs, encoding: Encoding, warps: Warp, noise: Noise, tick: Tick) -> tuple[Warp, list[Fit]]:
-    """Return the response's warp, and fits with and without the logarithms of the positive inputs, the better first."""
-    logs = encoding.logarithms(encoding(runs.X).shape[-1])
-    bends = [logs * logs.new_tensor([1, 1, 0, 1])[:, None], logs][: 1 + bool((logs[:, 2] > SLIGHT_BEND).any())]
-    trials = [_choose_warp(runs, encoding, warps, bend, noise, tick) for bend in bends]
-    is_swapped = (trials[-1].deviance < trials[0].deviance) & (logs[:, 2] > SLIGHT_BEND).any(-1)
-    trials = [map_tensors(partial(choose, is_swapped), *pair) for pair in zip(trials[::-1], trials, strict=True)]
-    return trials[0].warp, [trial.fit for trial in trials]
+def choose_scales(runs: Runs, encoding: Encoding, warps: Warp, noise: Noise, tick: Tick) -> Scales:
+    """Scout with and without the logarithms of the positive inputs, for the likeliest of `W x batch x 1` warps."""
+    n, columns = encoding(runs.X).shape[-2:]
+    logarithms = encoding.logarithms(columns, SCALES.pole_gaps / n)
+    has_logarithms = (logarithms.strength > SCALES.slight_bend).any(-1)
+    plain = logged = _choose_warp(runs, encoding, warps, logarithms.straightened(), noise, tick)
+    if has_logarithms.any():
+        logged = _choose_warp(runs, encoding, warps, logarithms, noise, tick)
+    prefer_logarithms = partial(choose, (logged.deviance < plain.deviance) & has_logarithms)
+    likelier = map_tensors(prefer_logarithms, logged, plain)
+    other = map_tensors(prefer_logarithms, plain, logged)
+
+    has_others = len(warps.power) > 1
+    responses = {
+        "likeliest": likelier.warp,
+        "second": likelier.second,
+        "own": map_tensors(itemgetter(0), warps),
+        "logarithm": map_tensors(itemgetter(LOGARITHM if has_others else 0), warps),
+    }
+    inputs = {
+        "likelier": map_tensors(prefer_logarithms, logarithms, logarithms.straightened()),
+        "plain": logarithms.straightened(),
+        "logarithms": encoding.logarithms(columns, 0.0),
+    }
+    return Scales(responses, inputs, {"likelier": likelier.fit, "other": other.fit}, has_logarithms, has_others)

@@ -1,154 +1,55 @@
-"""From runs in the user's units to the scales of the inputs and the response, and a weighted set of candidates."""
+"""From runs in the user's units to a weighted set of candidates, each on its own scales."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 
 import torch
 from torch import Tensor
 
+from hrk_torch.core.fitting.intervals import parameter_factor
 from hrk_torch.core.fitting.specification import Fit, Noise, Solver
 from hrk_torch.core.kernels.blocks import BLEND_START
 from hrk_torch.core.kernels.kernel import Stationary
-from hrk_torch.core.kernels.maps import bend_inputs
 from hrk_torch.core.noise.constant import ConstantNoise
 from hrk_torch.core.noise.known import KnownNoise
-from hrk_torch.core.noise.shaped import find_noise_shape
-from hrk_torch.core.noise.unknown import UnknownNoise
+from hrk_torch.core.noise.unknown import UnknownNoise, found_noise, with_verdict
+from hrk_torch.core.noise.varying import Latent
 from hrk_torch.core.numerics.batches import choose, map_tensors
 from hrk_torch.core.numerics.geometry import scattered_order
-from hrk_torch.core.numerics.linalg import TINY
-from hrk_torch.core.posterior.basis import OutputBasis
-from hrk_torch.core.posterior.ensemble import Ensemble
+from hrk_torch.core.numerics.linalg import TINY, matvec
+from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.solvers.dense import Dense
-from hrk_torch.emulator.candidates import CANDIDATES, Task, kernel_of
+from hrk_torch.emulator.choices import Choices, Fitted
+from hrk_torch.emulator.choosing.candidates import CANDIDATES
+from hrk_torch.emulator.choosing.rare_levels import LeftOutRuns, departure_coefficients
+from hrk_torch.emulator.choosing.scales import Tick, choose_scales
+from hrk_torch.emulator.choosing.structures import BASE, SCOUT, kernel_of
+from hrk_torch.emulator.choosing.trials import Tasks, Trial, Trials, judged
+from hrk_torch.emulator.choosing.tuning import FITS, WEIGHTS
 from hrk_torch.emulator.encoding import Encoding
-from hrk_torch.emulator.scales import LEAST_SITES, Tick, choose_scales, on_scales
-from hrk_torch.emulator.warps import Warp, candidate_warps
-
-CHOOSE_ON, MOST_REFITTED = 500, 3  # with more sites, the choices are made on this many, and the best few fitted to all
-SHARPNESS = 5.0  # of the weights. The likelihood's own would be n, and would pick one candidate
-LEAST_WEIGHT = 0.02
-BASE = CANDIDATES["bent"]
+from hrk_torch.emulator.warps import candidate_warps
 
 
 @dataclass(frozen=True)
-class Choices:
-    """What an `Emulator` has fitted. The weights are `batch x K`, in the order of the fits.
+class Setting:
+    """What every step of choosing needs, beside the runs.
 
-    With a basis, the fits and the weights are those of its components.
+    Attributes:
+        noise: The noise under which the candidates are fitted and read.
+        solver: What gives the posteriors of all the runs.
+        tick: Is called as each fit ends.
     """
 
-    encoding: Encoding
-    warp: Warp
-    fits: dict[str, Fit]
-    weights: Tensor
-    basis: OutputBasis | None = None
+    noise: Noise
+    solver: Solver
+    tick: Tick
 
-
-def _score(name: str, result: Fit, task: Task, warp: Warp) -> Tensor:
-    """Return the log CRPS of left-out runs in the user's units, plus what its parameters have flattered it by."""
-    candidate, among, n = CANDIDATES[name], task.solver.checked(task.runs.X), task.runs.X.shape[-2]
-    left_out, runs = candidate.condition(result, task).left_out(among), task.runs.at(among)
-    levels = torch.linspace(0.025, 0.975, 20, dtype=runs.y.dtype, device=runs.y.device)[:, None, None]
-    quantiles = warp.inverse(left_out.mean + left_out.total(True).sqrt() * torch.special.ndtri(levels))
-    gaps = warp.inverse(runs.y) - quantiles[..., runs.groups.of_run]
-    crps = torch.maximum(levels * gaps, (levels - 1) * gaps).mean((0, -1))
-    assert result.parameters is not None
-    # Directions are held by their prior or not fitted at all, and yet each has seen the runs through d numbers.
-    directions = 0.75 * min(candidate.rotated, 3) + candidate.ridges
-    parameters = result.parameters + result.coefficients.shape[-1] + directions * (runs.X.shape[-1] - 1)
-    # This is log sqrt((n + p) / (n - p)), Akaike's final prediction error. It rules out a fit with a parameter a run.
-    flattery = (parameters / n).clamp_max(0.999).atanh()
-    return ((crps + TINY).log() + flattery).nan_to_num(torch.inf)
-
-
-def _directions(name: str, result: Fit, task: Task, count: int) -> Tensor:
-    """Return the `batch x d x count` directions, in the bent inputs, along which a fit's mean changes most."""
-    process, bend = CANDIDATES[name].condition(result, task), kernel_of(result).bend
-    assert bend is not None
-    with torch.enable_grad():
-        X = task.runs.X.clone().requires_grad_()
-        gradient, stretch = (
-            torch.autograd.grad(f.sum(), X)[0] for f in (process.project(X).mean, bend_inputs(X, bend))
-        )
-    gradient = (gradient / stretch).nan_to_num()
-    return torch.linalg.eigh(gradient.mT @ gradient).eigenvectors.flip(-1)[..., :count]
-
-
-def _fit_candidates(task: Task, base: Fit) -> Iterator[tuple[str, Fit]]:
-    """Fit each structure that suits the size of the runs, on the base's bends."""
-    (n, d), kernel = task.runs.X.shape[-2:], kernel_of(base)
-    bend, plain, guide = kernel.bend, replace(kernel, bend=None), ("bent", base)
-    if n < LEAST_SITES:
-        return
-    if d <= 2:
-        yield "straight", CANDIDATES["straight"].fit(task)
-    if n > 2 * d + 2:  # with many inputs, a linear trend finds their joint direction where lengthscales cannot
-        yield (guide := ("linear", CANDIDATES["linear"].fit(task, bend)))
-    for name in ("rough", "product") if d <= 2 else ("product",):
-        yield (
-            name,
-            CANDIDATES[name].fit(task, bend, start=replace(base, kernel=replace(plain, shape=plain.shape[:, :0]))),
-        )
-    if d == 1:
-        return
-    yield "additive", CANDIDATES["additive"].fit(task, bend, torch.diag_embed(torch.ones_like(plain.lengthscale)))
-
-    for name in ("rotated_4", "rotated_2")[d <= 4 :]:
-        candidate = CANDIDATES[name]
-        first = replace(candidate, is_rational=False).fit(task, bend, _directions(*guide, task, candidate.rotated))
-        yield (rotated := (name, candidate.fit(task, bend, _directions(name, first, task, candidate.rotated))))
-    for name, source in (
-        ("ridge_1", ("bent", base)),
-        ("ridge_2", ("bent", base)),
-        ("ridge_3", rotated),
-        ("rough_ridge", rotated),
-    ):
-        candidate = CANDIDATES[name]
-        if candidate.ridges < d and n > 1.5 * d * min(1 + candidate.ridges, 3):
-            directions = _directions(*source, task, candidate.ridges)
-            ridges = 0.7 * directions * (directions / plain.lengthscale[..., None]).norm(dim=-2, keepdim=True)
-            shape = plain.shape[:, : candidate.correlation.num_shape]
-            start = replace(plain, lengthscale=1.4 * plain.lengthscale, shape=shape, ridges=ridges)
-            yield name, candidate.fit(task, bend, start=replace(base, kernel=start))
-
-
-def in_use(fits: dict[str, Fit], weights: Tensor) -> tuple[dict[str, Fit], Tensor]:
-    """Drop the candidates that have no weight in any member."""
-    is_used = weights.reshape(-1, len(fits)).any(0)
-    return {name: fits[name] for name, used in zip(fits, is_used.tolist(), strict=True) if used}, weights[..., is_used]
-
-
-def _weigh(fits: dict[str, Fit], task: Task, warp: Warp, most: int) -> tuple[dict[str, Fit], Tensor]:
-    """Return the best few fits and their weights. In a member where a candidate failed, it gets a harmless fit."""
-    scores = torch.stack([_score(name, result, task, warp) for name, result in fits.items()], -1)
-    weights = (-SHARPNESS * scores).softmax(-1)
-    weights = weights * (weights >= weights.topk(min(most, len(fits))).values[:, -1:].clamp_min(LEAST_WEIGHT))
-    for name, failed in zip(list(fits), scores.isinf().unbind(-1), strict=True):
-        if failed.any():
-            harmless = replace(map_tensors(torch.ones_like, fits[name]), kernel=fits[name].kernel)
-            fits = fits | {name: map_tensors(partial(choose, failed), harmless, fits[name])}
-    return in_use(fits, weights / weights.sum(-1, keepdim=True))
-
-
-def noise_kind(is_given: bool, is_declared: bool) -> Noise:
-    """Return the noise under which the candidates are fitted and read."""
-    return KnownNoise() if is_given else UnknownNoise(is_declared=is_declared)
-
-
-def is_known(noise: Noise) -> bool:
-    """Undo `noise_kind`."""
-    return isinstance(noise, KnownNoise)
-
-
-def _task(runs: Runs, encoding: Encoding, warp: Warp, noise: Noise, is_noisy: Tensor | None, solver: Solver) -> Task:
-    """Put the runs on their scales, and find the shape of the noise in the members that have some."""
-    runs = on_scales(runs, encoding, warp)
-    if isinstance(noise, UnknownNoise) and is_noisy is not None:
-        noise = find_noise_shape(runs, is_noisy, noise.is_declared, solver) or noise
-    return Task(runs, noise, encoding.continuous, solver)
+    @property
+    def scouting_noise(self) -> Noise:
+        """The noise under which scales are compared. Given variances hold on one scale alone."""
+        return UnknownNoise() if isinstance(self.noise, KnownNoise) else self.noise
 
 
 def unfitted(runs: Runs, encoding: Encoding, is_noisy: bool) -> Choices:
@@ -156,55 +57,128 @@ def unfitted(runs: Runs, encoding: Encoding, is_noisy: bool) -> Choices:
     (n, d), ones = encoding(runs.X).shape[-2:], torch.ones_like(runs.y[:, :1])
     kernel = Stationary(BASE.correlation, ones.expand(-1, d) * 0.3 * d**0.5, BLEND_START * ones)
     noise = ConstantNoise() if is_noisy and runs.variance is None else UnknownNoise()
-    guess = Fit(
-        kernel, ones[:, 0], noise.first_ratio(n) * ones[:, 0], 0 * ones, is_noisy=(is_noisy * ones[:, 0]).bool()
-    )
-    return Choices(encoding, map_tensors(lambda tensor: tensor[0], candidate_warps(runs.y)), {"bent": guess}, ones)
+    guess = Fit(kernel, ones[:, 0], noise.first_ratio(n) * ones[:, 0], 0 * ones)
+    guess = with_verdict(guess, (is_noisy * ones[:, 0]).bool())
+    y = torch.where(runs.y.isnan(), runs.y.nanmedian(-1, keepdim=True).values, runs.y)
+    return Choices(encoding, map_tensors(itemgetter(0), candidate_warps(y)), {"bent": Fitted(guess, ones[:, 0])})
 
 
 def enough_sites(runs: Runs) -> Tensor | None:
     """Return the sites on which to make the choices, or None for all."""
-    if (n := runs.X.shape[-2]) <= CHOOSE_ON:
+    if (n := runs.X.shape[-2]) <= WEIGHTS.choose_on:
         return None
-    return scattered_order(runs.X[0])[torch.linspace(0, n - 1, CHOOSE_ON, device=runs.X.device).long()]
+    return scattered_order(runs.X[0])[torch.linspace(0, n - 1, WEIGHTS.choose_on, device=runs.X.device).long()]
 
 
-def select(
-    runs: Runs, encoding: Encoding, warps: Warp, noise: Noise, solver: Solver, tick: Tick, sites: Tensor | None = None
-) -> Choices:
+def select(runs: Runs, encoding: Encoding, warps: Warp, setting: Setting, sites: Tensor | None = None) -> Choices:
     """Make every choice for a flat batch of runs in the user's units, from the given sites or from all."""
-    is_large = sites is None and runs.X.shape[-2] > CHOOSE_ON
-    some, doubted = runs.at(enough_sites(runs) if is_large else sites), UnknownNoise() if is_known(noise) else noise
-    warp, scouts = choose_scales(replace(some, variance=None), encoding, warps, doubted, tick)
-    task = _task(some, encoding, warp, noise, scouts[0].is_noisy, Dense())
-    fits = {name: BASE.refit(task, scout) for name, scout in zip(("bent", "rival"), scouts, strict=False)}
-    for name, result in _fit_candidates(task, fits["bent"]):
-        fits[name] = result
-        tick()
-    choices = Choices(encoding, warp, *_weigh(fits, task, warp, MOST_REFITTED if is_large else len(fits)))
-    return (refit(runs, choices, noise, solver, tick) if is_large else None) or _finish(choices, task)
+    is_large = sites is None and runs.X.shape[-2] > WEIGHTS.choose_on
+    some = runs.at(enough_sites(runs) if is_large else sites)
+    scales = choose_scales(replace(some, variance=None), encoding, warps, setting.scouting_noise, setting.tick)
+    tasks = Tasks(some, encoding, setting.noise, found_noise(scales.scouts["likelier"]), Dense())
+    trials = Trials(tasks, scales)
+    for _ in trials:
+        setting.tick()
+    choices = _mixed(trials.done, tasks, WEIGHTS.most_refitted if is_large else WEIGHTS.most_candidates)
+    if is_large and (refitted := _refitted(runs, choices, setting)) is not None:
+        return _mixed(*refitted, WEIGHTS.most_refitted)
+    return choices
 
 
-def refit(runs: Runs, earlier: Choices, noise: Noise, solver: Solver, tick: Tick) -> Choices | None:
-    """Fit the candidates that were chosen before to other runs, on the same scales. None says that those fail."""
-    low, high = runs.y.aminmax(dim=-1, keepdim=True)
-    warp, first, fits = earlier.warp._replace(low=low, high=high), next(iter(earlier.fits.values())), {}
-    if (warp.is_positive & (low <= 0)).any() or not warp.forward(runs.y)[0].isfinite().all():
+def refit(runs: Runs, earlier: Choices, setting: Setting) -> Choices | None:
+    """Fit the candidates that were chosen before to other runs, on the same scales.
+
+    None says that those scales cannot hold the runs, or that a cold fit beats every candidate.
+    """
+    if (refitted := _refitted(runs, earlier, setting)) is None:
         return None
-    task = _task(runs, earlier.encoding, warp, noise, None if first.latent is None else first.is_noisy, solver)
-    for name, result in earlier.fits.items():
-        fits[name] = CANDIDATES[name].refit(task, result)
-        tick()
-    return _finish(Choices(earlier.encoding, warp, *_weigh(fits, task, warp, len(fits))), task)
+    trials, tasks = refitted
+    first = next(iter(trials.values()))
+    task = tasks.on(first.warp)
+    cold = judged(SCOUT, SCOUT.fit(task, kernel_of(first.fit).bends[:1]), task, first.warp)
+    best = torch.stack([trial.score for trial in trials.values()]).amin(0)
+    return None if (cold.score < best - WEIGHTS.beaten_by).any() else _mixed(trials, tasks, len(trials))
 
 
-def posterior(choices: Choices, task: Task) -> Ensemble:
-    """Return the mixture's posterior, given runs that are on its scales."""
-    return Ensemble([CANDIDATES[name].condition(one, task) for name, one in choices.fits.items()], choices.weights)
+def _refitted(runs: Runs, earlier: Choices, setting: Setting) -> tuple[dict[str, Trial], Tasks] | None:
+    low, high = runs.y.aminmax(dim=-1, keepdim=True)
+    warps = {name: (one.warp or earlier.warp)._replace(low=low, high=high) for name, one in earlier.candidates.items()}
+    if any(
+        (warp.is_positive & (low <= 0)).any() or not warp.forward(runs.y)[0].isfinite().all() for warp in warps.values()
+    ):
+        return None
+    varies = torch.zeros_like(low[:, 0], dtype=torch.bool)
+    for one in earlier.candidates.values():
+        if (latent := Latent.within(one.fit.noise)) is not None:
+            varies = varies | latent.delta.any(-1)
+    tasks, trials = Tasks(runs, earlier.encoding, setting.noise, varies, setting.solver), {}
+    for name, one in earlier.candidates.items():
+        candidate = CANDIDATES[name]
+        task = tasks.on(warps[name], candidate.assumes_noise)
+        trial = judged(candidate.structure, candidate.structure.refit(task, one.fit), task, warps[name])
+        trials[name] = trial._replace(score=trial.score.masked_fill(one.weight == 0, torch.inf))
+        setting.tick()
+    return trials, tasks
 
 
-def _finish(choices: Choices, task: Task) -> Choices:
-    """Decide how far beyond the runs the response's scale is trusted."""
-    among = task.solver.checked(task.runs.X)
-    errors = task.runs.at(among).merge().y - posterior(choices, task).leave_one_out(among)[0]
-    return replace(choices, warp=choices.warp.reaching(errors.square().mean(-1, keepdim=True).sqrt()))
+def _weights(trials: dict[str, Trial], most: int) -> Tensor:
+    """Return the `batch x K` weights of the best few candidates."""
+    scores = torch.stack([trial.score for trial in trials.values()], -1)
+    priors = scores.new_tensor([CANDIDATES[name].prior for name in trials])
+    weights = (priors.log() - WEIGHTS.sharpness * scores).softmax(-1)
+    least = weights.topk(min(most, scores.shape[-1])).values[:, -1:].clamp_min(WEIGHTS.least)
+    weights = weights * ~(weights < least)
+    return weights / weights.sum(-1, keepdim=True)
+
+
+def _disagreement(trials: list[Trial], weights: Tensor) -> Tensor:
+    """Return the usual factor by which the spread between the candidates raises the variance of a left-out run."""
+    errors = torch.stack([trial.errors / trial.slope for trial in trials], -1).nan_to_num(0.0, 0.0, 0.0)
+    variances = torch.stack([(trial.sd / trial.slope).square() for trial in trials], -1).nan_to_num(0.0, 0.0)
+    mean = matvec(errors, weights)[..., None]
+    return 1 + (matvec((errors - mean).square(), weights) / (matvec(variances, weights) + TINY)).mean(-1)
+
+
+def _usable(trial: Trial, caution: float, disagreement: Tensor, n: int) -> Fit:
+    """Return a fit as it is to be mixed. In a member where it failed it has no weight, and gets harmless values.
+
+    It was given only part of the factor for its fitted parameters. It now gets whatever of the rest the candidates'
+    disagreement does not supply.
+    """
+    fit = trial.fit
+    assert fit.parameters is not None
+    rest = parameter_factor(max(n - fit.coefficients.shape[-1], 1), fit.parameters) ** (caution - FITS.caution)
+    fit = replace(fit, variance=fit.variance * (rest / disagreement).clamp_min(1))
+    if not (failed := trial.score.isinf()).any():
+        return fit
+    harmless = replace(map_tensors(torch.ones_like, fit), kernel=fit.kernel, noise=fit.noise)
+    return map_tensors(partial(choose, failed), harmless, fit)
+
+
+def _mixed(trials: dict[str, Trial], tasks: Tasks, most: int) -> Choices:
+    """Weigh the candidates, and decide how far beyond the runs their scales are trusted."""
+    weights = _weights(trials, most)
+    disagreement = _disagreement(list(trials.values()), weights)
+    squares = torch.stack([trial.errors.square().mean(-1) for trial in trials.values()], -1)
+    error = (weights * squares.nan_to_num(0.0, 0.0)).sum(-1, keepdim=True).sqrt()
+    common = next(iter(trials.values())).warp
+    for i, trial in enumerate(trials.values()):
+        common = map_tensors(partial(choose, weights.argmax(-1) == i), trial.warp, common)
+
+    candidates = {}
+    for (name, trial), weight in zip(trials.items(), weights.unbind(-1), strict=True):
+        own = map_tensors(partial(choose, weight > 0), trial.warp, common)._replace(is_positive=common.is_positive)
+        warp = None if all(map(torch.equal, own, common)) else own.reaching(error)
+        fit = _usable(trial, CANDIDATES[name].structure.caution, disagreement, tasks.runs.X.shape[-2])
+        candidates[name] = Fitted(fit, weight, warp)
+    departure = _departure(list(trials.values()), weights, tasks)
+    return Choices(tasks.encoding, common.reaching(error), candidates, departure).in_use()
+
+
+def _departure(trials: list[Trial], weights: Tensor, tasks: Tasks) -> Tensor | None:
+    sites = tasks.encoding(tasks.runs.X)
+    checked = replace(tasks.runs, X=sites).at(tasks.solver.checked(sites))
+    errors = torch.stack([trial.errors for trial in trials], -1).nan_to_num(0.0, 0.0, 0.0)
+    variances = torch.stack([trial.sd.square() for trial in trials], -1).nan_to_num(0.0, 0.0)
+    left_out = LeftOutRuns(checked.X[:, checked.groups.of_run], matvec(errors, weights), matvec(variances, weights))
+    return departure_coefficients(sites, left_out, tasks.encoding)

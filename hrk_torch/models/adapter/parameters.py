@@ -1,31 +1,47 @@
 """The one map between a core `Fit` and the GPyTorch modules that show it."""
 
+from operator import attrgetter
+
 import torch
 from botorch.exceptions import UnsupportedError
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from hrk_torch.core.fitting.specification import Fit
+from hrk_torch.core.fitting.specification import Fit, NoiseState
 from hrk_torch.core.kernels.kernel import Stationary
+from hrk_torch.core.noise.varying import Latent
 from hrk_torch.core.posterior.prior import RationalDenominator
 from hrk_torch.models.adapter.autograd import SEARCHED
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.modules.kernels import as_function
+from hrk_torch.modules.noise import LatentNoise
 from hrk_torch.modules.state import assign, own_tensors
+
+
+def attach_noise(model: ModelState, state: NoiseState, kernel: str) -> None:
+    """Give a model a tensor for each entry of its noise's state. A latent process gets its public module."""
+    if (latent := Latent.within(state)) is not None:
+        model.noise_module = LatentNoise(latent.sites, kernel)
+    for name, value in state.items():
+        if "/" not in name:
+            model.register_buffer(name, value)
+    model.noise_names = tuple(state)
+
+
+def _noise_tensors(model: ModelState) -> NoiseState:
+    return {name: attrgetter(name.replace("latent/", "noise_module."))(model) for name in model.noise_names}
 
 
 def read_fit(model: ModelState) -> Fit:
     """Return the parameters that the modules hold now."""
-    kernel, noise = model.covar_module, getattr(model, "noise_module", None)
+    kernel = model.covar_module
     weights, variance, denominator = kernel.scale.weights, kernel.outputscale, None
     if kernel.anchors.numel():
         denominator = RationalDenominator(kernel.anchors, weights)
     else:
         variance = variance / weights[..., 0].square()
-    latent = None if noise is None else noise.values()
     ratio, coefficients = model.log_nugget.exp(), model.mean_module.coefficients
-    is_noisy = getattr(model, "found_noise", None)
-    return Fit(as_function(kernel.base_kernel), variance, ratio, coefficients, denominator, None, latent, is_noisy)
+    return Fit(as_function(kernel.base_kernel), variance, ratio, coefficients, denominator, noise=_noise_tensors(model))
 
 
 def show_fit(model: ModelState, fit: Fit) -> None:
@@ -36,10 +52,8 @@ def show_fit(model: ModelState, fit: Fit) -> None:
     ]
     if isinstance(fit.kernel, Stationary):  # any other was fitted in place
         kernel.base_kernel.set_values(fit.kernel)
-    if fit.latent is not None:
-        model.noise_module.set_values(fit.latent)
-    if fit.is_noisy is not None:
-        assign(model.found_noise, fit.is_noisy)
+    for name, tensor in _noise_tensors(model).items():
+        assign(tensor, fit.noise[name])
     if fit.denominator is None:
         kernel.scale.weights = torch.ones_like(fit.variance)[..., None]
         assign(kernel.anchors, kernel.anchors[..., :0, :])

@@ -19,7 +19,7 @@ from hrk_torch.inputs.space import Space
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.files.transforms import describe_transform
 
-FORMAT, VERSION = "hrk_torch.model", 2
+FORMAT, VERSION = "hrk_torch.model", 3
 _ARCHIVE = b"PK\x03\x04"  # how version 1 begins
 
 
@@ -51,7 +51,7 @@ def _digest(text: str, tensors: dict[str, Tensor]) -> str:
 def _decode(raw: bytes) -> Any:
     header = json.loads(raw[8 : 8 + int.from_bytes(raw[:8], "little")]).get("__metadata__", {})
     found = {"format": header.get("format"), "version": int(header.get("version", 0))}
-    if found != {"format": FORMAT, "version": VERSION}:
+    if found["format"] != FORMAT or found["version"] not in range(2, VERSION + 1):
         return found
     tensors = safetensors.torch.load(raw)
     if _digest(header["contents"], tensors) != header["sha256"]:
@@ -75,15 +75,19 @@ def _decode_version_1(raw: bytes) -> Any:
     return contents
 
 
-def save(model: ModelState, options: dict[str, Any], has_known_noise: bool, path: str | os.PathLike[str]) -> None:
+def save(
+    model: ModelState, options: dict[str, Any], has_known_noise: bool, needs: list[str], path: str | os.PathLike[str]
+) -> None:
     """Write the model beside `path`, check that it can be read, and move it into place."""
     data = model.dataset
     contents = {
         "model": type(model).__name__,
+        "needs": needs,
         "options": options | {"input_transform": describe_transform(model.units.input_transform)},
         "has_known_noise": has_known_noise,
         "runs": {"X": data.X, "Y": data.Y, "Yvar": data.Yvar},
         "names": [data.input_names, data.output_names],
+        "omitted": [[*one[:2], repr(one.value), one.reason] for one in data.omitted],
         "state": dict(model.state_dict()),
     }
     with replacing(Path(path)) as draft:

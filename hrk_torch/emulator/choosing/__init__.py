@@ -1,0 +1,1 @@
+"""How an `Emulator` makes its choices. Start at `selection`."""

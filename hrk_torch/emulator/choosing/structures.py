@@ -1,0 +1,147 @@
+"""What a candidate assumes of the response: a specification of the core, on encoded inputs that may be bent."""
+
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core import trends
+from hrk_torch.core.fitting.search import NewtonSearch, Start
+from hrk_torch.core.fitting.specification import Fit, Noise, Solver, Specification, condition, fit
+from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation
+from hrk_torch.core.kernels.family import Family
+from hrk_torch.core.kernels.kernel import Stationary
+from hrk_torch.core.kernels.maps import Bend, bent
+from hrk_torch.core.posterior.process import Process
+from hrk_torch.core.runs import Runs
+from hrk_torch.core.scales.constant import ConstantScale
+from hrk_torch.core.scales.rational import FittedScale
+from hrk_torch.core.solvers.dense import Dense
+from hrk_torch.emulator.choosing.tuning import FITS
+
+Bends = tuple[Bend, ...]
+
+
+@dataclass(frozen=True)
+class Task:
+    """A flat batch of runs to fit.
+
+    Attributes:
+        runs: The runs, on the encoded inputs and some scale of the response.
+        noise: Their kind of noise.
+        continuous: The columns that can be swept.
+        solver: What gives the posteriors.
+    """
+
+    runs: Runs
+    noise: Noise
+    continuous: tuple[int, ...] = ()
+    solver: Solver = field(default_factory=Dense)
+
+
+@dataclass(frozen=True)
+class BentTrend:
+    """A trend in the bent inputs."""
+
+    basis: trends.Basis
+    bends: Bends
+
+    def __call__(self, X: Tensor) -> Tensor:
+        return self.basis(bent(X, self.bends))
+
+
+def kernel_of(result: Fit) -> Stationary:
+    """Return a candidate's kernel."""
+    assert isinstance(result.kernel, Stationary)
+    return result.kernel
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A trend, a kernel and a scale.
+
+    Attributes:
+        correlation: The correlation function.
+        trend: The trend's columns.
+        is_rational: Whether it has HRK's scale.
+        fits_bends: Whether it fits a bend of its own, after those that it is given.
+        rotated: How many directions it takes from an earlier fit's gradients, as further inputs.
+        ridges: How many such directions it fits by the likelihood.
+        caution: The power of the factor for fitted parameters that it must have in a mixture, in all.
+    """
+
+    correlation: Correlation = CORRELATIONS["blend"]
+    trend: trends.Basis = trends.constant
+    is_rational: bool = False
+    fits_bends: bool = False
+    rotated: int = 0
+    ridges: int = 0
+    caution: float = FITS.mixed_caution
+
+    def _specification(self, task: Task, rival: Start | None = None) -> Specification:
+        family = Family(self.correlation, bend_limit=FITS.bend_limit if self.fits_bends else 0.0, ridges=self.ridges)
+        scale = FittedScale() if self.is_rational else ConstantScale()
+        return Specification(NewtonSearch(family, rival), self.trend, scale, task.noise, task.solver)
+
+    def _spent(self, bends: Bends, X: Tensor) -> Tensor:
+        """Return how many parameters the bends and the directions that it is given have fitted to the runs."""
+        spent = torch.full_like(X[:, 0, 0], FITS.direction_in_variance * min(self.rotated, 3) * (X.shape[-1] - 1))
+        for fitted in bends[1:]:  # the first is a scale, which was chosen whole
+            spent = spent + (fitted.strength.abs() > FITS.bent_from).sum(-1)
+        return spent
+
+    def fit(
+        self,
+        task: Task,
+        bends: Bends = (),
+        directions: Tensor | None = None,
+        start: Fit | None = None,
+        rival: Start | None = None,
+    ) -> Fit:
+        """Fit on inputs that have been through `bends`, with their projections on `directions` as further ones.
+
+        The result's kernel holds both, and so takes the encoded inputs as they are.
+        """
+        X = bent(task.runs.X, bends)
+        specification = replace(
+            self._specification(task, rival),
+            spent=self._spent(bends, X),
+            caution=FITS.caution,
+            continuous=task.continuous,
+        )
+        runs = replace(task.runs, X=X if directions is None else torch.cat([X, X @ directions], -1))
+        result = fit(specification, runs, start)
+        kernel = kernel_of(result)
+        if directions is not None:
+            lengths, along = kernel.lengthscale.tensor_split([X.shape[-1]], -1)
+            kernel = replace(kernel, lengthscale=lengths, ridges=directions / along[:, None])
+        if result.denominator is not None:
+            some = task.solver.anchors(runs.X)
+            anchors = task.runs.X if some is None else task.runs.X[:, some]
+            result = replace(result, denominator=replace(result.denominator, anchors=anchors))
+        return replace(result, kernel=replace(kernel, bends=(*bends, *kernel.bends)))
+
+    def as_searched(self, result: Fit) -> tuple[Bends, Tensor | None, Fit]:
+        """Undo the end of `fit`: return the bends and the directions that it was given, and what it found."""
+        kernel, directions = kernel_of(result), None
+        given = len(kernel.bends) - self.fits_bends
+        if kernel.ridges is not None and not self.ridges:
+            along = 1 / kernel.ridges.norm(dim=-2)
+            directions = kernel.ridges * along[:, None]
+            kernel = replace(kernel, lengthscale=torch.cat([kernel.lengthscale, along], -1), ridges=None)
+        return kernel.bends[:given], directions, replace(result, kernel=replace(kernel, bends=kernel.bends[given:]))
+
+    def refit(self, task: Task, earlier: Fit) -> Fit:
+        """Fit from an earlier fit, keeping the bends and the directions that it was given."""
+        return self.fit(task, *self.as_searched(earlier))
+
+    def condition(self, result: Fit, task: Task) -> Process:
+        """Return the posterior."""
+        specification = self._specification(task)
+        if self.trend is not trends.constant:
+            specification = replace(specification, trend=BentTrend(self.trend, kernel_of(result).bends))
+        return condition(specification, result, task.runs)
+
+
+BASE = Structure(is_rational=True, fits_bends=True)
+SCOUT = Structure(fits_bends=True)

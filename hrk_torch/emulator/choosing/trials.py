@@ -1,0 +1,194 @@
+"""Fitting the candidates in turn, each on its own scales and from its own guide."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.fitting.specification import Fit, Noise, Solver
+from hrk_torch.core.kernels.additive import WithAdditive
+from hrk_torch.core.kernels.maps import bent
+from hrk_torch.core.noise.shaped import find_noise_shape
+from hrk_torch.core.noise.unknown import UnknownNoise
+from hrk_torch.core.numerics.batches import choose
+from hrk_torch.core.numerics.linalg import TINY
+from hrk_torch.core.posterior.process import Process
+from hrk_torch.core.posterior.warp import Warp
+from hrk_torch.core.runs import Runs
+from hrk_torch.emulator.choosing.candidates import CANDIDATES, Candidate, Facts
+from hrk_torch.emulator.choosing.scales import Scales, on_scales
+from hrk_torch.emulator.choosing.structures import Bends, Structure, Task, kernel_of
+from hrk_torch.emulator.choosing.tuning import FITS, SCALES
+from hrk_torch.emulator.encoding import Encoding
+
+
+class Trial(NamedTuple):
+    """A candidate's fit, and how well it predicts each left-out run.
+
+    Attributes:
+        fit: Its parameters.
+        warp: Its scale of the response.
+        process: Its posterior on that scale.
+        errors: The `batch x N` errors on that scale.
+        sd: Their standard deviations.
+        slope: The scale's slope at each run.
+        score: Lower is better. It is infinite in members where the fit failed or does not apply.
+    """
+
+    fit: Fit
+    warp: Warp
+    process: Process
+    errors: Tensor
+    sd: Tensor
+    slope: Tensor
+    score: Tensor
+
+
+def judged(structure: Structure, result: Fit, task: Task, warp: Warp) -> Trial:
+    """Score a fit by the log CRPS of left-out runs, plus the complexity penalty `atanh(p / n)`.
+
+    The CRPS is taken on the fit's own scale, where no few runs decide it, and is divided by the geometric mean of that
+    scale's slope, as in Box and Cox (1964). The penalty is `log sqrt((n + p) / (n - p))`, Akaike's final prediction
+    error, and rules out a fit with a parameter for each run.
+    """
+    among, (n, d) = task.solver.checked(task.runs.X), task.runs.X.shape[-2:]
+    process, runs = structure.condition(result, task), task.runs.at(among)
+    left_out = process.left_out(among)
+    sd = left_out.total(True).sqrt()[..., runs.groups.of_run]
+    errors = runs.y - left_out.mean[..., runs.groups.of_run]
+    z = errors / sd
+    density = (-z * z / 2).exp() / (2 * torch.pi) ** 0.5
+    crps = (sd * (z * (2 * torch.special.ndtr(z) - 1) + 2 * density - torch.pi**-0.5)).mean(-1)
+    slope = warp.forward(warp.inverse(runs.y))[1]
+
+    assert result.parameters is not None
+    # Directions are held by their prior or not fitted at all, and yet each has seen the runs through d - 1 numbers.
+    directions = FITS.direction_in_score * min(structure.rotated, 3) + structure.ridges
+    parameters = result.parameters + result.coefficients.shape[-1] + directions * (d - 1)
+    parameters = parameters + FITS.scale_in_score * (warp.power[:, 0] != 1)
+    score = (crps + TINY).log() - slope.log().mean(-1) + FITS.penalty * (parameters / n).clamp_max(0.999).atanh()
+    return Trial(result, warp, process, errors, sd, slope, score.nan_to_num(torch.inf, torch.inf))
+
+
+@dataclass
+class Tasks:
+    """The same runs on any scale of the response. Where they are noisy, each scale has its own shape of the noise."""
+
+    runs: Runs
+    encoding: Encoding
+    noise: Noise
+    is_noisy: Tensor
+    solver: Solver
+    _made: list[tuple[Warp, Task]] = field(default_factory=list)
+
+    def on(self, warp: Warp, assumes_noise: bool = False) -> Task:
+        """Return the task of fitting on one scale."""
+        task = next((task for known, task in self._made if all(map(torch.equal, known, warp))), None)
+        if task is None:
+            runs, noise = on_scales(self.runs, self.encoding, warp), self.noise
+            if isinstance(noise, UnknownNoise):
+                noise = find_noise_shape(runs, self.is_noisy, noise.is_declared, self.solver) or noise
+            task = Task(runs, noise, self.encoding.continuous, self.solver)
+            self._made.append((warp, task))
+        if assumes_noise and isinstance(task.noise, UnknownNoise):
+            return replace(task, noise=replace(task.noise, is_declared=True))
+        return task
+
+
+def _steepest(process: Process, bends: Bends, count: int) -> Tensor:
+    """Return the `batch x d x count` directions, in the bent inputs, along which a posterior's mean changes most."""
+    with torch.enable_grad():
+        X = process.sites.X.clone().requires_grad_()
+        (gradient,) = torch.autograd.grad(process.project(X).mean.sum(), X)
+        (stretch,) = torch.autograd.grad(bent(X, bends).sum(), X)
+    gradient = (gradient / stretch).nan_to_num()
+    return torch.linalg.eigh(gradient.mT @ gradient).eigenvectors.flip(-1)[..., :count]
+
+
+class Trials:
+    """The candidates that have been fitted so far, by name. The first is the base."""
+
+    def __init__(self, tasks: Tasks, scales: Scales) -> None:
+        self.tasks, self.scales = tasks, scales
+        self.done: dict[str, Trial] = {}
+
+    def __iter__(self) -> Iterator[str]:
+        """Fit each candidate that applies, and yield its name."""
+        self.done["bent"] = self._try(CANDIDATES["bent"])
+        facts = self._facts()
+        for name, candidate in list(CANDIDATES.items())[1:]:
+            applies = torch.ones_like(facts.keeps_sign) & candidate.applies(facts)
+            if applies.any() and (facts.n >= SCALES.least_sites or name == "rival"):
+                trial = self._try(candidate)
+                self.done[name] = trial._replace(score=trial.score.masked_fill(~applies, torch.inf))
+                yield name
+
+    def _facts(self) -> Facts:
+        base, scales, y = self.done["bent"], self.scales, self.tasks.runs.y
+        X = base.process.sites.X
+        levels = [column for own in self.tasks.encoding.level_columns for column in own]
+        n, d = X.shape[-2:]
+        errors = base.errors.square().mean(-1).sqrt()
+        noise = self.tasks.noise
+        is_in_question = (
+            isinstance(noise, UnknownNoise) and not noise.at(self.tasks.runs, y.new_zeros(1).long()).is_declared
+        )
+        return Facts(
+            n=n,
+            d=d,
+            has_levels=bool(levels),
+            has_every_level=(X[..., levels] != X[:, :1, levels]).any(-2).all(-1),
+            has_logarithms=scales.has_logarithms,
+            has_other_scales=scales.has_others,
+            keeps_sign=(y > 0).all(-1) | (y < 0).all(-1),
+            is_on_own_scales=(base.warp.power[:, 0] == 1) & ~scales.inputs["likelier"].strength.any(-1),
+            is_on_logarithm=(base.warp.power[:, 0] == 0) & (base.warp.pole[:, 0] == 0),
+            may_be_noisy=(errors > FITS.noise_ruled_out) & is_in_question,
+        )
+
+    def _try(self, candidate: Candidate) -> Trial:
+        warp = self.scales.responses[candidate.response]
+        task = self.tasks.on(warp, candidate.assumes_noise)
+        return judged(candidate.structure, self._fit(candidate, task), task, warp)
+
+    def _fit(self, candidate: Candidate, task: Task) -> Fit:
+        structure = candidate.structure
+        if structure.fits_bends and candidate.inputs in self.scales.scouts:
+            return structure.refit(task, self.scales.scouts[candidate.inputs])
+        base = self.done["bent"].fit
+        bends = kernel_of(base).bends if candidate.inputs == "fitted" else (self.scales.inputs[candidate.inputs],)
+        if structure.rotated:
+            directions = self._directions(candidate, bends, structure.rotated)
+            first = replace(structure, is_rational=False).fit(task, bends, directions)
+            return structure.fit(task, bends, _steepest(structure.condition(first, task), bends, structure.rotated))
+        if structure.ridges:
+            return structure.fit(
+                task, bends, start=self._start(structure, self._directions(candidate, bends, structure.ridges))
+            )
+        if isinstance(structure.correlation, WithAdditive):  # which takes each input a second time
+            each_input = torch.diag_embed(torch.ones_like(kernel_of(base).lengthscale))
+            guide = next((self.done[name] for name in candidate.guides if name in self.done), None)
+            rival = None if guide is None else task.noise.optimum_of(structure.as_searched(guide.fit)[2])
+            return structure.fit(task, bends, each_input, rival=rival)
+        return structure.fit(task, bends, start=None if structure.correlation.num_shape else self._start(structure))
+
+    def _directions(self, candidate: Candidate, bends: Bends, count: int) -> Tensor:
+        """Return the steepest directions of each member's guide."""
+        guides = [self.done[name] for name in (*candidate.guides, "bent") if name in self.done]
+        guides = guides[: 1 + next((i for i, guide in enumerate(guides) if guide.score.isfinite().all()), len(guides))]
+        directions = _steepest(guides[-1].process, bends, count)
+        for guide in guides[-2::-1]:
+            directions = choose(guide.score.isfinite(), _steepest(guide.process, bends, count), directions)
+        return directions
+
+    def _start(self, structure: Structure, directions: Tensor | None = None) -> Fit:
+        """Return the base's fit, in the form of another structure. Any ridges take over half of its `1 / l^2`."""
+        base = self.done["bent"].fit
+        kernel = kernel_of(base)
+        kernel = replace(kernel, bends=(), shape=kernel.shape[:, : structure.correlation.num_shape])
+        if directions is not None:
+            steepness = (directions / kernel.lengthscale[..., None]).norm(dim=-2, keepdim=True)
+            kernel = replace(kernel, lengthscale=1.4 * kernel.lengthscale, ridges=0.7 * directions * steepness)
+        return replace(base, kernel=kernel)

@@ -1,0 +1,76 @@
+"""An `Emulator`'s warnings about its runs, and about points that they do not reach."""
+
+import warnings
+from collections.abc import Sequence
+
+from botorch.exceptions import InputDataWarning
+from torch import Tensor
+
+from hrk_torch.emulator.encoding import numeric_columns
+from hrk_torch.emulator.screening import omissions_in_words
+from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.ties import Tie, ties_in_words
+from hrk_torch.models.describe import output_labels, row_numbering
+from hrk_torch.models.surrogate import Surrogate
+
+FAR = 0.25  # of the runs' range: how far beyond it a prediction is warned of
+GAPS = 3  # or this many mean gaps between the runs, if that is more
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputDataWarning, stacklevel=4)
+
+
+def omissions(model: Surrogate) -> str:
+    """Say what was set aside, if anything."""
+    source, numbers = row_numbering(model)
+    notes = list(omissions_in_words(model.dataset, output_labels(model), numbers))
+    more = f"; and {len(notes) - 4} more" if len(notes) > 4 else ""
+    return f"In {source}, {'; '.join(notes[:4])}{more}." if notes else ""
+
+
+def warn_of_omissions(model: Surrogate) -> None:
+    """Name the values that the fit does not use."""
+    if text := omissions(model):
+        how = (
+            "Each output is fitted by itself, on the runs that have it"
+            if model.dataset.has_gaps
+            else "The fit is of the other runs"
+        )
+        _warn(f"{text} Those were set aside. {how}, and can only guess where runs fail.")
+
+
+def warn_of_ties(ties: Sequence[Tie], space: Space) -> None:
+    """Say which inputs are tied, and what follows from it."""
+    if ties:
+        _warn(
+            f"{ties_in_words(ties, space.labels)} The runs cannot tell their effects apart, so predictions hold only "
+            "where the tie does, and their sensitivity indices mean nothing. Drop the input that follows from the "
+            "others, or add runs that break the tie."
+        )
+
+
+def warn_of_far_points(model: Surrogate, X: Tensor, ties: Sequence[Tie]) -> None:
+    """Warn of points that are well outside the runs' range, or off a tie that every run keeps."""
+    space, runs, points = model.reader.space, model.dataset.X.flatten(0, -2), X.flatten(0, -2)
+    numeric = numeric_columns(space)
+    unit = model.units.points(X)[..., : len(numeric)]
+    unit = unit if model.num_outputs == 1 else unit[..., 0, :, :]
+    is_far = ((unit - 0.5).abs() > 0.5 + max(FAR, GAPS / len(model.dataset.groups.first))).flatten(0, -2).any(0)
+    if notes := [
+        f"{space.labels[i]} spans {points[:, i].min():.4g} to {points[:, i].max():.4g}, "
+        f"and the runs {runs[:, i].min():.4g} to {runs[:, i].max():.4g}"
+        for i, far in zip(numeric, is_far.tolist(), strict=True)
+        if far
+    ]:
+        _warn(
+            f"X reaches well outside the runs' range: {'; '.join(notes)}. Predictions there are guesses, whatever "
+            "their intervals. Check the units, or add runs there."
+        )
+    elif broken := [tie for tie in ties if tie.is_broken_by(points).any()]:
+        rows = listing(broken[0].is_broken_by(points).nonzero()[:, 0].tolist())
+        _warn(
+            f"{ties_in_words(broken, space.labels)} Row(s) {rows} of X break that, so predictions there are guesses, "
+            "whatever their intervals."
+        )

@@ -1,0 +1,68 @@
+"""The runs that an `Emulator` is given, less the values that are missing or stand for none."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import torch
+
+from hrk_torch.inputs.checks import Array, as_tensor, listing
+from hrk_torch.inputs.dataset import Dataset, Omission, training_set
+from hrk_torch.inputs.frames import check_same_rows, column_names, named_like
+from hrk_torch.inputs.placeholders import find_placeholders
+
+REASONS = {
+    "missing": "{name} has no value in row(s) {rows}",
+    "placeholder": "{name} is {values} in row(s) {rows}, which looks like a placeholder for a failed run",
+    "contradicted": "{name} is {values} in row(s) {rows}, which the other runs contradict",
+}
+
+
+def screened(X: Array, Y: Array, Yvar: Array | None) -> Dataset:
+    """Return the checked runs. A batch cannot have gaps, since its members share their rows."""
+    values = as_tensor(Y, "train_Y", X.device).detach()
+    if X.dim() > 2 or values.dim() not in (1, 2) or len(values) != len(X):
+        return training_set(X, Y, Yvar)
+    check_same_rows({"train_Y": Y, "train_Yvar": Yvar})
+    is_missing = values.isnan().reshape(len(X), -1)
+    if is_missing.any():
+        Y = named_like(Y, values.masked_fill(values.isnan(), 0.0))
+        Yvar = Yvar if Yvar is None else _with_gaps_filled(Yvar, is_missing)
+    data = training_set(X, Y, Yvar)
+    data = _without_placeholder_inputs(replace(data, Y=data.Y.masked_fill(is_missing, torch.nan)))
+    data = data.without(data.Y.isnan(), "missing")
+    if (empty := data.Y.isnan().all(0)).any():
+        names = [(column_names(Y) or range(len(empty)))[i] for i in empty.nonzero()[:, 0].tolist()]
+        raise ValueError(f"train_Y has no value at all in column(s) {listing(names)}. Drop them, or add runs.")
+    return data.without(find_placeholders(data.Y), "placeholder")
+
+
+def _with_gaps_filled(Yvar: Array, is_missing: torch.Tensor) -> Array:
+    """A run that lacks an output may lack variances too."""
+    values = as_tensor(Yvar, "train_Yvar", is_missing.device).detach()
+    if values.numel() != is_missing.numel():
+        return Yvar
+    columns = values.reshape(is_missing.shape)
+    is_gap = columns.isnan() & (columns.isnan().sum(-1) <= is_missing.sum(-1))[:, None]
+    return named_like(Yvar, torch.where(is_gap, columns.nanmedian(0).values, columns))
+
+
+def _without_placeholder_inputs(data: Dataset) -> Dataset:
+    """Only a negative code counts. A huge input may be meant, as for an open circuit."""
+    is_placeholder = find_placeholders(data.X) & (data.X < 0)
+    rows = is_placeholder.any(-1).nonzero()[:, 0].tolist()
+    omitted = tuple(Omission(row, None, float(data.X[row][is_placeholder[row]][0]), "placeholder") for row in rows)
+    return replace(data, omitted=omitted).keeping(~is_placeholder.any(-1)) if rows else data
+
+
+def omissions_in_words(data: Dataset, labels: Sequence[str], numbers: Sequence[int]) -> Iterator[str]:
+    """Describe what was set aside, given the outputs' names and the number by which the user knows each row."""
+    groups: dict[tuple[int | None, str], list[Omission]] = defaultdict(list)
+    for one in data.omitted:
+        groups[one.output, one.reason].append(one)
+    for (output, reason), group in groups.items():
+        yield REASONS[reason].format(
+            name="an input" if output is None else labels[output],
+            rows=listing(numbers[one.row] for one in group),
+            values=listing(dict.fromkeys(f"{one.value:.6g}" for one in group), 3),
+        )

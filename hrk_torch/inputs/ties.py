@@ -1,0 +1,95 @@
+"""Inputs that never vary apart from one another, such as fractions that add up to one."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.space import Categorical, Space
+
+SPARE_SITES = 4  # beyond the number of inputs. With fewer, inputs look tied by chance
+MOST_SITES = 2_000
+TIGHT = 0.03  # of the scatter that independent inputs would leave about a fitted plane
+BROKEN = 0.15  # of an input's standard deviation: how far from a tie a point is off it
+FORMS = "values", "logarithms", "ranks"
+
+
+@dataclass(frozen=True)
+class Tie:
+    """In every run, the last of some inputs is an affine function of the others, in one of `FORMS`.
+
+    Attributes:
+        columns: The k inputs' positions.
+        form: What is affine.
+        runs: The `n x k` values of those inputs.
+        normal: The k coefficients whose sum with the standardised form is about zero.
+    """
+
+    columns: list[int]
+    form: str
+    runs: Tensor
+    normal: Tensor
+
+    def is_broken_by(self, X: Tensor) -> Tensor:
+        """Say which of `n x d` points are off the tie."""
+        residual = _standardized(X[:, self.columns], self.runs, self.form) @ self.normal
+        return ~(residual.abs() < BROKEN)
+
+    def in_words(self, labels: Sequence[str]) -> str:
+        """Name the inputs."""
+        *others, last = (labels[i] for i in self.columns)
+        return f"{last} follows from {listing(others)}"
+
+
+def _in_form(X: Tensor, runs: Tensor, form: str) -> Tensor:
+    if form == "logarithms":
+        return torch.where((runs > 0).all(0), X.log(), X)
+    if form == "ranks":
+        ordered, points = runs.T.sort().values.contiguous(), X.T.contiguous()
+        return (torch.searchsorted(ordered, points) + torch.searchsorted(ordered, points, right=True)).T.to(X)
+    return X
+
+
+def _standardized(X: Tensor, runs: Tensor, form: str) -> Tensor:
+    sd, mean = torch.std_mean(_in_form(runs, runs, form), 0)
+    return (_in_form(X, runs, form) - mean) / sd
+
+
+def find_ties(space: Space, sites: Tensor) -> list[Tie]:
+    """Return a tie for each input that follows from earlier ones, at all of `n x d` distinct points."""
+    sites = sites.detach()[:: math.ceil(len(sites) / MOST_SITES)]
+    varies = (sites != sites[0]).any(0).tolist()
+    free = [i for i, one in enumerate(space.inputs) if varies[i] and not isinstance(one, Categorical)]
+    ties = []
+    for form in FORMS:
+        while tie := _first_tie(sites, free, form):
+            ties.append(tie)
+            free.remove(tie.columns[-1])
+    return ties
+
+
+def _first_tie(sites: Tensor, columns: list[int], form: str) -> Tie | None:
+    n = len(sites)
+    columns = columns[: max(n - 2 * SPARE_SITES if form == "ranks" else n - SPARE_SITES, 0)]
+    if len(columns) < 2:
+        return None
+    runs = sites[:, columns]
+    triangle = torch.linalg.qr(_standardized(runs, runs, form), mode="r").R
+    # The diagonal has each column's residual about the earlier ones. For independent inputs it is `sqrt(n - 1 - j)`.
+    expected = (n - 1 - torch.arange(len(columns), device=sites.device)).sqrt()
+    tied = (triangle.diagonal().abs() < TIGHT * expected).nonzero()[:, 0].tolist()
+    if not tied:
+        return None
+    j = tied[0]
+    slopes = torch.linalg.solve_triangular(triangle[:j, :j], triangle[:j, j, None], upper=True)[:, 0]
+    normal = torch.cat([-slopes, slopes.new_ones(1)])
+    takes_part = (normal.abs() > TIGHT).nonzero()[:, 0].tolist()
+    return Tie([columns[i] for i in takes_part], form, runs[:, takes_part], normal[takes_part])
+
+
+def ties_in_words(ties: Sequence[Tie], labels: Sequence[str]) -> str:
+    """Say which inputs are tied."""
+    return f"The inputs are tied: in every run, {'; '.join(tie.in_words(labels) for tie in ties)}."
