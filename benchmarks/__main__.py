@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import (
     accuracy,
+    answering,
     criteria,
     hrk_paper,
     many_runs,
@@ -26,6 +27,7 @@ from benchmarks.common import BENCHMARKS, Settings
 
 MODULES = (
     speed,
+    answering,
     many_runs,
     yardsticks,
     population,

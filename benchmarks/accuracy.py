@@ -71,7 +71,7 @@ def _summary(rows):
 
 @benchmark
 def alm_or_imspe(settings):
-    """Campaigns of 20 steps on the same functions; IMSPE's and ALM's scores relative to the default mix of the two."""
+    """Campaigns of 20 steps on the same functions; IMSPE's and ALM's scores relative to the default's."""
     header("function", "the default's coverage", "IMSPE's RMSE", "its interval score", "ALM's RMSE", "its score")
     table = []
     for name in settings.pick(OTHERS, OTHERS[:1]):

@@ -196,3 +196,18 @@ sys.exit(main(["suggest", {str(table)!r}, "--response", "y", "--bounds", "\\u039
         [sys.executable, "-c", script], env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True
     )
     assert (result.returncode, result.stdout.decode().splitlines()[0]) == (0, "Δp")
+
+
+def test_several_responses_are_fitted_predicted_and_exported_at_once(tmp_path, capsys):
+    table, model = tmp_path / "runs.csv", str(tmp_path / "both.model")
+    table.write_text("\n".join(["x,lift,drag", *(f"{x},{3 * x},{'' if x == 4 else x * x}" for x in range(1, 10))]))
+    (tmp_path / "new.csv").write_text("x\n4.5\n")
+    assert main(["fit", str(table), "--response", "lift,drag", "--out", model]) == 0
+    assert "drag has no value in row(s) 5" in capsys.readouterr().err
+    assert main(["predict", model, str(tmp_path / "new.csv")]) == 0
+    (row,) = csv.DictReader(capsys.readouterr().out.splitlines())
+    close([float(row["lift_median"]), float(row["drag_median"])], [13.5, 20.25], 1e-3)
+    assert main(["export", model, "--response", "drag", "--out", str(tmp_path / "drag.c")]) == 0
+    assert '[0] "drag"' in (tmp_path / "drag.c").read_text()
+    assert main(["suggest", str(table), "--response", "lift", "--response", "drag"]) == 1
+    assert "takes one --response" in capsys.readouterr().err

@@ -1,5 +1,8 @@
 """Inputs that could give a wrong answer with no sign of it."""
 
+import io
+import sys
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -9,6 +12,7 @@ from scipy import stats
 
 import hrk_torch as hrk
 from hrk_torch import analysis
+from hrk_torch.inputs import progress
 from hrk_torch.sklearn import EmulatorRegressor
 from tests.helpers import close, fitted, line, same_predictions
 
@@ -74,3 +78,16 @@ def test_a_declared_category_may_look_like_numbers(column):
     close(model.predict({"steel": ["316", "304"], "x": [2, 3]}).mean, [22, 3], 0.01)
     with pytest.raises(ValueError, match="numbers as text"):
         hrk.Emulator({"steel": STEELS}, np.arange(8.0))
+
+
+@pytest.mark.parametrize("stream", ["log", "none", "terminal"])
+def test_progress_is_shown_only_on_a_terminal(stream, monkeypatch):
+    written = io.StringIO()
+    written.isatty = lambda: stream == "terminal"
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys, "stderr", None if stream == "none" else written)
+    campaign = hrk.Campaign({"x": (0, 1)}, n_initial=4).run(lambda run: run["x"], 4)
+    analysis.sensitivity(campaign.model, samples=64)
+    analysis.propagate(campaign.model, samples=64)
+    for words in ("4/4", "Fitting", "Sensitivity", "Propagating"):
+        assert (words in written.getvalue()) == (stream == "terminal")

@@ -1,6 +1,8 @@
 """Which inputs matter: Sobol indices and main effects, of functions drawn from the posterior."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from hrk_torch.analysis.sampling import (
     Estimate,
     Variations,
     affordable,
+    affordable_means,
     estimate,
     over_scrambles,
     path_count,
@@ -22,6 +25,7 @@ from hrk_torch.analysis.sampling import (
 from hrk_torch.emulator.summary import MOST_OUTPUTS
 from hrk_torch.inputs.checks import check_choice, check_count, check_level
 from hrk_torch.inputs.frames import make_frame
+from hrk_torch.inputs.progress import tracked
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.paths import SamplePaths
 from hrk_torch.models.surrogate import Surrogate
@@ -61,11 +65,13 @@ class Sensitivity:
     def main_effect(self, name: str) -> tuple[Tensor, Estimate]:
         """Return k values of an input, and the `k x m` mean outputs at each, over all the other inputs."""
         check_choice(name, "name", self.names)
-        X = self.variations.draw(BACKGROUND, np.random.default_rng(0))[0]
-        ticks = torch.linspace(0.005, 0.995, TICKS, dtype=X.dtype, device=X.device)
+        is_dear = affordable(self.variations.model, BACKGROUND) < BACKGROUND // 4
+        X = self.variations.draw(BACKGROUND // 4 if is_dear else BACKGROUND, np.random.default_rng(0))[0]
+        ticks = torch.linspace(0.005, 0.995, TICKS // 2 if is_dear else TICKS, dtype=X.dtype, device=X.device)
         ticks = self.variations.inputs[name].from_unit(ticks).unique()
         is_set = X.new_tensor([other == name for other in self.names]).bool()
-        means = torch.stack([self._paths(torch.where(is_set, tick, X)).mean(1) for tick in ticks], 1)
+        points = torch.where(is_set, ticks[:, None, None], X)
+        means = torch.stack([self._paths(one).mean(1) for one in tracked(points.unbind(), "Main effect")], 1)
         return ticks, estimate(means, self.level)
 
     def to_frame(self) -> Any:
@@ -99,7 +105,7 @@ class Sensitivity:
         return "\n".join([*lines, "The inputs vary independently:", str(self.variations)])
 
 
-def _parts(paths: SamplePaths, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+def _parts(paths: Callable[[Tensor], Tensor], A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
     """Return the `paths x 2 x d x m` first-order and total indices from two sets of points, and the variances."""
     n, d = A.shape
     mixed = torch.where(torch.eye(d, dtype=torch.bool, device=A.device)[:, None], B, A)
@@ -117,6 +123,25 @@ def _pooled(indices: Tensor, variances: Tensor) -> Tensor:
     return mean + weights * (indices - mean)
 
 
+def _indices(paths: Callable[[Tensor], Tensor], points: list[Tensor], n: int) -> Tensor:
+    """Return the indices in each scramble, from its first n points."""
+    parts = zip(*(_parts(paths, *pair[:, :n]) for pair in tracked(points, "Sensitivity")), strict=True)
+    return _pooled(*map(torch.stack, parts))
+
+
+def _central(model: Surrogate, X: Tensor) -> Tensor:
+    """Return the mean on the model's own scale, in the units of Y, as if it were one path."""
+    process, units = model.process(), model.units
+    width = len(model.dataset.groups.first)  # the candidates' means are taken one after another
+    y = process.in_chunks(lambda part: process.mean(part)[..., None], units.points(X), width)[..., 0]
+    return units.values(X, y)[None]
+
+
+def _size(samples: int, sets: int) -> int:
+    """Return the points of each set in each scramble: a power of two."""
+    return 2 ** max(round(np.log2(max(samples, 1) / SCRAMBLES / sets)), 5)
+
+
 @torch.no_grad()
 def sensitivity(
     model: Surrogate, inputs: Any = None, *, level: float = 0.95, samples: int | None = None, seed: int = 0
@@ -130,23 +155,30 @@ def sensitivity(
             the logarithm where the model takes one.
         level: The probability of the intervals.
         samples: About how many points to evaluate. More narrow the intervals, until the model's own doubt is left.
-            The default is 50,000, or more for many inputs and fewer for many outputs or many neighbours.
+            The default is 50,000, or more for many inputs. Where each is dear, as with many outputs, the paths get
+            fewer and the mean corrects for that.
         seed: The same seed gives the same result.
     """
     check_level(level)
     variations, rng = Variations.of(model, inputs), np.random.default_rng(seed)
     sets = len(variations.inputs) + 2
+    wanted, plenty = max(50_000, 1024 * sets), 0
     if samples is None:
-        samples = min(
-            affordable(model, max(50_000, 1024 * sets)), 4 * MOST_NUMBERS // (FEWEST_PATHS * model.num_outputs)
-        )
+        most = 4 * MOST_NUMBERS // model.num_outputs
+        samples = min(affordable(model, wanted), most // FEWEST_PATHS)
+        plenty = min(affordable_means(model), wanted, most)
+        if samples < min(plenty, wanted // 4):  # the paths are dear, and need only show how they differ from the mean
+            samples = max(samples // 4, 1)
     check_count(samples, "samples")
-    n = 2 ** max(round(np.log2(samples / SCRAMBLES / sets)), 5)
+    n, more = _size(samples, sets), _size(max(samples, plenty), sets)
     paths = model.sample_paths(path_count(model, SCRAMBLES * n * sets // 4), seed)
-    points = [variations.draw(n, rng, 2) for _ in range(SCRAMBLES)]
+    points = [variations.draw(more, rng, 2) for _ in range(SCRAMBLES)]
     outside = variations.outside(torch.cat(points))
-    parts = zip(*(_parts(paths, *pair) for pair in points), strict=True)
-    found = over_scrambles(_pooled(*map(torch.stack, parts)), level, rng)
+    indices = _indices(paths, points, n)
+    if more > n:  # the mean is a control variate: it errs on few points much as the paths do, and is quick on many
+        central = partial(_central, model)
+        indices = indices + (_indices(central, points, more) - _indices(central, points, n)).nan_to_num()
+    found = over_scrambles(indices, level, rng)
     (first, total), lower, upper = (part.clamp(0, 1) * model.dataset.varies for part in found)
     intervals = (lower[0], upper[0]), (lower[1], upper[1])
     return Sensitivity(list(variations.inputs), first, total, *intervals, outside, level, variations, paths)

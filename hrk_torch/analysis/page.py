@@ -4,6 +4,7 @@ import base64
 import io
 import os
 from collections.abc import Callable
+from copy import deepcopy
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,9 @@ from hrk_torch.analysis.verdict import judge
 from hrk_torch.emulator.summary import MOST_OUTPUTS, count
 from hrk_torch.inputs.checks import Array
 from hrk_torch.inputs.files import replacing
+from hrk_torch.inputs.progress import tracked
 from hrk_torch.inputs.ties import find_ties
+from hrk_torch.models.surrogate import Surrogate
 
 
 def _image(height: float, draw: Callable[..., None], *arguments: Any) -> str:
@@ -29,11 +32,23 @@ def _image(height: float, draw: Callable[..., None], *arguments: Any) -> str:
     return base64.b64encode(file.getvalue()).decode()
 
 
+def _sketch(model: Surrogate) -> Surrogate:
+    """Return the model with fewer neighbours, if it has any. Averages over the inputs hardly tell the two apart."""
+    if model.is_solved_exactly:
+        return model
+    sketch = deepcopy(model)
+    sketch.hold(model.dataset, model.process(merged=True).sketch())
+    return sketch
+
+
 def _section(subject: Subject) -> dict[str, Any]:
     model, d = subject.model, len(subject.space.inputs)
     if len(model.dataset.groups.first) < 3:
         raise ValueError("A report needs runs at 3 or more distinct inputs. Add some.")
-    left_out, ties = left_out_sites(model), find_ties(model.reader.space, model.dataset.sites)
+    left_out, ties = (
+        left_out_sites(model, model.solver.checked(model.dataset.sites)),
+        find_ties(model.reader.space, model.dataset.sites),
+    )
     section = {
         "output": subject.output,
         "size": f"{count(len(model.dataset.X), 'run')} in {count(d, 'input')}",
@@ -42,7 +57,8 @@ def _section(subject: Subject) -> dict[str, Any]:
     }
     if ties:  # the indices and the map would be of points that no run is near
         return section | {"verdict": judge(subject, left_out, None, ties)}
-    indices = sensitivity(model, samples=affordable(model, max(20_000, 1024 * (d + 2))))
+    sketch = _sketch(model)
+    indices = sensitivity(sketch, samples=affordable(sketch, max(20_000, 1024 * (d + 2))))
     pair = sorted(indices.ranked()[:2])
     return section | {
         "verdict": judge(subject, left_out, indices, ties),
@@ -76,6 +92,7 @@ def report(
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     template = environment.from_string(files("hrk_torch.analysis").joinpath("page.html").read_text("utf-8"))
     with replacing(Path(path)) as draft:
-        sections = [_section(subject) for subject in Subject.each(model, None, output, failed, MOST_OUTPUTS)]
+        subjects = list(Subject.each(model, None, output, failed, MOST_OUTPUTS))
+        sections = [_section(subject) for subject in tracked(subjects, "Report")]
         draft.write_text(template.render(sections=sections), "utf-8", "xmlcharrefreplace")
     return "\n".join(f"{section['output']}: {section['verdict'].headline}." for section in sections)

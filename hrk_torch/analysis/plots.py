@@ -11,6 +11,7 @@ from torch import Tensor
 
 from hrk_torch.analysis.canvas import Subject, in_words, label, new_figure, numbers, position
 from hrk_torch.analysis.indices import Sensitivity
+from hrk_torch.analysis.sampling import affordable
 from hrk_torch.analysis.scores import LeftOut, left_out_sites
 from hrk_torch.inputs.checks import Array, listing
 from hrk_torch.inputs.space import Categorical
@@ -115,15 +116,17 @@ def plot_slice(
 def draw_slice(figure: "FigureBase", subject: Subject, inputs: Sequence[int], at: Array | None, count: int = 3) -> None:
     """Draw the first few panels of `plot_slice`."""
     (i, j), model, space, held = inputs, subject.model, subject.space, subject.held_at(at)
-    across, up = subject.ticks(i, 60), subject.ticks(j, 60)
+    size = math.isqrt(affordable(model, 60**2, 20**2))
+    across, up = subject.ticks(i, size), subject.ticks(j, size)
     grid = held.repeat(len(up), len(across), 1)
     grid[..., i], grid[..., j] = across, up[:, None]
     prediction, sites = model.predict(grid), numbers(model.dataset.sites[:MOST_DOTS, [i, j]])
     surfaces = {
         f"{subject.output}, as predicted": (prediction.mean, "coolwarm", subject.spans_decades),
         "its uncertainty (sd)": (prediction.sd, "Oranges", subject.spans_decades),
-        "scale": (model.scale(grid), "Greens", False),
     }
+    if count > len(surfaces):
+        surfaces["scale"] = model.scale(grid), "Greens", False
     shading = "nearest" if subject.is_stepped(i) or subject.is_stepped(j) else "gouraud"
     panels = figure.subplots(1, count, sharex=True, sharey=True)
     for panel, (title, (values, colours, is_log)) in zip(panels, surfaces.items(), strict=False):

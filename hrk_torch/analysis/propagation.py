@@ -20,6 +20,7 @@ from hrk_torch.analysis.sampling import (
 )
 from hrk_torch.emulator.summary import MOST_OUTPUTS
 from hrk_torch.inputs.checks import Array, as_tensor, check_count, check_finite, check_level
+from hrk_torch.inputs.progress import tracked
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
 
@@ -104,7 +105,8 @@ def propagate(
     n = 2 ** max(math.ceil(math.log2(samples / SCRAMBLES)), 4)
     X = torch.cat([variations.draw(n, rng)[0] for _ in range(SCRAMBLES)])
     outside, paths = variations.outside(X), model.sample_paths(path_count(model, 2 * len(X)), seed)
-    values = paths.runs(X, rng) if observation_noise else paths(X)
+    scrambles = tracked(X.split(n), "Propagating")
+    values = torch.cat([paths.runs(part, rng) if observation_noise else paths(part) for part in scrambles], 1)
     by_scramble = values.unflatten(1, (SCRAMBLES, n)).transpose(0, 1)
     mean, sd = (over_scrambles(part, level, rng) for part in (by_scramble.mean(2), by_scramble.std(2)))
     return Propagation(mean, sd, outside, level, variations, values.sort(1).values)

@@ -11,6 +11,9 @@ import torch
 from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
+from hrk_torch.core.posterior.paths import WAVES, wave_count
+from hrk_torch.core.posterior.process import Process
+from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.designs.hypercubes import sobol
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.checks import check_number, listing
@@ -21,7 +24,9 @@ from hrk_torch.models.surrogate import Surrogate
 SCRAMBLES = 8  # of the Sobol points. Their scatter gives the error of averaging over points
 FEWEST_PATHS, MOST_PATHS = 40, 200
 MOST_NUMBERS = 2**25  # that are held at once
-FREE_NEIGHBORS = 200  # of a point, over all a model's parts. With more, fewer points are evaluated
+MOST_CORRELATIONS = 2**27
+FREE_EFFORT = 8  # that of an Emulator of one output. With more, fewer points are evaluated
+SITES_PER_UNIT, NEIGHBORS_EFFORT = 500, 100  # as measured: what doubles the effort, and that of the usual neighbours
 GAPS, MOST_SLACK = 5.0, 0.15  # runs leave this many of their mean gaps at an end, or at most this share of their range
 NOTED = 0.005  # the chance of being beyond that, which gets a warning
 
@@ -64,9 +69,32 @@ def path_count(model: Surrogate, points: int) -> int:
     return min(max(MOST_NUMBERS // size, FEWEST_PATHS), MOST_PATHS)
 
 
-def affordable(model: Surrogate, points: int) -> int:
-    """Return a number of points, or fewer if each needs large factorisations of its own."""
-    return points if model.is_solved_exactly else min(points, points * FREE_NEIGHBORS // model.process().width)
+def _processes(model: Surrogate) -> tuple[Process, int]:
+    """Return the posterior of the outputs or their components, and how many Gaussian processes it evaluates."""
+    process = model.process()
+    process = getattr(process, "components", process)
+    return process, getattr(process, "weights", process.prior.variance).numel()
+
+
+def effort(model: Surrogate) -> float:
+    """Return about how many times longer the model's paths take at a point than those of one small process."""
+    process, count = _processes(model)
+    members = process.prior.variance.numel()
+    if not model.is_solved_exactly:
+        return count * max(NEIGHBORS_EFFORT * (process.width * members / count / NEIGHBORS) ** 2, 1)
+    return count * (wave_count(members) / WAVES + len(model.dataset.groups.first) / SITES_PER_UNIT)
+
+
+def affordable_means(model: Surrogate) -> int:
+    """Return at how many points the mean alone takes a second or two. With neighbours it is as dear as a path."""
+    return (
+        MOST_CORRELATIONS // (_processes(model)[1] * len(model.dataset.groups.first)) if model.is_solved_exactly else 0
+    )
+
+
+def affordable(model: Surrogate, points: int, least: int = 1) -> int:
+    """Return a number of points, or fewer if each takes long."""
+    return max(min(points, int(points * FREE_EFFORT / effort(model))), min(least, points))
 
 
 def own_space(model: Surrogate) -> Space:

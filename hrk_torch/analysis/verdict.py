@@ -30,6 +30,7 @@ GRADES = (  # below each error, as a share of the response's standard deviation
 CHANCE = 0.01  # of a false alarm about the intervals, and about the runs
 NEGLIGIBLE, MOST_SUSPECTS, RUNS_PER_INPUT = 0.01, 5, 10
 ENOUGH = 20  # left-out runs, to judge intervals by
+WORSE = 1.3  # times the error of all the runs, at which a level in a lower grade is not there by a hair
 MOST_LEVELS = 12  # of which each gets a line. Of more, only those in doubt do
 
 
@@ -98,7 +99,7 @@ def _intervals(left_out: LeftOut, levels: list[_Level]) -> str:
 
 def _levels(subject: Subject, left_out: LeftOut) -> Iterator[_Level]:
     """Judge each level of each category by its own left-out runs."""
-    sites, overall = subject.model.dataset.sites, _rank(_share_missed(subject, left_out))
+    sites, overall = subject.model.dataset.sites, _share_missed(subject, left_out)
     for i, (label, one) in enumerate(zip(subject.space.labels, subject.space.inputs, strict=True)):
         if not isinstance(one, Categorical):
             continue
@@ -114,7 +115,7 @@ def _levels(subject: Subject, left_out: LeftOut) -> Iterator[_Level]:
                 yield _level(subject, name, own, overall)
 
 
-def _level(subject: Subject, name: str, own: LeftOut, overall: int) -> _Level:
+def _level(subject: Subject, name: str, own: LeftOut, overall: float) -> _Level:
     n, share = len(own.sites), _share_missed(subject, own)
     held = round(n * coverage(own.lower, own.upper, own.observed))
     note = f"{name} is missed by {percent(share)} of the response's spread, and the intervals hold {held} of {n}"
@@ -122,7 +123,7 @@ def _level(subject: Subject, name: str, own: LeftOut, overall: int) -> _Level:
     squares = float(own.standardized.square().sum())
     is_narrow = _is_too_narrow(own) or (squares > 2 * n and stats.chi2.sf(squares, n) < CHANCE)
     note += ". They are too narrow there." if is_narrow else ", too few to judge them by." if n < ENOUGH else "."
-    is_worse = _rank(share) > overall and share > 1.5 * GRADES[overall][0]
+    is_worse = _rank(share) > _rank(overall) and share > WORSE * overall
     return _Level(name, note, is_narrow or is_worse, n < ENOUGH)
 
 
@@ -140,11 +141,11 @@ def _suspects(subject: Subject, left_out: LeftOut) -> list[str]:
 
 def _largest_effect(subject: Subject, indices: Sensitivity, i: int) -> str:
     """Say how far one input moves the prediction, at the worst of many designs."""
-    designs = indices.variations.draw(128, np.random.default_rng(0))[0]
+    designs = indices.variations.draw(128 if subject.model.is_solved_exactly else 32, np.random.default_rng(0))[0]
     ticks = subject.ticks(i, 3)
     X = designs.repeat(len(ticks), 1, 1)
     X[..., i] = ticks[:, None]
-    low, high = subject.model.predict(X).median[..., 0].aminmax(dim=0)
+    low, high = indices.variations.model.predict(X).median[..., 0].aminmax(dim=0)
     Y = subject.model.dataset.Y
     if (Y > 0).all() or (Y < 0).all():
         return percent(float(((high - low) / low.abs().maximum(high.abs())).max()))

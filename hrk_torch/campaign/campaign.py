@@ -14,7 +14,6 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.analysis.scores import left_out_sites, rmse
@@ -39,6 +38,7 @@ from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.checks import Array, as_columns, check_count, check_limit, check_number
 from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.frames import check_same_rows, column_names, make_frame
+from hrk_torch.inputs.progress import bar as progress_bar
 from hrk_torch.inputs.space import Space, as_space
 
 MAX_BATCH = 2_000
@@ -336,7 +336,7 @@ class Campaign:
 
         shift = Shift(self._ledger, self._aim, budget, patience, propose, simulator.takes_seed)
         with ExitStack() as stack:
-            bar = tqdm(total=max(budget, shift.ended), initial=shift.ended, unit="run", disable=not progress)
+            bar = progress_bar(progress, total=max(budget, shift.ended), initial=shift.ended, unit="run")
             stack.enter_context(bar)
             if executor is None:
                 executor = InProcess() if workers == 1 else ThreadPoolExecutor(workers)

@@ -23,7 +23,8 @@ class Bound(NamedTuple):
 
 def note(message: object) -> None:
     """Tell the user something, apart from the results."""
-    print(message, file=sys.stderr)
+    if sys.stderr is not None:  # print would then write among the results
+        print(message, file=sys.stderr)
 
 
 def _bound(text: str) -> Bound:
@@ -48,12 +49,18 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="hrk-torch", description="Emulate a simulator, and choose its next runs.")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def on_runs(name: str, purpose: str, takes_model: bool = False) -> argparse.ArgumentParser:
+    def on_runs(
+        name: str, purpose: str, takes_model: bool = False, takes_several: bool = False
+    ) -> argparse.ArgumentParser:
         command, many = commands.add_parser(name, help=purpose), dict[str, Any](nargs="+", action="extend", default=[])
         table = "a CSV, TSV, Markdown or Excel table with one row for each run"
         command.add_argument("runs", metavar="RUNS", help=table + ", or a file from `fit`" * takes_model)
         responses = 'its column: empty if pending, "failed" or "NA" if failed'
-        command.add_argument("--response", required=not takes_model, metavar="NAME", help=responses)
+        responses += ". For several, repeat the flag or put commas between them" if takes_several else ""
+        command.add_argument(
+            "--response", required=not takes_model, action="append", default=[], metavar="NAME", help=responses
+        )
+        command.set_defaults(takes_several=takes_several)
         command.add_argument(
             "--inputs", metavar="NAME", help="the input columns (default: every other numeric one)", **many
         )
@@ -65,12 +72,17 @@ def _parser() -> argparse.ArgumentParser:
             command.add_argument("--robust", action="store_true", help="set aside runs that the others contradict")
         return command
 
-    fit = on_runs("fit", "fit an emulator, say what it chose, and save it")
+    fit = on_runs("fit", "fit an emulator, say what it chose, and save it", takes_several=True)
     fit.add_argument("--out", required=True, metavar="FILE", help="where to save the model")
 
-    predict = on_runs("predict", "print the mean, sd, interval and median at some points", takes_model=True)
+    predict = on_runs(
+        "predict", "print the mean, sd, interval and median at some points", takes_model=True, takes_several=True
+    )
     predict.add_argument("points", metavar="POINTS", help="a table with the input columns")
     predict.add_argument("--level", type=float, default=0.95, help="the interval's probability (default: 0.95)")
+
+    export = on_runs("export", "write an emulator as C or as an FMU", takes_model=True, takes_several=True)
+    export.add_argument("--out", required=True, metavar="FILE", help="a C99 file (.c) or an FMI 2.0 unit (.fmu)")
 
     suggest = on_runs("suggest", "print the next runs as CSV")
     suggest.add_argument(

@@ -18,7 +18,7 @@ from hrk_torch.campaign import Campaign
 from hrk_torch.campaign.campaign import MAX_BATCH
 from hrk_torch.cli import note
 from hrk_torch.cli.run import run
-from hrk_torch.cli.sheet import Sheet, read_points, read_sheet
+from hrk_torch.cli.sheet import Sheet, read_points, read_sheet, split_names
 from hrk_torch.core.runs import group_runs
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.cells import name_key, write_table
@@ -26,7 +26,7 @@ from hrk_torch.inputs.checks import check_count, check_limit, listing
 from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.table import Table
 from hrk_torch.loading import load
-from hrk_torch.models.describe import numbering_rows
+from hrk_torch.models.describe import numbering_rows, output_labels
 from hrk_torch.models.files.storage import is_model_file
 from hrk_torch.models.surrogate import Surrogate
 
@@ -35,7 +35,7 @@ ADVICE = BotorchWarning
 
 
 def _fitted(sheet: Sheet, args: argparse.Namespace, least: int) -> Emulator:
-    done = sheet.y.isfinite()
+    done = sheet.is_done
     if not done.any() or len(group_runs(sheet.X[done]).first) < least:
         raise ValueError(
             f"{args.runs} needs finished runs at {least} or more distinct inputs. Get some from `hrk-torch suggest`."
@@ -43,7 +43,7 @@ def _fitted(sheet: Sheet, args: argparse.Namespace, least: int) -> Emulator:
     with numbering_rows(str(args.runs), _finished_rows(sheet)):
         model = Emulator(
             sheet.X[done],
-            {sheet.response: sheet.y[done].numpy()},
+            dict(zip(sheet.responses, sheet.Y[done].T.numpy(), strict=True)),
             space=sheet.space,
             noisy=args.noisy,
             robust=args.robust,
@@ -54,7 +54,7 @@ def _fitted(sheet: Sheet, args: argparse.Namespace, least: int) -> Emulator:
 
 
 def _finished_rows(sheet: Sheet) -> list[int]:
-    return [row for row, done in zip(sheet.rows, sheet.y.isfinite().tolist(), strict=True) if done]
+    return [row for row, done in zip(sheet.rows, sheet.is_done.tolist(), strict=True) if done]
 
 
 def _check_out(args: argparse.Namespace, example: str) -> None:
@@ -75,19 +75,20 @@ def _fit(args: argparse.Namespace) -> None:
 def _model_for(args: argparse.Namespace) -> Surrogate:
     """Return the model in a file, or one fitted to a table."""
     if not is_model_file(args.runs):
-        if args.response is None:
+        if not args.response:
             raise ValueError(f"{args.runs} is not a file from `hrk-torch fit`. If it is a table, pass --response NAME.")
         return _fitted(read_sheet(args), args, least=2)
     if args.inputs or args.bounds:
         raise ValueError(f"{args.runs} is a model, and has its own inputs. Leave out --inputs and --bounds.")
     model = load(args.runs)
-    outputs = [name_key(name) for name in model.output_names or ()]
-    if args.response is not None and name_key(args.response) in outputs:
-        model = model.subset_output([outputs.index(name_key(args.response))])
-    elif model.num_outputs > 1 or (outputs and args.response is not None):
+    names = model.output_names or []
+    keys, wanted = list(map(name_key, names)), [name_key(name) for name in split_names(args.response, names)]
+    if set(wanted) - set(keys) and (names or model.num_outputs > 1):
         raise ValueError(
-            f"{args.runs} models {listing(model.output_names or ['unnamed outputs'])}. Pass one as --response."
+            f"{args.runs} models {listing(names or ['unnamed outputs'])}. Pass some as --response, or none."
         )
+    if wanted and names:
+        model = model.subset_output([keys.index(key) for key in dict.fromkeys(wanted)])
     if model.batch_shape:
         raise ValueError(f"{args.runs} holds a batch of models. Use it from Python.")
     args.noisy |= getattr(model, "noisy", False)
@@ -106,9 +107,17 @@ def _predict(args: argparse.Namespace) -> None:
     if args.noisy:
         columns["noise_sd"] = prediction.noise_variance.sqrt()
     columns["median"] = prediction.median
-    labels = [f"predicted_{label}" if label in map(name_key, space.labels) else label for label in columns]
-    rows = zip(space.records(X), torch.cat(list(columns.values()), -1).tolist(), strict=True)
+    starts = [f"{name}_" for name in output_labels(model)] if model.num_outputs > 1 else [""]
+    labels = [start + label for start in starts for label in columns]
+    labels = [f"predicted_{label}" if name_key(label) in map(name_key, space.labels) else label for label in labels]
+    rows = zip(space.records(X), torch.stack(list(columns.values()), -1).flatten(-2).tolist(), strict=True)
     write_table(sys.stdout, [*space.labels, *labels], ([*inputs.values(), *values] for inputs, values in rows))
+
+
+def _export(args: argparse.Namespace) -> None:
+    _check_out(args, "model.c")
+    _model_for(args).export(args.out)
+    note(f"Saved the emulator to {args.out}.")
 
 
 def _suggest(args: argparse.Namespace) -> None:
@@ -118,10 +127,10 @@ def _suggest(args: argparse.Namespace) -> None:
         check_count(args.n, "-n")
         check_limit(args.n, MAX_BATCH, "-n is {}", "Ask for fewer, run them, and ask again.")
     sheet = read_sheet(args)
-    space, done, is_empty = sheet.space, sheet.y.isfinite(), not len(sheet.X)
+    space, done, is_empty = sheet.space, sheet.is_done, not len(sheet.X)
     if done.any() and not args.noisy:
-        data = Dataset(sheet.X[done], sheet.y[done, None])
-        data.check_deterministic(f"{args.runs}: column {sheet.response!r}", "Pass --noisy.", _finished_rows(sheet))
+        data = Dataset(sheet.X[done], sheet.Y[done])
+        data.check_deterministic(f"{args.runs}: column {sheet.responses[0]!r}", "Pass --noisy.", _finished_rows(sheet))
     ranges = {name: sheet.X[:, space.labels.index(name)].unique() for name in sheet.unbounded}
     if flat := [name for name, values in ranges.items() if len(values) < 2]:
         raise ValueError(f"The runs give no range for {listing(flat)}. Pass --bounds NAME=LOW:HIGH for each input.")
@@ -133,7 +142,7 @@ def _suggest(args: argparse.Namespace) -> None:
     campaign = Campaign(
         space, goal=args.goal, threshold=args.threshold, noisy=args.noisy, n_initial=n_initial, seed=args.seed
     )
-    campaign.tell(sheet.X[~sheet.is_pending], sheet.y[~sheet.is_pending], "The table marks it as failed.")
+    campaign.tell(sheet.X[~sheet.is_pending], sheet.Y[~sheet.is_pending], "The table marks it as failed.")
     campaign.add_pending(sheet.X[sheet.is_pending])
     with numbering_rows(str(args.runs), _finished_rows(sheet)):
         write_table(sys.stdout, space.labels, (inputs.values() for inputs in campaign.ask(count)))
@@ -144,7 +153,9 @@ def _report(args: argparse.Namespace) -> None:
     new_figure(1, 1)  # before the fit, it says if matplotlib is missing
     sheet = read_sheet(args)
     model = _fitted(sheet, args, least=3)
-    observed, predicted, variance, lower, upper, *_, swept = left_out_sites(model)
+    observed, predicted, variance, lower, upper, *_, swept = left_out_sites(
+        model, model.solver.checked(model.dataset.sites)
+    )
     scores = {
         "RMSE": rmse(predicted, observed),
         "95% coverage": coverage(lower, upper, observed),
@@ -156,7 +167,7 @@ def _report(args: argparse.Namespace) -> None:
     print("\n".join(f"{name:16}{value:.4g}" for name, value in scores.items()))
     with numbering_rows(str(args.runs), _finished_rows(sheet)):
         note(model)
-    failed = sheet.X[~sheet.y.isfinite() & ~sheet.is_pending]
+    failed = sheet.X[~sheet.is_done & ~sheet.is_pending]
     if Path(args.out).suffix.lower() in (".html", ".htm"):
         with numbering_rows(Path(args.runs).name, _finished_rows(sheet)):
             note(report(model, args.out, failed=failed))
@@ -168,6 +179,7 @@ def _report(args: argparse.Namespace) -> None:
 COMMANDS: dict[str, Callable[[argparse.Namespace], None]] = {
     "fit": _fit,
     "predict": _predict,
+    "export": _export,
     "suggest": _suggest,
     "report": _report,
     "run": run,

@@ -23,15 +23,26 @@ DETERMINED = 0.3  # a column looks like an output if those before it predict it 
 
 
 class Sheet(NamedTuple):
-    """A table of runs. `y` is NaN for the pending and the failed ones, and `rows` are their numbers in the file."""
+    """A table of runs. Y is NaN where a run is pending or failed, and `rows` are their numbers in the file."""
 
     space: Space
     unbounded: list[str]  # the inputs whose range is only that of the runs
-    response: str
+    responses: list[str]
     X: Tensor
-    y: Tensor
+    Y: Tensor
     is_pending: Tensor
     rows: list[int]
+
+    @property
+    def is_done(self) -> Tensor:
+        """Which runs have some response."""
+        return self.Y.isfinite().any(-1)
+
+
+def split_names(given: list[str], known: list[str]) -> list[str]:
+    """Split each list with commas, unless it is one known name."""
+    keys = set(map(name_key, known))
+    return [part for name in given for part in ([name] if name_key(name) in keys else name.split(","))]
 
 
 def _declared(bound: Bound) -> Input:
@@ -49,45 +60,61 @@ def read_points(table: Table, space: Space) -> Tensor:
     return torch.stack(columns, -1)
 
 
+def _table(args: argparse.Namespace) -> Table:
+    """A response with commas is one column's name if there is such a column, and otherwise a list."""
+    bounded = [bound.name for bound in args.bounds]
+    try:
+        return Table(args.runs, [*args.response, *bounded])
+    except ValueError:
+        if not any("," in name for name in args.response):
+            raise
+    return Table(args.runs, [*split_names(args.response, []), *bounded])
+
+
 def read_sheet(args: argparse.Namespace) -> Sheet:
     """Read the table of runs, and say what was taken from it."""
-    table = Table(args.runs, [args.response, *(bound.name for bound in args.bounds)])
-    # A list with commas is split, unless it is one column's name.
-    keys = set(map(name_key, table.names))
-    listed = [part for name in args.inputs for part in ([name] if name_key(name) in keys else name.split(","))]
-    response = table.heading(args.response)
+    table = _table(args)
+    listed = split_names(args.inputs, table.names)
+    responses = list(dict.fromkeys(map(table.heading, split_names(args.response, table.names))))
+    if len(responses) > 1 and not args.takes_several:
+        raise ValueError(f"`{args.command}` takes one --response. Run it once for each of {listing(responses)}.")
     given = {table.heading(bound.name): _declared(bound) for bound in args.bounds}
     names = list(dict.fromkeys([*map(table.heading, listed), *given]))
-    if response in names or len(given) < len(args.bounds):
+    if set(responses) & set(names) or len(given) < len(args.bounds):
         raise ValueError("Name each input once in --bounds, and do not name the response as an input.")
     numeric, is_guess = table.numeric_columns(), not names
-    names = names or [name for name in numeric if name != response]
+    names = names or [name for name in numeric if name not in responses]
     if not names:
         raise ValueError(
-            f"{args.runs} has no numeric column beside {response!r}. Name the inputs with --inputs or --bounds."
+            f"{args.runs} has no numeric column beside {listing(map(repr, responses))}. "
+            "Name the inputs with --inputs or --bounds."
         )
     check_limit(len(names), MAX_COLUMNS, "The table has {} inputs", "Name those that matter with --inputs.")
-    unused = [name for name in table.names if name and name not in (*names, response)]
+    unused = [name for name in table.names if name and name not in (*names, *responses)]
     note(f"Inputs: {', '.join(names)}." + (f" Not used: {listing(unused, 30)}." if unused else ""))
 
     def seen(name: str) -> Input:
         return spanning(table.points([name]).numpy()) if name in numeric else Categorical(table.levels(name))
 
     space = Space(tuple(given.get(name) or seen(name) for name in names), tuple(names))
-    X, responses = read_points(table, space), table.responses(response)
-    y = X.new_tensor([math.nan if value is None else value for value in responses])
-    is_pending, done = X.new_tensor([value is None for value in responses]).bool(), y.isfinite()
+    X, cells = read_points(table, space), list(zip(*map(table.responses, responses), strict=True))
+    Y = X.new_tensor([[math.nan if value is None else value for value in row] for row in cells]).view(
+        -1, len(responses)
+    )
+    Y = Y.masked_fill(Y.isinf(), math.nan)
+    is_pending = X.new_tensor([all(value is None for value in row) for row in cells]).bool()
+    done = Y.isfinite().any(-1)
     note(
         f"Runs: {int(done.sum())} finished, {int(is_pending.sum())} pending, {int((~done & ~is_pending).sum())} failed."
     )
     if is_guess:
-        later = [name for name in names if table.column(name) > table.column(response)]
+        later = [name for name in names if table.column(name) > min(map(table.column, responses))]
         for doubt in _doubts(names, X[done], later if len(later) < len(names) else []):
             note(f"hrk-torch: warning: {doubt}. If it is no input, name the inputs with --inputs.")
         for name in filter(unused.__contains__, table.likely_categories()):
             note(f"hrk-torch: warning: {name!r} looks like a category. To use it, name it and the rest with --inputs.")
     unbounded = [name for name in names if name not in given and name in numeric]
-    return Sheet(space, unbounded, response, X, y, is_pending, [row.number for row in table.rows])
+    return Sheet(space, unbounded, responses, X, Y, is_pending, [row.number for row in table.rows])
 
 
 def _doubts(names: list[str], X: Tensor, after_response: list[str]) -> Iterator[str]:

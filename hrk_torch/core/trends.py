@@ -1,6 +1,8 @@
 """Basis functions of the trend."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,6 +29,19 @@ def quadratic(X: Tensor) -> Tensor:
     """Return the linear columns and every product of two inputs."""
     i, j = torch.triu_indices(X.shape[-1], X.shape[-1], device=X.device)
     return torch.cat([linear(X), X[..., i] * X[..., j]], -1)
+
+
+@dataclass(frozen=True)
+class BentTrend:
+    """A trend in the inputs as a kernel's bends leave them."""
+
+    basis: Basis
+    bends: tuple[Any, ...]  # each a `kernels.maps.Bend`, which is of the same layer and so cannot be named
+
+    def __call__(self, X: Tensor) -> Tensor:
+        for bend in self.bends:
+            X = bend(X)
+        return self.basis(X)
 
 
 TRENDS: dict[str, Basis] = {"zero": zero, "constant": constant, "linear": linear, "quadratic": quadratic}

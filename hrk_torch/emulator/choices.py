@@ -13,6 +13,7 @@ from hrk_torch.core.posterior.ensemble import Ensemble, runs_of_parts
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.posterior.warp import Rescaling, Warp
 from hrk_torch.core.runs import Runs
+from hrk_torch.core.solvers.stack import StackedParts
 from hrk_torch.emulator.choosing import rare_levels
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.emulator.choosing.structures import Task
@@ -56,7 +57,7 @@ class Choices:
         if all(one.warp is None for one in self.candidates.values()):
             return None
         own = map_tensors(_stack, *(one.warp or self.warp for one in self.candidates.values()))
-        return Rescaling(own, map_tensors(_stack, self.warp))
+        return Rescaling(own.prepared(), map_tensors(_stack, self.warp).prepared())
 
     def in_use(self) -> "Choices":
         """Drop the candidates that have no weight in any member."""
@@ -71,11 +72,12 @@ class Choices:
             for (name, one), runs in zip(self.candidates.items(), own_runs, strict=True)
         ]
         sites = max(parts, key=lambda part: part.prior.noise is not None).sites
+        stacked = StackedParts.of(parts)
         if rescaling is not None:
-            noise = Ensemble(parts, self.weights, sites, rescaling).run_variances(task.runs.X)
+            noise = Ensemble(stacked, self.weights, sites, rescaling).run_variances(task.runs.X)
             sites = task.runs.merge(task.runs.variances(noise))
         departure = None if self.departure is None else rare_levels.departure(self.departure, sites, self.encoding)
-        return Ensemble(parts, self.weights, sites, rescaling, departure)
+        return Ensemble(stacked, self.weights, sites, rescaling, departure)
 
     def posterior(self, task: Task) -> Process:
         """Return the posterior of the outputs, given runs on the common scale."""

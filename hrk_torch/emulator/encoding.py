@@ -1,18 +1,18 @@
 """The scale on which each input is modelled."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from hrk_torch.core.kernels.maps import Bend
-from hrk_torch.core.numerics.batches import all_members
+from hrk_torch.core.kernels.maps import Bend, Encoder
+from hrk_torch.core.numerics.batches import all_members, map_tensors
 from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.inputs.space import Categorical, Real, Space
 
 LOG_FROM = 5.0  # the least ratio of an input's ends at which its logarithm is considered
-LOG_REACH = 10.0  # the logarithm turns straight this many times below the runs, so that zero is a point like any other
 
 
 @dataclass(frozen=True)
@@ -60,28 +60,43 @@ class Encoding:
         strength = torch.where((low > 0) & ~self.is_log[..., 0, :], 1 / (gap + 0.5), 0.0).clamp_max(1.99)
         return Bend.on_unit_cube(torch.nn.functional.pad(strength, (0, columns - strength.shape[-1])))
 
+    @cached_property
+    def encoder(self) -> Encoder:
+        """The map itself."""
+        low, high = self.box.split(1, -2)
+        span = torch.where(self.is_log, torch.where(self.is_log, high / low, 2.0).log(), high - low)
+        encoder = Encoder(low, span, self.is_log if self.is_log.any() else None)
+        pairs = [
+            (i, level)
+            for i, one in enumerate(self.space.inputs)
+            if isinstance(one, Categorical)
+            for level in range(len(one.levels))[-1 if len(one.levels) == 2 else 0 :]
+        ]
+        if not pairs:
+            return encoder
+        categories, levels = torch.tensor(pairs, device=low.device).T.contiguous()
+        numbers = categories.new_tensor(numeric_columns(self.space))
+        return encoder._replace(numbers=numbers, categories=categories, levels=levels)
+
     def unit(self, numbers: Tensor) -> Tensor:
         """Carry the numeric columns to the runs' unit cube."""
-        low, high = self.box.split(1, -2)
-        plain = (numbers - low) / (high - low)
-        if not self.is_log.any():
-            return plain
-        ratio, span = numbers / torch.where(self.is_log, low, 1.0), torch.where(self.is_log, high / low, 2.0)
-        curved = ratio.clamp_min(1 / LOG_REACH)
-        return torch.where(self.is_log, (curved.log() + (ratio - curved) * LOG_REACH) / span.log(), plain)
+        return self.encoder.unit(numbers)
+
+    @cached_property
+    def _of_first_output(self) -> Encoder:
+        return map_tensors(lambda tensor: tensor[..., :1, :, :], self.encoder)
+
+    def prepare(self) -> None:
+        """Work out the maps now, and not on first use."""
+        _ = self._of_first_output if self.box.dim() > 2 else self.encoder
 
     def for_outputs(self, X: Tensor) -> Tensor:
         """Encode `batch x m x q x d` points once, since every output has the same."""
-        first = replace(self, box=self.box[..., :1, :, :], is_log=self.is_log[..., :1, :, :])(X[..., :1, :, :])
+        first = self._of_first_output(X[..., :1, :, :])
         return first.expand(*first.shape[:-3], self.box.shape[-3], -1, -1)
 
     def __call__(self, X: Tensor) -> Tensor:
-        parts = [self.unit(X[..., numeric_columns(self.space)])]
-        for i, one in enumerate(self.space.inputs):
-            if isinstance(one, Categorical):
-                levels = torch.arange(len(one.levels), device=X.device)[-1 if len(one.levels) == 2 else 0 :]
-                parts.append((X[..., i, None].round() == levels).to(X).expand(*parts[0].shape[:-1], -1))
-        return torch.cat(parts, -1)
+        return self.encoder(X)
 
     @property
     def level_columns(self) -> list[list[int]]:

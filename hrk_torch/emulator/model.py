@@ -1,6 +1,6 @@
 """The model that makes its own choices."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from copy import deepcopy
 from dataclasses import replace
 from operator import itemgetter
@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 
 from hrk_torch.core.fitting.specification import Noise, Solver
 from hrk_torch.core.fitting.suspects import Suspect
+from hrk_torch.core.kernels.maps import Encoder
 from hrk_torch.core.noise.known import KnownNoise
 from hrk_torch.core.noise.unknown import UnknownNoise, found_noise
 from hrk_torch.core.numerics.batches import flatten, map_tensors, snapshot, unflatten
@@ -38,18 +39,19 @@ from hrk_torch.emulator.warps import candidate_warps
 from hrk_torch.inputs.checks import Array, check_limit
 from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.frames import check_same_rows
+from hrk_torch.inputs.progress import progress
 from hrk_torch.inputs.space import Categorical, Reader, Space, as_space, infer_space, spanning
 from hrk_torch.inputs.ties import Tie, find_ties
 from hrk_torch.models.describe import warn_of_suspects
 from hrk_torch.models.prediction import Prediction
-from hrk_torch.models.surrogate import Fold, OwnPredictor, check_fitted
+from hrk_torch.models.surrogate import OwnPredictor, check_fitted
 from hrk_torch.models.units import Units
+from hrk_torch.models.validation import Fold
 
 MAX_COLUMNS = 300  # inputs, with each level of a category as one
 EXACT_TO = 4_000  # sites. With more, three exact fits would take minutes
 FOLDS = 5
 MOST_SET_ASIDE = 0.25  # of the runs that are kept. With more, they are no rare mistakes
-QUIET_SECONDS = 5
 
 
 class Emulator(OwnPredictor):
@@ -132,9 +134,22 @@ class Emulator(OwnPredictor):
         self._folds: list[Fold] | None = None
         self._ties: list[Tie] | None = None
 
+    def _watched(self) -> Iterable[Tensor]:
+        """The mixture's hundreds of tensors are not for users to change, and comparing them would take too long."""
+        transforms = (self._modules.get(name) for name in ("input_transform", "outcome_transform"))
+        return [tensor for transform in transforms if transform is not None for tensor in transform.buffers()]
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._clear_cache()  # also when a list of models is loaded
+        super()._load_from_state_dict(*args, **kwargs)
+
     @property
     def units(self) -> Units:
         return self._units_with(self.mixture.encoding(self.space))
+
+    def own_encoders(self) -> tuple[Encoder, ...]:
+        encoder = self.mixture.encoding(self.space).encoder
+        return (encoder if self.num_outputs == 1 else map_tensors(itemgetter(0), encoder),)
 
     def _units_with(self, encoding: Encoding) -> Units:
         return replace(super().units, encoding=encoding if self.num_outputs == 1 else encoding.for_outputs)
@@ -183,7 +198,7 @@ class Emulator(OwnPredictor):
         if warm_start is not None and not self.can_start_from(warm_start):
             raise ValueError("warm_start must be a fitted Emulator with the same inputs, outputs and kind of noise.")
         self.eval()
-        with torch.inference_mode(False), torch.no_grad(), _progress("Fitting candidates") as bar:
+        with torch.inference_mode(False), torch.no_grad(), progress("Fitting candidates", " fits") as bar:
             self._choose(self._setting(bar), warm_start)
             while self.robust and self._set_aside_contradicted():
                 self._choose(self._setting(bar), None)
@@ -284,9 +299,11 @@ class Emulator(OwnPredictor):
             self._ties = [] if self.batch_shape else find_ties(self.space, self.dataset.sites)
         return self._ties
 
+    def _check_points(self, X: Tensor, encoded: Tensor) -> None:
+        warn_of_far_points(self, X.detach(), encoded.detach(), self.ties)
+
     def predict(self, X: Array) -> Prediction:
         """Return the marginal predictions. Columns are matched by name. Points far from the runs get a warning."""
-        warn_of_far_points(self, self.reader(X, "X").detach(), self.ties)
         return super().predict(X)
 
     @property
@@ -309,7 +326,7 @@ class Emulator(OwnPredictor):
     def _cross_validate(self) -> Iterator[Fold]:
         runs = self._raw_runs()
         fold_of_site = scattered_order(runs.X[0]).argsort() % FOLDS
-        with _progress("Cross-validating") as bar:
+        with progress("Cross-validating", " fits") as bar:
             for fold in range(FOLDS):
                 kept = (fold_of_site != fold).nonzero()[:, 0]
                 choices = self._select(runs, self._setting(bar), self.mixture.basis() is not None, kept)
@@ -364,7 +381,3 @@ class Emulator(OwnPredictor):
 
     def __str__(self) -> str:
         return summary.describe(self, with_errors=True)
-
-
-def _progress(what: str) -> "tqdm[Any]":
-    return tqdm(desc=what, unit=" fits", delay=QUIET_SECONDS, mininterval=1, leave=False)

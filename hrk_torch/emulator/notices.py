@@ -14,9 +14,6 @@ from hrk_torch.inputs.ties import Tie, ties_in_words
 from hrk_torch.models.describe import output_labels, row_numbering
 from hrk_torch.models.surrogate import Surrogate
 
-FAR = 0.25  # of the runs' range: how far beyond it a prediction is warned of
-GAPS = 3  # or this many mean gaps between the runs, if that is more
-
 
 def _warn(message: str) -> None:
     warnings.warn(message, InputDataWarning, stacklevel=4)
@@ -51,13 +48,14 @@ def warn_of_ties(ties: Sequence[Tie], space: Space) -> None:
         )
 
 
-def warn_of_far_points(model: Surrogate, X: Tensor, ties: Sequence[Tie]) -> None:
+def warn_of_far_points(model: Surrogate, X: Tensor, encoded: Tensor, ties: Sequence[Tie]) -> None:
     """Warn of points that are well outside the runs' range, or off a tie that every run keeps."""
+    is_far = (encoded - 0.5).abs() > 0.5 + model.reach
+    if not ties and not is_far.any():
+        return
     space, runs, points = model.reader.space, model.dataset.X.flatten(0, -2), X.flatten(0, -2)
     numeric = numeric_columns(space)
-    unit = model.units.points(X)[..., : len(numeric)]
-    unit = unit if model.num_outputs == 1 else unit[..., 0, :, :]
-    is_far = ((unit - 0.5).abs() > 0.5 + max(FAR, GAPS / len(model.dataset.groups.first))).flatten(0, -2).any(0)
+    is_far = is_far.flatten(0, -2).any(0)[: len(numeric)]
     if notes := [
         f"{space.labels[i]} spans {points[:, i].min():.4g} to {points[:, i].max():.4g}, "
         f"and the runs {runs[:, i].min():.4g} to {runs[:, i].max():.4g}"

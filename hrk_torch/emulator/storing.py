@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor, nn
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
 from hrk_torch.core.fitting.specification import Fit
 from hrk_torch.core.kernels.kernel import Stationary
@@ -28,6 +29,7 @@ class ResponseScale(SizedByData, OutcomeTransform):
 
     power: Tensor
     is_positive: Tensor
+    is_increasing = True
 
     def __init__(self, warp: Warp) -> None:
         super().__init__()
@@ -56,8 +58,8 @@ class ResponseScale(SizedByData, OutcomeTransform):
     def untransform(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        restored = self.warp.inverse(Y)
-        return restored, None if Yvar is None else Yvar / self.warp.forward(restored)[1].square()
+        restored, slope = self.warp.prepared().inverse(Y)
+        return restored, None if Yvar is None else Yvar / slope.square()
 
     def subset_output(self, idcs: list[int]) -> "ResponseScale":
         return ResponseScale(map_tensors(lambda tensor: tensor[..., idcs], self.warp))
@@ -133,6 +135,7 @@ class Mixture(nn.Module):
 
     def _take(self, tensors: dict[str, Tensor]) -> None:
         self._buffers.clear()
+        self._encoding: Encoding | None = None
         for name in sorted(tensors):
             self.register_buffer(name, tensors[name].detach().clone())
 
@@ -147,7 +150,11 @@ class Mixture(nn.Module):
 
     def encoding(self, space: Space) -> Encoding:
         """Return the map of the inputs."""
-        return Encoding(space, self.box, self.is_log)
+        if self._encoding is None or self._encoding.box is not self.box or self._encoding.space is not space:
+            self._encoding = Encoding(space, self.box, self.is_log)
+            with torch.inference_mode(False), temporarily_clear_interpreter_stack():  # it outlives the caller's modes
+                self._encoding.prepare()
+        return self._encoding
 
     def basis(self) -> OutputBasis | None:
         """Return what the outputs share, if anything."""
@@ -158,7 +165,12 @@ class Mixture(nn.Module):
     def choices(self, space: Space, warp: Warp) -> Choices:
         """Return the choices, whose tensors are the buffers themselves."""
         tree = _nested(dict(self.named_buffers()))
-        candidates = {name: _fitted(name, tree[name]) for name in CANDIDATES if name in tree}
+        # Candidates with the same correlation function are evaluated together, if they are neighbours.
+        names = sorted(
+            tree.keys() & CANDIDATES.keys(),
+            key=lambda name: (type(CANDIDATES[name].structure.correlation).__name__, name),
+        )
+        candidates = {name: _fitted(name, tree[name]) for name in names}
         return Choices(self.encoding(space), warp, candidates, tree.get("departure"), self.basis())
 
 

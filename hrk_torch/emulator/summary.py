@@ -1,5 +1,6 @@
 """What an `Emulator` chose and how well it predicts, in plain words."""
 
+import math
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from hrk_torch.emulator.model import Emulator
 
 MOST_OUTPUTS = 6
+MOST_SITES = 200  # at which the noise is looked up
 IN_DOUBT = 0.1  # the least weight at which the other answer to a question is mentioned
 
 
@@ -167,7 +169,7 @@ def _response(choices: Choices, name: str) -> str:
 
 def _noise(model: "Emulator", choices: Choices) -> str:
     sites = model.dataset.sites
-    sites = sites if (among := model.solver.checked(sites)) is None else sites[among]
+    sites = sites[:: math.ceil(len(sites) / MOST_SITES)]
     low, middle, high = model.predict(sites).noise_variance.sqrt().quantile(sites.new_tensor([0.0, 0.5, 1.0])).tolist()
     size = (
         f"a standard deviation of {middle:.2g}"

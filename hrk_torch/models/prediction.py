@@ -1,15 +1,17 @@
 """Marginal predictions in the units of Y."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import attrgetter, methodcaller
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from hrk_torch.core.numerics.batches import CHUNK
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.inputs.checks import Names, check_level
 from hrk_torch.inputs.frames import make_frame
@@ -35,6 +37,23 @@ class Prediction:
     noise_variance: Tensor
     _quantile: Callable[[float, bool], Tensor] = field(repr=False, compare=False)
     _labels: tuple[Names, Any] = field(default=(None, None), repr=False, compare=False)
+
+    @classmethod
+    def deferred(
+        cls, moments: Callable[[str], dict[str, Tensor]], quantile: Callable[[float, bool], Tensor]
+    ) -> "Prediction":
+        """Return a prediction whose moments are worked out when one is first read."""
+        prediction = cls.__new__(cls)
+        vars(prediction).update(_moments=moments, _quantile=quantile)
+        return prediction
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Tensor:
+            if name not in _MOMENTS or "_moments" not in vars(self):
+                raise AttributeError(f"'Prediction' object has no attribute {name!r}")
+            vars(self).update(self._moments(name) | vars(self))
+            return vars(self)[name]
 
     @property
     def rows(self) -> Any:
@@ -83,7 +102,9 @@ class Prediction:
 
     def labelled(self, outputs: Names, rows: Any) -> "Prediction":
         """Return the prediction with names for `to_frame`."""
-        return replace(self, _labels=(outputs, rows))
+        prediction = copy(self)
+        vars(prediction).update(_labels=(outputs, rows))
+        return prediction
 
     def affine(self, shift: Tensor, factor: float) -> "Prediction":
         """Return the prediction of `shift + factor * Y`, for a positive factor."""
@@ -140,17 +161,31 @@ def restored_moments(marginals: Marginals, units: Units, X: Tensor, with_noise: 
     first = second = torch.zeros_like(centre)
     shares, means, deviations = marginals.parts(with_noise)
     shares = units.to_outputs(shares) if isinstance(shares, Tensor) else shares
-    for node, weight in zip(_NODES.tolist(), (_WEIGHTS / _WEIGHTS.sum()).tolist(), strict=True):
-        gap = units.values(X, means + node * deviations) - centre
-        first, second = first + (weight * shares * gap).sum(0), second + (weight * shares * gap * gap).sum(0)
+    nodes, weights = centre.new_tensor(_NODES), centre.new_tensor(_WEIGHTS / _WEIGHTS.sum())
+    size = max(CHUNK // max(means.numel(), 1), 1)
+    for some, own in zip(nodes.split(size), weights.split(size), strict=True):
+        some, own = some.view(-1, *[1] * means.dim()), own.view(-1, 1, *[1] * centre.dim())
+        gap = units.values(X, means + some * deviations) - centre
+        weighted = own * shares * gap
+        first, second = first + weighted.sum((0, 1)), second + (weighted * gap).sum((0, 1))
     return centre + first, (second - first.square()).clamp_min(0)
+
+
+def _restored(marginals: Marginals, units: Units, X: Tensor, name: str) -> dict[str, Tensor]:
+    """Return one of a prediction's moments by its name, and any others that come with it."""
+    if name == "noise_variance" and units.is_linear:
+        return {name: units.to_outputs(units.affine(X)[1].square() * marginals.noise.expand_as(marginals.mean))}
+    mean, variance = restored_moments(marginals, units, X, False)
+    found = {"mean": mean, "variance": variance}
+    if name == "noise_variance":
+        total = restored_moments(marginals, units, X, True)[1] if marginals.noise.any() else variance
+        found[name] = (total - variance).clamp_min(0)
+    return found
 
 
 def make_prediction(marginals: Marginals, units: Units, X: Tensor) -> Prediction:
     """Carry a model's distributions at the user's points X to the units of Y."""
-    mean, variance = restored_moments(marginals, units, X, False)
-    if units.is_linear:
-        added = units.to_outputs(units.affine(X)[1].square() * marginals.noise.expand_as(marginals.mean))
-    else:
-        added = (restored_moments(marginals, units, X, True)[1] - variance).clamp_min(0)
-    return Prediction(mean, variance, added, partial(restored_quantile, marginals, units, X))
+    prediction = Prediction.deferred(
+        partial(_restored, marginals, units, X), partial(restored_quantile, marginals, units, X)
+    )
+    return replace(prediction) if marginals.mean.requires_grad else prediction  # a graph needs the present grad mode

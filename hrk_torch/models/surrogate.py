@@ -4,7 +4,8 @@ import os
 import warnings
 from abc import abstractmethod
 from copy import deepcopy
-from typing import Any, NamedTuple, Self
+from pathlib import Path
+from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -23,17 +24,22 @@ from torch import Tensor
 from hrk_torch.core.fitting.specification import Solver
 from hrk_torch.core.fitting.suspects import Suspect, find_suspects
 from hrk_torch.core.numerics.linalg import MOST_EXACT
-from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.inputs.checks import Array, as_tensor, listing
 from hrk_torch.inputs.dataset import Dataset, as_dataset
 from hrk_torch.inputs.frames import check_same_rows, row_labels
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.files import storage
+from hrk_torch.models.frozen.description import describe_for_export
+from hrk_torch.models.frozen.exporting import export
+from hrk_torch.models.frozen.freezing import frozen_predictor
+from hrk_torch.models.frozen.module import FrozenModel
 from hrk_torch.models.paths import BotorchPaths, SamplePaths
 from hrk_torch.models.posterior import ProcessPosterior, WarpedPosterior, transformed
 from hrk_torch.models.prediction import Prediction, make_prediction, patchwork
-from hrk_torch.models.units import Units
+from hrk_torch.models.validation import Fold, validate
+
+FAR, FAR_GAPS = 0.25, 3  # a share of the runs' range, or so many mean gaps between them if that is more
 
 
 def check_fitted(values: Tensor) -> None:
@@ -45,14 +51,6 @@ def check_fitted(values: Tensor) -> None:
             f"The correlation matrix could not be factored{where}. Pass a larger nugget or leave it out, and "
             "check that the kernel, the trend and the transforms give finite values."
         )
-
-
-class Fold(NamedTuple):
-    """Each site's distribution given the others, under some units, of which the sites in the mask are to be used."""
-
-    marginals: Marginals
-    units: Units
-    mask: Tensor
 
 
 class Surrogate(ModelState, FantasizeMixin):
@@ -112,6 +110,24 @@ class Surrogate(ModelState, FantasizeMixin):
         """Write the data and the parameters to one file, atomically. `hrk_torch.load` reads it."""
         self._check_not_fantasy("saved")
         storage.save(self, self.constructor_options(), self.has_known_noise, self.stored_needs(), path)
+
+    def freeze(self) -> FrozenModel:
+        """Return the prediction as a plain `torch.nn.Module`, in the user's units.
+
+        `frozen(X)` is the `n x m` median and `frozen.interval(X, level)` the interval of the noise-free response.
+        It works under `torch.export`, `torch.func.vmap` and `grad`, and needs neither GPyTorch nor the model.
+
+        Raises:
+            UnsupportedError: If the model has neighbours, a batch, or parts of your own.
+        """
+        return FrozenModel(frozen_predictor(self))
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the prediction as one C99 file (`.c`), or as an FMI 2.0 co-simulation unit (`.fmu`).
+
+        The file's stem names its function. It serves the models that `freeze` does.
+        """
+        export(frozen_predictor(self), lambda: describe_for_export(self, validate(self).squared_error), Path(path))
 
     @abstractmethod
     def keep_outputs(self, indices: list[int]) -> None:
@@ -176,14 +192,25 @@ class Surrogate(ModelState, FantasizeMixin):
 
     def predict(self, X: Array) -> Prediction:
         """Return the marginal predictions at the `batch x n x d` points X, in bounded memory."""
+        points = self.reader(X, "X")
         self._warn_unless_fitted()
-        process, units, points = self.process(), self.units, self.reader(X, "X")
+        process, units = self.process(), self.units
         with torch.set_grad_enabled(torch.is_grad_enabled() and points.requires_grad):
-            prediction = make_prediction(process.marginals(units.points(points)), units, points)
+            encoded = units.points(points)
+            self._check_points(points, encoded)
+            prediction = make_prediction(process.marginals(encoded), units, points)
         rows = row_labels(X)  # of a series that is one point, they label the inputs instead
         return prediction.labelled(
             self.dataset.output_names, None if rows is None or len(rows) != len(points) else rows
         )
+
+    def _check_points(self, X: Tensor, encoded: Tensor) -> None:
+        """Warn of points at which a prediction is a guess, given them as the user and the core see them."""
+
+    @property
+    def reach(self) -> float:
+        """How far beyond the runs a point is well outside them, as a share of their range."""
+        return max(FAR, FAR_GAPS / len(self.dataset.groups.first))
 
     def sample_paths(self, count: int, seed: int | None = None) -> SamplePaths:
         """Draw functions from the posterior: `paths(X)` is `count x n x m`. With no seed, torch's generator is used."""

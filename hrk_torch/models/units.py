@@ -115,6 +115,8 @@ class Units:
 
     def is_decreasing(self, X: Tensor, y: Tensor) -> Tensor:
         """Say where a larger response than y, in the model's units, is a smaller Y."""
+        if getattr(self.outcome_transform, "is_increasing", False):
+            return torch.zeros_like(self.to_outputs(y), dtype=torch.bool)
         return self.values(X, y + 1e-3 * (1 + y.abs())) < self.values(X, y)
 
     def magnitude(self, dataset: Dataset) -> Tensor:

@@ -10,15 +10,25 @@ from torch import Tensor
 from hrk_torch.core.numerics.batches import all_members
 from hrk_torch.core.numerics.geometry import find_levels
 from hrk_torch.core.numerics.linalg import TINY
+from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.runs import group_runs
 from hrk_torch.inputs.space import Real
+from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.prediction import Prediction, make_prediction, patchwork
-from hrk_torch.models.surrogate import Fold, Surrogate
+from hrk_torch.models.units import Units
 
 LEAST_LEVEL = 3  # sites that make a level
 LEAST_SWEPT = 0.5  # of the sites, that an input's levels must hold between them
 MOST_FOLDS, MOST_SITES = 4, 1_000
 HARDER = 2.0  # times the error of a left-out site, above which left-out levels are what counts
+
+
+class Fold(NamedTuple):
+    """Each site's distribution given the others, under some units, of which the sites in the mask are to be used."""
+
+    marginals: Marginals
+    units: Units
+    mask: Tensor
 
 
 class Validation(NamedTuple):
@@ -45,7 +55,7 @@ class Validation(NamedTuple):
 
 
 @torch.no_grad()
-def validate(model: Surrogate, among: Tensor | None = None) -> Validation:
+def validate(model: ModelState, among: Tensor | None = None) -> Validation:
     """Leave out each site, or those with the given indices; or each inner level of a sweep, if that is far harder.
 
     On a grid with few levels of one input, a site has close neighbours on its own level. Leaving it out says nothing
@@ -64,7 +74,7 @@ def validate(model: Surrogate, among: Tensor | None = None) -> Validation:
     return worst or _compared(model, among, model.left_out_folds(among))
 
 
-def sweeps(model: Surrogate) -> dict[int, list[Tensor]]:
+def sweeps(model: ModelState) -> dict[int, list[Tensor]]:
     """Return the sites on each level, in order, of every real input that was run at a few levels."""
     sites, found = model.dataset.sites, {}
     for column, one in enumerate(model.reader.space.inputs):
@@ -90,7 +100,7 @@ def _is_a_count(sites: Tensor, column: int) -> bool:
     return len(group_runs(others).first) > LEAST_SWEPT * len(sites)
 
 
-def _without_levels(model: Surrogate, levels: list[Tensor]) -> Validation:
+def _without_levels(model: ModelState, levels: list[Tensor]) -> Validation:
     """Predict some levels from the rest, at the fitted parameters. Neighbouring levels are in different folds."""
     data, count = model.dataset, min(len(levels), MOST_FOLDS)
     sites = torch.cat(levels).sort().values
@@ -103,7 +113,7 @@ def _without_levels(model: Surrogate, levels: list[Tensor]) -> Validation:
     return _compared(model, sites, folds)
 
 
-def _compared(model: Surrogate, among: Tensor | None, folds: list[Fold]) -> Validation:
+def _compared(model: ModelState, among: Tensor | None, folds: list[Fold]) -> Validation:
     """Put the folds together. A site's mean response and its error are taken on the model's own scale."""
     indices = all_members(model.dataset.groups.first) if among is None else among
     X, parts = model.dataset.sites[..., indices, :], []

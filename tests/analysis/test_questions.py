@@ -9,7 +9,7 @@ from botorch.exceptions import InputDataWarning
 from scipy import stats
 
 import hrk_torch as hrk
-from hrk_torch.analysis import propagate, sensitivity
+from hrk_torch.analysis import propagate, sampling, sensitivity
 from hrk_torch.analysis.sampling import affordable
 from tests.helpers import FRAMES, box, close, design, line, normal, tensor
 
@@ -133,4 +133,14 @@ def test_a_model_with_neighbours_has_the_indices_of_a_sum_from_fewer_points():
     model = hrk.HRK(X, 2 * X[:, 0] + X[:, 1], neighbors=20).fit()
     holds([end[:, 0] for end in sensitivity(model, box(2), **FEW).total_interval], [0.8, 0.2], 0.005)
     assert affordable(model, 9000) == 9000
-    assert affordable(hrk.HRK(design(500), normal(500), neighbors=400), 9000) == 4500
+    assert affordable(hrk.HRK(design(500), normal(500), neighbors=400), 9000) < 1000
+
+
+def test_the_mean_corrects_the_indices_where_paths_get_few_points(monkeypatch):
+    monkeypatch.setattr(sampling, "FREE_EFFORT", 1e-3)
+    X = design(30, 3)
+    model = hrk.HRK(5 + X, (6 * X[:, 0]).sin() + 2 * X[:, 1] * X[:, 2]).fit()
+    corrected, few, many = (sensitivity(model, samples=samples) for samples in (None, 1, 50_000))
+    close(corrected.total, many.total, 0.01)
+    widths = [(one.total_interval[1] - one.total_interval[0]).max() for one in (corrected, few)]
+    assert widths[0] < widths[1] / 2

@@ -1,4 +1,5 @@
 import math
+import sys
 
 import numpy as np
 import pytest
@@ -104,7 +105,8 @@ def test_a_conflicting_result_is_refused_whole():
     assert len(campaign.X) == 3
 
 
-def test_a_target_error_stops_the_campaign_early(capsys):
+def test_a_target_error_stops_the_campaign_early(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     campaign = hrk.Campaign(box(1), n_initial=4, seed=0).run(lambda x: torch.sin(9 * x), 60, target_error=0.01)
     assert 4 < len(campaign.X) < 25
     assert rmse(campaign.model.leave_one_out().mean, campaign.Y) <= 0.01

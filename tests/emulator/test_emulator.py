@@ -1,5 +1,6 @@
 import math
 import pickle
+import sys
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.emulator import model as emulator_module
 from hrk_torch.emulator.choosing import selection
 from hrk_torch.emulator.warps import candidate_warps
+from hrk_torch.inputs import progress
 from hrk_torch.inputs.space import as_space
 from tests.helpers import close, covers, design, line, normal, same_predictions, surface, tensor
 
@@ -178,7 +180,8 @@ def test_a_structure_with_a_parameter_for_each_run_does_not_win_by_its_fit():
 def test_with_many_runs_it_chooses_on_some_and_fits_to_all(monkeypatch, capsys):
     for module in (selection, emulator_module):
         monkeypatch.setattr(module, "WEIGHTS", module.WEIGHTS._replace(choose_on=30))
-    monkeypatch.setattr(emulator_module, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     model = hrk.Emulator(*ignition(120, 2)).fit()
     assert "Fitting candidates" in capsys.readouterr().err
     assert relative_error(model) < 0.01
@@ -279,7 +282,7 @@ def test_candidates_on_several_scales_mix_as_the_delta_method_says():
     own = process.parts.project(model.units.points(points))
 
     def to_common(values):
-        return rescaling.common.forward(rescaling.own.inverse(values))[0]
+        return rescaling.common.forward(rescaling.own.inverse(values)[0])[0]
 
     means, slopes = torch.func.jvp(to_common, (own.mean,), (torch.ones_like(own.mean),))
     assert (slopes - 1).abs().max() > 0.05

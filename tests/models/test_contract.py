@@ -54,6 +54,7 @@ def test_fit_gpytorch_mll_gives_the_same_model(name, frame):
     same_predictions(model, frame.fitted(name), frame.design(5, seed=7), 0)
 
 
+@pytest.mark.one_far_frame
 def test_the_posterior_has_botorchs_shapes_and_agrees_with_predict(name, frame):
     model, X = frame.fitted(name), frame.design(24).view(2, 3, 4, 2)
     posterior, prediction = model.posterior(X), model.predict(X)
@@ -70,6 +71,7 @@ def test_the_posterior_has_botorchs_shapes_and_agrees_with_predict(name, frame):
             model.posterior(X, observation_noise=noise)
 
 
+@pytest.mark.one_far_frame
 def test_samples_have_the_posteriors_moments_and_quantiles(name, frame):
     points = design(5, seed=7)
     posterior = frame.fitted(name).posterior(
@@ -182,12 +184,14 @@ def test_batch_cross_validation_gives_each_folds_own_fit(name, frame):
     close(result.posterior.variance[3], alone.variance, 1e-2)
 
 
+@pytest.mark.one_far_frame
 def test_thompson_sampling_prefers_high_values(name, frame):
     pool = frame.design(100, seed=2)
     assert frame.surface(MaxPosteriorSampling(frame.fitted(name))(pool, 8)).mean() > frame.surface(pool).quantile(0.75)
 
 
 @pytest.mark.parametrize("training", [True, False])
+@pytest.mark.one_far_frame
 def test_loading_other_parameters_changes_the_predictions(name, frame, training):
     points = frame.design(5, seed=7)
     model = EVERY[name](*frame.data(name))
@@ -302,6 +306,7 @@ def test_gpytorchs_own_prediction_follows_a_new_fit(name, frame):
     close(after, model.process().moments(model.units.points(points))[0], 1e-5)
 
 
+@pytest.mark.one_far_frame
 def test_loo_cv_scores_our_predictor_or_is_refused(name, frame):
     model = frame.fitted(name)
     if name in ("shp", "limit", *EMULATORS):
@@ -312,6 +317,7 @@ def test_loo_cv_scores_our_predictor_or_is_refused(name, frame):
         assert ((loo_cv(model).posterior.mean[:, 0] - ours.mean).abs() < 0.6 * ours.variance.sqrt()).all()
 
 
+@pytest.mark.one_far_frame
 def test_float32_data_take_a_float32_posterior_transform(name, frame):
     (X, Y), points = (t.float() for t in two_outputs(name, frame)), frame.design(5, seed=7).float()
     model, transform = EVERY[name](X, Y), ScalarizedPosteriorTransform(torch.tensor([2.0, -1.0]))

@@ -50,6 +50,7 @@ def covered(model, X, Y, runs=False, widest=5.0):
 
 
 @pytest.mark.parametrize("name", FINDERS)
+@pytest.mark.one_far_frame
 def test_exact_runs_are_found_exact_and_lose_nothing(name, frame):
     X = design(40)
     model, told = (EXACT[name](frame.at(X), frame.unit * smooth(X), noise=kind).fit() for kind in (None, "none"))
@@ -61,6 +62,7 @@ def test_exact_runs_are_found_exact_and_lose_nothing(name, frame):
 
 @pytest.mark.parametrize("name", FINDERS)
 @pytest.mark.parametrize(("sd", "repeats"), [(0.1, 1), (0.002, 1), (0.1, 2)])
+@pytest.mark.one_far_frame
 def test_noise_is_found_and_measured(name, frame, sd, repeats):
     X = design(80).repeat(repeats, 1)
     model = EXACT[name](frame.at(X), frame.unit * (smooth(X) + sd * normal(len(X), 1))).fit()

@@ -148,7 +148,7 @@ def test_a_time_out_or_a_stop_ends_the_whole_process_tree(tmp_path, by):
 def test_a_real_circuit_is_optimised_killed_midway_and_resumed_with_no_run_lost(tmp_path, where):
     shutil.copytree(AMPLIFIER, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("*-results"))
     path, journal = tmp_path / "study.toml", tmp_path / "study-results" / "journal.jsonl"
-    path.write_text(path.read_text().replace("budget = 50", "budget = 19\nseed = 0"))
+    path.write_text(path.read_text().replace("budget = 50", "budget = 24\nseed = 0"))
 
     def finished():
         lines = journal.read_text().split("\n")[1:-1] if journal.exists() else []
@@ -165,9 +165,9 @@ def test_a_real_circuit_is_optimised_killed_midway_and_resumed_with_no_run_lost(
         before = finished()
         assert main(["run", *map(str, arguments)]) == 0
     rows = results(tmp_path)
-    assert len(before) < 19
+    assert len(before) < 24
     assert finished()[: len(before)] == before
-    assert sorted(run["id"] for run in finished()) == [int(row["run"]) for row in rows] == list(range(19))
+    assert sorted(run["id"] for run in finished()) == [int(row["run"]) for row in rows] == list(range(24))
     best = [max(float(row["gain"]) for row in part if float(row["power"]) <= 3e-3) for part in (rows[:14], rows)]
     assert best[1] > best[0]
 

@@ -45,6 +45,12 @@ class WithAdditive(Correlation):
         (a, alone_a), (b, alone_b), share = first.chunk(2, -1), second.chunk(2, -1), shape[..., 1:, None].sigmoid()
         return (1 - share) * _additive(alone_a, alone_b) + share * self.joint(a, b, shape[..., :1])
 
+    def quickly(self, first: Tensor, second: Tensor, shape: Tensor) -> Tensor:
+        (a, alone_a), (b, alone_b) = first.chunk(2, -1), second.chunk(2, -1)
+        gaps = alone_a.mT[..., :, None] - alone_b.mT[..., None, :]
+        additive = (gaps * gaps).mul_(-0.5).clamp_min_(SMALLEST_EXPONENT).exp_().mean(-3)
+        return torch.lerp(additive, self.joint.quickly(a, b, shape[..., :1]), shape[..., 1:, None].sigmoid())
+
     def linearize(self, points: Tensor, shape: Tensor, motion: Motion | None = None) -> Linearization:
         assert motion is None
         (z, alone), share, d = points.chunk(2, -1), shape[..., 1:, None].sigmoid(), points.shape[-1] // 2

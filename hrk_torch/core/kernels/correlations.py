@@ -17,12 +17,13 @@ from torch import Tensor
 
 from hrk_torch.core.kernels.spectra import Dice, Numbers, Waves
 from hrk_torch.core.numerics.batches import LEAST_ROWS
-from hrk_torch.core.numerics.geometry import distance, is_differentiated, squared_distance
+from hrk_torch.core.numerics.geometry import distance, expanded_squares, is_differentiated, squared_distance
 from hrk_torch.core.numerics.linalg import TINY, matvec
 
 # Exponentials are cut off here: denormal numbers slow every later product a hundredfold.
 SMALLEST_EXPONENT = -150.0
 NEAR = 1e-8  # points closer than this count as coincident
+NEAR_EXPANDED = 1e-6  # the same, where rounding is that of the expanded squares
 BLOCK = 2**16  # correlations that are worked on together
 MOST_KEPT = 2**20  # correlations whose parts are kept for their derivatives, and not worked out again
 
@@ -66,6 +67,10 @@ class Correlation(ABC):
     def __call__(self, first: Tensor, second: Tensor, shape: Tensor) -> Tensor:
         """Return the `batch x q x n` correlations between two sets of scaled points."""
 
+    def quickly(self, first: Tensor, second: Tensor, shape: Tensor) -> Tensor:
+        """Return the same in few operations, for a block of centred points that fits in the cache."""
+        return self(first, second, shape)
+
     @abstractmethod
     def linearize(self, points: Tensor, shape: Tensor, motion: Motion | None = None) -> Linearization:
         """Return the correlation matrix of the scaled points, ready to be differentiated."""
@@ -94,9 +99,9 @@ class Radial(Correlation):
     def series(self, shape: Tensor) -> tuple[Tensor | float, Tensor | float]:
         """Return the coefficients of `h^2` and `h^4` about zero, or 0 for one that does not exist."""
 
-    def of_squares(self, squares: Tensor, shape: Tensor) -> Tensor:
+    def of_squares(self, squares: Tensor, shape: Tensor, close: float = NEAR) -> Tensor:
         """Evaluate at squared distances, with right derivatives even at zero, where their root has none."""
-        near, (second, fourth) = squares < NEAR**2, self.series(shape)
+        near, (second, fourth) = squares < close**2, self.series(shape)
         value = self.profile(squares.masked_fill(near, 1.0).sqrt(), shape).value
         return torch.where(near, 1 + squares * (second + squares * fourth), value)
 
@@ -105,6 +110,13 @@ class Radial(Correlation):
             return self.of_squares(squared_distance(first, second), shape)
         blocks = _blocks(first, second)
         return _joined([self.profile(distance(first[..., rows, :], second), shape).value for rows in blocks])
+
+    def quickly(self, first: Tensor, second: Tensor, shape: Tensor) -> Tensor:
+        """Expand the squares, which loses nothing where the function is smooth in them."""
+        squares = expanded_squares(first, second)
+        if is_differentiated(squares):
+            return self.of_squares(squares, shape, NEAR_EXPANDED)
+        return self.profile(squares.clamp_min_(0).sqrt_(), shape).value
 
     def linearize(self, points: Tensor, shape: Tensor, motion: Motion | None = None) -> Linearization:
         blocks = _blocks(points, points)
@@ -209,10 +221,15 @@ class Matern(Radial):
     def series(self, shape: Tensor) -> tuple[float, float]:
         return [(0.0, 0.0), (-3 / 2, 0.0), (-5 / 6, 25 / 24)][self.order]
 
-    def of_squares(self, squares: Tensor, shape: Tensor) -> Tensor:
+    def of_squares(self, squares: Tensor, shape: Tensor, close: float = NEAR) -> Tensor:
         if self.order == 0:  # its cusp is too sharp for any series
             return self.profile(squares.clamp_min(TINY).sqrt(), shape).value
-        return super().of_squares(squares, shape)
+        return super().of_squares(squares, shape, close)
+
+    def quickly(self, first: Tensor, second: Tensor, shape: Tensor) -> Tensor:
+        if self.order == 0:  # its cusp needs exact differences
+            return self.of_squares((first[..., :, None, :] - second[..., None, :, :]).square().sum(-1), shape)
+        return super().quickly(first, second, shape)
 
     def spectrum(self, size: Numbers, d: int) -> Numbers:
         """Return the log spectral density, up to a constant."""
@@ -262,6 +279,14 @@ class Product(Correlation):
 
         factors = (factor(_gap(a, b)) for a, b in zip(first.unbind(-1), second.unbind(-1), strict=True))
         return reduce(torch.mul, factors) + math.exp(SMALLEST_EXPONENT)
+
+    def quickly(self, first: Tensor, second: Tensor, shape: Tensor) -> Tensor:
+        rate = self.factor.rate
+        gaps = _gap(rate * first.mT, rate * second.mT)
+        # One-sided derivatives are the true ones at a gap of zero, where those of `abs` are not.
+        t = torch.where(gaps < 0, -gaps, gaps) if is_differentiated(gaps) else gaps.abs_()
+        polynomials = 1 + t if self.factor.order == 1 else 1 + t * (1 + t / 3)
+        return (polynomials.log() - t).sum(-3).clamp_min(SMALLEST_EXPONENT).exp()
 
     def linearize(self, points: Tensor, shape: Tensor, motion: Motion | None = None) -> Linearization:
         assert motion is None

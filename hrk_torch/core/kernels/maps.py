@@ -8,6 +8,56 @@ from torch import Tensor
 
 # A bend goes on as a logarithm beyond the range, until this share of the way to its pole is left.
 BEND_MARGIN = 0.5
+LOG_REACH = 10.0  # an input's logarithm turns straight this many times below the runs, so that zero is like any point
+
+
+class Encoder(NamedTuple):
+    """Carries `batch x q x d` points to about the unit cube, with a column for each level after the k numbers.
+
+    Attributes:
+        low: The `batch x 1 x k` least values of the numbers.
+        span: Their ranges or, where `is_log`, the ranges of their logarithms.
+        is_log: Whether each is taken as its logarithm, or None if none is.
+        numbers: The positions of the numbers among the inputs, or None if all are.
+        categories: For each level's column, the position of its input.
+        levels: And its index.
+    """
+
+    low: Tensor
+    span: Tensor
+    is_log: Tensor | None = None
+    numbers: Tensor | None = None
+    categories: Tensor | None = None
+    levels: Tensor | None = None
+
+    def unit(self, numbers: Tensor) -> Tensor:
+        """Carry the numeric columns alone."""
+        if self.is_log is None:
+            return (numbers - self.low) / self.span
+        ratio = numbers / torch.where(self.is_log, self.low, 1.0)
+        curved = ratio.clamp_min(1 / LOG_REACH)
+        return torch.where(self.is_log, curved.log() + (ratio - curved) * LOG_REACH, numbers - self.low) / self.span
+
+    def __call__(self, X: Tensor) -> Tensor:
+        if self.numbers is None or self.categories is None or self.levels is None:
+            return self.unit(X)
+        unit = self.unit(X.index_select(-1, self.numbers))
+        is_at = X.index_select(-1, self.categories).round() == self.levels
+        return torch.cat([unit, is_at.to(X).expand(*unit.shape[:-1], -1)], -1)
+
+
+class BendMap(NamedTuple):
+    """A `Bend` in terms of `s = rate * (x - centre)`: a logarithm from `low` to `high`, and straight beyond."""
+
+    centre: Tensor
+    rate: Tensor
+    low: Tensor
+    high: Tensor
+
+    def __call__(self, X: Tensor) -> Tensor:
+        straight = self.rate * (X - self.centre)
+        curved = straight.clamp(self.low, self.high)
+        return torch.addcdiv(self.centre, torch.addcdiv(curved.log1p(), straight - curved, 1 + curved), self.rate)
 
 
 class Bend(NamedTuple):
@@ -38,14 +88,16 @@ class Bend(NamedTuple):
         """Return the bend of no strength."""
         return self._replace(strength=torch.zeros_like(self.strength))
 
-    def __call__(self, X: Tensor) -> Tensor:
-        """Bend `batch x n x d` points."""
+    def prepared(self) -> "BendMap":
+        """Return the map with its constants worked out."""
         centre, width, b, margin = (part[..., None, :] for part in self)
         b = torch.where(b == 0, 1e-30, b)
         half = b.abs() / 2
-        straight = b * (X - centre) / width
-        curved = straight.clamp(margin - 1 - margin * half, 1 / margin - 1 + half / margin)
-        return centre + width * (torch.log1p(curved) + (straight - curved) / (1 + curved)) / b
+        return BendMap(centre, b / width, margin - 1 - margin * half, 1 / margin - 1 + half / margin)
+
+    def __call__(self, X: Tensor) -> Tensor:
+        """Bend `batch x n x d` points."""
+        return self.prepared()(X)
 
     def tangents(self, X: Tensor) -> Tensor:
         """Return the map's derivative in the strength, for points within the range."""
@@ -54,7 +106,7 @@ class Bend(NamedTuple):
         return width * torch.where(b.abs() < 1e-6, -u * u / 2, (u / (1 + b * u) - torch.log1p(b * u) / b) / b)
 
 
-def bent(X: Tensor, bends: Sequence[Bend]) -> Tensor:
+def bent(X: Tensor, bends: Sequence[Bend | BendMap]) -> Tensor:
     """Apply some bends in turn."""
     for bend in bends:
         X = bend(X)

@@ -29,8 +29,14 @@ def squared_distance(first: Tensor, second: Tensor) -> Tensor:
     exact = distance(first.detach(), second.detach()).square()
     if not is_differentiated(first, second):
         return exact
-    expanded = first.square().sum(-1)[..., :, None] + second.square().sum(-1)[..., None, :] - 2 * inner(first, second)
+    expanded = expanded_squares(first, second)
     return exact + (expanded - expanded.detach())
+
+
+def expanded_squares(first: Tensor, second: Tensor) -> Tensor:
+    """Return `|a|^2 + |b|^2 - 2 a'b`, whose error is about 1e-16 of those squares."""
+    norms = torch.linalg.vecdot(first, first)[..., :, None] + torch.linalg.vecdot(second, second)[..., None, :]
+    return torch.add(norms, inner(first, second), alpha=-2)
 
 
 def input_box(X: Tensor) -> Tensor:

@@ -37,6 +37,59 @@ class Parts(NamedTuple):
     white_basis: Tensor
     seen_basis: Tensor
 
+    def universal(self) -> tuple[Tensor, Tensor]:
+        """Return the mean, and the rows U."""
+        return self.trend + self.signal, self.white_basis - self.seen_basis
+
+    def limit(self, explained: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the same for limit kriging, `r'R^-1 y / r'R^-1 1` (Joseph 2025, eq. 3), under the same prior."""
+        total = away_from_zero(self.seen_basis / self.white_basis)  # r'R^-1 1
+        return self.trend + self.signal / total[..., 0], explained * (1 / total - 1)
+
+
+def away_from_zero(values: Tensor) -> Tensor:
+    """Return values that can be divided by."""
+    return torch.where(values.abs() < TINY, TINY, values)
+
+
+class Features(NamedTuple):
+    """The scale s, and the rows V and U of `Parts`, at q points. Covariances are in units of `nu^2`."""
+
+    scale: Tensor
+    explained: Tensor
+    uncertainty: Tensor
+
+    def variance(self) -> Tensor:
+        """Return the `batch x q` variances."""
+        unexplained = (1 - torch.linalg.vecdot(self.explained, self.explained)).clamp_min(ROUNDING)
+        return torch.addcmul(torch.linalg.vecdot(self.uncertainty, self.uncertainty), self.scale.square(), unexplained)
+
+    def covariance(self, other: "Features", correlation: Tensor) -> Tensor:
+        """Return the `batch x q1 x q2` covariances with other points, given the prior correlations."""
+        unexplained = correlation - inner(self.explained, other.explained)
+        scales = self.scale[..., :, None] * other.scale[..., None, :]
+        return scales * unexplained + inner(self.uncertainty, other.uncertainty)
+
+
+class Whitened(NamedTuple):
+    """The arrays of a `Kriging` that a prediction reads."""
+
+    factor: Tensor
+    trend_factor: Tensor
+    trend_rows: Tensor
+    trend_scores: Tensor
+    residual: Tensor
+
+    def predict(self, explained: Tensor, scale: Tensor, basis: Tensor) -> Parts:
+        """Predict at q points, given their whitened correlations V, their scale and their trend columns."""
+        white_basis = whiten_rows(self.trend_factor, basis)
+        return Parts(
+            trend=(white_basis * self.trend_scores).sum(-1),
+            signal=scale * inner(explained, self.residual[..., None, :])[..., 0],
+            white_basis=white_basis,
+            seen_basis=scale[..., None] * inner(explained, self.trend_rows),
+        )
+
 
 class Kriging:
     """The data, whitened, with the trend estimated under a flat prior. Variances are in units of `nu^2`.
@@ -102,15 +155,14 @@ class Kriging:
         """Return the diagonal of that matrix, for any batch."""
         return (diagonal(torch.cholesky_inverse(self.factor)) - self.trend_duals.square().sum(-1)).clamp_min(TINY)
 
+    @property
+    def whitened(self) -> Whitened:
+        """All that a prediction needs."""
+        return Whitened(self.factor, self.trend_factor, self.trend_rows, self.trend_scores, self.residual)
+
     def predict(self, explained: Tensor, scale: Tensor, basis: Tensor) -> Parts:
-        """Predict at q points, given their whitened correlations V, their scale and their trend columns."""
-        white_basis = whiten_rows(self.trend_factor, basis)
-        return Parts(
-            trend=(white_basis * self.trend_scores).sum(-1),
-            signal=scale * inner(explained, self.residual[..., None, :])[..., 0],
-            white_basis=white_basis,
-            seen_basis=scale[..., None] * inner(explained, self.trend_rows),
-        )
+        """See `Whitened.predict`."""
+        return self.whitened.predict(explained, scale, basis)
 
     def leave_one_out(self, added: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
         """Return the mean and variance of each y given the others, with the trend re-estimated (Dubrule 1983).

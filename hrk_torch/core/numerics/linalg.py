@@ -108,6 +108,11 @@ def whiten_rows(factor: Tensor, rows: Tensor) -> Tensor:
     return solved.unflatten(-2, moved.shape[-2 - extra : -1]).movedim(back, front)
 
 
+def solve_rows(factor: Tensor, rows: Tensor) -> Tensor:
+    """Return `L'^-1 r` for each row r, as `whiten_rows` gives `L^-1 r`. Reversed in both orders, L' is lower too."""
+    return whiten_rows(factor.mT.flip(-2, -1), rows.flip(-1)).flip(-1)
+
+
 def extend_factor(factor: Tensor, whitened_cross: Tensor, corner: Tensor) -> Tensor:
     """Return the factor of `[[L L', B'], [B, corner]]` in O(n^2 q), given the q rows of B whitened."""
     tail = covariance_root(corner - whitened_cross @ whitened_cross.mT)

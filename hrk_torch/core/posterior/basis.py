@@ -97,6 +97,12 @@ class BasisProcess(Process):
         variance, prior = (self.basis.outputs(part, 2) + self._residual for part in (own.variance, own.prior_variance))
         return Projection(X, self.basis.outputs(own.mean), variance, prior, own)
 
+    def mean(self, X: Tensor) -> Tensor:
+        return self.basis.outputs(self.components.mean(self.basis.points(X)))
+
+    def sketch(self) -> "BasisProcess":
+        return BasisProcess(self.components.sketch(), self.basis, self.sites)
+
     def _covariances(self, *projections: Any) -> Tensor:
         return self.components.covariance(*(projection.features for projection in projections))
 

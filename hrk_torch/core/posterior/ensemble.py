@@ -11,7 +11,7 @@ from torch import Tensor
 from hrk_torch.core.numerics.batches import all_members, map_tensors
 from hrk_torch.core.numerics.linalg import add_diagonal, colour, covariance_root, diagonal
 from hrk_torch.core.posterior.departure import Departure, departure_sd
-from hrk_torch.core.posterior.marginals import Marginals, MixedMarginals
+from hrk_torch.core.posterior.marginals import Marginals, MixedMarginals, NormalMixture
 from hrk_torch.core.posterior.parts import Parts, stacked
 from hrk_torch.core.posterior.paths import Paths, standard_normals
 from hrk_torch.core.posterior.process import Process, Projection
@@ -61,14 +61,14 @@ class Ensemble(Process):
 
     def __init__(
         self,
-        parts: Sequence[Process],
+        parts: Parts,
         weights: Tensor,
         sites: Sites,
         rescaling: Rescaling | None = None,
         departure: Departure | None = None,
     ) -> None:
-        super().__init__(max(parts, key=lambda part: part.prior.noise is not None).prior, sites)
-        self.parts, self.weights = Parts(parts), weights
+        super().__init__(max(parts.processes, key=lambda part: part.prior.noise is not None).prior, sites)
+        self.parts, self.weights = parts, weights
         self.rescaling, self.departure = rescaling, departure
 
     @property
@@ -92,8 +92,7 @@ class Ensemble(Process):
         return _Evaluated(own, means, variances, slopes, departure)
 
     def _moments(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-        mean = self._mean(means)
-        return mean, self._mean(variances + (means - mean[..., None, :]).square())
+        return NormalMixture(self.weights, means, variances).moments()
 
     def project(self, X: Tensor) -> Projection:
         parts: Any = self._evaluate(X)
@@ -135,32 +134,39 @@ class Ensemble(Process):
     def scale(self, X: Tensor) -> Tensor:
         return self._mean(self._slopes(X) * self.parts.each(lambda part: part.scale(X)))
 
+    def mean(self, X: Tensor) -> Tensor:
+        return self._mean(self._to_common(self.parts.each(lambda part: part.mean(X)))[0])
+
+    def sketch(self) -> "Ensemble":
+        return self.with_parts([part.sketch() for part in self.parts.processes])
+
     def with_parts(self, parts: Sequence[Process]) -> "Ensemble":
         """Return the same mixture of other posteriors."""
-        return Ensemble(parts, self.weights, self.sites, self.rescaling, self.departure)
+        return Ensemble(self.parts.like(parts), self.weights, self.sites, self.rescaling, self.departure)
 
     def condition(self, X: Tensor, y: Tensor, noise: Tensor | None = None) -> "Ensemble":
         new = _on_own_scales(y, noise, self.rescaling, len(self.parts.processes))
         parts = [part.condition(X, *own) for part, own in zip(self.parts.processes, new, strict=True)]
         noise = self.noise(X) if noise is None else noise
         departure = None if self.departure is None else self.departure.condition(X, noise)
-        return Ensemble(parts, self.weights, self.sites.followed_by(X, y, noise), self.rescaling, departure)
+        return Ensemble(
+            self.parts.like(parts), self.weights, self.sites.followed_by(X, y, noise), self.rescaling, departure
+        )
 
     def _mixed(self, means: Tensor, variances: Tensor, noise: Tensor) -> MixedMarginals:
-        weights, *parts = (
-            one.movedim(-2, 0) for one in torch.broadcast_tensors(self.weights[..., None], means, variances)
-        )
         return MixedMarginals(
-            *self._moments(means, variances), noise, weights=weights, means=parts[0], variances=parts[1]
+            *self._moments(means, variances), noise, mixture=NormalMixture(self.weights, means, variances)
         )
 
     def marginals(self, X: Tensor, noise: Tensor | None = None) -> Marginals:
         def columns(points: Tensor) -> Tensor:
             parts = self._evaluate(points)
-            return stacked([parts.means, parts.variances, parts.slopes], -3).flatten(-3, -2).mT
+            return torch.cat(torch.broadcast_tensors(parts.means, parts.variances, parts.slopes), -2).mT
 
         means, variances, slopes = self.in_chunks(columns, X).mT.chunk(3, -2)
-        return self._mixed(means, variances, self._noise(X, slopes) if noise is None else noise)
+        if noise is None:
+            noise = torch.zeros_like(X[..., 0]) if self.prior.noise is None else self._noise(X, slopes)
+        return self._mixed(means, variances, noise)
 
     def left_out(self, among: Tensor | None = None) -> Marginals:
         own = [part.leave_one_out(among) for part in self.parts.processes]
@@ -224,7 +230,7 @@ class _RescaledPaths:
     rescaling: Rescaling
 
     def __call__(self, X: Tensor) -> Tensor:
-        own = self.process.moments(X)[0]
+        own = self.process.mean(X)
         mean, slope = (one[..., 0, :] for one in self.rescaling.to_common(own[..., None, :]))
         return mean + slope * (self.paths(X) - own)
 

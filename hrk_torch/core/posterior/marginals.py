@@ -2,12 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.numerics.student import unit_quantile
+
+BITS = 24  # a quantile's last bracket is at most 8 / 2^24 standard deviations wide
+FEW = 256  # parts at all the points together
 
 
 @dataclass(frozen=True)
@@ -39,31 +43,65 @@ class Marginals:
         return 1.0, self.mean[None], self.total(with_noise).sqrt().expand_as(self.mean)[None]
 
 
-@dataclass(frozen=True, kw_only=True)
-class MixedMarginals(Marginals):
-    """Mixtures of normal distributions, whose `K x batch x q` weights, means and variances these are."""
+class NormalMixture(NamedTuple):
+    """Mixtures of K normal distributions, with `batch x K` weights, and `batch x K x q` means and variances."""
 
     weights: Tensor
     means: Tensor
     variances: Tensor
 
+    def _mean(self, values: Tensor) -> Tensor:
+        return (self.weights[..., None] * values).sum(-2)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Return the `batch x q` means and variances."""
+        mean = self._mean(self.means)
+        return mean, self._mean(self.variances + (self.means - mean[..., None, :]).square())
+
+    def quantile(self, probability: float) -> Tensor:
+        """Find a quantile by a fixed number of cuts of a bracket, and then along a chord, which has its derivative.
+
+        The search is in standard deviations about the mean, where Cantelli's inequality gives the bracket.
+        """
+        mean, variance = (moment.detach()[..., None, :] for moment in self.moments())
+        sd, rate = variance.sqrt(), (2 * self.variances).clamp_min(TINY).rsqrt()
+        # At t, a part's distribution function is `erfc(intercept - slope * t) / 2`.
+        intercept, slope = ((self.means - mean) * rate).mT[..., None, :], (sd * rate).mT[..., None, :]
+        halves = self.weights[..., None, None, :] / 2
+
+        def below(t: Tensor, intercept: Tensor, slope: Tensor) -> Tensor:
+            return torch.linalg.vecdot(torch.addcmul(intercept, slope, t[..., None], value=-1).erfc(), halves)
+
+        odds = math.sqrt(probability / (1 - probability))
+        step, low = 1.01 * (odds + 1 / odds), torch.full_like(sd.mT, -1.01 / odds)
+        # Few points afford many cuts at once, in fewer operations.
+        bits = 3 if torch.compiler.is_compiling() else 8 if slope.numel() <= FEW else 1
+        cuts = torch.arange(1, 2**bits, dtype=low.dtype, device=low.device)
+        fixed = intercept.detach(), slope.detach()
+        for _ in range(math.ceil((BITS + math.log2(step / 8)) / bits)):
+            step /= 2**bits
+            count = (below(torch.add(low, cuts, alpha=step), *fixed) < probability).sum(-1, keepdim=True)
+            low = torch.add(low, count, alpha=step)
+        at_low, at_high = below(torch.cat([low, low + step], -1), intercept, slope).unbind(-1)
+        t = low[..., 0] + step * (probability - at_low) / (at_high - at_low).clamp_min(1e-15)
+        return torch.addcmul(mean[..., 0, :], sd[..., 0, :], t)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixedMarginals(Marginals):
+    """Those of a mixture."""
+
+    mixture: NormalMixture
+
+    def _with(self, with_noise: bool) -> NormalMixture:
+        if not with_noise:
+            return self.mixture
+        return self.mixture._replace(variances=self.mixture.variances + self.noise.expand_as(self.mean)[..., None, :])
+
     def parts(self, with_noise: bool) -> tuple[Tensor | float, Tensor, Tensor]:
-        return self.weights, self.means, (self.variances + with_noise * self.noise).clamp_min(TINY).sqrt()
+        weights, means, variances = self._with(with_noise)
+        parts = torch.broadcast_tensors(weights[..., None], means, variances.clamp_min(TINY).sqrt())
+        return parts[0].movedim(-2, 0), parts[1].movedim(-2, 0), parts[2].movedim(-2, 0)
 
     def quantile(self, probability: float, with_noise: bool) -> Tensor:
-        weights, means, deviations = self.parts(with_noise)
-
-        def excess(value: Tensor) -> Tensor:
-            return (weights * torch.special.ndtr((value - means) / deviations)).sum(0) - probability
-
-        with torch.no_grad():  # the parts' own quantiles bracket it
-            own = means + deviations * torch.special.ndtri(means.new_tensor(probability))
-            low = own.masked_fill(self.weights == 0, math.inf).amin(0)
-            high = own.masked_fill(self.weights == 0, -math.inf).amax(0)
-            for _ in range(40):
-                middle = (low + high) / 2
-                is_above = excess(middle) > 0
-                low, high = torch.where(is_above, low, middle), torch.where(is_above, middle, high)
-            density = (weights * (-((low - means) / deviations).square() / 2).exp() / deviations).sum(0)
-        step = excess(low) * math.sqrt(2 * math.pi) / density.clamp_min(TINY)
-        return low - (step - step.detach())  # a Newton step of no length, which has the quantile's derivative
+        return self._with(with_noise).quantile(probability)

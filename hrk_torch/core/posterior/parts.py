@@ -1,6 +1,7 @@
 """Several posteriors of the same runs, as one whose tensors have a dimension K after the batch."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -19,6 +20,10 @@ class Parts:
 
     def __init__(self, processes: Sequence[Process]) -> None:
         self.processes = processes
+
+    def like(self, processes: Sequence[Process]) -> "Parts":
+        """Return other processes, to be evaluated in the same way if they can be."""
+        return Parts(processes)
 
     @property
     def width(self) -> int:
@@ -43,9 +48,10 @@ class Parts:
 
     def noise(self, X: Tensor) -> Tensor:
         """Return the noise variances of one run."""
-        return self.each(lambda process: process.noise(X))
+        zeros = torch.zeros_like(X[..., 0])
+        return self.each(lambda process: zeros if process.prior.noise is None else process.noise(X))
 
-    @property
+    @cached_property
     def jitter(self) -> Tensor:
         """The `batch x K x 1` jitters."""
         return self.each(lambda process: process.prior.jitter[..., None])

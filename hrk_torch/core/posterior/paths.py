@@ -19,7 +19,8 @@ from hrk_torch.core.posterior.process import Process
 
 # From `S x batch x q x d` points, or `1 x batch x q x d` that all S paths share, to `S x batch x q` values.
 Paths = Callable[[Tensor], Tensor]
-WAVES = 2048
+WAVES, FEWEST_WAVES = 2048, 256
+FREE_MEMBERS = 8  # of a batch. Each doubling of that halves the waves, since every member has its own phases
 
 
 def standard_normals(rng: np.random.Generator, like: Tensor, *shape: int) -> Tensor:
@@ -44,7 +45,7 @@ class _PriorDraws:
 
     def __call__(self, X: Tensor) -> Tensor:
         scaled = self.prior.kernel.scaled(X)
-        return in_rows(self._rows, scaled, scaled.shape[:-2].numel() * WAVES).movedim(-1, 0)
+        return in_rows(self._rows, scaled, scaled.shape[:-2].numel() * len(self.phases)).movedim(-1, 0)
 
 
 @dataclass(frozen=True)
@@ -63,18 +64,24 @@ def _rarest(process: Process) -> float:
     return float((0.1 * near.variance / near.prior_variance).nan_to_num(1.0).min().clamp(1e-16, 1))
 
 
+def wave_count(members: int) -> int:
+    """Return how many waves each path of a batch has."""
+    return max(WAVES >> ((members - 1) // FREE_MEMBERS).bit_length(), FEWEST_WAVES)
+
+
 def matheron(
     process: Process, predictor: Callable[[Tensor], PointFunction], count: int, rng: np.random.Generator
 ) -> Paths:
     """Draw paths of a process, given its predictor for any `S x batch x n` responses at its sites."""
     prior, sites, batch = process.prior, process.sites, process.sites.y.shape[:-1]
+    waves = wave_count(batch.numel())
     dimension = prior.kernel.scaled(sites.X[..., :1, :]).shape[-1]
-    frequencies, variances = prior.kernel.waves(dimension, Dice(rng, WAVES, _rarest(process), sites.X.device))
+    frequencies, variances = prior.kernel.waves(dimension, Dice(rng, waves, _rarest(process), sites.X.device))
     size = (prior.variance * process.inflation).sqrt().expand(count, *batch)[..., None]
     if math.isfinite(process.df):
         size = size * student.radius(standard_normals(rng, size, *size.shape), process.df)
-    amplitudes = size * (2 * variances).sqrt() * standard_normals(rng, size, count, *batch, WAVES)
-    phases = size.new_tensor(rng.uniform(0, 2 * math.pi, WAVES))
+    amplitudes = size * (2 * variances).sqrt() * standard_normals(rng, size, count, *batch, waves)
+    phases = size.new_tensor(rng.uniform(0, 2 * math.pi, waves))
     draws, d = _PriorDraws(prior, frequencies, phases, amplitudes.movedim(0, -1)), prior.denominator_at(sites.X)
     noise = size * prior.added(d, sites.variance).sqrt() * standard_normals(rng, size, count, *sites.y.shape)
     return _Matheron(draws, predictor(sites.y - (draws(sites.X.expand(1, *batch, -1, -1)) + noise) / d))

@@ -144,6 +144,14 @@ class Process(ABC):
             return function(X)
         return torch.cat([self.in_chunks(function, part, width) for part in X.tensor_split(pieces, dim)], dim)
 
+    def mean(self, X: Tensor) -> Tensor:
+        """Return the `batch x q` means alone."""
+        return self.project(X).mean
+
+    def sketch(self) -> "Process":
+        """Return a posterior that is quicker to evaluate, for fewer neighbours and so wider intervals, or this one."""
+        return self
+
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the `batch x q` means and variances, with no q x q matrix."""
         both = self.in_chunks(lambda part: torch.stack(torch.broadcast_tensors(*self.project(part)[1:3]), -1), X)

@@ -8,6 +8,45 @@ from torch import Tensor
 MOST_REACH = 5.0
 
 
+class WarpMap(NamedTuple):
+    """A `Warp` as `offset + gain * (u^power - 1)`, with `u = rate * (Y - pole)`. `least` and `most` are its ends."""
+
+    pole: Tensor
+    rate: Tensor
+    power: Tensor
+    gain: Tensor
+    offset: Tensor
+    steepness: Tensor
+    low: Tensor
+    high: Tensor
+    least: Tensor
+    most: Tensor
+    floor: Tensor
+    anchor: Tensor
+
+    def forward(self, Y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the warped values, and the slope there."""
+        inside, is_logged = Y.clamp(self.low, self.high), self.floor > Y
+        gap = inside - self.pole
+        log = self.power * (self.rate * gap).log()
+        slope = self.steepness * log.exp() / gap
+        ratio = torch.where(is_logged, Y / self.anchor, 1.0)
+        beyond = torch.where(is_logged, self.anchor * ratio.log(), Y - inside)
+        return torch.addcmul(torch.addcmul(self.offset, self.gain, log.expm1()), slope, beyond), slope / ratio
+
+    def inverse(self, warped: Tensor) -> tuple[Tensor, Tensor]:
+        """Return Y, and the slope of `forward` there."""
+        inside = warped.clamp(self.least, self.most)
+        rise = (inside - self.offset) / self.gain
+        gap = (rise.log1p() / self.power).exp() / self.rate
+        slope = self.steepness * (1 + rise) / gap
+        beyond = (warped - inside) / slope
+        Y = self.pole + gap + beyond
+        is_logged = (warped < self.least) & (self.floor > 0)
+        ratio = torch.where(is_logged, beyond / self.anchor, 0.0).clamp_min(-300).exp()
+        return torch.where(is_logged, self.anchor * ratio, Y), slope / ratio
+
+
 class Warp(NamedTuple):
     """An increasing map from Y onto the whole line. Every tensor broadcasts against Y.
 
@@ -25,29 +64,27 @@ class Warp(NamedTuple):
     centre: Tensor
     spread: Tensor
 
-    def _curve(self, Y: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the curve's value and its slope, before standardising."""
-        log, power = (self.sign * (Y - self.pole) / self.unit).log(), _nonzero(self.power)
-        return self.sign * torch.expm1(power * log) / power, ((power - 1) * log).exp() / self.unit
+    def prepared(self) -> "WarpMap":
+        """Return the map with its constants worked out."""
+        power = torch.where(self.power == 0, 1e-30, self.power)
+        rate, gain = self.sign / self.unit, self.sign / (power * self.spread)
+        offset = -self.centre / self.spread
+        least, most = (
+            offset + gain * torch.expm1(power * (rate * (end - self.pole)).log()) for end in (self.low, self.high)
+        )
+        # The logarithm below `low` is of `Y / low`. Where there is none, no Y is below `floor`.
+        floor = torch.where(self.is_positive, self.low, -torch.inf)
+        anchor = torch.where(self.is_positive, self.low, 1.0)
+        steepness = gain * power
+        return WarpMap(self.pole, rate, power, gain, offset, steepness, self.low, self.high, least, most, floor, anchor)
 
     def forward(self, Y: Tensor) -> tuple[Tensor, Tensor]:
         """Return the warped values, and the slope there."""
-        inside, is_logged = Y.clamp(self.low, self.high), self.is_positive & (self.low > Y)
-        value, slope = self._curve(inside)
-        ratio = torch.where(is_logged, Y, 1.0) / torch.where(is_logged, self.low, 1.0)
-        beyond = torch.where(is_logged, self.low * ratio.log(), Y - inside)
-        return (value + slope * beyond - self.centre) / self.spread, slope / ratio / self.spread
+        return self.prepared().forward(Y)
 
     def inverse(self, warped: Tensor) -> Tensor:
         """Undo `forward`."""
-        (least, at_low), (most, at_high), power = self._curve(self.low), self._curve(self.high), _nonzero(self.power)
-        value = self.centre + self.spread * warped
-        inside = value.clamp(least, most)
-        Y = self.pole + self.sign * self.unit * (torch.log1p(power * self.sign * inside) / power).exp()
-        beyond = (value - inside) / torch.where(value < least, at_low, at_high)
-        is_logged = self.is_positive & (value < least)
-        fall = torch.where(is_logged, beyond, 0.0) / torch.where(is_logged, self.low, 1.0)
-        return torch.where(is_logged, self.low * fall.clamp_min(-300).exp(), Y + beyond)
+        return self.prepared().inverse(warped)[0]
 
     def reaching(self, error: Tensor) -> "Warp":
         """Follow the curve farther beyond the runs, the better it has served: `error` is in standardised units."""
@@ -56,15 +93,11 @@ class Warp(NamedTuple):
         return self._replace(low=torch.where(self.is_positive, low.maximum(self.low / MOST_REACH), low), high=high)
 
 
-def _nonzero(power: Tensor) -> Tensor:
-    return torch.where(power == 0, 1e-30, power)
-
-
 class Rescaling(NamedTuple):
     """Carries values between the scales of K parts, whose tensors are `batch x K x 1`, and one that they share."""
 
-    own: Warp
-    common: Warp
+    own: WarpMap
+    common: WarpMap
 
     def to_common(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Return `batch x K x q` values on the common scale, and the slope of that map."""
@@ -75,7 +108,7 @@ class Rescaling(NamedTuple):
         return _between(self.common, self.own, values)
 
 
-def _between(source: Warp, target: Warp, values: Tensor) -> tuple[Tensor, Tensor]:
-    Y = source.inverse(values)
+def _between(source: WarpMap, target: WarpMap, values: Tensor) -> tuple[Tensor, Tensor]:
+    Y, source_slope = source.inverse(values)
     result, slope = target.forward(Y)
-    return result, slope / source.forward(Y)[1]
+    return result, slope / source_slope

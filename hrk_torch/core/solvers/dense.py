@@ -1,6 +1,7 @@
 """The exact solver: one Cholesky factor of the whole matrix. It serves t processes and limit kriging too."""
 
 import math
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.fitting.specification import Solver
-from hrk_torch.core.numerics.kriging import Kriging
+from hrk_torch.core.numerics.kriging import Features, Kriging, away_from_zero
 from hrk_torch.core.numerics.linalg import (
     ROUNDING,
     TINY,
@@ -20,6 +21,7 @@ from hrk_torch.core.numerics.linalg import (
     inner,
     matvec,
     shift_factor,
+    solve_rows,
     whiten_rows,
 )
 from hrk_torch.core.posterior.paths import Paths, matheron
@@ -30,6 +32,8 @@ from hrk_torch.core.runs import Runs, Sites
 
 class KrigingProcess(Process):
     """The posterior on one cached Cholesky factor. `factored` gives that factor and the denominators, if known."""
+
+    is_limit = False
 
     def __init__(self, prior: Prior, sites: Sites, factored: tuple[Tensor, Tensor] | None = None) -> None:
         super().__init__(prior, sites)
@@ -59,22 +63,20 @@ class KrigingProcess(Process):
         r, d = self._locate(X)
         scale, explained = 1 / d, whiten_rows(self.kriging.factor, r)
         mean, uncertainty = self._mean(X, scale, explained)
-        unexplained = (1 - torch.linalg.vecdot(explained, explained)).clamp_min(ROUNDING)
-        variance = self._variance * (scale.square() * unexplained + uncertainty.square().sum(-1))
-        return Projection(
-            X, mean, variance, self.prior.variance[..., None] * scale.square(), (scale, explained, uncertainty)
-        )
+        features = Features(scale, explained, uncertainty)
+        prior_variance = self.prior.variance[..., None] * scale.square()
+        return Projection(X, mean, self._variance * features.variance(), prior_variance, features)
 
     def _mean(self, X: Tensor, scale: Tensor, explained: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean, and rows whose products are the covariance that it adds to simple kriging's."""
-        parts = self.kriging.predict(explained, scale, self.prior.trend(X))
-        trend = parts.trend if self.prior.offset is None else parts.trend + self.prior.offset(X)
-        return trend + parts.signal, parts.white_basis - parts.seen_basis
+        mean, uncertainty = self.kriging.predict(explained, scale, self.prior.trend(X)).universal()
+        return mean if self.prior.offset is None else mean + self.prior.offset(X), uncertainty
 
     def covariance(self, first: Projection, second: Projection) -> Tensor:
-        (s1, V1, U1), (s2, V2, U2) = first.features, second.features
-        unexplained = self.prior.kernel(first.X, second.X) - inner(V1, V2)
-        return self._variance[..., None] * (s1[..., :, None] * s2[..., None, :] * unexplained + inner(U1, U2))
+        own = Features._make(first.features).covariance(
+            Features._make(second.features), self.prior.kernel(first.X, second.X)
+        )
+        return self._variance[..., None] * own
 
     def scale(self, X: Tensor) -> Tensor:
         return self.prior.variance.sqrt()[..., None] / self._locate(X)[1]
@@ -123,10 +125,16 @@ class KrigingProcess(Process):
         factor = shift_factor(self.kriging.factor, site, change[..., 0] * d[..., site].square() / self.prior.variance)
         return type(self)(self.prior, sites, (factor, d))
 
+    @cached_property
+    def _alpha(self) -> Tensor:
+        return solve_rows(self.kriging.factor, self.kriging.residual[..., None, :])
+
     def mean(self, X: Tensor) -> Tensor:
-        """Return the mean alone."""
+        """Return the mean alone, in O(n) a point."""
         r, d = self._locate(X)
-        return self._mean(X, 1 / d, whiten_rows(self.kriging.factor, r))[0]
+        trend = inner(self.prior.trend(X), self.kriging.coefficients[..., None, :])[..., 0]
+        mean = trend + inner(r, self._alpha)[..., 0] / d
+        return mean if self.prior.offset is None else mean + self.prior.offset(X)
 
     def paths(self, count: int, rng: np.random.Generator) -> Paths:
         def predictor(y: Tensor) -> PointFunction:
@@ -149,12 +157,16 @@ class KrigingProcess(Process):
 
 
 class LimitProcess(KrigingProcess):
-    """Limit kriging, `r'R^-1 y / r'R^-1 1` (Joseph 2025, eq. 3), with its error under ordinary kriging's prior."""
+    """Limit kriging, with its error under ordinary kriging's prior."""
+
+    is_limit = True
 
     def _mean(self, X: Tensor, scale: Tensor, explained: Tensor) -> tuple[Tensor, Tensor]:
-        parts = self.kriging.predict(explained, scale, self.prior.trend(X))
-        total = away_from_zero(parts.seen_basis / parts.white_basis)  # r'R^-1 1
-        return parts.trend + parts.signal / total[..., 0], explained * (1 / total - 1)
+        return self.kriging.predict(explained, scale, self.prior.trend(X)).limit(explained)
+
+    def mean(self, X: Tensor) -> Tensor:
+        r, d = self._locate(X)
+        return self._mean(X, 1 / d, whiten_rows(self.kriging.factor, r))[0]
 
     def leave_one_out(self, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
         y, precision = self.sites.y, torch.cholesky_inverse(self.kriging.factor)
@@ -165,11 +177,6 @@ class LimitProcess(KrigingProcess):
         )
         variance = unexplained + (1 - unexplained) * (1 / total - 1).square()
         return pick(among, matvec(weights, y) / total, self._variance * variance)
-
-
-def away_from_zero(values: Tensor) -> Tensor:
-    """Return values that can be divided by."""
-    return torch.where(values.abs() < TINY, TINY, values)
 
 
 class Dense(Solver):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hrk_torch.core.numerics.batches import CHUNK, in_rows, map_tensors
 from hrk_torch.core.numerics.geometry import distance
+from hrk_torch.core.numerics.kriging import away_from_zero
 from hrk_torch.core.numerics.linalg import (
     ROUNDING,
     add_diagonal,
@@ -25,10 +26,11 @@ from hrk_torch.core.posterior.paths import Paths, matheron
 from hrk_torch.core.posterior.prior import PointFunction, Prior
 from hrk_torch.core.posterior.process import Process, Projection
 from hrk_torch.core.runs import Runs, Sites
-from hrk_torch.core.solvers.dense import KrigingProcess, away_from_zero
+from hrk_torch.core.solvers.dense import KrigingProcess
 
 TREND_SITES = 1_000  # on which the trend is estimated
 LIKELIHOOD_NEIGHBORS = 60  # at most. The likelihood has a factor for every site
+SKETCH_NEIGHBORS = 80
 LEFT_OUT_ALONE = 10_000  # with more sites to leave out, those that are close together share one neighbourhood
 
 
@@ -179,9 +181,10 @@ class LocalProcess(Process):
         other.rows = map_tensors(lambda *pair: concatenate(list(pair), -2), self.rows, self._read(X, y, noise))
         return other
 
-    def mean(self, X: Tensor) -> Tensor:
-        """Return the mean alone."""
-        return self.project(X).mean
+    def sketch(self) -> Self:
+        other = copy(self)
+        other.neighbors = min(self.neighbors, SKETCH_NEIGHBORS)
+        return other
 
     def paths(self, count: int, rng: np.random.Generator) -> Paths:
         def predictor(y: Tensor) -> PointFunction:

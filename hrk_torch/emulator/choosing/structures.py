@@ -39,17 +39,6 @@ class Task:
     solver: Solver = field(default_factory=Dense)
 
 
-@dataclass(frozen=True)
-class BentTrend:
-    """A trend in the bent inputs."""
-
-    basis: trends.Basis
-    bends: Bends
-
-    def __call__(self, X: Tensor) -> Tensor:
-        return self.basis(bent(X, self.bends))
-
-
 def kernel_of(result: Fit) -> Stationary:
     """Return a candidate's kernel."""
     assert isinstance(result.kernel, Stationary)
@@ -139,7 +128,7 @@ class Structure:
         """Return the posterior."""
         specification = self._specification(task)
         if self.trend is not trends.constant:
-            specification = replace(specification, trend=BentTrend(self.trend, kernel_of(result).bends))
+            specification = replace(specification, trend=trends.BentTrend(self.trend, kernel_of(result).bends))
         return condition(specification, result, task.runs)
 
 

@@ -1,7 +1,7 @@
 """A model's data and transforms, as GPyTorch and BoTorch expect to find them, and its cached posterior."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Self, TypeAlias
 
@@ -14,6 +14,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor, nn
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
+from hrk_torch.core.kernels.maps import Encoder
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.inputs.checks import check_finite
 from hrk_torch.inputs.dataset import Dataset, training_set
@@ -89,6 +90,10 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
         """What turns the user's points into a checked tensor, matching columns by name."""
         return Reader(numbers_only(self.dataset.X.shape[-1], self.dataset.input_names), self.dataset.X.device)
 
+    def own_encoders(self) -> tuple[Encoder, ...]:
+        """Return the maps of `q x d` points that come after any input transform."""
+        return ()
+
     def sites(self) -> Tensor:
         """Return the distinct inputs as the core sees them."""
         return self.units.points(self.dataset.sites, training=True)
@@ -107,12 +112,16 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
         super()._clear_cache()
         self._cache = None
 
+    def _watched(self) -> Iterable[Tensor]:
+        """Return the tensors that a user may change in place, and on which the posterior depends."""
+        return (*self.parameters(), *self.buffers())
+
     def _remember(self, process: Process | None) -> None:
-        self._cache = [tensor.detach().clone() for tensor in (*self.parameters(), *self.buffers())], process
+        self._cache = [tensor.detach().clone() for tensor in self._watched()], process
 
     def _drop_stale_caches(self) -> None:
         """Forget our posterior and GPyTorch's if some parameter has changed, by whatever route."""
-        if self._cache is None or not all(map(torch.equal, (*self.parameters(), *self.buffers()), self._cache[0])):
+        if self._cache is None or not all(map(torch.equal, self._watched(), self._cache[0])):
             self._clear_cache()
 
     def process(self, merged: bool = False) -> Process:
@@ -211,6 +220,7 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
         self, state_dict: Any, strict: bool = True, keep_transforms: bool = True, assign: bool = False
     ) -> Any:
         """Load parameters and transforms, also from a model of another size. The runs stay as they are."""
+        self._clear_cache()
         return nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -1,0 +1,155 @@
+"""A `Predictor` as an FMI 2.0 co-simulation unit: its C source, and a binary if there is a compiler."""
+
+import os
+import platform
+import re
+import shlex
+import shutil
+import subprocess
+import tempfile
+import uuid
+import warnings
+import zipfile
+from pathlib import Path
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+from hrk_torch.models.frozen.c_source import c_source, render
+from hrk_torch.models.frozen.description import Description
+from hrk_torch.models.frozen.predictor import Predictor
+
+PLATFORMS = {"Linux": ("linux64", ".so"), "Darwin": ("darwin64", ".dylib"), "Windows": ("win64", ".dll")}
+_REFERENCES, _IF_NONE = ["const reference *", "size_t"], "b ? FAILED : OK"
+# The functions that the standard requires and a model without state has no work for: their parameters and results.
+IDLE: dict[str, tuple[list[str], str]] = {
+    "SetDebugLogging": (["int", "size_t", "const char *const *"], "OK"),
+    "SetupExperiment": (["int", "double", "double", "int", "double"], "OK"),
+    "EnterInitializationMode": ([], "OK"),
+    "ExitInitializationMode": ([], "OK"),
+    "Terminate": ([], "OK"),
+    "DoStep": (["double", "double", "int"], "OK"),
+    "GetString": ([*_REFERENCES, "const char **"], _IF_NONE),
+    "SetString": ([*_REFERENCES, "const char *const *"], _IF_NONE),
+    "SetBoolean": ([*_REFERENCES, "const int *"], _IF_NONE),
+    "GetFMUstate": (["void **"], "FAILED"),
+    "SetFMUstate": (["void *"], "FAILED"),
+    "FreeFMUstate": (["void **"], "FAILED"),
+    "SerializedFMUstateSize": (["void *", "size_t *"], "FAILED"),
+    "SerializeFMUstate": (["void *", "char *", "size_t"], "FAILED"),
+    "DeSerializeFMUstate": (["const char *", "size_t", "void **"], "FAILED"),
+    "SetRealInputDerivatives": ([*_REFERENCES, "const int *", "const double *"], "FAILED"),
+    "GetRealOutputDerivatives": ([*_REFERENCES, "const int *", "double *"], "FAILED"),
+    "GetDirectionalDerivative": ([*_REFERENCES, *_REFERENCES, "const double *", "double *"], "FAILED"),
+    "CancelStep": ([], "FAILED"),
+    "GetStatus": (["int", "int *"], "DISCARD"),
+    "GetRealStatus": (["int", "double *"], "DISCARD"),
+    "GetIntegerStatus": (["int", "int *"], "DISCARD"),
+    "GetBooleanStatus": (["int", "int *"], "DISCARD"),
+    "GetStringStatus": (["int", "const char **"], "DISCARD"),
+}
+
+
+def _legal(text: str) -> str:
+    """Put a space for each character that a name in XML cannot hold."""
+    return re.sub("[\\x00-\\x1f\\ud800-\\udfff\\ufffe\\uffff]", " ", text)
+
+
+def _add_variable(variables: Element, name: str, causality: str, description: str, kind: str, **values: str) -> None:
+    name, taken = _legal(name) or "_", {one.get("name") for one in variables}
+    while name in taken:
+        name += "_"
+    variable = SubElement(
+        variables,
+        "ScalarVariable",
+        name=name,
+        valueReference=str(len(variables)),
+        description=_legal(description),
+        causality=causality,
+        variability="continuous" if kind == "Real" else "discrete",
+    )
+    SubElement(variable, kind, values)
+
+
+def _model_description(about: Description, name: str, guid: str) -> bytes:
+    summary = f"A fitted {about.kind} of {about.runs} runs"
+    root = Element(
+        "fmiModelDescription",
+        fmiVersion="2.0",
+        modelName=name,
+        guid=guid,
+        description=_legal(summary),
+        generationTool="hrk_torch",
+    )
+    interface = SubElement(
+        root,
+        "CoSimulation",
+        modelIdentifier=name,
+        canHandleVariableCommunicationStepSize="true",
+        canNotUseMemoryManagementFunctions="true",
+    )
+    SubElement(SubElement(interface, "SourceFiles"), "File", name=f"{name}.c")
+    variables = SubElement(root, "ModelVariables")
+    for one in about.inputs:
+        if one.levels is None:
+            words = f"The runs span {one.low:.6g} to {one.high:.6g}"
+            _add_variable(variables, one.name, "input", words, "Real", start=repr(one.typical))
+        else:
+            words = ", ".join(f"{i} for {level}" for i, level in enumerate(one.levels))
+            _add_variable(
+                variables,
+                one.name,
+                "input",
+                words,
+                "Integer",
+                start=f"{one.typical:.0f}",
+                min="0",
+                max=f"{one.high:.0f}",
+            )
+    for output, error in about.errors:
+        _add_variable(variables, output, "output", f"The median. Left-out runs are missed by {error:.3g}", "Real")
+    for end in ("lower", "upper"):
+        for output, _ in about.errors:
+            _add_variable(variables, f"{output}_{end}", "output", f"The {end} end of the 95% interval", "Real")
+    _add_variable(variables, "outside", "output", "Whether an input is well outside the runs", "Boolean")
+    structure = SubElement(root, "ModelStructure")
+    for section in ("Outputs", "InitialUnknowns"):
+        unknowns = SubElement(structure, section)
+        for index in range(len(about.inputs), len(variables)):
+            SubElement(unknowns, "Unknown", index=str(index + 1))
+    indent(root)
+    return tostring(root, "UTF-8", xml_declaration=True)
+
+
+def _compiled(sources: Path, name: str) -> tuple[str, Path] | None:
+    """Return a binary's place in the unit and on the disk, or warn that there is none."""
+    given = shlex.split(os.environ.get("CC", ""), posix=os.name != "nt")
+    compiler = given or [found for found in map(shutil.which, ("cc", "gcc", "clang")) if found][:1]
+    if not compiler or not shutil.which(compiler[0]) or platform.system() not in PLATFORMS:
+        warnings.warn(
+            "No C compiler was found, so the FMU has its source and no binary. Install one or set CC, and export "
+            "again; or let the importing tool compile it.",
+            stacklevel=5,
+        )
+        return None
+    folder, suffix = PLATFORMS[platform.system()]
+    binary = sources / f"{name}{suffix}"
+    command = [*compiler, "-std=c99", "-O2", "-shared", "-fPIC", "-o", binary.name, f"{name}.c", "-lm"]
+    result = subprocess.run(command, cwd=sources, capture_output=True, text=True, errors="replace", check=False)
+    if result.returncode:
+        raise RuntimeError(
+            f"{compiler[0]} could not compile the FMU. Set CC to gcc or clang. It said: {result.stderr[-500:]}"
+        )
+    return f"binaries/{folder}/{binary.name}", binary
+
+
+def write_fmu(predictor: Predictor, about: Description, name: str, path: Path) -> None:
+    """Write the unit."""
+    model = c_source(predictor, about, name)
+    guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, model)}}}"
+    interface = render("fmu.c.jinja", name=name, guid=guid, starts=[one.typical for one in about.inputs], idle=IDLE)
+    with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("modelDescription.xml", _model_description(about, name, guid))
+        for file, text in ((f"{name}_model.c", model), (f"{name}.c", interface)):
+            (Path(folder) / file).write_text(text, "ascii")
+            archive.writestr(f"sources/{file}", text)
+        if binary := _compiled(Path(folder), name):
+            archive.write(binary[1], binary[0])

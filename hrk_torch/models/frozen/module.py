@@ -1,0 +1,91 @@
+"""A `Predictor` as a plain torch module."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from hrk_torch.core.numerics.batches import CHUNK, LEAST_ROWS
+from hrk_torch.core.numerics.geometry import is_differentiated
+from hrk_torch.core.posterior.marginals import NormalMixture
+from hrk_torch.inputs.checks import check_level
+from hrk_torch.models.frozen.predictor import Predictor
+
+
+def _mapped(function: Callable[[Tensor], Any], record: Any) -> Any:
+    """Apply a function to every tensor within nested tuples, indices too."""
+    if isinstance(record, Tensor):
+        return function(record)
+    if not isinstance(record, tuple):
+        return record
+    parts = [_mapped(function, part) for part in record]
+    return type(record)(*parts) if hasattr(record, "_fields") else tuple(parts)
+
+
+class FrozenModel(nn.Module):
+    """A fitted model's prediction. Points are `... x d` tensors in the user's units, with a category as its index.
+
+    It has no branch on their values, so it does not check them, nor warn when they are far from the runs. Its
+    arithmetic is float64, whatever the type of the points.
+    """
+
+    def __init__(self, predictor: Predictor) -> None:
+        super().__init__()
+        self._inputs = predictor.input_count
+        self._predictor: Predictor = _mapped(self._register, predictor)
+
+    def _register(self, tensor: Tensor) -> Tensor:
+        self.register_buffer(f"array_{len(self._buffers)}", tensor := tensor.clone())
+        return tensor
+
+    def _relink(self) -> None:
+        """Put the present buffers into the record."""
+        buffers = iter(self._buffers.values())
+        self._predictor = _mapped(lambda _: next(buffers), self._predictor)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if fn(self._predictor.shift).dtype != torch.float64:
+            raise TypeError(
+                "A frozen model stays in float64: its variances are differences that agree to twelve digits, and "
+                "float32 has seven. It takes float32 points as it is. Cast its results if you need to."
+            )
+        super()._apply(fn, recurse)
+        self._relink()
+        return self
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._relink()
+
+    def _quantiles(self, X: Tensor, *probabilities: float) -> list[Tensor]:
+        if not isinstance(X, Tensor) or X.dim() == 0 or X.shape[-1] != self._inputs:
+            raise ValueError(
+                f"X must be a tensor with {self._inputs} column(s), one for each input, in the model's order."
+            )
+        if torch.compiler.is_compiling() or is_differentiated(X):
+            return self._evaluate(X, probabilities)
+        with torch.inference_mode():  # it takes a third off the overhead of each small operation
+            results = self._evaluate(X, probabilities)
+        return [result.clone() for result in results]
+
+    def _evaluate(self, X: Tensor, probabilities: tuple[float, ...]) -> list[Tensor]:
+        predictor = self._predictor
+        points = X.reshape(-1, self._inputs).to(torch.float64)
+        rows = max(CHUNK // predictor.stack.whitened.residual.numel(), LEAST_ROWS)
+        if torch.compiler.is_compiling() or len(points) <= rows:
+            mixture = predictor.mixture(points)
+        else:
+            weights, means, variances = zip(*map(predictor.mixture, points.split(rows)), strict=True)
+            mixture = NormalMixture(weights[0], torch.cat(means, -1), torch.cat(variances, -1))
+        return [predictor.quantile(mixture, p).reshape(*X.shape[:-1], len(predictor.shift)) for p in probabilities]
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Return the `... x m` medians."""
+        return self._quantiles(X, 0.5)[0]
+
+    def interval(self, X: Tensor, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """Return the ends of the central interval of the noise-free response."""
+        check_level(level)
+        lower, upper = self._quantiles(X, (1 - level) / 2, (1 + level) / 2)
+        return lower, upper
