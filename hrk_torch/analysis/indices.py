@@ -71,8 +71,13 @@ class Sensitivity:
         ticks = self.variations.inputs[name].from_unit(ticks).unique()
         is_set = X.new_tensor([other == name for other in self.names]).bool()
         points = torch.where(is_set, ticks[:, None, None], X)
-        means = torch.stack([self._paths(one).mean(1) for one in tracked(points.unbind(), "Main effect")], 1)
-        return ticks, estimate(means, self.level)
+        numbers_per_tick = self._paths.shape.numel() * len(X) * self.variations.model.num_outputs
+        groups = points.split(max(MOST_NUMBERS // numbers_per_tick, 1))
+        means = [
+            self._paths(group.flatten(0, 1)).unflatten(1, (-1, len(X))).mean(2)
+            for group in tracked(groups, "Main effect")
+        ]
+        return ticks, estimate(torch.cat(means, 1), self.level)
 
     def to_frame(self) -> Any:
         """Return a frame with a row for each output and input: the two indices, and the ends of their intervals."""
@@ -171,7 +176,9 @@ def sensitivity(
             samples = max(samples // 4, 1)
     check_count(samples, "samples")
     n, more = _size(samples, sets), _size(max(samples, plenty), sets)
-    paths = model.sample_paths(path_count(model, SCRAMBLES * n * sets // 4), seed)
+    # With neighbours each path is dear, and the averaging leaves far more doubt than thousands of runs do.
+    count = path_count(model, SCRAMBLES * n * sets // 4) if model.is_solved_exactly else FEWEST_PATHS
+    paths = model.sample_paths(count, seed)
     points = [variations.draw(more, rng, 2) for _ in range(SCRAMBLES)]
     outside = variations.outside(torch.cat(points))
     indices = _indices(paths, points, n)
