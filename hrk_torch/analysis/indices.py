@@ -144,7 +144,7 @@ def _central(model: Surrogate, X: Tensor) -> Tensor:
 
 def _size(samples: int, sets: int) -> int:
     """Return the points of each set in each scramble: a power of two."""
-    return 2 ** max(round(np.log2(max(samples, 1) / SCRAMBLES / sets)), 5)
+    return 2 ** max(round(np.log2(samples / SCRAMBLES / sets)), 5)
 
 
 @torch.no_grad()

@@ -129,8 +129,9 @@ def _distribution(name: str, inverse: Callable[[Any], Any], own: Input) -> Varia
     def quantiles(u: Tensor) -> Tensor:
         return u.new_tensor(inverse(u.clamp(1e-12, 1 - 1e-12).cpu().numpy()))
 
+    tails = torch.tensor([0.025, 0.975], dtype=torch.float64, device="cpu")
     try:
-        low, high = quantiles(torch.tensor([0.025, 0.975], dtype=torch.float64, device="cpu")).tolist()
+        low, high = quantiles(tails).tolist()
     except TypeError:
         low = high = math.nan
     if not math.isfinite(low + high):

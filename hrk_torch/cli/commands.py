@@ -82,7 +82,8 @@ def _model_for(args: argparse.Namespace) -> Surrogate:
         raise ValueError(f"{args.runs} is a model, and has its own inputs. Leave out --inputs and --bounds.")
     model = load(args.runs)
     names = model.output_names or []
-    keys, wanted = list(map(name_key, names)), [name_key(name) for name in split_names(args.response, names)]
+    keys = list(map(name_key, names))
+    wanted = [name_key(name) for name in split_names(args.response, names)]
     if set(wanted) - set(keys) and (names or model.num_outputs > 1):
         raise ValueError(
             f"{args.runs} models {listing(names or ['unnamed outputs'])}. Pass some as --response, or none."

@@ -69,7 +69,8 @@ def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor, colu
     errors = deviance.kriging.alpha * alone / deviance.kriging.denominator
     is_swept &= (errors.abs().median(-1).values < INTERVALS.dense_from * regression.y.std(-1))[:, None]
     for i, j in is_swept.nonzero().tolist():
-        levels, scores = find_levels(values[i, :, j].tolist(), order[i, :, j], INTERVALS.least_level), []
+        levels = find_levels(values[i, :, j].tolist(), order[i, :, j], INTERVALS.least_level)
+        scores = []
         for level in levels[:: math.ceil(len(levels) / INTERVALS.most_levels) or 1]:
             out = torch.zeros_like(order[i, :, j], dtype=torch.bool).index_fill_(0, level, True)
             R, d, basis, y, kept = deviance.R[i], denominator[i], regression.basis[i], regression.y[i], ~out

@@ -158,7 +158,8 @@ class NewtonSearch:
 
     @torch.inference_mode()  # it takes a third off the overhead of each small operation
     def __call__(self, regression: Regression, start: Start | None) -> Optimum:
-        objective, x, busy = _descend(regression, self.family, start, self.earlier if start is None else None)
+        earlier = self.earlier if start is None else None
+        objective, x, busy = _descend(regression, self.family, start, earlier)
         if (evidence := regression.diagonal.evidence) is None:
             return objective.optimum(x)
         loss, is_kernel = objective(x, objective.members).loss, all_members(x[0]) < x.shape[-1] - 1

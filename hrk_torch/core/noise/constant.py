@@ -40,7 +40,8 @@ class ConstantNoise(Noise):
         optimum, state = self.refine(search(regression, start), sites, search)
         denominator = specification.scale.fit_noisy(optimum)
         if denominator is not None:
-            optimum, state = self.refine(self.under_scale(sites, optimum, denominator), sites, RatioSearch(optimum))
+            scaled = self.under_scale(sites, optimum, denominator)
+            optimum, state = self.refine(scaled, sites, RatioSearch(optimum))
         return replace(self.finish(specification, optimum, denominator), noise=state)
 
     def under_scale(self, sites: Sites, optimum: Optimum, denominator: RationalDenominator | None) -> Optimum:

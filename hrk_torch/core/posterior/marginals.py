@@ -66,7 +66,8 @@ class NormalMixture(NamedTuple):
         mean, variance = (moment.detach()[..., None, :] for moment in self.moments())
         sd, rate = variance.sqrt(), (2 * self.variances).clamp_min(TINY).rsqrt()
         # At t, a part's distribution function is `erfc(intercept - slope * t) / 2`.
-        intercept, slope = ((self.means - mean) * rate).mT[..., None, :], (sd * rate).mT[..., None, :]
+        intercept = ((self.means - mean) * rate).mT[..., None, :]
+        slope = (sd * rate).mT[..., None, :]
         halves = self.weights[..., None, None, :] / 2
 
         def below(t: Tensor, intercept: Tensor, slope: Tensor) -> Tensor:

@@ -76,7 +76,8 @@ def matheron(
     prior, sites, batch = process.prior, process.sites, process.sites.y.shape[:-1]
     waves = wave_count(batch.numel())
     dimension = prior.kernel.scaled(sites.X[..., :1, :]).shape[-1]
-    frequencies, variances = prior.kernel.waves(dimension, Dice(rng, waves, _rarest(process), sites.X.device))
+    dice = Dice(rng, waves, _rarest(process), sites.X.device)
+    frequencies, variances = prior.kernel.waves(dimension, dice)
     size = (prior.variance * process.inflation).sqrt().expand(count, *batch)[..., None]
     if math.isfinite(process.df):
         size = size * student.radius(standard_normals(rng, size, *size.shape), process.df)

@@ -89,7 +89,8 @@ class Warp(NamedTuple):
     def reaching(self, error: Tensor) -> "Warp":
         """Follow the curve farther beyond the runs, the better it has served: `error` is in standardised units."""
         reach = (0.1 / error).clamp(1, MOST_REACH).nan_to_num(1.0) ** self.sign
-        low, high = self.pole + (self.low - self.pole) / reach, self.pole + (self.high - self.pole) * reach
+        low = self.pole + (self.low - self.pole) / reach
+        high = self.pole + (self.high - self.pole) * reach
         return self._replace(low=torch.where(self.is_positive, low.maximum(self.low / MOST_REACH), low), high=high)
 
 
