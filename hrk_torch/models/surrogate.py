@@ -248,11 +248,15 @@ class Surrogate(ModelState, FantasizeMixin):
         """Return the sites that contradict all the others. That takes the exact posterior of each output."""
         if not self.is_solved_exactly:
             return []
-        process, units, sites, found = self.process(merged=True), self.units, self.dataset.sites, []
-        for one in find_suspects(process.prior, process.sites):
-            expected = units.to_members(units.values(sites, torch.full_like(process.sites.y, one.expected)))
-            found.append(one._replace(expected=float(expected.reshape(-1, sites.shape[-2])[one.member, one.site])))
-        return found
+        process, units, sites = self.process(merged=True), self.units, self.dataset.sites
+        suspects = find_suspects(process.prior, process.sites)
+        if not suspects:
+            return []
+        members, places, values = map(list, zip(*suspects, strict=True))
+        y = process.sites.y.reshape(-1, sites.shape[-2]).clone()
+        y[members, places] = y.new_tensor(values)
+        expected = units.to_members(units.values(sites, y.view_as(process.sites.y))).reshape(y.shape)
+        return list(map(Suspect, members, places, expected[members, places].tolist()))
 
     def stored_needs(self) -> list[str]:
         """Return the names of the parts that a reader of its file must know."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.kernels.blocks import Penalty
-from hrk_torch.core.numerics.batches import map_tensors
+from hrk_torch.core.numerics.batches import select
 from hrk_torch.core.numerics.linalg import least_jitter
 from hrk_torch.core.tuning import NOISE, PRIORS
 
@@ -34,7 +34,7 @@ class Diagonal(ABC):
     site_tolerance: ClassVar[float] = 0.001  # the least gain for each site that is worth a step, where sites are many
 
     @abstractmethod
-    def terms(self, ratio: Tensor, denominator: Tensor) -> tuple[Tensor, float]:
+    def terms(self, ratio: Tensor, denominator: Tensor) -> tuple[Tensor, Tensor | float]:
         """Return the part that is proportional to the `batch x 1` ratio, and the jitter."""
 
     @abstractmethod
@@ -72,7 +72,7 @@ class Roughness(Diagonal):
     def penalty(self, log_ratio: Tensor) -> Penalty:
         return Penalty(self.cost * log_ratio, torch.full_like(log_ratio, self.cost), torch.zeros_like(log_ratio))
 
-    def terms(self, ratio: Tensor, denominator: Tensor) -> tuple[Tensor, float]:
+    def terms(self, ratio: Tensor, denominator: Tensor) -> tuple[Tensor, Tensor | float]:
         return ratio, 0.0
 
     def free_range(self, y: Tensor) -> Tensor:
@@ -173,7 +173,7 @@ class Regression:
 
     def select(self, members: Tensor) -> Self:
         """Keep the members with the given indices, which are sorted if there are as many as members."""
-        return self if len(members) == len(self.y) else map_tensors(lambda tensor: tensor[members], self)
+        return self if len(members) == len(self.y) else select(self, members)
 
     def at(self, keep: Tensor) -> Self:
         """Keep the sites with the given `batch x k` indices."""

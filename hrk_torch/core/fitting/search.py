@@ -13,7 +13,7 @@ from hrk_torch.core.kernels.blocks import Penalty
 from hrk_torch.core.kernels.correlations import Linearization, Slopes
 from hrk_torch.core.kernels.family import Coordinates, Family
 from hrk_torch.core.kernels.kernel import Stationary
-from hrk_torch.core.numerics.batches import all_members, choose
+from hrk_torch.core.numerics.batches import all_members, choose, select
 from hrk_torch.core.numerics.geometry import scattered_order
 from hrk_torch.core.numerics.linalg import add_diagonal, diagonal
 from hrk_torch.core.numerics.newton import Evaluation, minimize
@@ -42,6 +42,15 @@ class Optimum(NamedTuple):
     def start(self) -> Start:
         """Where a later search should begin."""
         return Start(self.kernel, self.deviance.ratio)
+
+    def select(self, members: Tensor) -> "Optimum":
+        """Keep the members with the given sorted indices."""
+        whole = self.deviance
+        if len(members) == len(whole.loss):
+            return self
+        deviance = Deviance(whole.regression.select(members), whole.R[members], whole.ratio[members].log())
+        kernel, parameters, smoothest = select((self.kernel, self.parameters, self.smoothest), members)
+        return Optimum(kernel, deviance, parameters, smoothest)
 
 
 class Search(Protocol):

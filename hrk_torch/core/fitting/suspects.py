@@ -1,6 +1,8 @@
 """Finding a few runs that contradict all the others, as a typing error or a crashed solver would."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -12,7 +14,7 @@ from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import TINY, add_diagonal, cholesky_or_nan, diagonal, whiten_rows
 from hrk_torch.core.posterior.prior import Prior
-from hrk_torch.core.runs import Sites
+from hrk_torch.core.runs import MISSING, Sites
 from hrk_torch.core.tuning import SUSPECTS
 
 
@@ -47,24 +49,41 @@ def find_suspects(prior: Prior, sites: Sites) -> list[Suspect]:
         deleted.append((site, share / (kriging.sum_of_squares[:, None] + TINY)))
     order, share = (torch.cat(parts, -1) for parts in zip(*deleted, strict=True))
     stands_out = share > SUSPECTS.own_share
+    is_out = torch.zeros_like(y, dtype=torch.bool).scatter(-1, order, stands_out)
+    members = ((share * stands_out).sum(-1) > SUSPECTS.share).nonzero()[:, 0]
+    if not len(members):
+        return []
+    without = Regression(X, y, kriging.basis, _SomeLeftOut(is_out=is_out)).select(members)
+    is_confirmed, expected = _confirm(without, is_out[members], errors[members])
+    rows, found = is_confirmed.nonzero().unbind(-1)
+    return list(map(Suspect, members[rows].tolist(), found.tolist(), expected[rows, found].tolist()))
 
-    suspects = []
-    for i in ((share * stands_out).sum(-1) > SUSPECTS.share).nonzero()[:, 0].tolist():
-        regression = Regression(X[i, None], y[i, None], kriging.basis[i, None], DoubtedRoughness())
-        found = _confirm(regression, order[i, stands_out[i]], errors[i])
-        suspects += [Suspect(i, site, expected) for site, expected in found]
-    return suspects
+
+@dataclass(frozen=True, kw_only=True)
+class _SomeLeftOut(DoubtedRoughness):
+    """Gives the `batch x n` sites in a mask so much variance that they tell nothing. Each member has its own."""
+
+    is_out: Tensor
+
+    def terms(self, ratio: Tensor, denominator: Tensor) -> tuple[Tensor, Tensor]:
+        return ratio, self.is_out.to(ratio) * MISSING
+
+    def at(self, sites: Callable[[Tensor], Tensor], share: float) -> Self:
+        return replace(super().at(sites, share), is_out=sites(self.is_out))
 
 
-def _confirm(regression: Regression, out: Tensor, errors: Tensor) -> list[tuple[int, float]]:
-    kept = torch.ones_like(errors, dtype=torch.bool).index_fill_(0, out, False).nonzero().mT
-    kernel, deviance, *_ = NewtonSearch(Family(CORRELATIONS["blend"]))(regression.at(kept), None)
-    kriging, left = deviance.kriging, regression.at(out[None])
-    improvement = errors[kept[0]].norm() / (kriging.leave_one_out()[0] - kriging.y).norm().clamp_min(TINY)
-    explained = whiten_rows(kriging.factor, kernel(left.X, deviance.regression.X))
-    parts = kriging.predict(explained, torch.ones_like(left.y), left.basis)
-    expected, spread = parts.trend + parts.signal, deviance.variance * (1 + deviance.ratio - explained.square().sum(-1))
-    is_far = ((left.y - expected).abs() > SUSPECTS.distance * spread.clamp_min(0).sqrt())[0] & (
-        improvement > SUSPECTS.improvement
-    )
-    return list(zip(out[is_far].tolist(), expected[0, is_far].tolist(), strict=True))
+def _confirm(regression: Regression, is_out: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+    """Fit each member without its suspects. Return which are confirmed, and what the others predict at each site."""
+    deviance = NewtonSearch(Family(CORRELATIONS["blend"]))(regression, None).deviance
+    kriging, y = deviance.kriging, regression.y
+    errors_without = kriging.alpha / kriging.precision_diagonal()
+    before = errors.masked_fill(is_out, 0.0).norm(dim=-1)
+    after = errors_without.masked_fill(is_out, 0.0).norm(dim=-1)
+    has_improved = before > SUSPECTS.improvement * after
+
+    explained = whiten_rows(kriging.factor, deviance.R)
+    expected = kriging.predict(explained, torch.ones_like(y), regression.basis).universal()[0]
+    variance = deviance.squares / (deviance.degrees - is_out.sum(-1)).clamp_min(1)
+    unexplained = (1 + deviance.ratio[:, None] - explained.square().sum(-1)).clamp_min(0)
+    is_far = (y - expected).abs() > SUSPECTS.distance * (variance[:, None] * unexplained).sqrt()
+    return is_out & is_far & has_improved[:, None], expected

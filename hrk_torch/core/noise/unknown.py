@@ -14,7 +14,7 @@ from hrk_torch.core.fitting.specification import Fit, NoiseState, Specification
 from hrk_torch.core.noise.constant import ConstantNoise
 from hrk_torch.core.noise.exact import ROUGH_FROM, NoNoise
 from hrk_torch.core.noise.varying import Latent, VaryingNoise
-from hrk_torch.core.numerics.batches import choose, map_tensors
+from hrk_torch.core.numerics.batches import choose, map_tensors, select, with_members
 from hrk_torch.core.posterior.prior import Prior
 from hrk_torch.core.runs import Runs, Sites
 from hrk_torch.core.scales.rational import at_sites
@@ -67,12 +67,21 @@ class UnknownNoise(NoNoise):
         if not is_noisy.any():
             return with_verdict(fit, is_noisy)
 
-        under_noise = constant.under_scale(_without_copies(sites), optimum, fit.denominator)
+        members = is_noisy.nonzero()[:, 0]
+        doubted = select((specification, _without_copies(sites), fit), members)
+        return with_members(with_verdict(fit, is_noisy), members, self._settle(*doubted, optimum.select(members)))
+
+    def _settle(self, specification: Specification, sites: Sites, fit: Fit, optimum: Optimum) -> Fit:
+        """Fit members that seem noisy with constant noise, and keep that unless an exact fit is about as likely."""
+        constant = ConstantNoise()
+        under_noise = constant.under_scale(sites, optimum, fit.denominator)
         noisy = constant.finish(specification, under_noise, fit.denominator)
-        if optimum.smoothest is not None:  # a lively region can look like noise, until the scale has been fitted to it
-            fit, loss = self._exact_rival(specification, optimum, optimum.smoothest)
-            is_noisy = is_noisy & ~(loss < under_noise.deviance.loss + DoubtedRoughness.evidence)
-        return with_verdict(map_tensors(partial(choose, is_noisy), noisy, fit), is_noisy)
+        if optimum.smoothest is None:
+            return with_verdict(noisy, torch.ones_like(noisy.ratio, dtype=torch.bool))
+        # A lively region can look like noise, until the scale has been fitted to it.
+        exact, loss = self._exact_rival(specification, optimum, optimum.smoothest)
+        is_noisy = ~(loss < under_noise.deviance.loss + DoubtedRoughness.evidence)
+        return with_verdict(map_tensors(partial(choose, is_noisy), noisy, exact), is_noisy)
 
     def _exact_rival(self, specification: Specification, optimum: Optimum, at: Start) -> tuple[Fit, Tensor]:
         """Return the whole exact fit at a kernel, and its deviance under its own scale."""

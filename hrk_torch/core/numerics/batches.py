@@ -48,6 +48,16 @@ def choose(condition: Tensor, first: Tensor, second: Tensor) -> Tensor:
     return torch.where(condition.view(-1, *[1] * (first.dim() - 1)), first, second)
 
 
+def select(record: T, members: Tensor) -> T:
+    """Keep the members of a flat batch that have the given indices."""
+    return map_tensors(lambda tensor: tensor.index_select(0, members), record)
+
+
+def with_members(record: T, members: Tensor, others: T) -> T:
+    """Return a flat batch in which others take the place of the members with the given indices."""
+    return map_tensors(lambda whole, part: whole.index_copy(0, members, part), record, others)
+
+
 def flatten(record: T, batch: torch.Size) -> T:
     """Give every tensor one leading dimension in place of the batch's."""
     return map_tensors(lambda tensor: tensor.reshape(batch.numel(), *tensor.shape[len(batch) :]), record)

@@ -17,7 +17,6 @@ from hrk_torch.core.numerics.linalg import (
     concatenate,
     diagonal,
     inner,
-    log_determinant,
     matvec,
     whiten,
     whiten_rows,
@@ -129,8 +128,10 @@ class Kriging:
 
     def log_determinant(self, restricted: bool) -> Tensor:
         """Return the log determinant of y's covariance; `restricted` adds that of the trend's precision."""
-        value = log_determinant(self.factor) - 2 * self.denominator.log().sum(-1)
-        return value + log_determinant(self.trend_factor) if restricted else value
+        pivots = diagonal(self.factor) / self.denominator
+        if restricted:
+            pivots = concatenate([pivots, diagonal(self.trend_factor)], -1)
+        return 2 * pivots.log().sum(-1)
 
     @cached_property
     def _solved(self) -> Tensor:

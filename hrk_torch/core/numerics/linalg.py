@@ -59,8 +59,8 @@ def log_determinant(factor: Tensor) -> Tensor:
 def cholesky_or_nan(matrix: Tensor) -> Tensor:
     """Return the Cholesky factors, with a NaN diagonal in each member that is not positive definite."""
     factor, info = torch.linalg.cholesky_ex(matrix)
-    if info.any():
-        factor = add_diagonal(factor, torch.where(info > 0, torch.nan, info.to(factor.dtype))[..., None])
+    factor = factor.clone() if factor.requires_grad else factor
+    diagonal(factor).masked_fill_(info[..., None] > 0, torch.nan)
     return factor
 
 

@@ -1,11 +1,13 @@
 """A damped Newton method for a batch of small box-constrained problems."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from hrk_torch.core.numerics.batches import choose
 from hrk_torch.core.numerics.linalg import diagonal, matvec
 
 
@@ -50,10 +52,10 @@ def minimize(
         del derivatives  # it holds several n x n matrices
         free = torch.where(gradient > 0, x - lower, upper - x) > 1e-9
         step, promise = _damped_step(gradient, hessian, damping, free, reach)
-        going = promise > tolerance
-        if not going.all():
+        going = (promise > tolerance).nonzero()[:, 0]
+        if len(going) < len(members):
             result[members] = x
-            if not going.any():
+            if not len(going):
                 return result
             state = members, x, loss, gradient, hessian, damping, lower, upper, step, promise
             members, x, loss, gradient, hessian, damping, lower, upper, step, promise = (t[going] for t in state)
@@ -62,17 +64,23 @@ def minimize(
         trial_loss, derivatives = objective(trial, members)
         achieved = (loss - trial_loss) / promise
         better = achieved > 0
+        improved = int(better.sum())
         damping = torch.where(achieved > 0.25, damping / 3, damping + damping)
-        if not better.all():
-            damping = torch.where(better, damping, 2 * damping + promise / step.square().sum(-1))
-        moved, x, loss = trial - x, torch.where(better[:, None], trial, x), loss.fmin(trial_loss)
-        if better.any() and iteration + 1 < iterations:
+        if improved and iteration + 1 < iterations:
             new_gradient, new_hessian = derivatives()
-            new_hessian = _secant_update(
-                hessian if new_hessian is None else new_hessian, moved, new_gradient - gradient
-            )
-            gradient = torch.where(better[:, None], new_gradient, gradient)
-            hessian = torch.where(better[:, None, None], new_hessian, hessian)
+            base = hessian if new_hessian is None else new_hessian
+            new_hessian = _secant_update(base, trial - x, new_gradient - gradient)
+        else:
+            new_gradient, new_hessian = gradient, hessian
+
+        if improved == len(members):
+            x, loss, gradient, hessian = trial, trial_loss, new_gradient, new_hessian
+        else:
+            damping = torch.where(better, damping, 2 * damping + promise / step.square().sum(-1))
+            x = choose(better, trial, x)
+            loss = choose(better, trial_loss, loss)
+            gradient = choose(better, new_gradient, gradient)
+            hessian = choose(better, new_hessian, hessian)
     result[members] = x
     return result
 
@@ -99,7 +107,8 @@ def _damped_step(
     # and vanishes at the optimum.
     diagonal(system).add_(gradient.abs() / reach + damping.clamp_min(1e-8)[:, None])
     step = torch.linalg.solve_ex(system, -gradient).result
-    step = step / (step / reach).abs().amax(-1, keepdim=True).mul(0.5).clamp_min(1.0)
+    stride = torch.linalg.vector_norm(step / reach, math.inf, -1, keepdim=True)
+    step = step / (stride / 2).clamp_min(1.0)
     return step, -torch.linalg.vecdot(torch.add(gradient, matvec(hessian, step), alpha=0.5), step)
 
 
@@ -110,4 +119,5 @@ def _secant_update(hessian: Tensor, step: Tensor, change: Tensor) -> Tensor:
     curvature, observed = step.mT @ predicted + 1e-12, step.mT @ change
     share = (0.8 * curvature / (curvature - observed).clamp_min(1e-300)).clamp_max(1.0)
     change = torch.lerp(predicted, change, share)
-    return hessian + change @ change.mT / (step.mT @ change + 1e-12) - predicted @ predicted.mT / curvature
+    raised = hessian.baddbmm(change / (step.mT @ change + 1e-12), change.mT)
+    return raised.baddbmm(predicted / curvature, predicted.mT, alpha=-1)

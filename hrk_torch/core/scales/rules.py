@@ -3,6 +3,7 @@
 Weights are `batch x (n + 1)`, with the intercept c0 first.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -21,6 +22,7 @@ def normalize_weights(correlation: Tensor, weights: Tensor) -> Tensor:
 
 _SWEEP = 6  # matrix-vector products between two looks at convergence
 _MAX_SWEEPS = 500
+_MOST_FACTORED = 64  # sites, up to which a factorisation costs less than a series
 
 
 def perron_weights(R: Tensor, factor: Tensor) -> RuleResult:
@@ -41,13 +43,8 @@ def perron_weights(R: Tensor, factor: Tensor) -> RuleResult:
         # So the gradient in A is `u v'`, where `(I - A / value) u = g` off the direction of v.
         value = (v @ A) @ v.mT
         source = pad(g, (1, 0))[..., None, :]
-
-        def series(u: Tensor) -> Tensor:
-            for _ in range(_SWEEP):
-                u = torch.addcdiv(source, u.bmm(A), value)
-            return u - (u @ v.mT) * v
-
-        u = _fixed_point(series, source, 1e-3)
+        solve = _solve_by_factor if R.shape[-1] <= _MOST_FACTORED else _solve_by_series
+        u = solve(A, value, v, source)
         solved_ones = torch.linalg.solve_triangular(factor.mT, white_ones, upper=True)
         corner = -u[..., :1] * v[..., :1] * solved_ones
         left, right = torch.cat([u[..., 1:].mT, corner], -1), torch.cat([v[..., 1:].mT, solved_ones], -1)
@@ -56,12 +53,31 @@ def perron_weights(R: Tensor, factor: Tensor) -> RuleResult:
     return RuleResult(v[..., 0, :], pullback)
 
 
+def _solve_by_factor(A: Tensor, value: Tensor, v: Tensor, source: Tensor) -> Tensor:
+    """Solve `u (I - A / value) = source` off the direction of v, in few operations but O(n^3)."""
+    system = add_diagonal(A / -value, 1.0).baddbmm_(v.mT, v)
+    u = torch.linalg.solve_ex(system, source.mT).result.mT
+    return u - (u @ v.mT) * v
+
+
+def _solve_by_series(A: Tensor, value: Tensor, v: Tensor, source: Tensor) -> Tensor:
+    """Solve the same by Neumann's series, in O(n^2)."""
+
+    def sweep(u: Tensor) -> Tensor:
+        for _ in range(_SWEEP):
+            u = torch.addcdiv(source, u.bmm(A), value)
+        return u - (u @ v.mT) * v
+
+    return _fixed_point(sweep, source, 1e-3)
+
+
 def _fixed_point(step: Callable[[Tensor], Tensor], start: Tensor, tolerance: float) -> Tensor:
     """Iterate until a step moves less than `tolerance`. The error that remains is far smaller."""
     current = step(start)
     for _ in range(_MAX_SWEEPS):
         previous, current = current, step(current)
-        if not ((current - previous).abs() > tolerance * current.abs().amax(-1, keepdim=True)).any():
+        moved = torch.linalg.vector_norm(current - previous, math.inf, -1)
+        if not (moved > tolerance * torch.linalg.vector_norm(current, math.inf, -1)).any():
             break
     return current
 
