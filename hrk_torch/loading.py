@@ -5,10 +5,11 @@ from typing import Any
 
 import torch
 
-from hrk_torch.emulator import Emulator
+from hrk_torch.emulator import Emulator, reduction
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.dataset import Dataset, Omission
+from hrk_torch.inputs.rows import RowForm
 from hrk_torch.models import kriging, noisy
 from hrk_torch.models.files import storage
 from hrk_torch.models.files.transforms import OWN, rebuild
@@ -31,7 +32,7 @@ MODELS: dict[str, type[Surrogate]] = {
         Emulator,
     )
 }
-KNOWN_NEEDS = {f"candidate {name}" for name in CANDIDATES}
+KNOWN_NEEDS = {f"candidate {name}" for name in CANDIDATES} | {reduction.NEED}
 
 
 def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu", **own: Any) -> Surrogate:
@@ -64,7 +65,9 @@ def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu", **
     known = contents["has_known_noise"]
     given = torch.zeros_like(data.Y, dtype=torch.bool) if data.Yvar is None else ~data.Yvar.isnan()
     first = data.map(lambda t: t[..., (given == known).movedim(-2, 0).flatten(1).all(-1), :])
-    model = model_class(first.X, first.Y, first.Yvar if known else None, **_arguments(contents["options"], own))
+    shape, is_tokens = contents.get("row_form", RowForm())
+    X = RowForm(tuple(shape), is_tokens).restored(first.X, first.X.dtype)
+    model = model_class(X, first.Y, first.Yvar if known else None, **_arguments(contents["options"], own))
     model.hold(data)
     model.load_state_dict(contents["state"])
     return model.eval()

@@ -23,6 +23,12 @@ def frame(request):
 
 def pytest_addoption(parser):
     parser.addoption("--every-frame", action="store_true", help="run the tests marked one_far_frame in all the frames")
+    parser.addoption("--device", help="make every tensor there, such as on cuda. It serves the contract tests")
+
+
+def pytest_configure(config):
+    if device := config.getoption("--device"):
+        torch.set_default_device(device)
 
 
 def pytest_collection_modifyitems(config, items):

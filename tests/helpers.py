@@ -61,7 +61,8 @@ def line(n, low=0.0, high=1.0):
 
 
 def normal(*shape, seed=0):
-    return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+    values = torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed), device="cpu")
+    return values.to(torch.get_default_device())
 
 
 def surface(X):
@@ -140,7 +141,7 @@ def reference(name):
 
 def close(actual, expected, tolerance=1e-8):
     """Assert agreement to a share of the largest expected value."""
-    actual, expected = tensor(actual).detach().squeeze(), tensor(expected).detach().squeeze()
+    actual, expected = (tensor(part).detach().cpu().squeeze() for part in (actual, expected))
     torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance * float(expected.abs().max()))
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.cli import Bound, note
-from hrk_torch.emulator.model import MAX_COLUMNS
+from hrk_torch.emulator.reduction import MOST_INPUTS
 from hrk_torch.inputs.cells import name_key
 from hrk_torch.inputs.checks import check_limit, listing
 from hrk_torch.inputs.space import Categorical, Input, Integer, Real, Space, spanning
@@ -89,7 +89,7 @@ def read_sheet(args: argparse.Namespace) -> Sheet:
             f"{args.runs} has no numeric column beside {listing(map(repr, responses))}. "
             "Name the inputs with --inputs or --bounds."
         )
-    check_limit(len(names), MAX_COLUMNS, "The table has {} inputs", "Name those that matter with --inputs.")
+    check_limit(len(names), MOST_INPUTS, "The table has {} inputs", "Name those that matter with --inputs.")
     unused = [name for name in table.names if name and name not in (*names, *responses)]
     note(f"Inputs: {', '.join(names)}." + (f" Not used: {listing(unused, 30)}." if unused else ""))
 

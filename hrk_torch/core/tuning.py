@@ -14,6 +14,8 @@ class Priors(NamedTuple):
     # The standard deviations of a log lengthscale below and above its usual value, which is `sqrt(d) / 2` ranges.
     lengthscale_below: float = 1.0
     lengthscale_above: float = 3.0
+    # The same for a network's features, about their mean. Tuned on the digits and the spots.
+    feature_lengthscales: float = 0.1
     # Of `-log(Matern share)`: a pure Gaussian kernel is overconfident.
     blend: float = 0.5
     # Of a bend's absolute strength.

@@ -1,8 +1,9 @@
 """The model that makes its own choices."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from operator import itemgetter
 from typing import Any, Self
 
@@ -18,7 +19,7 @@ from hrk_torch.core.kernels.maps import Encoder
 from hrk_torch.core.noise.known import KnownNoise
 from hrk_torch.core.noise.unknown import UnknownNoise, found_noise
 from hrk_torch.core.numerics.batches import flatten, map_tensors, snapshot, unflatten
-from hrk_torch.core.numerics.geometry import scattered_order
+from hrk_torch.core.numerics.geometry import input_box, scattered_order
 from hrk_torch.core.posterior.ensemble import Ensemble, runs_of_parts
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.posterior.warp import Warp
@@ -31,12 +32,19 @@ from hrk_torch.emulator.choosing.selection import Setting
 from hrk_torch.emulator.choosing.structures import Task
 from hrk_torch.emulator.choosing.tuning import NAMED, SET_ASIDE, WEIGHTS, Outliers
 from hrk_torch.emulator.encoding import Encoding, numeric_columns
-from hrk_torch.emulator.notices import warn_of_far_points, warn_of_omissions, warn_of_ties
+from hrk_torch.emulator.notices import (
+    warn_of_far_embeddings,
+    warn_of_far_points,
+    warn_of_omissions,
+    warn_of_reduction,
+    warn_of_ties,
+)
+from hrk_torch.emulator.reduction import MOST_INPUTS, NEED, Reduction, check_inputs
 from hrk_torch.emulator.screening import screened
 from hrk_torch.emulator.storing import Mixture, ResponseScale
 from hrk_torch.emulator.suspects import Contradicted, contradicted_runs
 from hrk_torch.emulator.warps import candidate_warps
-from hrk_torch.inputs.checks import Array, check_limit
+from hrk_torch.inputs.checks import Array
 from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.frames import check_same_rows
 from hrk_torch.inputs.progress import progress
@@ -48,7 +56,6 @@ from hrk_torch.models.surrogate import OwnPredictor, check_fitted
 from hrk_torch.models.units import Units
 from hrk_torch.models.validation import Fold
 
-MAX_COLUMNS = 300  # inputs, with each level of a category as one
 EXACT_TO = 4_000  # sites. With more, three exact fits would take minutes
 FOLDS = 5
 MOST_SET_ASIDE = 0.25  # of the runs that are kept. With more, they are no rare mistakes
@@ -62,6 +69,7 @@ class Emulator(OwnPredictor):
 
     Args:
         train_X: The inputs: a data frame, a dict of columns, or a `batch x N x d` array. Text columns are categories.
+            From 301 to 4,096 columns of numbers are taken as an embedding, and reduced to principal components.
         train_Y: The outputs, in the same forms, or a vector. Repeated rows are replicates.
         train_Yvar: Known noise variances, in units of Y squared.
         space: A dict from names to `Real`, `Integer`, `Categorical` or `(low, high)`. It picks and orders the columns.
@@ -93,7 +101,7 @@ class Emulator(OwnPredictor):
             space = replace(space, inputs=tuple(a if isinstance(a, Categorical) else spanning(x) for a, x in columns))
         has_variances = dataset.Yvar is not None and bool(dataset.Yvar.any())
         dataset = replace(dataset, Yvar=dataset.Yvar if has_variances else None, input_names=space.names)
-        check_limit(space.width, MAX_COLUMNS, "train_X has {} inputs, counting each level of a category", "Drop some.")
+        check_inputs(space, "train_X", may_reduce=input_transform is None)
         if input_transform is not None and (not space.is_plain or list(input_transform.parameters())):
             raise UnsupportedError(
                 "Emulator chooses the inputs' scales itself, and takes only a fixed input_transform of plain numbers. "
@@ -104,17 +112,25 @@ class Emulator(OwnPredictor):
             raise UnsupportedError("robust=True cannot serve a batch, whose members share their rows. Fit each alone.")
         self.space, self.noisy, self.robust = space, bool(noisy), bool(robust)
         self._noise: Noise = KnownNoise() if has_variances else UnknownNoise(is_declared=self.noisy)
+        self.reduction = Reduction(dataset.sites) if space.width > MOST_INPUTS else None
         runs = self._raw_runs()
-        guess = selection.unfitted(runs, Encoding.of(space, runs.X), self.noisy or dataset.replicates_differ)
+        guess = selection.unfitted(
+            runs, Encoding.of(self._modelled_space, runs.X), self.noisy or dataset.replicates_differ
+        )
         self._show(unflatten(guess, self.member_shape), 0)
 
     @property
     def solver(self) -> Solver:
         return Vecchia(NEIGHBORS, exact_to=EXACT_TO)
 
+    @property
+    def _modelled_space(self) -> Space:
+        return self.space if self.reduction is None else self.reduction.space
+
     def _raw_runs(self) -> Runs:
         """Return the runs as a flat batch, before the choice of any scale."""
-        return flatten(replace(super().units, outcome_transform=None).runs(self.dataset), self.member_shape)
+        units = replace(super().units, outcome_transform=None, encoding=self.reduction)
+        return flatten(units.runs(self.dataset), self.member_shape)
 
     def _response_scale(self, warp: Warp) -> ResponseScale:
         return ResponseScale(map_tensors(super().units.to_outputs, warp))
@@ -127,7 +143,7 @@ class Emulator(OwnPredictor):
     def choices(self) -> Choices:
         """Return what was fitted."""
         warp = map_tensors(self.units.to_members, self.outcome_transform.warp)
-        return snapshot(self.mixture.choices(self.space, warp))
+        return snapshot(self.mixture.choices(self._modelled_space, warp))
 
     def _clear_cache(self) -> None:
         super()._clear_cache()
@@ -145,14 +161,22 @@ class Emulator(OwnPredictor):
 
     @property
     def units(self) -> Units:
-        return self._units_with(self.mixture.encoding(self.space))
+        return self._units_with(self.mixture.encoding(self._modelled_space))
 
     def own_encoders(self) -> tuple[Encoder, ...]:
+        if self.reduction is not None:
+            raise UnsupportedError(
+                "An Emulator of an embedding cannot be frozen or exported. Reduce the embedding yourself and fit to "
+                "that, or hand over the file that model.save writes."
+            )
         encoder = self.mixture.encoding(self.space).encoder
         return (encoder if self.num_outputs == 1 else map_tensors(itemgetter(0), encoder),)
 
     def _units_with(self, encoding: Encoding) -> Units:
-        return replace(super().units, encoding=encoding if self.num_outputs == 1 else encoding.for_outputs)
+        encode: Callable[[Tensor], Tensor] = encoding if self.num_outputs == 1 else encoding.for_outputs
+        if self.reduction is not None:
+            encode = partial(self.reduction.followed_by, encode)
+        return replace(super().units, encoding=encode)
 
     @property
     def reader(self) -> Reader:
@@ -188,6 +212,7 @@ class Emulator(OwnPredictor):
         with torch.inference_mode(False):
             warn_of_omissions(self)
             warn_of_ties(self.ties, self.space)
+            warn_of_reduction(self.reduction)
             if not self.robust:
                 warn_of_suspects(self)
         return self
@@ -231,13 +256,14 @@ class Emulator(OwnPredictor):
         """Keep another emulator's choices, if they were made on most of these runs and still serve."""
         has_grown = runs.X.shape[-2] >= WEIGHTS.growth * int(earlier.mixture.chosen_on)
         is_shared = torch.isin(self.dataset.Y, earlier.dataset.Y).double().mean() * WEIGHTS.growth >= 1
-        if has_grown or not is_shared or earlier.mixture.basis() is not None or self.dataset.has_gaps:
+        is_projected = earlier.mixture.basis() is not None or earlier.reduction is not None  # onto the runs' own axes
+        if has_grown or not is_shared or is_projected or self.dataset.has_gaps:
             return None
         choices = selection.refit(runs, flatten(earlier.choices(), self.member_shape), setting)
         return choices and unflatten(choices, self.member_shape)
 
     def _select(self, runs: Runs, setting: Setting, may_share: bool, sites: Tensor | None = None) -> Choices:
-        encoding = Encoding.of(self.space, runs.X)
+        encoding = Encoding.of(self._modelled_space, runs.X)
         if self.dataset.has_gaps:
             return gaps.select(runs, encoding, setting, sites)
         if may_share and (shared := curves.select(runs, encoding, setting, sites)):
@@ -296,11 +322,15 @@ class Emulator(OwnPredictor):
     def ties(self) -> list[Tie]:
         """The inputs that never varied apart from one another."""
         if self._ties is None:
-            self._ties = [] if self.batch_shape else find_ties(self.space, self.dataset.sites)
+            self._ties = [] if self.batch_shape or self.reduction else find_ties(self.space, self.dataset.sites)
         return self._ties
 
     def _check_points(self, X: Tensor, encoded: Tensor) -> None:
-        warn_of_far_points(self, X.detach(), encoded.detach(), self.ties)
+        if self.reduction is None:
+            warn_of_far_points(self, X.detach(), encoded.detach(), self.ties)
+        else:
+            box = input_box(self.reduction(self.dataset.sites.flatten(0, -2)))
+            warn_of_far_embeddings(self, self.reduction(X.detach()), box)
 
     def predict(self, X: Array) -> Prediction:
         """Return the marginal predictions. Columns are matched by name. Points far from the runs get a warning."""
@@ -370,7 +400,8 @@ class Emulator(OwnPredictor):
         return {"space": self.space, "noisy": self.noisy, "robust": self.robust}
 
     def stored_needs(self) -> list[str]:
-        return [f"candidate {name}" for name in self.choices().candidates]
+        candidates = [f"candidate {name}" for name in self.choices().candidates]
+        return candidates if self.reduction is None else [*candidates, NEED]
 
     @property
     def has_known_noise(self) -> bool:

@@ -7,12 +7,15 @@ from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
 from hrk_torch.emulator.encoding import numeric_columns
+from hrk_torch.emulator.reduction import Reduction
 from hrk_torch.emulator.screening import omissions_in_words
 from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.space import Space
 from hrk_torch.inputs.ties import Tie, ties_in_words
 from hrk_torch.models.describe import output_labels, row_numbering
 from hrk_torch.models.surrogate import Surrogate
+
+LEAST_KEPT = 0.5  # of an embedding's variance. Independent inputs keep far less
 
 
 def _warn(message: str) -> None:
@@ -45,6 +48,26 @@ def warn_of_ties(ties: Sequence[Tie], space: Space) -> None:
             f"{ties_in_words(ties, space.labels)} The runs cannot tell their effects apart, so predictions hold only "
             "where the tie does, and their sensitivity indices mean nothing. Drop the input that follows from the "
             "others, or add runs that break the tie."
+        )
+
+
+def warn_of_reduction(reduction: Reduction | None) -> None:
+    """Warn if the inputs are no embedding: they vary in too many directions for a few components to stand for them."""
+    if reduction is not None and reduction.kept < LEAST_KEPT:
+        _warn(
+            f"{reduction.in_words()} That may be most of the response. If only some inputs matter, pass at most 300 "
+            "of them, and each is modelled by itself."
+        )
+
+
+def warn_of_far_embeddings(model: Surrogate, components: Tensor, box: Tensor) -> None:
+    """Warn of points whose principal components are well outside the runs' `2 x k` box, by its longest side."""
+    low, high = box
+    is_far = (components - components.clamp(low, high)).abs() > model.reach * (high - low).max()
+    if is_far.any():
+        _warn(
+            f"Row(s) {listing(is_far.nonzero()[:, -2].unique().tolist())} of X lie well outside the runs. Predictions "
+            "there are guesses, whatever their intervals. Check that the same network made them, or add runs there."
         )
 
 

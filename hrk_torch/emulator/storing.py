@@ -150,7 +150,7 @@ class Mixture(nn.Module):
 
     def encoding(self, space: Space) -> Encoding:
         """Return the map of the inputs."""
-        if self._encoding is None or self._encoding.box is not self.box or self._encoding.space is not space:
+        if self._encoding is None or self._encoding.box is not self.box or self._encoding.space != space:
             self._encoding = Encoding(space, self.box, self.is_log)
             with torch.inference_mode(False), temporarily_clear_interpreter_stack():  # it outlives the caller's modes
                 self._encoding.prepare()

@@ -86,6 +86,8 @@ def _shared(model: "Emulator") -> Iterator[tuple[str, str]]:
 
 
 def _inputs(model: "Emulator") -> tuple[str, str]:
+    if model.reduction is not None:
+        return "inputs", model.reduction.in_words()
     space, logged = model.space, model.logged_inputs
     groups = {
         "on a logarithmic scale": logged,

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from hrk_torch.inputs.checks import Array, as_bounds, as_columns, as_points, check_number, listing
 from hrk_torch.inputs.frames import column_names, is_declared_category, raw_columns, read_columns
+from hrk_torch.inputs.rows import PLAIN_ROWS, RowForm
 
 Level = str | int | float | bool
 
@@ -253,9 +254,10 @@ class Reader:
 
     space: Space
     device: torch.device
+    form: RowForm = PLAIN_ROWS
 
     def __call__(self, values: Array, name: str, strict: bool = True) -> Tensor:
-        return self.space.points(values, name, self.device, strict)
+        return self.space.points(self.form.flattened(values), name, self.device, strict)
 
     def region(self, bounds: Any) -> Space:
         """Return the space of some bounds, which must suit the inputs."""

@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from hrk_torch.core.fitting.search import NewtonSearch, Search
 from hrk_torch.core.fitting.specification import Fit, Scale, Solver, Specification, condition, fit, prior_of
 from hrk_torch.core.kernels.family import Family
-from hrk_torch.core.noise.exact import NoNoise
 from hrk_torch.core.noise.known import KnownNoise
 from hrk_torch.core.numerics.batches import snapshot
 from hrk_torch.core.posterior.process import Process
@@ -25,7 +24,7 @@ from hrk_torch.core.trends import Basis
 from hrk_torch.inputs.checks import Array
 from hrk_torch.inputs.dataset import Dataset, training_set
 from hrk_torch.models.adapter.autograd import AutogradSearch
-from hrk_torch.models.adapter.networks import held_out_excess, trained_networks
+from hrk_torch.models.adapter.networks import agree_on_rows, fit_on_learned_features, trained_networks
 from hrk_torch.models.adapter.parameters import attach_noise, check_can_fit, held, keep_members, read_fit, show_fit
 from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
 from hrk_torch.models.describe import describe, warn_of_placeholders, warn_of_suspects
@@ -55,7 +54,7 @@ class KrigingModel(Surrogate):
         trend: "zero", "constant", "linear", "quadratic", or a function from transformed inputs to basis columns.
         noise_lengthscale: Whether the lengthscales of varying noise are "linked" to the signal's, or "free".
         neighbors: From how many of its nearest sites each point is predicted (Vecchia's approximation). The default
-            is all of them up to 10,000 sites, and 300 above.
+            is all of them up to 10,000 sites, or 1,500 with a `FeatureKernel`, and 300 above.
     """
 
     _noises: ClassVar[tuple[str, ...]] = tuple(NOISES)  # the default comes first
@@ -87,10 +86,13 @@ class KrigingModel(Surrogate):
             noise_lengthscale=noise_lengthscale,
             neighbors=neighbors,
         )
-        dataset, settings = resolve(
-            training_set(train_X, train_Y, train_Yvar), type(self).__name__, self._noises, options
-        )
+        form = agree_on_rows(kernel, train_X, train_Y)
+        if not form.is_plain and input_transform is DEFAULT:  # a network expects images and tokens as they are
+            input_transform = None
+        dataset = training_set(form.flattened(train_X), train_Y, train_Yvar)
+        dataset, settings = resolve(dataset, type(self).__name__, self._noises, options)
         super().__init__(dataset, input_transform, outcome_transform)
+        self.row_form = form
         self.settings = settings
         self._check_size(dataset)
         self._build_modules(settings.kernel or kernel, trend)
@@ -100,7 +102,8 @@ class KrigingModel(Surrogate):
         X, settings = self._anchors(), self.settings
         batch_shape, (n, d) = X.shape[:-2], X.shape[-2:]
         anchors = X if self._is_rational else X[..., :0, :]
-        self.covar_module = RationalKernel(build_kernel(kernel, settings.lengthscale, X), anchors)
+        base_kernel = build_kernel(kernel, settings.lengthscale, X)
+        self.covar_module = RationalKernel(base_kernel, anchors, shrinkage=0)  # the core's fit has its own
         self.mean_module = RationalMean(trend, d, batch_shape, X.device).to(X)
         self.covar_module.rescale = self.mean_module.rescale = self.units.rescale
         columns = self.mean_module.coefficients.shape[-1]
@@ -177,13 +180,12 @@ class KrigingModel(Surrogate):
         with torch.inference_mode(False), torch.no_grad():
             specification = self._with_warm_start(self._holding_frozen(self._specification()), warm_start)
             runs = self.units.runs(self.dataset)
-            result = fit(specification, runs)
+            kernel = self.covar_module.base_kernel
+            if trained_networks(kernel):
+                result = fit_on_learned_features(kernel, self._with_rivals(specification), runs)
+            else:
+                result = fit(specification, runs)
             check_fitted(result.variance)
-            is_flattered = trained_networks(self.covar_module.base_kernel) and self.is_solved_exactly
-            if isinstance(specification.noise, NoNoise) and is_flattered:
-                result = replace(
-                    result, variance=result.variance * held_out_excess(condition(specification, result, runs))
-                )
             self._show(result)
             process = self.process()
             if process.coefficients is not None:  # widening the signal's variance has moved the trend a little
@@ -191,6 +193,10 @@ class KrigingModel(Surrogate):
                 self._remember(process)
             warn_of_suspects(self)
         return self
+
+    def _with_rivals(self, specification: Specification) -> list[Specification]:
+        """Return the specifications among which held-out runs choose, once a network is trained on the others."""
+        return [specification]
 
     def _holding_frozen(self, specification: Specification) -> Specification:
         kernel, scale = self.covar_module, specification.scale

@@ -4,9 +4,11 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 from botorch.utils.types import DEFAULT
+from torch import nn
 
-from hrk_torch.core.fitting.specification import Scale, Solver
+from hrk_torch.core.fitting.specification import Scale, Solver, Specification
 from hrk_torch.core.kernels.family import Family
+from hrk_torch.core.scales.constant import ConstantScale
 from hrk_torch.core.scales.rational import FittedScale, RuledScale
 from hrk_torch.core.scales.rules import regularized_weights
 from hrk_torch.core.solvers.dense import Limit
@@ -91,6 +93,13 @@ class HeteroskedasticRationalKriging(KrigingModel):
 
     def _scale(self) -> Scale:
         return FittedScale(shrinkage=self.shrinkage)
+
+    def _with_rivals(self, specification: Specification) -> list[Specification]:
+        """A network that has made its runs smooth has often done the scale's work. Weights that are held stay."""
+        learns_more = any(p.requires_grad for p in (self.units.input_transform or nn.Identity()).parameters())
+        if learns_more or not self.covar_module.scale.log_weights.requires_grad:
+            return [specification]
+        return [specification, replace(specification, scale=ConstantScale())]
 
     def _family(self) -> Family:
         family = super()._family()

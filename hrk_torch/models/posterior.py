@@ -204,6 +204,15 @@ class _Unfloored(GPyTorchPosterior):
         return self.distribution.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)[..., None].expand_as(self.mean)
 
 
+def as_gaussian(posterior: Posterior) -> GPyTorchPosterior:
+    """Return the Gaussian with a posterior's mean and covariance."""
+    return (
+        _Unfloored(posterior.distribution)
+        if posterior.mean.shape[-1] == 1
+        else GPyTorchPosterior(posterior.distribution)
+    )
+
+
 def transformed(posterior: Posterior, transform: PosteriorTransform, X: Tensor) -> Posterior:
     """Apply a posterior transform in float64, and without the floor that GPyTorch would give its variances."""
     if any(buffer.is_floating_point() and buffer.dtype != X.dtype for buffer in transform.buffers()):

@@ -21,9 +21,11 @@ from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.core.trends import Basis
 from hrk_torch.inputs.checks import Array, as_tensor, check_choice, check_count, check_limit, check_number, expands_to
 from hrk_torch.inputs.dataset import Dataset
-from hrk_torch.modules.kernels import FeatureKernel, named_kernel
+from hrk_torch.modules.features import FeatureKernel
+from hrk_torch.modules.kernels import named_kernel
 
 MOST_NEIGHBORS = 2_000
+MOST_EXACT_FEATURES = 1_500  # sites. A kernel on features is fitted by autograd, in a hundred or so evaluations
 MAX_INPUTS = 1_000  # for a named kernel, which has a parameter for each
 NOISES: dict[str, type[Noise]] = {kind.name: kind for kind in (UnknownNoise, NoNoise, ConstantNoise, VaryingNoise)}
 
@@ -81,7 +83,7 @@ def resolve(dataset: Dataset, model: str, offered: Sequence[str], options: Optio
         noise=kind(None if nugget is None else dataset.X.new_tensor(nugget)),
         trend=str(trend) if isinstance(trend, str) else None,
         noise_lengthscale=str(options["noise_lengthscale"]),
-        neighbors=_resolve_neighbors(options["neighbors"], len(dataset.groups.first)),
+        neighbors=_resolve_neighbors(options["neighbors"], len(dataset.groups.first), kernel),
     )
     if isinstance(noise := settings.noise, VaryingNoise):
         correlation, linked = CORRELATIONS[settings.noise_kernel], settings.noise_lengthscale == "linked"
@@ -89,10 +91,10 @@ def resolve(dataset: Dataset, model: str, offered: Sequence[str], options: Optio
     return dataset, settings
 
 
-def _resolve_neighbors(neighbors: int | None, n: int) -> int | None:
+def _resolve_neighbors(neighbors: int | None, n: int, kernel: str | Kernel) -> int | None:
     """Return the number of neighbours, or None for all the sites."""
     if neighbors is None:
-        return None if n <= MOST_EXACT else NEIGHBORS
+        return None if n <= (MOST_EXACT_FEATURES if isinstance(kernel, FeatureKernel) else MOST_EXACT) else NEIGHBORS
     check_count(neighbors, "neighbors", 2)
     if MOST_NEIGHBORS < neighbors < n:
         raise ValueError(

@@ -1,5 +1,6 @@
 """What every model does with its posterior process: predict, and condition on further runs."""
 
+import math
 import os
 import warnings
 from abc import abstractmethod
@@ -23,11 +24,13 @@ from torch import Tensor
 
 from hrk_torch.core.fitting.specification import Solver
 from hrk_torch.core.fitting.suspects import Suspect, find_suspects
+from hrk_torch.core.numerics.geometry import input_range
 from hrk_torch.core.numerics.linalg import MOST_EXACT
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.inputs.checks import Array, as_tensor, listing
 from hrk_torch.inputs.dataset import Dataset, as_dataset
 from hrk_torch.inputs.frames import check_same_rows, row_labels
+from hrk_torch.models.adapter.gaussian_criteria import ENTROPY, asking_criterion, check_on_curved_scale
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.files import storage
 from hrk_torch.models.frozen.description import describe_for_export
@@ -35,10 +38,11 @@ from hrk_torch.models.frozen.exporting import export
 from hrk_torch.models.frozen.freezing import frozen_predictor
 from hrk_torch.models.frozen.module import FrozenModel
 from hrk_torch.models.paths import BotorchPaths, SamplePaths
-from hrk_torch.models.posterior import ProcessPosterior, WarpedPosterior, transformed
+from hrk_torch.models.posterior import ProcessPosterior, WarpedPosterior, as_gaussian, transformed
 from hrk_torch.models.prediction import Prediction, make_prediction, patchwork
 from hrk_torch.models.validation import Fold, validate
 
+LENGTHSCALE_SITES, LENGTHSCALE_STEP = 100, 1e-6  # the step is a share of the range
 FAR, FAR_GAPS = 0.25, 3  # a share of the runs' range, or so many mean gaps between them if that is more
 
 
@@ -171,7 +175,7 @@ class Surrogate(ModelState, FantasizeMixin):
         """
         if self.training:
             self.eval()
-        process, units, X, noise = self.process(), self.units, self.reader(X, "X", strict=False), None
+        process, units, X, noise = self.process(), self.units, self.query_reader(X, "X", strict=False), None
         if isinstance(observation_noise, Tensor):
             if not units.is_linear:
                 raise UnsupportedError(
@@ -187,22 +191,26 @@ class Surrogate(ModelState, FantasizeMixin):
         outputs = list(output_indices or every)
         posterior: Posterior = ProcessPosterior(process, X, noise, units, outputs if units.is_linear else every)
         if not units.is_linear:
+            check_on_curved_scale(asking_criterion())
             posterior = WarpedPosterior(posterior, X, units, outputs)
+        elif not process.is_gaussian and isinstance(asking_criterion(), ENTROPY):
+            posterior = as_gaussian(posterior)  # they weigh its samples by the Gaussian's density
         return posterior if posterior_transform is None else transformed(posterior, posterior_transform, X)
 
     def predict(self, X: Array) -> Prediction:
         """Return the marginal predictions at the `batch x n x d` points X, in bounded memory."""
-        points = self.reader(X, "X")
+        points = self.query_reader(X, "X")
         self._warn_unless_fitted()
         process, units = self.process(), self.units
         with torch.set_grad_enabled(torch.is_grad_enabled() and points.requires_grad):
             encoded = units.points(points)
-            self._check_points(points, encoded)
+            is_one_to_one = encoded.shape[-2] == points.shape[-2] and points.shape[-1] == self.dataset.X.shape[-1]
+            if is_one_to_one:
+                self._check_points(points, encoded)
             prediction = make_prediction(process.marginals(encoded), units, points)
         rows = row_labels(X)  # of a series that is one point, they label the inputs instead
-        return prediction.labelled(
-            self.dataset.output_names, None if rows is None or len(rows) != len(points) else rows
-        )
+        has_labels = rows is not None and len(rows) == len(points) and is_one_to_one
+        return prediction.labelled(self.dataset.output_names, rows if has_labels else None)
 
     def _check_points(self, X: Tensor, encoded: Tensor) -> None:
         """Warn of points at which a prediction is a guess, given them as the user and the core see them."""
@@ -267,10 +275,29 @@ class Surrogate(ModelState, FantasizeMixin):
 
         Under a nonlinear outcome transform they are in the units of the transformed Y.
         """
-        process, units, X = self.process(), self.units, self.reader(X, "X")
+        process, units, X = self.process(), self.units, self.query_reader(X, "X")
         with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
             scale = process.in_chunks(lambda part: process.scale(part)[..., None], units.points(X))[..., 0]
             return units.to_outputs(units.affine(X)[1] * scale)
+
+    @property
+    @torch.no_grad()
+    def input_lengthscale(self) -> Tensor:
+        """The `batch x m x d` lengthscales in the units of X, as a trust region needs them.
+
+        Each is the distance along one input over which the kernel's scaled points move by 1. Where that differs between
+        sites or an `Emulator`'s candidates, it is their geometric mean. It is infinite for a category.
+        """
+        process, units, sites = self.process(), self.units, self.dataset.sites
+        sites = sites[..., :: math.ceil(sites.shape[-2] / LENGTHSCALE_SITES), :]
+        steps = LENGTHSCALE_STEP * input_range(self.dataset.sites)[1]
+        points, columns = units.points(sites, training=True), []
+        for i in range(sites.shape[-1]):
+            moved = sites.clone()
+            moved[..., i] += steps[..., i, None]
+            distance = process.log_distance(points, units.points(moved, training=True)).mean(-1, keepdim=True)
+            columns.append(steps[..., i, None] / units.to_outputs(distance)[..., 0, :].exp())
+        return torch.stack(columns, -1)
 
     def log_likelihood(self) -> Tensor:
         """Return the log density of all the runs in the units of Y, for each member of the batch and each output."""

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import torch
 from botorch.models.transforms import ChainedOutcomeTransform, Normalize, Power, Standardize
-from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.input import AppendFeatures, InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
 
@@ -63,6 +63,15 @@ class Units:
             X = self.input_transform.preprocess_transform(X) if training else self.input_transform(X)
             check_finite(X, "X, after the input_transform,")
         return self.for_each_output(X)
+
+    def appended_columns(self, X: Tensor) -> int:
+        """Return how many of the training inputs' last columns the input transform appends to any other point."""
+        parts = () if self.input_transform is None else self.input_transform.modules()
+        appending = [
+            p for p in parts if isinstance(p, AppendFeatures) and p.transform_on_eval and not p.transform_on_train
+        ]
+        point = X.flatten(0, -2)[:1] if appending else X
+        return sum(part.transform(point).shape[-1] - X.shape[-1] for part in appending)
 
     def rescale(self, transformed: Tensor) -> Tensor:
         """Carry points from GPyTorch's units to the core's."""

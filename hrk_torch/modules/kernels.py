@@ -1,4 +1,4 @@
-"""Correlation kernels: the named ones, and a kernel on learned features."""
+"""Correlation kernels: the named ones, and any as the core takes it."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,6 +17,7 @@ from hrk_torch.core.kernels.maps import Bend
 from hrk_torch.core.kernels.spectra import Dice, Waves
 from hrk_torch.core.numerics.batches import map_tensors, snapshot
 from hrk_torch.core.posterior.prior import Correlator
+from hrk_torch.modules.features import FeatureKernel
 from hrk_torch.modules.state import assign, frozen
 
 
@@ -136,28 +137,3 @@ def as_function(kernel: Kernel) -> Correlator:
     if isinstance(kernel, NamedKernel) and kernel.active_dims is None:
         return snapshot(kernel.values())
     return KernelFunction(frozen(kernel))
-
-
-class FeatureKernel(Kernel):
-    """`base_kernel(feature_extractor(x), feature_extractor(x'))`: a kernel on the output of a network.
-
-    Inside a `RationalKernel`, the anchors stay in the input space and so follow the network as it trains.
-
-    Args:
-        feature_extractor: A module from `rows x d` inputs to `rows x k` features. Parameters that
-            do not require a gradient stay frozen.
-        base_kernel: A GPyTorch kernel on the k features, with a unit diagonal.
-    """
-
-    def __init__(self, feature_extractor: nn.Module, base_kernel: Kernel) -> None:
-        super().__init__()
-        self.feature_extractor, self.base_kernel = feature_extractor, base_kernel
-
-    def features(self, X: Tensor) -> Tensor:
-        """Return the `batch x n x k` features of `batch x n x d` points."""
-        features: Tensor = self.feature_extractor(X.reshape(-1, X.shape[-1]))
-        return features.reshape(*X.shape[:-1], *features.shape[1:])
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
-        first = self.features(x1)
-        return self.base_kernel(first, first if x2 is x1 else self.features(x2), diag=diag, **params)

@@ -6,14 +6,17 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
+from gpytorch.priors import Prior
 from linear_operator import to_linear_operator
 from torch import Tensor, nn
+from torch.distributions import Exponential
 
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import add_diagonal, covariance_root, matvec
 from hrk_torch.core.posterior.prior import rational_denominator
 from hrk_torch.core.scales.rules import reference_weights
 from hrk_torch.core.trends import Basis, trend_basis
+from hrk_torch.inputs.checks import check_number
 from hrk_torch.modules.kernels import dense
 from hrk_torch.modules.state import SizedByData, assign
 
@@ -53,6 +56,29 @@ class RationalScale(SizedByData):
         return 1 / rational_denominator(correlation, self.weights)
 
 
+SPREAD_COST, MASS_COST = 3.0, 0.5  # tuned on five test functions, for Adam's training to do no harm
+
+
+class ShrinkagePrior(Prior, Exponential):
+    """An exponential prior on a kernel's `unevenness`. It has no state, so it adds nothing to a `state_dict`."""
+
+    def __init__(self, rate: float) -> None:
+        nn.Module.__init__(self)
+        Exponential.__init__(self, rate, validate_args=False)
+        self._transform = None
+
+
+def _unevenness(kernel: "RationalKernel") -> Tensor:
+    return kernel.unevenness()
+
+
+def _restart_weights(kernel: "RationalKernel", unevenness: Tensor) -> None:
+    """Give the anchors equal weights, as BoTorch asks when it starts a failed fit again from the priors."""
+    weights = reference_weights(kernel.scale.weights[..., 1:])
+    weights[..., 1:] *= unevenness.to(weights)[..., None]
+    kernel.scale.weights = weights
+
+
 class RationalKernel(SizedByData, Kernel):
     """`outputscale * s(x) * base_kernel(x, x') * s(x')`, where s is a `RationalScale` on the same correlations.
 
@@ -60,6 +86,8 @@ class RationalKernel(SizedByData, Kernel):
         base_kernel: A GPyTorch kernel with a unit diagonal.
         anchors: `batch x n x d` points, usually the training inputs as the kernel will see them, that is,
             after any input transform. They stay where they are when the model gets new data.
+        shrinkage: The strength of a prior that draws the scale towards a constant, which GPyTorch's marginal
+            likelihoods include. Without it, the n weights overfit the n runs. Zero leaves it out.
 
     Attributes:
         rescale: Carries points to the units of the anchors and the base kernel. Our models normalise with it.
@@ -67,7 +95,7 @@ class RationalKernel(SizedByData, Kernel):
 
     anchors: Tensor
 
-    def __init__(self, base_kernel: Kernel, anchors: Tensor) -> None:
+    def __init__(self, base_kernel: Kernel, anchors: Tensor, shrinkage: float = 1.0) -> None:
         anchors = anchors[:, None] if anchors.dim() == 1 else anchors
         batch_shape = torch.broadcast_shapes(base_kernel.batch_shape, anchors.shape[:-2])
         super().__init__(batch_shape=batch_shape)
@@ -76,6 +104,18 @@ class RationalKernel(SizedByData, Kernel):
         self.scale = RationalScale(anchors.shape[-2], batch_shape, anchors.device).to(anchors)
         self.log_outputscale = nn.Parameter(anchors.new_zeros(batch_shape))
         self.rescale: Callable[[Tensor], Tensor] = _unchanged
+        if check_number(shrinkage, "shrinkage") and anchors.numel():
+            Kernel.register_prior(
+                self, "shrinkage_prior", ShrinkagePrior(float(shrinkage)), _unevenness, _restart_weights
+            )
+
+    def unevenness(self) -> Tensor:
+        """Return `3 var(log s) + sum(c) / (2 c0)`, with the variance taken over the anchors, for each member."""
+        weights = self.scale.weights
+        spread = self.scale(dense(self.base_kernel, self.anchors, self.anchors)).log().var(-1, correction=0)
+        mass = weights[..., 1:].sum(-1) / weights[..., 0]
+        unevenness: Tensor = SPREAD_COST * spread + MASS_COST * mass
+        return unevenness
 
     @property
     def outputscale(self) -> Tensor:

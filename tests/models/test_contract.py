@@ -11,7 +11,7 @@ from botorch import acquisition
 from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds, loo_cv
-from botorch.exceptions import UnsupportedError
+from botorch.exceptions import BotorchWarning, UnsupportedError
 from botorch.fit import fit_gpytorch_mll
 from botorch.generation import MaxPosteriorSampling
 from botorch.models import ModelListGP
@@ -210,9 +210,11 @@ def test_loading_other_parameters_changes_the_predictions(name, frame, training)
 def test_copies_casts_and_files_keep_the_model(name, frame, tmp_path):
     model = frame.fitted(name)
     model.save(tmp_path / "model.pt")
+    with pytest.warns(BotorchWarning, match="stays in float64"):
+        cast = deepcopy(model).to(torch.float32)
     for other in (
         deepcopy(model),
-        deepcopy(model).to(torch.float32),
+        cast,
         deepcopy(model).train(),
         hrk.load(tmp_path / "model.pt"),
     ):
@@ -239,12 +241,10 @@ def test_log_outputs_and_warped_inputs(name, frame):
     close(warped.predict(X).mean, frame.surface(X), 0.3 if is_noisy(name) else 1e-3)
 
 
-@pytest.mark.parametrize(
-    "device", ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU"))]
-)
 @pytest.mark.one_far_frame
-def test_no_tensor_lands_on_the_default_device(name, frame, device):
+def test_no_tensor_lands_on_the_default_device(name, frame):
     points = frame.design(5, seed=7)
+    device = "cuda" if torch.cuda.is_available() else "cpu"
     model, X, bounds = EVERY[name](*frame.data(name)).to(device), points.to(device), frame.bounds.to(device)
     Y = frame.surface(points).to(device)
     with torch.device("meta"):  # any tensor made without a device would now be unusable
@@ -266,7 +266,7 @@ def test_no_tensor_lands_on_the_default_device(name, frame, device):
             model.condition_on_observations(X, Y).posterior((X + bounds[0]) / 2).rsample(),
         ]
     assert all(result.device.type == device and result.isfinite().all() for result in results)
-    close(prediction.mean.cpu(), frame.fitted(name).predict(points).mean, 1e-3)
+    close(prediction.mean, frame.fitted(name).predict(points).mean, 1e-3)
 
 
 @pytest.mark.one_far_frame

@@ -1,8 +1,13 @@
+import math
+import pickle
+
 import gpytorch
 import pytest
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
+from botorch.optim.utils import sample_all_priors
+from botorch.test_functions import Hartmann
 from gpytorch.kernels import MaternKernel, RBFKernel
 
 from hrk_torch.analysis import rmse
@@ -38,6 +43,48 @@ def test_the_modules_train_with_adam_in_a_plain_exact_gp():
     scale = model.covar_module.relative_scale(GRID)
     assert scale[:40].mean() > 2 * scale[100:].mean()
     assert rmse(model.eval()(GRID).mean, Oscillator()(GRID)) < 0.01
+
+
+class BatchGP(gpytorch.models.ExactGP):
+    def __init__(self, X, y, shrinkage):
+        batch = X.shape[:1]
+        super().__init__(X, y, gpytorch.likelihoods.GaussianLikelihood(batch_shape=batch))
+        self.mean_module = gpytorch.means.ConstantMean(batch_shape=batch)
+        self.covar_module = RationalKernel(MaternKernel(ard_num_dims=6, batch_shape=batch), X, shrinkage)
+
+    forward = OwnGP.forward
+
+
+def test_with_its_prior_longer_training_does_no_harm():
+    points = design(4 * 340, 6).view(4, 340, 6)
+    values = Hartmann()(points) / 0.4
+
+    def errors(shrinkage):
+        model = BatchGP(points[:, :40], values[:, :40], shrinkage).double()
+        mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+        optimizer = torch.optim.Adam(model.parameters(), 0.1)
+        for step in range(1, 201):
+            optimizer.zero_grad()
+            (-mll(model.train()(points[:, :40]), values[:, :40])).sum().backward()
+            optimizer.step()
+            if step in (50, 200):
+                yield rmse(model.eval()(points[:, 40:]).mean.flatten(), values[:, 40:].flatten())
+
+    (early, late), (_, unshrunk) = errors(1.0), errors(0.0)
+    assert late < 1.04 * early
+    assert late < 0.95 * unshrunk
+
+
+def test_the_prior_is_its_formula_has_no_state_and_can_be_sampled():
+    kernel = RationalKernel(RBFKernel().double(), design(5), shrinkage=2.0)
+    kernel.scale.weights = weights = normal(6).exp()
+    ((_, module, prior, closure, _),) = kernel.named_priors()
+    unevenness = 3 * kernel.relative_scale(design(5)).log().var(correction=0) + weights[1:].sum() / (2 * weights[0])
+    close(prior.log_prob(closure(module)), math.log(2) - 2 * unevenness, 1e-6)
+    kernel.load_state_dict(RationalKernel(RBFKernel().double(), design(5), shrinkage=0).state_dict())
+    model = SingleTaskGP(design(5), surface(design(5)), covar_module=pickle.loads(pickle.dumps(kernel)))
+    sample_all_priors(model)
+    assert not torch.equal(model.covar_module.scale.weights, kernel.scale.weights)
 
 
 @pytest.mark.parametrize("outputs", [1, 2])

@@ -92,6 +92,11 @@ class BasisProcess(Process):
     def width(self) -> int:
         return 1 + self.components.width * len(self.basis.dropped) // self.basis.residual.numel()
 
+    def log_distance(self, first: Tensor, second: Tensor) -> Tensor:
+        """Give every output the mean over the components."""
+        distances = self.components.log_distance(self.basis.points(first), self.basis.points(second))
+        return distances.mean(0).expand(first.shape[:-1])
+
     def project(self, X: Tensor) -> Projection:
         own: Any = self.components.project(self.basis.points(X))
         variance, prior = (self.basis.outputs(part, 2) + self._residual for part in (own.variance, own.prior_variance))

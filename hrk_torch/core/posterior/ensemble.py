@@ -137,6 +137,10 @@ class Ensemble(Process):
     def mean(self, X: Tensor) -> Tensor:
         return self._mean(self._to_common(self.parts.each(lambda part: part.mean(X)))[0])
 
+    def log_distance(self, first: Tensor, second: Tensor) -> Tensor:
+        distances = self.parts.each(lambda part: part.log_distance(first, second))
+        return self._mean(distances.masked_fill(self.weights[..., None] == 0, 0.0))
+
     def sketch(self) -> "Ensemble":
         return self.with_parts([part.sketch() for part in self.parts.processes])
 

@@ -99,6 +99,16 @@ class Process(ABC):
         """How many numbers the widest temporary holds for each point."""
         return self.sites.y.shape[-1]
 
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether its samples are Gaussian. Any other kind draws more than one normal for each point."""
+        return self.num_normals(1) == 1
+
+    def log_distance(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return the `batch x q` logarithms of the distances between matching points, in lengthscales."""
+        scaled = self.prior.kernel.scaled
+        return (scaled(first) - scaled(second)).norm(dim=-1).log()
+
     def noise(self, X: Tensor) -> Tensor:
         """Return the `batch x q` noise variances of one run at each point."""
         return torch.zeros_like(X[..., 0]) if self.prior.noise is None else self.prior.noise(X)

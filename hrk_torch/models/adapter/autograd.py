@@ -13,9 +13,10 @@ from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.regression import Regression, Roughness
 from hrk_torch.core.fitting.search import Optimum, Start
 from hrk_torch.core.numerics.newton import Evaluation, minimize
-from hrk_torch.models.adapter.networks import train_features, trained_networks
+from hrk_torch.core.tuning import PRIORS
+from hrk_torch.models.adapter.networks import feature_kernels
 from hrk_torch.models.adapter.state import ModelState
-from hrk_torch.modules.kernels import FeatureKernel, KernelFunction, dense
+from hrk_torch.modules.kernels import KernelFunction, dense
 from hrk_torch.modules.state import assign
 
 SEARCHED = ("covar_module.base_kernel", "input_transform")  # the modules whose parameters and priors take part
@@ -32,7 +33,7 @@ class AutogradSearch:
 
     def __init__(self, model: ModelState, sites: Callable[[], Tensor]) -> None:
         self.model, self.sites, self.kernel = model, sites, model.covar_module.base_kernel
-        self.networks = [part for part in self.kernel.modules() if isinstance(part, FeatureKernel)]
+        self.networks = feature_kernels(self.kernel)
         held = {id(p) for part in self.networks for p in part.feature_extractor.parameters()}
         parameters, bounds = get_parameters_and_bounds(
             model,
@@ -50,6 +51,7 @@ class AutogradSearch:
         loss = (deviance.loss + regression.diagonal.penalty(log_ratio).value).sum()
         for _, module, prior, closure, _ in self.model.named_priors():
             loss = loss - 2 * prior.log_prob(closure(module)).sum()
+        loss = loss + sum(_anisotropy(part.base_kernel) for part in self.networks)
         count = sum(p.numel() for p in self.parameters) / members  # with no Hessian at hand, every parameter counts
         return Optimum(KernelFunction(self.kernel), deviance, torch.full_like(log_ratio, count)), loss
 
@@ -96,8 +98,6 @@ class AutogradSearch:
                 log_ratio = torch.full_like(log_ratio, math.log(1e-3 if self.networks else EXACT_START)).clamp(
                     least, most
                 )
-            if trained_networks(self.kernel):
-                train_features(self.kernel, self.sites(), regression)
             self._scan(regression, log_ratio)
         first, sizes = self._evaluate(regression, log_ratio)[0], [p.numel() for p in self.parameters] + [len(log_ratio)]
         if first.deviance.is_explained.all():
@@ -127,6 +127,17 @@ class AutogradSearch:
         lower, upper = vector([b[0] for b in self.bounds], least), vector([b[1] for b in self.bounds], most)
         x = minimize(objective, vector(list(self.parameters), log_ratio), lower, upper, TOLERANCE, iterations=200)
         return self._evaluate(regression, write(x))[0]
+
+
+def _anisotropy(kernel: Kernel) -> Tensor | float:
+    """Return the penalty of a normal prior on log lengthscales about their mean, unless they have a prior.
+
+    A network's features are many, and on comparable scales, so free lengthscales overfit them.
+    """
+    if not kernel.has_lengthscale or any(kernel.named_priors()):
+        return 0.0
+    logs: Tensor = kernel.lengthscale.log()
+    return (logs - logs.mean(-1, keepdim=True)).square().sum() / PRIORS.feature_lengthscales**2
 
 
 def _interpolates(optimum: Optimum) -> Tensor:

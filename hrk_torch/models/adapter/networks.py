@@ -6,29 +6,57 @@ weights, a floor on the nugget, and keeping the step at which held-out runs were
 """
 
 import math
+from collections.abc import Iterator
 from copy import deepcopy
+from dataclasses import replace
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.regression import Regression, Roughness
-from hrk_torch.core.numerics.kriging import Kriging
+from hrk_torch.core.fitting.specification import Fit, Specification, condition, fit
+from hrk_torch.core.noise.exact import NoNoise
+from hrk_torch.core.numerics.batches import flatten
 from hrk_torch.core.numerics.linalg import whiten_rows
-from hrk_torch.core.posterior.process import Process
-from hrk_torch.modules.kernels import FeatureKernel, dense
+from hrk_torch.core.numerics.neighbors import coarse_to_fine
+from hrk_torch.core.runs import Runs
+from hrk_torch.core.trends import Basis
+from hrk_torch.inputs.checks import Array
+from hrk_torch.inputs.rows import RowForm
+from hrk_torch.modules.features import FeatureKernel, is_frozen
+from hrk_torch.modules.kernels import dense
 
 STEPS, PATIENCE, LEARNING_RATE = 600, 200, 0.01
 INPUT_COST, WEIGHT_COST = 2.0, 0.1  # in units of minus twice the log-likelihood
 FIRST_RATIO, LEAST_RATIO = 0.1, 1e-4
 HOLD_EVERY = 5
+MINI_BATCH, MOST_CHECKED = 256, 512  # sites in one step of training, and on each side of one held-out check
+
+
+def feature_kernels(kernel: object) -> list[FeatureKernel]:
+    """Return the parts of a kernel that have a network."""
+    return [part for part in kernel.modules() if isinstance(part, FeatureKernel)] if isinstance(kernel, Kernel) else []
+
+
+def agree_on_rows(kernel: object, X: Array, Y: Array) -> RowForm:
+    """Return the form of the training inputs, and tell it to any networks in a kernel."""
+    parts = feature_kernels(kernel)
+    embeds = any(isinstance(layer, nn.Embedding | nn.EmbeddingBag) for part in parts for layer in part.modules())
+    form = RowForm.of(X, Y, may_be_tokens=embeds) if parts else RowForm()
+    for part in parts:
+        # Runs that are taken from an earlier model's data set are plain rows.
+        if form.is_plain and not part.row_form.is_plain:
+            form = part.row_form
+        part.row_form = form
+    return form
 
 
 def trained_networks(kernel: Kernel) -> list[nn.Module]:
     """Return the kernel's feature extractors that are not frozen."""
-    networks = (part.feature_extractor for part in kernel.modules() if isinstance(part, FeatureKernel))
-    return [network for network in networks if any(p.requires_grad for p in network.parameters())]
+    return [part.feature_extractor for part in feature_kernels(kernel) if not is_frozen(part.feature_extractor)]
 
 
 def _held_out(y: Tensor) -> Tensor:
@@ -37,39 +65,88 @@ def _held_out(y: Tensor) -> Tensor:
     return torch.arange(n, device=y.device) % HOLD_EVERY == min(HOLD_EVERY, n) - 1
 
 
-def held_out_excess(process: Process) -> Tensor:
-    """Return how far the variance falls short at the sites that the network did not see. The others flatter it."""
-    mean, variance = process.leave_one_out()
-    return ((process.sites.y - mean).square() / variance)[..., _held_out(mean)].mean(-1).clamp_min(1)
+def fit_on_learned_features(kernel: Kernel, specifications: list[Specification], runs: Runs) -> Fit:
+    """Train the networks, fit each specification, and keep the one that best predicts the sites that they did not see.
+
+    The other sites' residuals are flattered by the training, and would mislead both the scale and the variance.
+    """
+    _train_features(kernel, runs, specifications[0].trend)
+    best = None
+    for specification in specifications:
+        result = fit(specification, runs)
+        if not result.variance.isfinite().all():
+            return result
+        process = condition(specification, result, runs)
+        among = _held_out(process.sites.y).nonzero()[:MOST_CHECKED, 0]
+        mean, variance = process.leave_one_out(among)
+        squares = (process.sites.y[..., among] - mean).square()
+        if isinstance(specification.noise, NoNoise):
+            result = replace(result, variance=result.variance * (squares / variance).mean(-1).clamp_min(1))
+        error = float(squares.mean(-1).log().sum())
+        if best is None or error < best[0]:
+            best = error, result, deepcopy(kernel.state_dict())
+    assert best is not None
+    kernel.load_state_dict(best[2])  # it is fitted in place
+    return best[1]
 
 
-def train_features(kernel: Kernel, sites: Tensor, regression: Regression) -> None:
-    """Train a kernel and its networks by Adam, on the likelihood of a stationary model with a nugget."""
-    held = _held_out(regression.y)
-    if held.all():
+class _Training:
+    """The likelihood of a stationary model with a nugget, at any of the sites."""
+
+    def __init__(self, kernel: Kernel, runs: Runs, trend: Basis) -> None:
+        self.kernel, self.sites = kernel, runs.X
+        flat = flatten(runs, runs.y.shape[:-1])
+        self.regression = Regression(flat.X, flat.merge().y, trend(flat.X), Roughness())
+        self.log_ratio = nn.Parameter(torch.full_like(flat.y[:, 0], math.log(FIRST_RATIO)))
+
+    def _correlations(self, first: Tensor, second: Tensor) -> Tensor:
+        X = self.sites[..., first, :]
+        matrix = dense(self.kernel, X, X if second is first else self.sites[..., second, :])
+        return matrix.reshape(-1, len(first), len(second))
+
+    def deviance(self, rows: Tensor) -> Deviance:
+        some = self.regression.at(rows.expand(len(self.log_ratio), -1))
+        return Deviance(some, self._correlations(rows, rows), (self.log_ratio.exp() + LEAST_RATIO).log())
+
+    def error(self, held: Tensor, given: Tensor) -> float:
+        """Return the members' total log mean squared error at some sites, given others."""
+        kriging = self.deviance(given).kriging
+        explained = whiten_rows(kriging.factor, self._correlations(held, given))
+        parts = kriging.predict(explained, torch.ones_like(explained[..., 0]), self.regression.basis[:, held])
+        return float((parts.trend + parts.signal - self.regression.y[:, held]).square().mean(-1).log().sum())
+
+
+def _mini_batches(rows: Tensor) -> Iterator[Tensor]:
+    """Yield all the rows for ever or, if they are many, passes through them in a fresh order each time."""
+    rng = np.random.default_rng(0)
+    while True:
+        if len(rows) <= 2 * MINI_BATCH:
+            yield rows
+        else:
+            order = torch.as_tensor(rng.permutation(len(rows)), device=rows.device)
+            yield from rows[order].tensor_split(len(rows) // MINI_BATCH)
+
+
+def _train_features(kernel: Kernel, runs: Runs, trend: Basis) -> None:
+    """Train a kernel and its networks by Adam. Mini-batches of many sites are taken as independent."""
+    training = _Training(kernel, runs, trend)
+    is_held = _held_out(training.regression.y)
+    if is_held.all():
         return
-    X, X_held = sites[..., ~held, :], sites[..., held, :]
-    training = Regression(regression.X[:, ~held], regression.y[:, ~held], regression.basis[:, ~held], Roughness())
+    held, seen = is_held.nonzero()[:, 0], (~is_held).nonzero()[:, 0]
+    checked, given = (rows[coarse_to_fine(training.regression.X[0, rows])[:MOST_CHECKED]] for rows in (held, seen))
     matrices = [[p for p in net.parameters() if p.requires_grad and p.dim() > 1] for net in trained_networks(kernel)]
-    excess = nn.Parameter(torch.full_like(regression.y[:, 0], math.log(FIRST_RATIO)))
-    optimizer = torch.optim.Adam([excess, *(p for p in kernel.parameters() if p.requires_grad)], lr=LEARNING_RATE)
-
-    def correlations(first: Tensor) -> Tensor:
-        return dense(kernel, first, X).reshape(len(regression.y), first.shape[-2], -1)
-
-    def held_out_error(kriging: Kriging) -> float:
-        explained = whiten_rows(kriging.factor, correlations(X_held))
-        parts = kriging.predict(explained, torch.ones_like(explained[..., 0]), regression.basis[:, held])
-        return float((parts.trend + parts.signal - regression.y[:, held]).square().mean(-1).log().sum())
+    parameters = [training.log_ratio, *(p for p in kernel.parameters() if p.requires_grad)]
+    optimizer = torch.optim.Adam(parameters, lr=LEARNING_RATE)
 
     best, best_step, best_state = math.inf, 0, deepcopy(kernel.state_dict())
-    for step in range(STEPS):
+    for step, rows in zip(range(STEPS), _mini_batches(seen), strict=False):
         with torch.enable_grad():
-            deviance = Deviance(training, correlations(X), (excess.exp() + LEAST_RATIO).log())
-            loss = deviance.loss.sum() + sum(_penalty(weights) for weights in matrices if weights)
+            penalty = sum(_penalty(weights) for weights in matrices if weights)
+            loss = training.deviance(rows).loss.sum() + penalty * len(rows) / len(seen)
         if not loss.isfinite():
             break
-        if step % 10 == 0 and (error := held_out_error(deviance.kriging)) < best:
+        if step % 10 == 0 and (error := training.error(checked, given)) < best:
             best, best_step, best_state = error, step, deepcopy(kernel.state_dict())
         if step - best_step > PATIENCE:
             break

@@ -1,11 +1,13 @@
 """A model's data and transforms, as GPyTorch and BoTorch expect to find them, and its cached posterior."""
 
+import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Self, TypeAlias
 
 import torch
+from botorch.exceptions import BotorchWarning
 from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
@@ -18,6 +20,7 @@ from hrk_torch.core.kernels.maps import Encoder
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.inputs.checks import check_finite
 from hrk_torch.inputs.dataset import Dataset, training_set
+from hrk_torch.inputs.rows import RowForm
 from hrk_torch.inputs.space import Reader, numbers_only
 from hrk_torch.models.adapter.likelihood import KrigingLikelihood
 from hrk_torch.models.units import RangeScaling, Units, default_outcome_transform
@@ -34,6 +37,7 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
     """
 
     dataset: Dataset
+    row_form = RowForm()
     _cache: tuple[list[Tensor], Process | None] | None = None
 
     def __init__(self, dataset: Dataset, inputs: InputTransformOption, outcomes: OutcomeTransformOption) -> None:
@@ -88,7 +92,16 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
     @property
     def reader(self) -> Reader:
         """What turns the user's points into a checked tensor, matching columns by name."""
-        return Reader(numbers_only(self.dataset.X.shape[-1], self.dataset.input_names), self.dataset.X.device)
+        space = numbers_only(self.dataset.X.shape[-1], self.dataset.input_names)
+        return Reader(space, self.dataset.X.device, self.row_form)
+
+    @property
+    def query_reader(self) -> Reader:
+        """The same for points to predict at, which lack the columns that an `AppendFeatures` gives them."""
+        if not (appended := self.units.appended_columns(self.dataset.X)):
+            return self.reader
+        width, names = self.dataset.X.shape[-1] - appended, self.dataset.input_names
+        return Reader(numbers_only(width, names and names[:width]), self.dataset.X.device)
 
     def own_encoders(self) -> tuple[Encoder, ...]:
         """Return the maps of `q x d` points that come after any input transform."""
@@ -228,6 +241,13 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
             result = fn(tensor)
             return result if result.dtype == tensor.dtype else tensor.to(result.device)
 
+        if (asked := fn(self.dataset.X[..., :0, :]).dtype) != torch.float64:
+            warnings.warn(
+                f"The model stays in float64, though {asked} was asked for: its matrices are too close to singular "
+                "for less. It takes points of any dtype. Cast its results instead.",
+                BotorchWarning,
+                stacklevel=3,
+            )
         if move(self.dataset.X).device != self.dataset.X.device:
             self.hold(self.dataset.map(move))
         nn.Module._apply(self, move, recurse)  # noqa: SLF001 (ExactGP's would assign the training data)

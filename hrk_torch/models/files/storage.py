@@ -87,6 +87,7 @@ def save(
         "has_known_noise": has_known_noise,
         "runs": {"X": data.X, "Y": data.Y, "Yvar": data.Yvar},
         "names": [data.input_names, data.output_names],
+        "row_form": list(model.row_form),
         "omitted": [[*one[:2], repr(one.value), one.reason] for one in data.omitted],
         "state": dict(model.state_dict()),
     }

@@ -1,0 +1,55 @@
+"""BoTorch's criteria that take any posterior for a Gaussian, and would be wrong in silence on some of ours.
+
+They read a mean and a variance, which look like anyone's reading them, and BoTorch has no hook by which a model
+could object. So a model whose posterior is not Gaussian looks at who has asked for it.
+"""
+
+import inspect
+import warnings
+
+from botorch.acquisition import AcquisitionFunction, analytic
+from botorch.acquisition.joint_entropy_search import qJointEntropySearch
+from botorch.acquisition.max_value_entropy_search import MaxValueBase
+from botorch.acquisition.multi_objective.analytic import ExpectedHypervolumeImprovement
+from botorch.acquisition.multi_objective.joint_entropy_search import LowerBoundMultiObjectiveEntropySearch
+from botorch.acquisition.multi_objective.predictive_entropy_search import qMultiObjectivePredictiveEntropySearch
+from botorch.exceptions import BotorchWarning, UnsupportedError
+
+ENTROPY = (
+    MaxValueBase,
+    qJointEntropySearch,
+    LowerBoundMultiObjectiveEntropySearch,
+    qMultiObjectivePredictiveEntropySearch,
+)
+ANALYTIC = (analytic.AnalyticAcquisitionFunction, ExpectedHypervolumeImprovement)
+MOMENTS_ONLY = (analytic.PosteriorMean, analytic.ScalarizedPosteriorMean, analytic.PosteriorStandardDeviation)
+
+
+def asking_criterion() -> AcquisitionFunction | None:
+    """Return the stock criterion that has called the caller of this function, through BoTorch's code alone."""
+    frame = inspect.currentframe()
+    for _ in range(2):
+        frame = frame and frame.f_back
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("botorch."):
+        if isinstance(owner := frame.f_locals.get("self"), AcquisitionFunction):
+            return owner
+        frame = frame.f_back
+    return None
+
+
+def check_on_curved_scale(criterion: AcquisitionFunction | None) -> None:
+    """Object to a criterion that needs a Gaussian, where the response's scale is not linear."""
+    fault = (
+        f"{type(criterion).__name__} takes the posterior for a Gaussian, and this model's is skewed by its scale of Y"
+    )
+    if isinstance(criterion, ENTROPY):
+        raise UnsupportedError(
+            f"{fault}, so its gains would mean nothing. They are the same on any scale: use HRK, on log Y if need be."
+        )
+    if isinstance(criterion, ANALYTIC) and not isinstance(criterion, MOMENTS_ONLY):
+        warnings.warn(
+            f"{fault}, so its values can be far off. Use a Monte Carlo criterion such as qLogExpectedImprovement, or "
+            "hrk_torch.ExpectedImprovement.",
+            BotorchWarning,
+            stacklevel=3,
+        )
