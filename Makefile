@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench package
+.PHONY: demo test gpu lint docs bench package
 
 demo: $(VENV)/.demo
 	$(BIN)/hrk-torch demo
 
 test: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4
+
+# Checks the contract with BoTorch on a GPU, and times fits there.
+DEVICE ?= cuda
+gpu: $(VENV)/.dev $(VENV)/.bench
+	$(BIN)/pytest --device $(DEVICE) tests/models/test_contract.py tests/acquisition/test_contract.py
+	$(BIN)/python -m benchmarks --device $(DEVICE) batches
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -12,9 +12,11 @@ from benchmarks import (
     accuracy,
     answering,
     criteria,
+    features,
     hrk_paper,
     many_runs,
     noisy,
+    operations,
     population,
     questions,
     rational_paper,
@@ -27,11 +29,13 @@ from benchmarks.common import BENCHMARKS, Settings
 
 MODULES = (
     speed,
+    operations,
     answering,
     many_runs,
     yardsticks,
     population,
     accuracy,
+    features,
     noisy,
     criteria,
     studies,
@@ -51,10 +55,13 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="folder with the simulators' tables, or with hetGP's data sets")
     parser.add_argument("--lgbb", type=Path, help="your copy of NASA's booster table: mach, alpha, beta, lift")
     parser.add_argument("--deep-gp", type=Path, metavar="PYTHON", help="an interpreter that has dgpsi")
+    parser.add_argument("--device", default="cpu", help="for our models in fit_time and batches, such as cuda")
     args = parser.parse_args()
     if unknown := set(args.names) - BENCHMARKS.keys():
         parser.error(f"no benchmark is called {', '.join(unknown)}")
-    settings = Settings(args.quick, args.threads, args.out, args.data, args.lgbb, args.deep_gp)
+    if args.device.startswith("cuda") and not torch.cuda.is_available():
+        parser.error("torch finds no CUDA device. Install a CUDA build of torch, or leave out --device")
+    settings = Settings(args.quick, args.threads, args.out, args.data, args.lgbb, args.deep_gp, args.device)
     warnings.simplefilter("ignore")  # the peers are talkative
     torch.set_num_threads(args.threads)
     with threadpool_limits(args.threads):

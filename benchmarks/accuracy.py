@@ -1,4 +1,4 @@
-"""Accuracy without noise: other functions, the choice of criterion, optimisation, and neural features."""
+"""Accuracy without noise: other functions, the choice of criterion, and optimisation."""
 
 from functools import partial
 from statistics import geometric_mean, mean, median
@@ -9,13 +9,10 @@ import uqtestfuns
 from botorch.acquisition import qLogExpectedImprovement
 from botorch.optim import optimize_acqf
 from botorch.test_functions import Branin, Hartmann
-from gpytorch.kernels import RBFKernel
-from torch import nn
 
 from benchmarks.common import benchmark, header, on_unit_cube, row, sample, scores, single_task_gp, unit_box
 from hrk_torch import ALM, HRK, IMSPE, Campaign, OrdinaryKriging
 from hrk_torch.analysis import rmse
-from hrk_torch.modules import FeatureKernel
 from hrk_torch.problems import GramacyLee
 
 OTHERS = [
@@ -107,32 +104,3 @@ def regret(settings):
                 results[-1].append(float(Y.min()) - problem.optimal_value)
         wins = sum(ours < theirs for ours, theirs in results)
         row(type(problem).__name__, budget, *map(median, zip(*results, strict=True)), f"{wins} of {len(results)}")
-
-
-def two_features(X):
-    """A function of 20 inputs through two nonlinear features, each of which mixes ten of them."""
-    first, second = (torch.tanh(part.sum(-1) / 1.5) for part in (X - 0.5).split(10, -1))
-    return (torch.sin(3 * first) * torch.exp(second) + second**2)[:, None]
-
-
-def small_network_kernel():
-    network = nn.Sequential(nn.Linear(20, 8), nn.Tanh(), nn.Linear(8, 2))
-    return FeatureKernel(network, RBFKernel(ard_num_dims=2))
-
-
-@benchmark
-def neural_features(settings):
-    """RMSE on a function of 20 inputs through two features, from 200 runs; medians over five seeds."""
-    (test, truth), results = sample(two_features, 20, 2000, 9999), []
-    for seed in settings.seeds(5):
-        X, Y = sample(two_features, 20, settings.pick(200, 30), seed)
-        models = [HRK(X, Y)]
-        for model in (HRK, OrdinaryKriging):
-            torch.manual_seed(seed)
-            models.append(model(X, Y, kernel=small_network_kernel()))
-        results.append([scores(model.fit(), test, truth) for model in models])
-    header("model", "RMSE", "interval score", "coverage")
-    for name, values in zip(
-        ("HRK", "HRK on the network", "stationary deep kernel"), np.median(results, 0), strict=True
-    ):
-        row(name, *values)

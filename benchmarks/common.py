@@ -33,6 +33,7 @@ class Settings:
     data: Path | None
     lgbb: Path | None
     deep_gp: Path | None
+    device: str = "cpu"
 
     def pick(self, full, quick):
         """Return the value that suits the mode."""
@@ -55,6 +56,8 @@ def timed(function, *args, repeats=1):
     for _ in range(repeats):
         start = time.perf_counter()
         result = function(*args)
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
         times.append(time.perf_counter() - start)
     return result, statistics.median(times)
 

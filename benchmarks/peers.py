@@ -14,10 +14,10 @@ from benchmarks.common import single_task_gp
 from hrk_torch import HRK
 
 
-def hrk(X, Y):
-    model = HRK(X, Y).fit()
+def hrk(X, Y, device="cpu"):
+    model = HRK(X.to(device), Y.to(device)).fit()
     model.predict(X[:1])  # the peers end their fits ready to predict
-    return lambda points: model.predict(points).mean
+    return lambda points: model.predict(points).mean.cpu()
 
 
 def botorch(X, Y):

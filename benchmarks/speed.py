@@ -1,6 +1,7 @@
 """The time and memory of fitting, predicting and campaigning."""
 
 import time
+from functools import partial
 from statistics import median
 
 import torch
@@ -32,12 +33,13 @@ def fit_time(settings):
     """Building and fitting on the borehole function; medians over designs."""
     test, truth = sample(borehole, 8, 2000, 9999)
     header("n", "model", "designs", "seconds", "time / HRK's", "Cholesky factorisations", "RMSE")
-    for fit in (peers.hrk, peers.botorch, peers.libkriging):  # the first call of each pays for imports
+    hrk = partial(peers.hrk, device=settings.device)
+    for fit in (hrk, peers.botorch, peers.libkriging):  # the first call of each pays for imports
         fit(*sample(borehole, 8, 20, 0))
     for n, designs in settings.pick({100: 9, 500: 5, 1000: 5}, {20: 1}).items():
         matrix = torch.eye(n, dtype=torch.float64) + 1
         cholesky = timed(torch.linalg.cholesky, matrix, repeats=21)[1]
-        fits = {"HRK": peers.hrk, "pylibkriging": peers.libkriging, "SingleTaskGP": peers.botorch, "SMT": peers.smt}
+        fits = {"HRK": hrk, "pylibkriging": peers.libkriging, "SingleTaskGP": peers.botorch, "SMT": peers.smt}
         limits = {"SingleTaskGP": 3 if n <= 100 else 1, "SMT": 1 if n <= 100 else 0}  # they take minutes
         results = {name: [] for name in fits if limits.get(name, designs)}
         for seed in range(designs):
@@ -94,6 +96,7 @@ def batches(settings):
     header("function", "batch seconds", "loop seconds", "ratio")
     for problem in (GramacyLee(), Borehole()):
         data = [sample(on_unit_cube(problem), problem.dim, 50, seed) for seed in range(settings.pick(128, 3))]
+        data = [(X.to(settings.device), Y.to(settings.device)) for X, Y in data]
         together = timed(lambda X, Y: HRK(X, Y).fit(), *map(torch.stack, zip(*data, strict=True)), repeats=3)[1]
         apart = timed(lambda data: [HRK(X, Y).fit() for X, Y in data], data)[1]
         row(type(problem).__name__, together, apart, apart / together)
