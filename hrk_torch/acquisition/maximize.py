@@ -16,6 +16,12 @@ CELLS = 8.0  # the search's unit of length is this fraction of the box
 Allowed = Callable[[Tensor], Tensor]  # from `n x d` points to whether each may be chosen
 
 
+def among_allowed(points: Tensor, allowed: Allowed | None) -> Tensor:
+    """Return the points that are allowed or, if none is, all."""
+    is_allowed = None if allowed is None else allowed(points)
+    return points[is_allowed] if is_allowed is not None and is_allowed.any() else points
+
+
 def maximize(
     acquisition: Callable[[Tensor], Tensor],
     space: Space,
@@ -46,8 +52,7 @@ def maximize(
         starts = torch.cat([starts, (around + starts.new_tensor(steps)).clamp(0, 1)])
 
     def best(units: Tensor, count: int) -> Tensor:
-        if allowed is not None and (mask := allowed(space.from_unit(units))).any():
-            units = units[mask]
+        units = among_allowed(units, allowed and (lambda units: allowed(space.from_unit(units))))
         with torch.no_grad():
             scores = acquisition(space.from_unit(units)[:, None]).nan_to_num(-torch.inf)
         return units[scores.topk(min(count, len(units))).indices]

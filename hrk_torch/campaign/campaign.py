@@ -18,6 +18,8 @@ from torch import Tensor
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.analysis.scores import left_out_sites, rmse
 from hrk_torch.campaign.aim import Aim, Limits
+from hrk_torch.campaign.domain import Domain, Pool
+from hrk_torch.campaign.goals import best_run, goal_of
 from hrk_torch.campaign.ledger import ENDED, Entry, History, Ledger
 from hrk_torch.campaign.modeller import Modeller, plain_model
 from hrk_torch.campaign.policy import Policy, SpaceUsedUp
@@ -32,6 +34,7 @@ from hrk_torch.campaign.results import (
 )
 from hrk_torch.campaign.risk import Risk
 from hrk_torch.campaign.runner import Driver, Function, InProcess, Simulator
+from hrk_torch.campaign.searches import POOL_SEARCHES, SPACE_SEARCHES
 from hrk_torch.campaign.shift import FIRST_FAILURES, Shift, all_failed
 from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.emulator import Emulator
@@ -106,7 +109,9 @@ class Campaign:
         self._ledger = ledger = Ledger(space, self.bounds.device, pool, int(seed), path)
         default: Any = partial(Emulator, space=space, noisy=noisy) if self._is_named else partial(plain_model, noisy)
         self._modeller = Modeller(model or default, model is not None, ledger)
-        self._policy = Policy(space, self.bounds.device, pool, aim, noisy, self.n_initial, self._modeller, acquisition)
+        domain = Domain(space, self.bounds.device) if pool is None else Pool(space, pool.device, pool)
+        searches = SPACE_SEARCHES if pool is None else POOL_SEARCHES
+        self._policy = Policy(domain, goal_of(aim, acquisition), searches, self._modeller, noisy, self.n_initial)
 
     # ----- what has happened
 
@@ -164,7 +169,7 @@ class Campaign:
         """The best feasible input so far, and its response. With noise, fitted values stand for the outputs."""
         if not self._aim.optimizes or not len(self.X):
             raise ValueError('best needs goal="minimize" or goal="maximize", and a finished run.')
-        if (best := self._policy.best(self._history, self._model_of)) is None:
+        if (best := best_run(self._aim, self._history, self._model_of if self.noisy else None)) is None:
             raise ValueError("No run is feasible yet: none has met the constraints. Make more runs, or loosen them.")
         return self._spoken(best[0][None])[0], best[1]
 
@@ -328,7 +333,7 @@ class Campaign:
                 shift.note(run)
             if result.complaint is not None:
                 raise ValueError(result.complaint)
-            if self._aim.optimizes and not self.noisy and (best := self._policy.best(self._history, self._model_of)):
+            if self._aim.optimizes and not self.noisy and (best := best_run(self._aim, self._history, None)):
                 bar.set_postfix_str(f"best {best[1]:.6g}", refresh=False)
             bar.update()
             if callback is not None:

@@ -48,6 +48,10 @@ class History(NamedTuple):
         """The inputs of all runs."""
         return torch.cat([self.X, self.pending, self.failed])
 
+    def spent(self, noisy: bool) -> Tensor:
+        """Return the inputs at which a further run would tell nothing."""
+        return self.failed if noisy else self.started
+
     def runs_with(self, name: str) -> tuple[Tensor, Tensor]:
         """Return the `n x d` inputs and the `n x 1` values of the runs that gave an output."""
         is_given = self.outputs[name].isfinite()

@@ -8,7 +8,7 @@ import torch
 
 import hrk_torch as hrk
 from hrk_torch.analysis import rmse
-from hrk_torch.campaign import policy
+from hrk_torch.campaign import searches
 from hrk_torch.campaign.region import region_about
 from hrk_torch.core.solvers.probit import Probit
 from hrk_torch.inputs.space import as_space
@@ -214,7 +214,7 @@ def test_the_trust_region_reaches_halfway_to_the_nearest_runs_on_each_inputs_own
 
 def test_every_other_step_towards_an_optimum_is_near_the_best_run(monkeypatch):
     regions = []
-    monkeypatch.setattr(policy, "region_about", lambda *args: regions.append(region_about(*args)) or regions[-1])
+    monkeypatch.setattr(searches, "region_about", lambda *args: regions.append(region_about(*args)) or regions[-1])
     campaign = campaign_of(**LIMIT).run(circuit, 11, progress=False)
     assert len(regions) == 2
     for x, (low, high) in zip(campaign.X[7::2], (region.box() for region in regions), strict=True):

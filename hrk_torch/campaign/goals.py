@@ -1,0 +1,163 @@
+"""What each goal asks of the next run."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from torch import Tensor
+
+from hrk_torch.acquisition import ALM, IMSPE, ExpectedImprovement, MaxContourUncertainty
+from hrk_torch.acquisition.belief import belief_of
+from hrk_torch.acquisition.constrained import constrained_improvement
+from hrk_torch.campaign.aim import Aim
+from hrk_torch.campaign.ledger import History
+from hrk_torch.campaign.step import Step, Target
+from hrk_torch.emulator.model import Emulator
+from hrk_torch.models.surrogate import Surrogate
+
+Acquisition = Callable[[Model], AcquisitionFunction]
+
+# IMSPE beats ALM for exact runs in a box, but alone it can neglect the faces, where the scale is least known.
+# With more inputs than this, ALM goes to corners, which hold next to none of the volume.
+ALM_EVERY, ALM_INPUTS = 3, 2
+# A fit to very noisy runs may be flat, or a mere slope, and then has no use for a new site. So space is filled: at
+# every step while its means span less than the first of these noise sd, and at some while less than the second.
+UNSEEN, FAINT, FILL_EVERY = 0.5, 5.0, 3
+LATEST = 1024  # runs, at which that span is taken
+PROMISING = 3  # best runs, about which a search scatters further starts
+
+
+@dataclass(frozen=True)
+class Goal(ABC):
+    """Turns the state of a campaign into a criterion."""
+
+    aim: Aim
+
+    @abstractmethod
+    def target(self, step: Step) -> Target:
+        """Return what the next run should maximise."""
+
+    def waiting(self, history: History) -> Tensor:
+        """Return the runs that count as pending. A failed one does for good, so that its variance tempts no other."""
+        return torch.cat([history.failed, history.pending])
+
+    def near(self, step: Step) -> Tensor | None:
+        """Return the runs about which a criterion's peaks may be narrow."""
+        return None
+
+    def is_blind(self, step: Step) -> bool:
+        """Say whether this step should fill space, because the noise hides the response."""
+        if not step.noisy or not isinstance(step.model, Surrogate):
+            return False
+        prediction = step.model.predict(step.history.X[-LATEST:])
+        span = (prediction.mean.max() - prediction.mean.min()) / prediction.noise_variance.mean().sqrt()
+        return bool(span < self._least_span(step))
+
+    def _least_span(self, step: Step) -> float:
+        return FAINT if step.number % FILL_EVERY == 0 else UNSEEN
+
+
+class Emulate(Goal):
+    """A model that is accurate everywhere."""
+
+    def target(self, step: Step) -> Target:
+        return Target(with_pending(partial(self._criterion, step), step.model, self.waiting(step.history)))
+
+    def _criterion(self, step: Step, model: Model) -> AcquisitionFunction:
+        domain = step.domain
+        is_local = isinstance(model, Surrogate) and not model.is_solved_exactly  # a run then helps only near itself
+        has_faces = domain.whole is not None and len(domain.space.inputs) <= ALM_INPUTS
+        if is_local or (has_faces and not step.noisy and step.number % ALM_EVERY == 0):
+            return ALM(model)
+        if step.risk is not None:  # no accuracy is needed where there is no response
+            return IMSPE(model, points=domain.nodes, weights=step.risk.log_success(domain.nodes).exp().square())
+        return IMSPE(model, points=domain.nodes) if domain.whole is None else IMSPE(model, domain.whole)
+
+    def _least_span(self, step: Step) -> float:
+        return UNSEEN
+
+
+class Contour(Goal):
+    """Where the response crosses a threshold."""
+
+    def target(self, step: Step) -> Target:
+        assert self.aim.threshold is not None
+        build = partial(MaxContourUncertainty, threshold=self.aim.threshold)
+        return Target(with_pending(build, step.model, self.waiting(step.history)), is_logarithm=False)
+
+
+class Optimum(Goal):
+    """The best feasible run."""
+
+    def waiting(self, history: History) -> Tensor:
+        return history.pending
+
+    def near(self, step: Step) -> Tensor:
+        history = step.history
+        merit = self.aim.sign * history.outputs[next(iter(step.models))]
+        return history.X[merit.topk(min(PROMISING, len(merit))).indices]
+
+    def target(self, step: Step) -> Target:
+        history = step.history
+        if not self.aim.constraints:
+            near = self.near(step)
+            return Target(ExpectedImprovement(step.model, self.aim.sign > 0, X_pending=history.pending), near, near[0])
+        beliefs = {name: belief_of(model) for name, model in step.models.items()}
+        best = best_run(self.aim, history, step.models.__getitem__ if step.noisy else None)
+        limits = [(beliefs[name], ends) for name, ends in self.aim.constraints.items()]
+        objective, value = next(iter(beliefs.values())), None if best is None else best[1]
+        criterion = constrained_improvement(objective, limits, self.aim.sign > 0, value, history.pending)
+        return Target(criterion, history.X) if best is None else Target(criterion, best[0][None], best[0])
+
+
+@dataclass(frozen=True)
+class OwnCriterion(Goal):
+    """A goal that is pursued by the user's criterion."""
+
+    goal: Goal
+    acquisition: Acquisition
+
+    def target(self, step: Step) -> Target:
+        criterion = with_pending(self.acquisition, step.model, self.goal.waiting(step.history))
+        return Target(criterion, self.goal.near(step), is_logarithm=False)
+
+    def is_blind(self, step: Step) -> bool:
+        return False
+
+
+def goal_of(aim: Aim, acquisition: Acquisition | None) -> Goal:
+    """Return the goal that some arguments state."""
+    goal = {"emulate": Emulate, "contour": Contour}.get(aim.goal, Optimum)(aim)
+    return goal if acquisition is None else OwnCriterion(aim, goal, acquisition)
+
+
+def with_pending(build: Acquisition, model: Model, pending: Tensor) -> AcquisitionFunction:
+    """Build a criterion that knows of some pending runs."""
+    criterion = build(model)
+    if len(pending):
+        try:
+            criterion.set_X_pending(pending)
+        except UnsupportedError:  # BoTorch's analytic criteria take no pending points: give them the believer
+            return build(model.condition_on_observations(pending, model.posterior(pending).mean.detach()))
+    return criterion
+
+
+def best_run(aim: Aim, history: History, model_of: Callable[[str], Model] | None) -> tuple[Tensor, float] | None:
+    """Return the best feasible run and its response. Given models, their medians stand for the outputs."""
+    names = aim.needed(list(history.outputs), 0)
+    history = history.needing(names)
+    if not len(history.X):
+        return None
+    values = {name: _fitted(model_of(name), history.X) for name in names} if model_of else history.outputs
+    index = aim.best_index(values, names[0])
+    return None if index is None else (history.X[index], float(values[names[0]][index]))
+
+
+@torch.no_grad()
+def _fitted(model: Model, X: Tensor) -> Tensor:
+    return (model.predict(X).median if isinstance(model, Emulator) else model.posterior(X).mean)[:, 0]

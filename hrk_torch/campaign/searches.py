@@ -1,0 +1,59 @@
+"""Ways to find the point that a criterion prefers. Each gives None where it does not apply, and the next is tried."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from hrk_torch.acquisition.base import Criterion
+from hrk_torch.acquisition.lookahead import look_ahead
+from hrk_torch.acquisition.maximize import among_allowed, maximize
+from hrk_torch.campaign.region import region_about
+from hrk_torch.campaign.step import Step, Target
+from hrk_torch.emulator.model import EXACT_TO, Emulator
+
+Search = Callable[[Target, Step], Tensor | None]  # gives the `1 x d` point
+
+HORIZON = 2  # of the lookahead for noisy runs
+LOCAL_EVERY = 2  # steps towards an optimum, of which one stays near the best run. A poor fit is drawn to far corners
+
+
+def _score(target: Target, step: Step) -> Callable[[Tensor], Tensor]:
+    risk = step.risk
+    if risk is None or not target.is_logarithm:
+        return target.criterion
+    return lambda X: target.criterion(X) + risk.log_success(X[:, 0])
+
+
+@torch.no_grad()
+def in_pool(target: Target, step: Step) -> Tensor:
+    """Score every point that is left."""
+    options = among_allowed(step.domain.options(step.history.spent(step.noisy), step.rng), step.allows)
+    scores = torch.cat([_score(target, step)(part[:, None]) for part in options.split(2048)])
+    return options[scores.nan_to_num(-torch.inf).argmax(), None]
+
+
+def with_lookahead(target: Target, step: Step) -> Tensor | None:
+    """Choose between a new point and a replicate, if runs are noisy."""
+    criterion = target.criterion
+    if not step.noisy or not isinstance(criterion, Criterion) or len(criterion.belief.sites) > EXACT_TO:
+        return None
+    return look_ahead(criterion, step.domain.space, HORIZON, step.rng, target.near, step.allows).X
+
+
+def in_region(target: Target, step: Step) -> Tensor | None:
+    """Search only about the best run, at every other step."""
+    if target.centre is None or not isinstance(step.model, Emulator) or step.number % LOCAL_EVERY != 1:
+        return None
+    region = region_about(target.centre, step.history.started, step.domain.space)
+    x = maximize(_score(target, step), region, step.domain.device, step.rng, target.near, step.allows)
+    return x if step.allows(x) else None
+
+
+def in_space(target: Target, step: Step) -> Tensor:
+    """Search everywhere."""
+    return maximize(_score(target, step), step.domain.space, step.domain.device, step.rng, target.near, step.allows)
+
+
+POOL_SEARCHES: tuple[Search, ...] = (in_pool,)
+SPACE_SEARCHES: tuple[Search, ...] = (with_lookahead, in_region, in_space)

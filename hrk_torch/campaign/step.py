@@ -1,0 +1,69 @@
+"""What a goal and a search are told, and what one hands to the other."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from botorch.models.model import Model
+from torch import Tensor
+
+from hrk_torch.campaign.domain import Domain
+from hrk_torch.campaign.ledger import History
+from hrk_torch.campaign.risk import Risk
+
+
+@dataclass(frozen=True)
+class Step:
+    """The state from which one run is chosen.
+
+    Attributes:
+        history: The runs. Those that lack an output which the goal needs count as failed.
+        models: A model of each of those outputs, with the goal's own first.
+        domain: Where runs may be.
+        noisy: Whether they may be repeated.
+        rng: The step's random numbers.
+    """
+
+    history: History
+    models: dict[str, Model]
+    domain: Domain
+    noisy: bool
+    rng: np.random.Generator
+
+    @property
+    def model(self) -> Model:
+        """The model of the goal's output, or of its first."""
+        return next(iter(self.models.values()))
+
+    @property
+    def number(self) -> int:
+        """How many runs have begun."""
+        return len(self.history.started)
+
+    @cached_property
+    def risk(self) -> Risk | None:
+        """The chance of failure, once some run has failed."""
+        return Risk(self.domain.space, self.history) if len(self.history.failed) else None
+
+    def allows(self, points: Tensor) -> Tensor:
+        """Say which points are unlikely to fail and, if runs are exact, repeat none."""
+        is_new = self.domain.gaps(points, self.history.spent(self.noisy)) > 0
+        return is_new if self.risk is None else is_new & self.risk.tolerates(points)
+
+
+class Target(NamedTuple):
+    """What a search is to maximise.
+
+    Attributes:
+        criterion: Scores `n x 1 x d` points.
+        near: Runs about which its peaks may be narrow.
+        centre: The run about which a trust region lies, if the goal has one.
+        is_logarithm: Whether adding the logarithm of a chance weighs the criterion by that chance.
+    """
+
+    criterion: Callable[[Tensor], Tensor]
+    near: Tensor | None = None
+    centre: Tensor | None = None
+    is_logarithm: bool = True
