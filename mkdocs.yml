@@ -2,7 +2,7 @@ site_name: hrk_torch
 nav:
   - index.md
   - Use an emulator: [emulator.md, questions.md, command-line.md, many-runs.md, handing-over.md, pitfalls.md]
-  - Run a simulator: [campaigns.md, studies.md]
+  - Run a simulator: [campaigns.md, design-problems.md, studies.md]
   - Write your own loop: [botorch.md, choosing.md, criteria.md, migrating.md]
   - Reference: [api.md, models.md, formats.md, upgrading.md, benchmarks.md, architecture.md]
 validation:

@@ -209,5 +209,5 @@ def test_several_responses_are_fitted_predicted_and_exported_at_once(tmp_path, c
     close([float(row["lift_median"]), float(row["drag_median"])], [13.5, 20.25], 1e-3)
     assert main(["export", model, "--response", "drag", "--out", str(tmp_path / "drag.c")]) == 0
     assert '[0] "drag"' in (tmp_path / "drag.c").read_text()
-    assert main(["suggest", str(table), "--response", "lift", "--response", "drag"]) == 1
+    assert main(["report", str(table), "--response", "lift", "--response", "drag", "--out", "unwritten.html"]) == 1
     assert "takes one --response" in capsys.readouterr().err

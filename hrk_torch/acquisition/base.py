@@ -4,8 +4,8 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from copy import copy
-from dataclasses import replace
-from typing import NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -120,3 +120,30 @@ class Criterion(AcquisitionFunction):
     def worth(self, score: Tensor) -> Tensor:
         """Turn a value of `forward` into one that adds up along a path of runs."""
         return score.exp()
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """A criterion of single runs that is a logarithm, weighed by the logarithm of a chance at each of `n x d` points.
+
+    It has what a lookahead needs, if the criterion has.
+    """
+
+    unweighted: Any
+    log_chance: Callable[[Tensor], Tensor]
+
+    def __call__(self, X: Tensor) -> Tensor:
+        return self.unweighted(X) + self.log_chance(X[:, 0])
+
+    @property
+    def belief(self) -> Belief:
+        """The criterion's own."""
+        return self.unweighted.belief
+
+    def after(self, runs: Tensor) -> "Weighted":
+        """Return the same with further pending runs."""
+        return Weighted(self.unweighted.after(runs), self.log_chance)
+
+    def worth(self, score: Tensor) -> Tensor:
+        """Return the criterion's own."""
+        return self.unweighted.worth(score)

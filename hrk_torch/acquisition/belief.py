@@ -54,9 +54,21 @@ class Belief:
                 "modelled, such as zero for a positive one. Pass a threshold within its range."
             ) from None
 
+    def reaches(self, threshold: float) -> bool:
+        """Say whether the model's scale has a place for a value of Y."""
+        try:
+            self.level(threshold)
+        except ValueError:
+            return False
+        return True
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and the variance at checked points, on the model's scale."""
+        return self.process.moments(self.units.points(X))
+
     def chance_above(self, X: Array, threshold: float) -> Tensor:
         """Return the `n x 1` probabilities that the noise-free response at X is above a threshold."""
-        (mean, variance), df = self.process.moments(self.units.points(self.as_points(X, "X"))), self.process.df
+        (mean, variance), df = self.moments(self.as_points(X, "X")), self.process.df
         return log_cdf((mean - self.level(threshold)) / (variance * (1 - 2 / df)).sqrt(), df).exp()[..., None]
 
     @torch.no_grad()

@@ -8,8 +8,8 @@ from torch import Tensor
 from hrk_torch.acquisition.base import Criterion, in_order
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.acquisition.integration import ExactIntegral, Region
+from hrk_torch.core.numerics.geometry import Seed
 from hrk_torch.core.numerics.linalg import TINY, concatenate, diagonal
-from hrk_torch.designs.hypercubes import Seed
 from hrk_torch.inputs.checks import Array, check_count
 
 

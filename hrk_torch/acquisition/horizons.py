@@ -7,8 +7,8 @@ from torch import Tensor
 
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.acquisition.integration import Region
+from hrk_torch.core.numerics.geometry import Seed
 from hrk_torch.core.numerics.linalg import diagonal
-from hrk_torch.designs.hypercubes import Seed
 from hrk_torch.inputs.checks import Array, check_count
 
 

@@ -14,7 +14,6 @@ from hrk_torch.core.numerics.linalg import concatenate, diagonal, inner
 from hrk_torch.core.posterior.process import Process, Projection
 from hrk_torch.core.solvers.dense import KrigingProcess
 from hrk_torch.core.trends import constant, zero
-from hrk_torch.designs.hypercubes import sobol
 from hrk_torch.inputs.checks import Array, as_tensor
 
 NUM_NODES = 512
@@ -121,7 +120,7 @@ class Region:
             raise ValueError("Pass bounds to integrate over a box, or else points, with or without their weights.")
         else:
             space, device = belief.reader.region(bounds), belief.sites.device
-            nodes = space.from_unit(sobol(NUM_NODES, len(space.inputs), 0, device))
+            nodes = space.sample(NUM_NODES, 0, device)
             if space.is_plain and isinstance(belief.units.input_transform, AffineInputTransform | None):
                 self.box = belief.units.points(space.box(device))
         self.weights = (

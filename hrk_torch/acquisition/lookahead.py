@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hrk_torch.acquisition.base import Criterion
+from hrk_torch.acquisition.base import Criterion, Weighted
 from hrk_torch.acquisition.emulation import IMSPE
 from hrk_torch.acquisition.maximize import Allowed, maximize
-from hrk_torch.designs.hypercubes import Seed
+from hrk_torch.core.numerics.geometry import Seed
 from hrk_torch.inputs.checks import Array, check_count
 from hrk_torch.inputs.space import Space
 
@@ -35,11 +35,11 @@ class Lookahead(NamedTuple):
 class _Path:
     """A sequence of imagined runs after a criterion's own pending ones, and their worth so far."""
 
-    def __init__(self, before: Criterion, sites: Tensor, runs: Tensor, worth: float) -> None:
+    def __init__(self, before: Criterion | Weighted, sites: Tensor, runs: Tensor, worth: float) -> None:
         self.before, self.sites, self.runs, self.worth = before, sites, runs, worth
 
     @cached_property
-    def criterion(self) -> Criterion:
+    def criterion(self) -> Criterion | Weighted:
         """The criterion after these runs. `before` has met all but the last."""
         return self.before.after(self.runs[-1:]) if len(self.runs) else self.before
 
@@ -75,11 +75,14 @@ def optimize_with_lookahead(acqf: Criterion, bounds: Array, horizon: int, seed: 
         raise TypeError(
             "acqf must be one of hrk_torch's criteria, on a model with no batch. Use optimize_acqf for others."
         )
-    return look_ahead(acqf, acqf.belief.reader.region(bounds), horizon, np.random.default_rng(seed))
+    criterion = copy(acqf)
+    if isinstance(criterion, IMSPE):
+        criterion.horizon = 0  # the paths do the looking ahead
+    return look_ahead(criterion, acqf.belief.reader.region(bounds), horizon, np.random.default_rng(seed))
 
 
 def look_ahead(
-    criterion: Criterion,
+    criterion: Criterion | Weighted,
     space: Space,
     horizon: int,
     rng: np.random.Generator,
@@ -87,11 +90,10 @@ def look_ahead(
     allowed: Allowed | None = None,
 ) -> Lookahead:
     """Do the work of `optimize_with_lookahead`, passing `near` and `allowed` on to each search."""
-    criterion, sites = copy(criterion), criterion.belief.sites
-    if isinstance(criterion, IMSPE):
-        criterion.horizon = 0  # the paths do the looking ahead
+    sites = criterion.belief.sites
     box = space.box(sites.device)
-    sites = sites[((sites >= box[0]) & (sites <= box[1])).all(-1)]
+    sites = sites[((sites >= box[0]) & (sites <= box[1])).all(-1) & space.holds(sites) & space.keeps(sites)]
+    sites = sites if allowed is None else sites[allowed(sites)]
     search = partial(maximize, space=space, device=sites.device, rng=rng, near=near, allowed=allowed)
 
     if horizon < 0 or not criterion.belief.is_noisy or not len(sites):

@@ -1,17 +1,23 @@
 """A seeded search for one point in a space, which leaves the global random state alone."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy import optimize
 from torch import Tensor
 
 from hrk_torch.core.numerics.newton import by_autograd, minimize
-from hrk_torch.designs.hypercubes import sobol
 from hrk_torch.inputs.space import Space
 
-RAW_SAMPLES, RESTARTS = 256, 4
+RAW_SAMPLES = 256
+RESTARTS = 4
+ITERATIONS = 12
 CELLS = 8.0  # the search's unit of length is this fraction of the box
+CONSTRAINED_RESTARTS = 2  # SciPy takes them one at a time
+MARGIN = 1e-9  # by which it aims inside the constraints, since it ends a little outside what it aims at
+MOST_MOVES = 20  # of the discrete inputs, one at a time
 
 Allowed = Callable[[Tensor], Tensor]  # from `n x d` points to whether each may be chosen
 
@@ -30,36 +36,144 @@ def maximize(
     near: Tensor | None = None,
     allowed: Allowed | None = None,
     start: Tensor | None = None,
+    within: Tensor | None = None,
 ) -> Tensor:
-    """Return the best `1 x d` point found, polishing the best few of some Sobol points.
+    """Return the best `1 x d` point found, which keeps the space's constraints.
+
+    The best few of many points are improved: real inputs by gradients, and discrete ones by moving one at a time.
 
     Args:
         acquisition: Scores `n x 1 x d` points.
-        space: Where to search. Whole numbers and categories stay as they are in the starts.
+        space: Where to search.
         device: Where to make the points.
         rng: The source of the starting points.
         near: Points around which to scatter more starts, where a peak may be too narrow for the rest.
         allowed: Says which points may be returned. If it refuses every start, it is ignored.
-        start: The best point of a criterion much like this one. With it, far fewer Sobol points are tried.
+        start: The best point of a criterion much like this one. With it, far fewer points are tried.
+        within: A `2 x d` part of the space's unit cube. If no start there keeps the constraints, it is ignored.
     """
     d = len(space.inputs)
-    starts = sobol(RAW_SAMPLES * (1 + d // 3) // (1 if start is None else 8), d, rng, device)
+    everywhere = space.sample_unit(RAW_SAMPLES * (1 + d // 3) // (1 if start is None else 8), rng, device)
+    cube = torch.stack([torch.zeros_like(everywhere[0]), torch.ones_like(everywhere[0])])
+    box = cube if within is None else within
+    starts = box[0] + everywhere * (box[1] - box[0])
     if start is not None:
         starts = torch.cat([space.to_unit(start), starts])
     elif near is not None:
-        steps = rng.normal(size=(RAW_SAMPLES // 2, d)) * 10 ** rng.uniform(-3.5, -0.7, (RAW_SAMPLES // 2, 1))
-        around = space.to_unit(near)[rng.integers(len(near), size=len(steps)).tolist()]
-        starts = torch.cat([starts, (around + starts.new_tensor(steps)).clamp(0, 1)])
+        starts = torch.cat([starts, _scattered_about(space.to_unit(near), box, rng)])
+    starts = starts[space.keeps(space.from_unit(starts))] if space.constraints else starts
+    if not len(starts):
+        starts, box = everywhere, cube
 
-    def best(units: Tensor, count: int) -> Tensor:
-        units = among_allowed(units, allowed and (lambda units: allowed(space.from_unit(units))))
-        with torch.no_grad():
-            scores = acquisition(space.from_unit(units)[:, None]).nan_to_num(-torch.inf)
-        return units[scores.topk(min(count, len(units))).indices]
+    climb = _Climb(acquisition, space, allowed, box)
+    starts = climb.moved(climb.best(starts, RESTARTS if start is None else 1))
+    iterations = ITERATIONS if start is None else ITERATIONS // 3
+    polished = climb.polished(starts, iterations)
+    moved = climb.moved(polished)
+    if not torch.equal(moved, polished):
+        polished = torch.cat([moved, climb.polished(moved, iterations)])
+    return space.from_unit(climb.best(torch.cat([polished, starts]), 1))
 
-    starts = best(starts, RESTARTS if start is None else 1)
-    objective, x = by_autograd(lambda x, _: -acquisition(space.from_unit(x / CELLS)[:, None])), CELLS * starts
-    x = minimize(
-        objective, x, torch.zeros_like(x), torch.full_like(x, CELLS), 1e-3, iterations=12 if start is None else 4
-    )
-    return space.from_unit(best(torch.cat([x / CELLS, starts]), 1))
+
+def _scattered_about(centres: Tensor, box: Tensor, rng: np.random.Generator) -> Tensor:
+    count = RAW_SAMPLES // 2
+    steps = rng.normal(size=(count, centres.shape[-1])) * 10 ** rng.uniform(-3.5, -0.7, (count, 1))
+    return (centres[rng.integers(len(centres), size=count).tolist()] + centres.new_tensor(steps)).clamp(*box)
+
+
+@dataclass(frozen=True)
+class _Climb:
+    """Improves `n x d` points of a space's unit cube, within a box. They keep its constraints throughout."""
+
+    acquisition: Callable[[Tensor], Tensor]
+    space: Space
+    allowed: Allowed | None
+    box: Tensor
+
+    def _score(self, U: Tensor) -> Tensor:
+        return self.acquisition(self.space.from_unit(U)[:, None])
+
+    def _is_allowed(self, U: Tensor) -> Tensor:
+        X = self.space.from_unit(U)
+        return self.space.keeps(X) if self.allowed is None else self.space.keeps(X) & self.allowed(X)
+
+    @torch.no_grad()
+    def best(self, U: Tensor, count: int) -> Tensor:
+        U = among_allowed(U, self._is_allowed)
+        return U[self._score(U).nan_to_num(-torch.inf).topk(min(count, len(U))).indices]
+
+    def _free(self, is_discrete: bool) -> list[int]:
+        dependents = self.space.rules.dependents if self.space.constraints else []
+        return [i for i, one in enumerate(self.space.inputs) if one.is_discrete == is_discrete and i not in dependents]
+
+    def _neighbours(self, u: Tensor) -> Tensor:
+        """Return the points that differ from one in a single discrete input."""
+        x = self.space.from_unit(u).tolist()
+        parts = []
+        for i in self._free(is_discrete=True):
+            one = self.space.inputs[i]
+            values = one.to_unit(u.new_tensor(one.alternatives(x[i]))).clamp(0, 1)
+            values = values[(self.box[0, i] <= values) & (values <= self.box[1, i])]
+            parts.append(u.repeat(len(values), 1))
+            parts[-1][:, i] = values
+        return torch.cat(parts)
+
+    @torch.no_grad()
+    def moved(self, U: Tensor) -> Tensor:
+        """Move each point to its best neighbour, until none is better."""
+        U = U.clone()
+        moving = list(range(len(U))) if self._free(is_discrete=True) else []
+        for _ in range(MOST_MOVES):
+            if not moving:
+                break
+            groups = [torch.cat([U[k, None], self._neighbours(U[k])]) for k in moving]
+            options = torch.cat(groups)
+            scores = self._score(options).nan_to_num(-torch.inf).masked_fill(~self._is_allowed(options), -torch.inf)
+            picks = [int(own.argmax()) for own in scores.split([len(group) for group in groups])]
+            U[moving] = torch.stack([group[pick] for group, pick in zip(groups, picks, strict=True)])
+            moving = [k for k, pick in zip(moving, picks, strict=True) if pick]
+        return U
+
+    def polished(self, U: Tensor, iterations: int) -> Tensor:
+        """Follow the gradient in the real inputs."""
+        if not self._free(is_discrete=False):
+            return U
+        if self.space.constraints:
+            return torch.stack([self._polished_under_constraints(u, 2 * iterations) for u in U[:CONSTRAINED_RESTARTS]])
+        low, high = (CELLS * end.expand_as(U) for end in self.box)
+        objective = by_autograd(lambda x, _: -self._score(x / CELLS))
+        return minimize(objective, CELLS * U, low, high, 1e-3, iterations) / CELLS
+
+    def _polished_under_constraints(self, u: Tensor, iterations: int) -> Tensor:
+        """Use sequential quadratic programming, and then go back towards the start as far as the constraints need."""
+        free = self._free(is_discrete=False)
+
+        def point(x: Tensor) -> Tensor:
+            return u.index_put((torch.tensor(free, device=u.device),), x / CELLS)
+
+        def margins(x: Tensor) -> Tensor:
+            return self.space.rules.margins(self.space.from_unit(point(x))) - MARGIN
+
+        @torch.enable_grad()
+        def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
+            x = u.new_tensor(values).requires_grad_()
+            value = -self._score(point(x)[None])[0]
+            return value.item(), torch.autograd.grad(value, x)[0].nan_to_num().cpu().numpy()
+
+        def jacobian(values: np.ndarray) -> np.ndarray:
+            return torch.autograd.functional.jacobian(margins, u.new_tensor(values)).nan_to_num().cpu().numpy()
+
+        rules = {"type": "ineq", "fun": lambda values: margins(u.new_tensor(values)).cpu().numpy(), "jac": jacobian}
+        result = optimize.minimize(
+            loss,
+            (CELLS * u[free]).cpu().numpy(),
+            jac=True,
+            method="SLSQP",
+            bounds=(CELLS * self.box[:, free]).T.tolist(),
+            constraints=[rules] if len(margins(CELLS * u[free])) else [],
+            options={"maxiter": iterations, "ftol": 1e-4},
+        )
+        end = point(u.new_tensor(result.x)).nan_to_num(0.5).clamp(*self.box)
+        shares = u.new_tensor([0.0, *np.geomspace(1e-9, 0.5, 30)])[:, None]
+        path = torch.cat([torch.lerp(end, u, shares), u[None]])
+        return path[self.space.keeps(self.space.from_unit(path)).int().argmax()]

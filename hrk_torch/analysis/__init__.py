@@ -1,6 +1,7 @@
 """Sensitivity, propagation, scores, calibration and plots. The plots and the report need the `plot` extra."""
 
 from hrk_torch.analysis.calibration import calibrate
+from hrk_torch.analysis.fronts import plot_front
 from hrk_torch.analysis.indices import sensitivity
 from hrk_torch.analysis.page import report
 from hrk_torch.analysis.plots import plot_fit, plot_leave_one_out, plot_progress, plot_sensitivity, plot_slice
@@ -12,6 +13,7 @@ __all__ = [
     "coverage",
     "interval_score",
     "plot_fit",
+    "plot_front",
     "plot_leave_one_out",
     "plot_progress",
     "plot_sensitivity",

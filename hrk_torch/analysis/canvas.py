@@ -9,7 +9,8 @@ from torch import Tensor
 
 from hrk_torch.analysis.sampling import check_unbatched, own_space
 from hrk_torch.inputs.checks import Array
-from hrk_torch.inputs.space import Categorical, Input, Integer, Space
+from hrk_torch.inputs.kinds import Categorical, Input
+from hrk_torch.inputs.space import Space
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
 
@@ -109,7 +110,7 @@ class Subject:
 
     def is_stepped(self, i: int) -> bool:
         """Say whether an input has nothing between its values."""
-        return isinstance(self.space.inputs[i], Categorical | Integer)
+        return self.space.inputs[i].is_discrete
 
     def held_at(self, at: Array | None) -> Tensor:
         """Return a point. Inputs that a dict leaves out are at their centres, or at their commonest levels."""
@@ -119,12 +120,13 @@ class Subject:
         is_category = X.new_tensor([isinstance(one, Categorical) for one in space.inputs]).bool()
         centre = space.from_unit(torch.full_like(X[0], 0.5))
         centre = torch.where((X % 1 == 0).all(0), centre.round(), centre)
-        values = space.records(torch.where(is_category, X.mode(0).values, centre)[None])[0]
+        values = space.values(torch.where(is_category, X.mode(0).values, centre)[None])[0]
         values |= {space.labels[position(key, space.labels, "input")]: value for key, value in (at or {}).items()}
         return replace(space, names=space.labels).points(values, "at", X.device)[0]
 
 
 def in_words(space: Space, point: Tensor, skipped: Sequence[int] = ()) -> list[str]:
     """Return "name = value" for the inputs of a point."""
-    values = enumerate(space.records(point[None])[0].items())
-    return [f"{k} = {f'{v:.4g}' if isinstance(v, float) else v}" for i, (k, v) in values if i not in skipped]
+    values = space.records(point[None])[0].items()
+    shown = [(name, value) for name, value in values if space.labels.index(name) not in skipped]
+    return [f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}" for name, value in shown]

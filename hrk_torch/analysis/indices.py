@@ -138,7 +138,7 @@ def _central(model: Surrogate, X: Tensor) -> Tensor:
     """Return the mean on the model's own scale, in the units of Y, as if it were one path."""
     process, units = model.process(), model.units
     width = len(model.dataset.groups.first)  # the candidates' means are taken one after another
-    y = process.in_chunks(lambda part: process.mean(part)[..., None], units.points(X), width)[..., 0]
+    y = process.in_chunks(lambda part: process.mean(part)[..., None], units.points(model.reader(X, "X")), width)[..., 0]
     return units.values(X, y)[None]
 
 

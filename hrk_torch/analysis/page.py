@@ -13,6 +13,7 @@ import jinja2
 
 from hrk_torch.analysis import plots
 from hrk_torch.analysis.canvas import Subject, new_figure
+from hrk_torch.analysis.fronts import draw_front
 from hrk_torch.analysis.indices import sensitivity
 from hrk_torch.analysis.sampling import affordable
 from hrk_torch.analysis.scores import left_out_sites
@@ -21,7 +22,7 @@ from hrk_torch.emulator.summary import MOST_OUTPUTS, count
 from hrk_torch.inputs.checks import Array
 from hrk_torch.inputs.files import replacing
 from hrk_torch.inputs.progress import tracked
-from hrk_torch.inputs.ties import find_ties
+from hrk_torch.inputs.ties import find_ties, undeclared
 from hrk_torch.models.surrogate import Surrogate
 
 
@@ -45,17 +46,17 @@ def _section(subject: Subject) -> dict[str, Any]:
     model, d = subject.model, len(subject.space.inputs)
     if len(model.dataset.groups.first) < 3:
         raise ValueError("A report needs runs at 3 or more distinct inputs. Add some.")
-    left_out, ties = (
-        left_out_sites(model, model.solver.checked(model.dataset.sites)),
-        find_ties(model.reader.space, model.dataset.sites),
-    )
+    left_out = left_out_sites(model, model.solver.checked(model.dataset.sites))
+    space = model.reader.space
+    ties = undeclared(find_ties(space, model.dataset.sites), space)
     section = {
         "output": subject.output,
         "size": f"{count(len(model.dataset.X), 'run')} in {count(d, 'input')}",
         "left_out": _image(3.4, plots.draw_leave_one_out, subject, left_out),
         "is_tied": bool(ties),
+        "constraints": space.constraints,
     }
-    if ties:  # the indices and the map would be of points that no run is near
+    if ties or space.constraints:  # the indices and the map would be of points that no run is near
         return section | {"verdict": judge(subject, left_out, None, ties)}
     sketch = _sketch(model)
     indices = sensitivity(sketch, samples=affordable(sketch, max(20_000, 1024 * (d + 2))))
@@ -72,13 +73,23 @@ def _section(subject: Subject) -> dict[str, Any]:
     }
 
 
+def _front(source: Any) -> dict[str, Any] | None:
+    """Return the part on the trade-off, for a campaign with several goals."""
+    if not isinstance(getattr(source, "goal", None), dict):
+        return None
+    trade_offs = source.trade_offs()
+    header, *rows = trade_offs.table()
+    image = _image(trade_offs.height, draw_front, trade_offs)
+    return {"goals": list(trade_offs.directions), "image": image, "header": header, "rows": rows}
+
+
 def report(
     model: Any, path: str | os.PathLike[str], *, output: int | str | None = None, failed: Array | None = None
 ) -> str:
     """Write an HTML page with a verdict on a model, its left-out predictions, the ranked inputs, and a map.
 
     Args:
-        model: A fitted model, or a campaign.
+        model: A fitted model, or a campaign. With several goals, the page begins with their front.
         path: Where to write the page.
         output: The name or the position of an output. The default is every one, up to six.
         failed: The inputs of runs that failed. A campaign brings its own.
@@ -94,5 +105,5 @@ def report(
     with replacing(Path(path)) as draft:
         subjects = list(Subject.each(model, None, output, failed, MOST_OUTPUTS))
         sections = [_section(subject) for subject in tracked(subjects, "Report")]
-        draft.write_text(template.render(sections=sections), "utf-8", "xmlcharrefreplace")
+        draft.write_text(template.render(sections=sections, front=_front(model)), "utf-8", "xmlcharrefreplace")
     return "\n".join(f"{section['output']}: {section['verdict'].headline}." for section in sections)

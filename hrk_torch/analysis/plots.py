@@ -14,7 +14,7 @@ from hrk_torch.analysis.indices import Sensitivity
 from hrk_torch.analysis.sampling import affordable
 from hrk_torch.analysis.scores import LeftOut, left_out_sites
 from hrk_torch.inputs.checks import Array, listing
-from hrk_torch.inputs.space import Categorical
+from hrk_torch.inputs.kinds import Categorical
 from hrk_torch.models.describe import output_labels
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def plot_fit(
 
 
 def _renamed(subject: Subject, names: Sequence[str] | None) -> Subject:
-    return subject if names is None else replace(subject, space=replace(subject.space, names=tuple(names)))
+    return subject if names is None else replace(subject, space=subject.space.renamed(names))
 
 
 def draw_fit(figure: "FigureBase", subject: Subject) -> None:
@@ -233,7 +233,7 @@ def plot_summary(subject: Subject) -> "Figure":
 class Progressing(Protocol):
     """What `plot_progress` needs of a campaign."""
 
-    goal: str
+    goal: str | dict[str, str]
     threshold: float | None
     n_initial: int
 

@@ -11,13 +11,14 @@ import torch
 from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
+from hrk_torch.core.numerics.geometry import sobol
 from hrk_torch.core.posterior.paths import WAVES, wave_count
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
-from hrk_torch.designs.hypercubes import sobol
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.checks import check_number, listing
-from hrk_torch.inputs.space import Categorical, Input, Real, Space, as_space, spanning
+from hrk_torch.inputs.kinds import Categorical, Held, Input, Real, as_input, is_held
+from hrk_torch.inputs.space import Space, spanning
 from hrk_torch.inputs.ties import find_ties, ties_in_words
 from hrk_torch.models.surrogate import Surrogate
 
@@ -118,9 +119,13 @@ class Variation(NamedTuple):
 
 
 def _even(one: Input) -> Variation:
+    if isinstance(one, Held):
+        return Variation(one.from_unit, f"held at {one.number:.6g}", None)
     if isinstance(one, Categorical):
-        return Variation(one.from_unit, f"evenly among {listing(one.levels)}", one)
-    return Variation(one.from_unit, f"evenly{' in its logarithm' * one.log} from {one.low:.4g} to {one.high:.4g}", one)
+        return Variation(one.from_unit, f"evenly among {listing(one.offered)}", one)
+    scale = " in its logarithm" if one.log else ""
+    steps = f", in steps of {one.step:.4g}" if one.step else ""
+    return Variation(one.from_unit, f"evenly{scale} from {one.low:.4g} to {one.high:.4g}{steps}", one)
 
 
 def _distribution(name: str, inverse: Callable[[Any], Any], own: Input) -> Variation:
@@ -159,7 +164,7 @@ def _variation(name: str, given: Any, own: Input) -> Variation:
     if inverse := getattr(given, "ppf", None) or getattr(given, "icdf", None):
         return _distribution(name, inverse, own)
     if isinstance(own, Categorical):
-        levels = list(given.levels) if isinstance(given, Categorical) else [given]
+        levels = list(given.offered) if isinstance(given, Categorical) else [given]
         if not all(level in own.levels for level in levels):
             raise ValueError(
                 f"inputs[{name!r}] is {given!r}. Pass one of {list(own.levels)}, or a Categorical of some."
@@ -168,11 +173,10 @@ def _variation(name: str, given: Any, own: Input) -> Variation:
         words = _even(some).words if len(levels) > 1 else f"held at {given}"
         return Variation(lambda u: u.new_tensor(indices)[some.from_unit(u).long()], words, own)
     if isinstance(given, int | float | np.number):
-        value = check_number(float(given), f"inputs[{name!r}]", -math.inf)
-        return Variation(lambda u: torch.full_like(u, value), f"held at {value:.6g}", None)
+        return _even(Held(check_number(float(given), f"inputs[{name!r}]", -math.inf)))
     if isinstance(given, Categorical):
         raise ValueError(f"inputs[{name!r}] is a Categorical, but the model takes it as a number. Pass a range.")
-    return _even(as_space({name: given}).inputs[0])
+    return _even(as_input(name, given))
 
 
 @dataclass(frozen=True)
@@ -190,12 +194,20 @@ class Variations:
         labels = own.labels
         if isinstance(inputs, Sequence) and any(hasattr(one, "ppf") or hasattr(one, "icdf") for one in inputs):
             inputs = dict(zip(labels, inputs, strict=False)) if len(inputs) == len(labels) else dict(enumerate(inputs))
+        if inputs is None and own.constraints:
+            raise ValueError(
+                f"Inputs that vary independently over their ranges would break {listing(map(repr, own.constraints))}. "
+                "Pass inputs with ranges or distributions that keep that."
+            )
         if inputs is None:  # the runs tell nothing of an input that they never changed
             columns = zip(labels, own.inputs, model.dataset.X.T, strict=True)
             inputs = {name: one if (x != x[0]).any() else one.value(float(x[0])) for name, one, x in columns}
         elif not isinstance(inputs, Mapping):
             pairs = zip(own.inputs, model.reader.region(inputs).inputs, strict=True)
             inputs = dict(zip(labels, (a if isinstance(a, Categorical) else b for a, b in pairs), strict=True))
+        if own.names is not None:
+            held = {name: one for name, one in zip(labels, own.inputs, strict=True) if is_held(one)}
+            inputs = held | dict(inputs)
         if own.names is None and len(inputs) == len(labels) and set(inputs) != set(labels):
             labels = tuple(inputs)  # the model has no names, so they go by position
         if set(inputs) != set(labels):
@@ -210,17 +222,20 @@ class Variations:
         d = len(self.inputs)
         columns = sobol(n, sets * d, rng, self.model.dataset.X.device).view(n, sets, d).permute(2, 1, 0)
         X = torch.stack([one.from_unit(u) for one, u in zip(self.inputs.values(), columns, strict=True)], -1)
-        return self.model.reader(X, "A sample of inputs")
+        self.model.reader(X, "A sample of inputs")
+        return X  # an input that does not exist keeps its draw, which it needs once the sets are mixed
 
     def outside(self, X: Tensor) -> dict[str, float]:
         """Return, for each input that has any, the share of some points that lie beyond the runs; and warn of them."""
         runs, shares, notes = self.model.dataset.sites, {}, []
+        X = self.model.reader(X, "A sample of inputs")
         slack = min(GAPS / len(runs), MOST_SLACK)
         for name, one, seen, x in zip(
             self.inputs, own_space(self.model).inputs, runs.T, X.flatten(0, -2).T, strict=True
         ):
             if isinstance(one, Categorical):
-                is_outside, where = ~torch.isin(x, seen), "is at a level that no run has"
+                is_outside = (x < seen.min()) | (x > seen.max()) if one.ordered else ~torch.isin(x, seen)
+                where = "is at a level that no run has"
             else:
                 (low, high), u = one.to_unit(seen).aminmax(), one.to_unit(x).nan_to_num(-torch.inf)
                 is_outside = (u < low - slack * (high - low)) | (u > high + slack * (high - low))
@@ -236,7 +251,14 @@ class Variations:
                 stacklevel=3,
             )
         space = self.model.reader.space
-        if broken := [
+        if (share := 1 - float(space.keeps(X, are_rounded=True).double().mean())) > NOTED:
+            warnings.warn(
+                f"The inputs break {listing(map(repr, space.rules.broken_by(X.flatten(0, -2))))} with a chance of "
+                f"{share:.1%}. The model guesses there, whatever the intervals say. Narrow the inputs.",
+                InputDataWarning,
+                stacklevel=3,
+            )
+        elif broken := [
             tie for tie in find_ties(space, runs) if tie.is_broken_by(X.flatten(0, -2)).double().mean() > NOTED
         ]:
             warnings.warn(

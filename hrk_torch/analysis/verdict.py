@@ -16,7 +16,7 @@ from hrk_torch.emulator.choosing.rare_levels import is_rare
 from hrk_torch.emulator.notices import omissions
 from hrk_torch.emulator.summary import choices_in_words, count, error_in_words, percent
 from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.space import Categorical
+from hrk_torch.inputs.kinds import Categorical
 from hrk_torch.inputs.ties import Tie, ties_in_words
 from hrk_torch.models.describe import row_numbering, rows_at, suspect_notes
 from hrk_torch.models.validation import sweeps
@@ -101,7 +101,7 @@ def _levels(subject: Subject, left_out: LeftOut) -> Iterator[_Level]:
     """Judge each level of each category by its own left-out runs."""
     sites, overall = subject.model.dataset.sites, _share_missed(subject, left_out)
     for i, (label, one) in enumerate(zip(subject.space.labels, subject.space.inputs, strict=True)):
-        if not isinstance(one, Categorical):
+        if not isinstance(one, Categorical) or one.ordered:
             continue
         counts = sites[:, i].long().bincount(minlength=len(one.levels))
         for index, (level, n, rare) in enumerate(

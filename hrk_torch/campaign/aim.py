@@ -1,32 +1,46 @@
-"""What a campaign is for: its goal, the output that the goal is about, and the limits on others."""
+"""What a campaign is for: its goal, the outputs that the goal is about, and the limits on others."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from hrk_torch.acquisition.constrained import Limits
 from hrk_torch.inputs.checks import check_choice, check_number
 
 GOALS = ("emulate", "minimize", "maximize", "contour")
-Limits = tuple[float | None, float | None]
+SIGNS = {"minimize": -1, "maximize": 1}
+MOST_GOALS = 4
+LEAST_FIRST_RUNS = 10
+BUDGET_PER_FIRST_RUN = 5
 
 
 @dataclass(frozen=True)
 class Aim:
-    """The checked arguments of a `Campaign` that have the same names."""
+    """The checked arguments of a `Campaign` that have the same names.
+
+    Several goals make the goal "front", and are kept as `directions`.
+    """
 
     goal: str
     threshold: float | None
     output: str | None
     constraints: dict[str, Limits]
+    directions: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def checked(cls, goal: str, threshold: float | None, output: str | None, constraints: Any) -> "Aim":
+    def checked(cls, goal: Any, threshold: float | None, output: str | None, constraints: Any) -> "Aim":
         """Refuse what makes no sense, or does not go together."""
-        check_choice(goal, "goal", GOALS)
+        directions = _directions(goal, output) if isinstance(goal, Mapping) else {}
+        if len(directions) == 1:
+            output, goal = directions.popitem()
+        elif directions:
+            goal = "front"
+        else:
+            check_choice(goal, "goal", GOALS)
         if (goal == "contour") != (threshold is not None):
             raise ValueError('goal="contour" needs a threshold, and no other goal takes one. Pass both or neither.')
         if not isinstance(output, str | None):
@@ -34,38 +48,46 @@ class Aim:
         if not isinstance(constraints, Mapping | None):
             raise ValueError('constraints must be a dict from outputs to (low, high), as in {"power": (None, 3e-3)}.')
         limits = {str(name): _limits(name, pair) for name, pair in (constraints or {}).items()}
-        aim = cls(goal, None if threshold is None else check_number(threshold, "threshold", -math.inf), output, limits)
+        threshold = None if threshold is None else check_number(threshold, "threshold", -math.inf)
+        aim = cls(goal, threshold, output, limits, directions)
         if limits and not aim.optimizes:
             raise ValueError('constraints need goal="minimize" or goal="maximize". Change the goal, or drop them.')
         return aim
 
     @property
     def optimizes(self) -> bool:
-        """Whether there is a best run."""
-        return self.goal in ("minimize", "maximize")
+        """Whether some runs are better than others."""
+        return self.goal in (*SIGNS, "front")
 
     @property
     def outputs(self) -> list[str]:
         """The outputs that it names."""
-        return [name for name in (self.output, *self.constraints) if name is not None]
+        return [name for name in (self.output, *self.directions, *self.constraints) if name is not None]
 
-    @property
-    def sign(self) -> int:
-        """The factor that makes a better response larger."""
-        return -1 if self.goal == "minimize" else 1
+    def signs(self, names: Sequence[str]) -> dict[str, int]:
+        """Return the outputs to improve, each with the factor that makes a better value larger."""
+        return {name: SIGNS[way] for name, way in (self.directions or {self.target(names): self.goal}).items()}
 
-    def first_design(self, d: int, is_named: bool) -> int:
-        """Return its default size. An optimum needs no good fit everywhere, but plain bounds keep the size of 0.1.0."""
-        return 2 * d + 4 if self.optimizes and is_named else 10 * d
+    def first_design(self, d: int, is_named: bool, budget: int | None = None) -> int:
+        """Return its default size, for d inputs.
+
+        An optimum needs no good fit everywhere, so most of the budget is left for the search. With plain bounds and no
+        budget, the size is that of release 0.1.0.
+        """
+        if self.goal == "emulate" or (budget is None and not (self.optimizes and is_named)):
+            return 10 * d
+        if self.goal == "contour":
+            return min(10 * d, max((budget or 0) // 2, 2 * d + 4))
+        return min(2 * d + 4 if is_named else 10 * d, max((budget or 0) // BUDGET_PER_FIRST_RUN, LEAST_FIRST_RUNS))
 
     def implied(self, names: Sequence[str]) -> str | None:
         """Return the output that was named, or else the only one with no constraint, if there is just one."""
         free = [name for name in names if name not in self.constraints]
-        return self.output or (free[0] if len(free) == 1 else None)
+        return self.output or (free[0] if len(free) == 1 and not self.directions else None)
 
     def target(self, names: Sequence[str]) -> str:
-        """Return the output that the goal is about."""
-        if (name := self.implied(names)) is None:
+        """Return the output that the goal is about, or the first of them."""
+        if (name := next(iter(self.directions), self.implied(names))) is None:
             raise ValueError(
                 f"The runs have the outputs {list(names)}, and goal={self.goal!r} does not say which is meant. "
                 "Pass its name as output=. The runs so far are recorded."
@@ -80,21 +102,25 @@ class Aim:
         """Return the outputs that decide a step, the goal's first. Outputs that are all emulated take turns."""
         if self.serves_all(names):
             return [names[step % len(names)]]
-        return list(dict.fromkeys([self.target(names), *self.constraints]))
+        return list(dict.fromkeys([self.target(names), *self.directions, *self.constraints]))
 
-    def is_feasible(self, values: Mapping[str, Tensor], target: str) -> Tensor:
-        """Say which runs gave the goal's output, and are known to meet the constraints."""
-        is_feasible = values[target].isfinite()
+    def is_feasible(self, values: Mapping[str, Tensor]) -> Tensor:
+        """Say which runs gave the outputs that the goal needs, and meet the constraints."""
+        is_feasible = torch.stack([values[name].isfinite() for name in self.needed(list(values), 0)]).all(0)
         for name, (low, high) in self.constraints.items():
             is_feasible = is_feasible & (values[name] >= (-math.inf if low is None else low))
             is_feasible = is_feasible & (values[name] <= (math.inf if high is None else high))
         return is_feasible
 
-    def best_index(self, values: Mapping[str, Tensor], target: str) -> int | None:
-        """Return the position of the best feasible run, if there is any."""
-        is_feasible = self.is_feasible(values, target)
-        merit = torch.where(is_feasible, self.sign * values[target], -math.inf)
-        return int(merit.argmax()) if is_feasible.any() else None
+
+def _directions(goal: Mapping[Any, Any], output: str | None) -> dict[str, str]:
+    if not 0 < len(goal) <= MOST_GOALS:
+        raise ValueError(f"goal names {len(goal)} outputs. Name 1 to {MOST_GOALS}, and give the others constraints.")
+    if output is not None:
+        raise ValueError("A goal that is a dict names its own outputs. Leave out output.")
+    for name, way in goal.items():
+        check_choice(way, f"goal[{name!r}]", tuple(SIGNS))
+    return {str(name): way for name, way in goal.items()}
 
 
 def _limits(name: object, pair: Any) -> Limits:

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
@@ -16,12 +16,14 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from hrk_torch.acquisition.belief import belief_of
+from hrk_torch.acquisition.constrained import Limits
+from hrk_torch.analysis.fronts import TradeOffs
 from hrk_torch.analysis.scores import left_out_sites, rmse
-from hrk_torch.campaign.aim import Aim, Limits
-from hrk_torch.campaign.domain import Domain, Pool
-from hrk_torch.campaign.goals import best_run, goal_of
+from hrk_torch.campaign.aim import Aim
+from hrk_torch.campaign.domain import domain_of
+from hrk_torch.campaign.goals import goal_of
 from hrk_torch.campaign.ledger import ENDED, Entry, History, Ledger
-from hrk_torch.campaign.modeller import Modeller, plain_model
+from hrk_torch.campaign.modeller import Modeller, check_size, plain_model
 from hrk_torch.campaign.policy import Policy, SpaceUsedUp
 from hrk_torch.campaign.results import (
     SPACE_FORM,
@@ -29,20 +31,23 @@ from hrk_torch.campaign.results import (
     by_name,
     read_told,
     warn_of_identical_replicates,
+    warn_of_missing_constraints,
     warn_of_placeholders,
     with_result,
 )
+from hrk_torch.campaign.resuming import checked_values
 from hrk_torch.campaign.risk import Risk
 from hrk_torch.campaign.runner import Driver, Function, InProcess, Simulator
 from hrk_torch.campaign.searches import POOL_SEARCHES, SPACE_SEARCHES
 from hrk_torch.campaign.shift import FIRST_FAILURES, Shift, all_failed
-from hrk_torch.core.numerics.geometry import input_box
+from hrk_torch.campaign.standings import Standings
 from hrk_torch.emulator import Emulator
-from hrk_torch.inputs.checks import Array, as_columns, check_count, check_limit, check_number
+from hrk_torch.inputs.checks import Array, check_count, check_limit, check_number
 from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.frames import check_same_rows, column_names, make_frame
+from hrk_torch.inputs.kinds import Level
 from hrk_torch.inputs.progress import bar as progress_bar
-from hrk_torch.inputs.space import Space, as_space
+from hrk_torch.inputs.space import Space
 
 MAX_BATCH = 2_000
 
@@ -52,19 +57,24 @@ class Campaign:
 
     Args:
         bounds: The `2 x d` box in which to choose runs, as a lower row and an upper row. Or a space: a dict from
-            names to `Real`, `Integer`, `Categorical` or `(low, high)`. Runs are then dicts, both ways.
+            names to `Real`, `Integer`, `Categorical`, `(low, high)` or a held value. Runs are then dicts, both ways.
         candidates: An `n x d` pool from which to choose them instead.
-        goal: "emulate", "minimize", "maximize" or "contour".
+        input_constraints: What every proposal must keep, such as `["a + b + c == 1", "h_tip <= h_root"]`.
+        goal: "emulate", "minimize", "maximize" or "contour". Or a dict from up to four outputs to "minimize" or
+            "maximize", for their `front`.
         output: Which output the goal is about, if the simulator gives a dict. Without it, "emulate" serves them all.
         constraints: A dict from outputs to the `(low, high)` that a feasible run keeps, with None for an open end.
         threshold: The level of the contour.
         noisy: Whether equal inputs can give different responses. Runs may then be replicates.
-        n_initial: The size of the first, space-filling design, counting runs already told. The default is 10 d,
-            or 2 d + 4 for the optimum of a space.
+        n_initial: The size of the first, space-filling design, counting runs already told. The default suits the
+            goal, the number of inputs, and the budget that `run` is given.
         model: A callable from `(train_X, train_Y)` to a model. The default is `Emulator` with a space, and
             otherwise `HRK`, or `HetGP` if noisy.
-        acquisition: A callable from the fitted model to a criterion. The default suits the goal.
-        path: A journal, in which every proposal and result is kept. An existing one is resumed, with its seed.
+        acquisition: A callable from the fitted model to a criterion. The model has the goal's outputs, and then the
+            constrained ones. The default suits the goal.
+        path: A journal, in which every proposal and result is kept. An existing one is resumed, with its seed, also in
+            a space that has changed.
+        earlier_values: For each input that is new to the journal, the value that its old runs had.
         seed: The same seed gives the same runs.
     """
 
@@ -73,7 +83,8 @@ class Campaign:
         bounds: Array | None = None,
         *,
         candidates: Array | None = None,
-        goal: str = "emulate",
+        input_constraints: Sequence[str] | None = None,
+        goal: str | Mapping[str, str] = "emulate",
         output: str | None = None,
         constraints: Mapping[str, Limits] | None = None,
         threshold: float | None = None,
@@ -82,36 +93,54 @@ class Campaign:
         model: Callable[[Tensor, Tensor], Model] | None = None,
         acquisition: Callable[[Model], AcquisitionFunction] | None = None,
         path: str | os.PathLike[str] | None = None,
+        earlier_values: Mapping[str, Level] | None = None,
         seed: int | None = None,
     ) -> None:
-        if (bounds is None) == (candidates is None):
-            raise ValueError("Pass either bounds, to search a box, or candidates, to choose from a pool.")
-        pool = None if candidates is None else as_columns(candidates, "candidates").detach().clone()
-        if pool is not None and (pool.dim() != 2 or not pool.numel()):
-            raise ValueError(f"candidates has shape {tuple(pool.shape)}. Pass an `n x d` array with at least one row.")
         self._aim = aim = Aim.checked(goal, threshold, output, constraints)
         for name, value in (("model", model), ("acquisition", acquisition)):
             if isinstance(value, torch.nn.Module) or not (value is None or callable(value)):
                 raise TypeError(f"{name} must be a callable that builds one, such as a class, and not an instance.")
         self._is_named = isinstance(bounds, Mapping | Space)
-        if (output is not None or constraints) and not self._is_named:
-            raise ValueError(f"output and constraints need a space. {SPACE_FORM}")
-        if constraints and acquisition is not None:
-            raise ValueError("constraints bring their own criterion. Leave out acquisition.")
-        space = as_space(bounds) if pool is None else replace(as_space(input_box(pool)), names=column_names(candidates))
-        self.bounds = space.box(next((given.device for given in (pool, bounds) if isinstance(given, Tensor)), None))
-        self.goal, self.noisy, self.threshold = goal, noisy, aim.threshold
-        self.n_initial = aim.first_design(len(space.inputs), self._is_named) if n_initial is None else n_initial
+        if aim.outputs and not self._is_named:
+            raise ValueError(f"output and constraints need a space, as several goals do. {SPACE_FORM}")
+        domain = domain_of(bounds, candidates, input_constraints)
+        if model is None:
+            check_size(domain.space, self._is_named)
+        self._sizes_design = n_initial is None
+        n_initial = aim.first_design(domain.space.dimension, self._is_named) if n_initial is None else n_initial
         seed = int(np.random.default_rng().integers(2**32)) if seed is None else seed
-        check_count(self.n_initial, "n_initial", 0)
+        check_count(n_initial, "n_initial", 0)
         check_count(seed, "seed", 0)
 
-        self._ledger = ledger = Ledger(space, self.bounds.device, pool, int(seed), path)
-        default: Any = partial(Emulator, space=space, noisy=noisy) if self._is_named else partial(plain_model, noisy)
-        self._modeller = Modeller(model or default, model is not None, ledger)
-        domain = Domain(space, self.bounds.device) if pool is None else Pool(space, pool.device, pool)
-        searches = SPACE_SEARCHES if pool is None else POOL_SEARCHES
-        self._policy = Policy(domain, goal_of(aim, acquisition), searches, self._modeller, noisy, self.n_initial)
+        self._ledger = Ledger(domain, int(seed), path, checked_values(earlier_values, domain.space))
+        self.bounds = self._ledger.box
+        self.goal = dict(aim.directions) or aim.goal
+        self.noisy = noisy
+        self.threshold = aim.threshold
+        domain = replace(domain, space=self.space) if self.space != domain.space else domain
+        default: Any = (
+            partial(Emulator, space=domain.space, noisy=noisy) if self._is_named else partial(plain_model, noisy)
+        )
+        self._modeller = Modeller(model or default, model is not None, self._ledger)
+        searches = POOL_SEARCHES if domain.whole is None else SPACE_SEARCHES
+        self._policy = Policy(domain, goal_of(aim, acquisition), searches, self._modeller, noisy, n_initial)
+        self._has_checked_sums = False
+
+    @property
+    def space(self) -> Space:
+        """The inputs, in the order of the columns of `X`. It can be passed wherever a space is taken."""
+        return self._ledger.space
+
+    @property
+    def n_initial(self) -> int:
+        """The size of the first design."""
+        return self._policy.n_initial
+
+    @n_initial.setter
+    def n_initial(self, size: int) -> None:
+        check_count(size, "n_initial", 0)
+        if size != self.n_initial:
+            self._policy = replace(self._policy, n_initial=size)
 
     # ----- what has happened
 
@@ -159,27 +188,60 @@ class Campaign:
     def model(self) -> Model:
         """A model of all the outputs, fitted to all the finished runs."""
         history = self._history
-        return self._modeller.of(history, [name for name, y in history.outputs.items() if y.isfinite().any()])
+        return self._modeller.of(history, history.given_outputs)
 
     def _model_of(self, name: str | None = None) -> Model:
         return self._modeller.of(self._history, [name or self._aim.target(self.output_names)])
 
+    def _standings(self) -> Standings:
+        return Standings.of(self._aim, self._history, self.space, self._model_of if self.noisy else None)
+
     @property
     def best(self) -> tuple[Any, float]:
-        """The best feasible input so far, and its response. With noise, fitted values stand for the outputs."""
+        """The best feasible input in the space, and its response. With noise, fitted values stand for outputs."""
+        if self._aim.directions:
+            raise ValueError("With several goals no one run is best. See campaign.front.")
         if not self._aim.optimizes or not len(self.X):
             raise ValueError('best needs goal="minimize" or goal="maximize", and a finished run.')
-        if (best := best_run(self._aim, self._history, self._model_of if self.noisy else None)) is None:
-            raise ValueError("No run is feasible yet: none has met the constraints. Make more runs, or loosen them.")
-        return self._spoken(best[0][None])[0], best[1]
+        best = self._standings().leaders(1)
+        if not len(best.X):
+            raise ValueError(
+                "No run is feasible yet: none lies in the space and meets the constraints. "
+                "Make more runs, or loosen them."
+            )
+        return self._spoken(best.X)[0], float(best.objectives)
+
+    @property
+    def front(self) -> list[dict[str, Any]]:
+        """The feasible runs in the space that no other beats in every goal, as dicts of their inputs and outputs.
+
+        They go from the best in the first goal to the worst. With noise, fitted values stand for the outputs that the
+        goals and the constraints name.
+        """
+        if not self._aim.optimizes:
+            raise ValueError('front needs goals, as in goal={"mass": "minimize", "stress": "minimize"}.')
+        if not len(self.X):
+            return []
+        front = self._standings().front()
+        outputs = {name: y.tolist() for name, y in front.outputs.items()}
+        return [run | {name: y[i] for name, y in outputs.items()} for i, run in enumerate(self.space.records(front.X))]
+
+    def trade_offs(self) -> TradeOffs:
+        """Return the goals' values in the finished runs, which of those are feasible, and the front."""
+        if not self._aim.directions:
+            raise ValueError('A trade-off needs several goals, as in goal={"mass": "minimize", "stress": "minimize"}.')
+        history = self._history
+        values = torch.stack([history.outputs[name] for name in self._aim.directions], -1)
+        is_feasible = self._aim.is_feasible(history.outputs) & self.space.holds(history.X)
+        return TradeOffs(self._aim.directions, values, is_feasible, self.front)
 
     @torch.no_grad()
     def failure_probability(self, X: Array) -> Tensor:
         """Return the `n x 1` chances that a run at X fails, or lacks an output that the goal needs."""
         history, names = self._history, self.output_names
-        needed = names if self._aim.implied(names) is None else self._aim.needed(names, 0)
-        points = self._ledger.space.points(X, "X", self.bounds.device)
-        risk = Risk(self._ledger.space, history.needing(needed))
+        needed = names if self._aim.implied(names) is None and not self._aim.directions else self._aim.needed(names, 0)
+        points = self.space.points(X, "X", self.bounds.device)
+        risk = Risk(self.space, history.needing(needed))
         return risk.chance(points.flatten(0, -2)).view(*points.shape[:-1], 1)
 
     @torch.no_grad()
@@ -206,17 +268,21 @@ class Campaign:
 
     def _spoken(self, X: Tensor) -> Any:
         """Return `q x d` points as the user speaks of them."""
-        return self._ledger.space.records(X) if self._is_named else X
+        return self.space.records(X) if self._is_named else X
 
     def _read(self, X: Array) -> Tensor:
         """Return checked points. With plain bounds, the first columns that come with names give the inputs theirs."""
-        points = self._ledger.space.points(X, "X", self.bounds.device).detach()
-        if self._ledger.space.names is None and (names := column_names(X)) and len(names) == points.shape[-1]:
+        points = self.space.points(X, "X", self.bounds.device).detach()
+        is_unnamed = self.space.names is None and not self.space.constraints
+        if is_unnamed and (names := column_names(X)) and len(names) == points.shape[-1]:
             self._ledger.name_inputs(names)
         return points
 
     def _propose(self, q: int) -> list[Entry]:
         history = self._history
+        if not self._has_checked_sums and self._policy.domain.whole is not None and len(history.X) > 2:
+            self._has_checked_sums = True
+            warn_of_missing_constraints(self.space, history.X)
         for step in range(len(self._ledger.runs), len(self._ledger.runs) + q):
             history = history._replace(pending=torch.cat([history.pending, self._policy.propose(history, step)]))
         runs = self._ledger.new_runs(history.pending[-q:])
@@ -256,8 +322,10 @@ class Campaign:
         if X.dim() != 2:
             raise ValueError(f"X has shape {tuple(X.shape)}. Pass `q x d` inputs, and one response for each row.")
         if self._is_named:
-            Y = by_name(Y, self._ledger.space.labels, [*self._aim.outputs, *self._ledger.output_names])
+            Y = by_name(Y, self.space.labels, [*self._aim.outputs, *self._ledger.output_names])
         runs = list(map(with_result, self._ledger.match(X), read_told(Y, len(X), self._is_named, message)))
+        if self._aim.directions and any(isinstance(run.y, float) for run in runs):
+            raise ValueError(f"Y has no names, but the goals are {list(self._aim.directions)}. Pass dicts or a frame.")
         if not self.noisy and not self._modeller.is_own:
             history = self._ledger.history(self._aim, runs)
             remedy = "Nothing was recorded. Open the campaign with noisy=True."
@@ -271,8 +339,9 @@ class Campaign:
 
     def retry_failed(self) -> int:
         """Make pending again the runs that failed or lack an output, and return their number. `run` then makes them."""
-        ended = (run for run in self._ledger.runs.values() if run.status in ENDED)
-        runs = [run._replace(status="pending", message=None) for run in ended if run.message is not None]
+        faulty = [run for run in self._ledger.runs.values() if run.status in ENDED and run.message is not None]
+        outside = self._ledger.left_behind(faulty)
+        runs = [run._replace(status="pending", message=None) for run in faulty if run not in outside]
         self._ledger.record(runs)
         return len(runs)
 
@@ -313,7 +382,11 @@ class Campaign:
         target = None if target_error is None else check_number(target_error, "target_error")
         check_count(patience, "patience")
         if not isinstance(simulator, Simulator):
-            simulator = Function(simulator, self._ledger.space if self._is_named else None, str(self.bounds.device))
+            simulator = Function(simulator, self.space if self._is_named else None, str(self.bounds.device))
+
+        if self._sizes_design:
+            self.n_initial = self._aim.first_design(self.space.dimension, self._is_named, budget)
+        self._withdraw_left_behind()
 
         def propose() -> Entry | None:
             if target is not None and len(self.X) >= max(self.n_initial, 3):
@@ -333,8 +406,8 @@ class Campaign:
                 shift.note(run)
             if result.complaint is not None:
                 raise ValueError(result.complaint)
-            if self._aim.optimizes and not self.noisy and (best := best_run(self._aim, self._history, None)):
-                bar.set_postfix_str(f"best {best[1]:.6g}", refresh=False)
+            if self._aim.optimizes and not self.noisy and len(self.X):
+                bar.set_postfix_str(self._standings().in_words(), refresh=False)
             bar.update()
             if callback is not None:
                 callback(self)
@@ -349,6 +422,12 @@ class Campaign:
             Driver(simulator, executor, workers, record).drive(shift.next_run)
         shift.check()
         return self
+
+    def _withdraw_left_behind(self) -> None:
+        if outside := self._ledger.left_behind(self._ledger.with_status("pending")):
+            self._ledger.record([run._replace(status="withdrawn") for run in outside])
+            message = f"{len(outside)} pending run(s) lie outside the present space, and were withdrawn and not made."
+            warnings.warn(f"{message} If they were made elsewhere, tell their results.", stacklevel=3)
 
     def close(self) -> None:
         """Free the journal for another writer. Deleting the campaign, or leaving a `with` block, does so too."""

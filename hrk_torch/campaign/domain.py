@@ -1,6 +1,8 @@
 """Where a campaign's runs may be: anywhere in a space, or at the points of a pool."""
 
-from dataclasses import dataclass
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,10 +10,11 @@ import torch
 from torch import Tensor
 
 from hrk_torch.acquisition.integration import NUM_NODES
-from hrk_torch.core.numerics.geometry import distance
+from hrk_torch.core.numerics.geometry import distance, input_box
 from hrk_torch.designs import maxpro, twin
-from hrk_torch.designs.hypercubes import sobol
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.checks import Array, as_columns
+from hrk_torch.inputs.frames import column_names
+from hrk_torch.inputs.space import Space, as_space
 
 OPTIONS = 1024  # among which a run that fills a space is chosen
 MAX_NODES = 1024  # of a pool's points, over which a criterion averages
@@ -37,24 +40,44 @@ class Domain:
 
     def options(self, spent: Tensor, rng: np.random.Generator) -> Tensor:
         """Return many of its points. Those that are `spent` may not be run again."""
-        return self.space.from_unit(sobol(OPTIONS, len(self.space.inputs), rng, self.device))
+        return self.space.sample(OPTIONS, rng, self.device)
+
+    @property
+    def centre(self) -> Tensor:
+        """Its middle, as `1 x d`, or `0 x d` if that may not be run."""
+        middle = self.space.from_unit(torch.full_like(self.space.box(self.device)[:1], 0.5))
+        return middle[self.space.keeps(middle)]
 
     @cached_property
     def nodes(self) -> Tensor:
         """Points whose mean stands for the mean over it."""
-        return self.space.from_unit(sobol(NUM_NODES, len(self.space.inputs), 0, self.device))
+        return self.space.sample(NUM_NODES, 0, self.device)
 
     @property
     def whole(self) -> Space | None:
         """The space, if every point of it may be run."""
         return self.space
 
+    @property
+    def digest(self) -> str | None:
+        """What a journal keeps, to know a pool again."""
+        return None
+
 
 @dataclass(frozen=True)
 class Pool(Domain):
-    """Some `n x d` points."""
+    """Those of some `n x d` candidates that keep the space's constraints."""
 
-    points: Tensor
+    candidates: Tensor
+
+    @cached_property
+    def points(self) -> Tensor:
+        """The candidates that may be run."""
+        return self.candidates[self.space.keeps(self.candidates, are_rounded=True)]
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self.candidates.cpu().numpy().astype("<f8").tobytes()).hexdigest()
 
     def design(self, n: int, seed: int) -> Tensor:
         return self.points[twin(self.points, min(n, len(self.points)), seed)]
@@ -67,6 +90,10 @@ class Pool(Domain):
             )
         return unused
 
+    @property
+    def centre(self) -> Tensor:
+        return self.points[:0]
+
     @cached_property
     def nodes(self) -> Tensor:
         return self.points if len(self.points) <= MAX_NODES else self.points[twin(self.points, MAX_NODES, 0)]
@@ -74,3 +101,22 @@ class Pool(Domain):
     @property
     def whole(self) -> None:
         return None
+
+
+def domain_of(bounds: Array | None, candidates: Array | None, input_constraints: Sequence[str] | None) -> Domain:
+    """Check a campaign's arguments of those names."""
+    if (bounds is None) == (candidates is None):
+        raise ValueError("Pass either bounds, to search a box, or candidates, to choose from a pool.")
+    if candidates is None:
+        space = as_space(bounds).constrained(input_constraints)
+        if not space.dimension:
+            raise ValueError("Every input is held, or follows from the constraints. Leave one free to be chosen.")
+        return Domain(space, space.box(bounds.device if isinstance(bounds, Tensor) else None).device)
+    points = as_columns(candidates, "candidates").detach().clone()
+    if points.dim() != 2 or not points.numel():
+        raise ValueError(f"candidates has shape {tuple(points.shape)}. Pass an `n x d` array with at least one row.")
+    space = replace(as_space(input_box(points)), names=column_names(candidates)).constrained(input_constraints)
+    pool = Pool(space, points.device, points)
+    if not len(pool.points):
+        raise ValueError("None of the candidates keeps the input_constraints. Check those, or add candidates.")
+    return pool

@@ -13,11 +13,12 @@ from torch import Tensor
 
 from hrk_torch.acquisition import ALM, IMSPE, ExpectedImprovement, MaxContourUncertainty
 from hrk_torch.acquisition.belief import belief_of
-from hrk_torch.acquisition.constrained import constrained_improvement
+from hrk_torch.acquisition.constrained import Limited, constrained_improvement
+from hrk_torch.acquisition.hypervolume import Objective
 from hrk_torch.campaign.aim import Aim
 from hrk_torch.campaign.ledger import History
+from hrk_torch.campaign.standings import Standings
 from hrk_torch.campaign.step import Step, Target
-from hrk_torch.emulator.model import Emulator
 from hrk_torch.models.surrogate import Surrogate
 
 Acquisition = Callable[[Model], AcquisitionFunction]
@@ -87,44 +88,69 @@ class Contour(Goal):
 
     def target(self, step: Step) -> Target:
         assert self.aim.threshold is not None
-        build = partial(MaxContourUncertainty, threshold=self.aim.threshold)
-        return Target(with_pending(build, step.model, self.waiting(step.history)), is_logarithm=False)
+        build: Acquisition = partial(MaxContourUncertainty, threshold=self.aim.threshold)
+        if not belief_of(step.model).reaches(self.aim.threshold):  # as zero, while every run is positive
+            build = partial(ExpectedImprovement, maximize=False)
+        # The criterion is an arcsinh, and so a logarithm but near zero.
+        return Target(with_pending(build, step.model, self.waiting(step.history)))
 
 
-class Optimum(Goal):
-    """The best feasible run."""
+class Front(Goal):
+    """The feasible runs that no other beats."""
 
     def waiting(self, history: History) -> Tensor:
         return history.pending
 
+    def _standings(self, step: Step) -> Standings:
+        return Standings.of(self.aim, step.history, step.domain.space, step.models.__getitem__ if step.noisy else None)
+
     def near(self, step: Step) -> Tensor:
-        history = step.history
-        merit = self.aim.sign * history.outputs[next(iter(step.models))]
-        return history.X[merit.topk(min(PROMISING, len(merit))).indices]
+        front = self._standings(step).front().X
+        return front if len(front) else step.history.X
+
+    def _improvement(self, step: Step, standings: Standings) -> Callable[[Tensor], Tensor]:
+        beliefs = {name: belief_of(model) for name, model in step.models.items()}
+        objectives = [Objective(beliefs[name], sign) for name, sign in standings.signs.items()]
+        limited = [Limited.of(beliefs[name], limits) for name, limits in self.aim.constraints.items()]
+        return constrained_improvement(objectives, limited, standings.objectives, step.history.pending)
 
     def target(self, step: Step) -> Target:
-        history = step.history
-        if not self.aim.constraints:
-            near = self.near(step)
-            return Target(ExpectedImprovement(step.model, self.aim.sign > 0, X_pending=history.pending), near, near[0])
-        beliefs = {name: belief_of(model) for name, model in step.models.items()}
-        best = best_run(self.aim, history, step.models.__getitem__ if step.noisy else None)
-        limits = [(beliefs[name], ends) for name, ends in self.aim.constraints.items()]
-        objective, value = next(iter(beliefs.values())), None if best is None else best[1]
-        criterion = constrained_improvement(objective, limits, self.aim.sign > 0, value, history.pending)
-        return Target(criterion, history.X) if best is None else Target(criterion, best[0][None], best[0])
+        return Target(self._improvement(step, self._standings(step)), self.near(step))
+
+
+class Optimum(Front):
+    """The best feasible run."""
+
+    def near(self, step: Step) -> Tensor:
+        leaders = self._standings(step).leaders(PROMISING).X
+        return leaders if len(leaders) else step.history.X
+
+    def target(self, step: Step) -> Target:
+        standings = self._standings(step)
+        near = self.near(step)
+        centre = near[0] if len(standings.X) else None
+        if self.aim.constraints or len(standings.X) < len(step.history.X):
+            return Target(self._improvement(step, standings), near, centre)
+        (sign,) = standings.signs.values()  # every run is feasible, so this criterion serves, and it can look ahead
+        return Target(ExpectedImprovement(step.model, sign > 0, X_pending=step.history.pending), near, centre)
 
 
 @dataclass(frozen=True)
 class OwnCriterion(Goal):
-    """A goal that is pursued by the user's criterion."""
+    """A goal that is pursued by the user's criterion, on one model of all the outputs that it needs."""
 
     goal: Goal
     acquisition: Acquisition
 
     def target(self, step: Step) -> Target:
-        criterion = with_pending(self.acquisition, step.model, self.goal.waiting(step.history))
-        return Target(criterion, self.goal.near(step), is_logarithm=False)
+        waiting = self.goal.waiting(step.history)
+        try:
+            criterion = with_pending(self.acquisition, step.joint_model(), waiting)
+        except UnsupportedError:
+            if self.aim.optimizes:
+                raise
+            criterion = with_pending(self.acquisition, step.model, waiting)  # it takes one output, so they take turns
+        return Target(criterion, self.goal.near(step), is_logarithm=getattr(criterion, "_log", False))
 
     def is_blind(self, step: Step) -> bool:
         return False
@@ -132,7 +158,8 @@ class OwnCriterion(Goal):
 
 def goal_of(aim: Aim, acquisition: Acquisition | None) -> Goal:
     """Return the goal that some arguments state."""
-    goal = {"emulate": Emulate, "contour": Contour}.get(aim.goal, Optimum)(aim)
+    kinds: dict[str, Callable[[Aim], Goal]] = {"emulate": Emulate, "contour": Contour, "front": Front}
+    goal = kinds.get(aim.goal, Optimum)(aim)
     return goal if acquisition is None else OwnCriterion(aim, goal, acquisition)
 
 
@@ -145,19 +172,3 @@ def with_pending(build: Acquisition, model: Model, pending: Tensor) -> Acquisiti
         except UnsupportedError:  # BoTorch's analytic criteria take no pending points: give them the believer
             return build(model.condition_on_observations(pending, model.posterior(pending).mean.detach()))
     return criterion
-
-
-def best_run(aim: Aim, history: History, model_of: Callable[[str], Model] | None) -> tuple[Tensor, float] | None:
-    """Return the best feasible run and its response. Given models, their medians stand for the outputs."""
-    names = aim.needed(list(history.outputs), 0)
-    history = history.needing(names)
-    if not len(history.X):
-        return None
-    values = {name: _fitted(model_of(name), history.X) for name in names} if model_of else history.outputs
-    index = aim.best_index(values, names[0])
-    return None if index is None else (history.X[index], float(values[names[0]][index]))
-
-
-@torch.no_grad()
-def _fitted(model: Model, X: Tensor) -> Tensor:
-    return (model.predict(X).median if isinstance(model, Emulator) else model.posterior(X).mean)[:, 0]

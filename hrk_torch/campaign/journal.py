@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 from hrk_torch.inputs.checks import check_version
 from hrk_torch.inputs.files import replacing, sync_folder
 
-FORMAT, VERSION = "hrk_torch.journal", 2
+FORMAT, VERSION = "hrk_torch.journal", 3
 Record = dict[str, Any]
 
 
@@ -39,10 +39,10 @@ class Journal:
     Args:
         path: The file, which is created if it is missing or empty.
         header: The first record of a new file.
-        check: Takes the first record of an old file, and raises if it does not suit. The file is then untouched.
+        check: Takes the records of an old file, and raises if they do not suit. The file is then untouched.
     """
 
-    def __init__(self, path: str | os.PathLike[str], header: Record, check: Callable[[Record], None]) -> None:
+    def __init__(self, path: str | os.PathLike[str], header: Record, check: Callable[[list[Record]], None]) -> None:
         self.path = Path(path).resolve()
         if not self.path.parent.is_dir() or self.path.is_dir():
             raise FileNotFoundError(f"Cannot keep a journal at {self.path}. Name a file in a folder that exists.")
@@ -54,12 +54,12 @@ class Journal:
                 f"Another campaign is writing to {self.path}. Stop that process, or call close() on that campaign."
             ) from None
         try:
-            self.header, *self.records = self._open({"format": FORMAT, "version": VERSION, **header}, check)
+            self.header = self._open({"format": FORMAT, "version": VERSION, **header}, check)
         except BaseException:
             self.close()
             raise
 
-    def _open(self, header: Record, check: Callable[[Record], None]) -> list[Record]:
+    def _open(self, header: Record, check: Callable[[list[Record]], None]) -> Record:
         contents = self.path.read_bytes() if self.path.exists() else b""
         *lines, tail = contents.split(b"\n")
         self._size, opening = len(contents) - len(tail), _encode(header).partition(b",")[0]
@@ -67,7 +67,7 @@ class Journal:
         if not lines and not whole_tail and tail[: len(opening)] == opening[: len(tail)]:  # nothing was ever written
             self._write(0, _encode(header))
             sync_folder(self.path.parent)
-            return [header]
+            return header
 
         self._check_format((lines or [tail])[0])
         records = []
@@ -78,12 +78,12 @@ class Journal:
                 )
             records.append(record)
         records += [whole_tail] if whole_tail else []
-        check(records[0])
+        check(records)
         if tail:
             if not whole_tail:
                 warnings.warn(f"The last line of {self.path} is torn, as after a crash, and was dropped.", stacklevel=5)
             self._write(self._size + len(tail) * bool(whole_tail), b"\n" * bool(whole_tail))
-        return records
+        return records[0]
 
     def _check_format(self, line: bytes) -> None:
         try:
@@ -105,13 +105,12 @@ class Journal:
     def append(self, records: list[Record]) -> None:
         """Add records, and return once they are on the disk."""
         self._check_in_place()
-        if records and self.header["version"] < VERSION:  # every record of version 1 is one of version 2
-            self.amend_header({"version": VERSION})
+        if records and self.header["version"] < VERSION:  # every record of an earlier version is one of this
+            self._amend_header({"version": VERSION})
         self._write(self._size, b"".join(map(_encode, records)))
 
-    def amend_header(self, fields: Record) -> None:
+    def _amend_header(self, fields: Record) -> None:
         """Add fields to the first record. The file is replaced whole, so a crash leaves the old one or the new."""
-        self._check_in_place()
         contents = _encode(self.header | fields) + self.path.read_bytes()[: self._size].partition(b"\n")[2]
         with replacing(self.path) as draft:
             draft.write_bytes(contents)

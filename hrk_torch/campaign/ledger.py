@@ -1,11 +1,11 @@
 """The state of a campaign's runs, kept in step with its journal."""
 
-import hashlib
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
+from itertools import compress
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -13,14 +13,15 @@ import torch
 from torch import Tensor
 
 from hrk_torch.campaign.aim import Aim
+from hrk_torch.campaign.domain import Domain
 from hrk_torch.campaign.journal import Journal, Record
-from hrk_torch.core.numerics.linalg import TINY
+from hrk_torch.campaign.resuming import Resumed, resume
+from hrk_torch.core.numerics.geometry import input_range
+from hrk_torch.inputs.kinds import SAME_POINT, Level
 from hrk_torch.inputs.placeholders import find_placeholders
-from hrk_torch.inputs.space import Real, Space
 
 Status = Literal["pending", "finished", "failed", "withdrawn"]
 ENDED = "finished", "failed"
-SAME_POINT = 1e-6  # of each input's range: a result may come back through a text file, or as float32
 ROUNDED = 0.01  # of each input's range: how far rounding may have moved a point
 
 
@@ -47,6 +48,11 @@ class History(NamedTuple):
     def started(self) -> Tensor:
         """The inputs of all runs."""
         return torch.cat([self.X, self.pending, self.failed])
+
+    @property
+    def given_outputs(self) -> list[str]:
+        """The outputs of which some run gave a value."""
+        return [name for name, y in self.outputs.items() if y.isfinite().any()]
 
     def spent(self, noisy: bool) -> Tensor:
         """Return the inputs at which a further run would tell nothing."""
@@ -80,48 +86,52 @@ def _last_place(value: float) -> float:
 
 
 class Ledger:
-    """Every run of a campaign, in the order of its latest change."""
+    """Every run of a campaign, in the order of its latest change.
+
+    Attributes:
+        space: The given space, with what an existing journal adds to it: names, and the levels of its old runs.
+    """
 
     def __init__(
-        self, space: Space, device: torch.device, pool: Tensor | None, seed: int, path: str | os.PathLike[str] | None
+        self, domain: Domain, seed: int, path: str | os.PathLike[str] | None, earlier_values: Mapping[str, Level]
     ) -> None:
-        self.space, self.box, self.seed, self.journal = space, space.box(device), seed, None
+        self.space = domain.space
+        self.seed = seed
+        self.journal = None
         self.runs: dict[int, Entry] = {}
-        if path is None:
-            return
-        digest = None if pool is None else hashlib.sha256(pool.cpu().numpy().astype("<f8").tobytes()).hexdigest()
-        header = {"bounds": self.box.tolist(), "candidates": digest, "seed": seed}
+        self._resumed = Resumed(self.space, [], set(), None)
+        if path is not None:
+            self.journal = self._open(path, domain.digest, earlier_values)
+            self.seed = self.journal.header["seed"]
+            self.space = self._resumed.space
+            self._apply([Entry(**record) for record in self._resumed.runs])
+            if self._resumed.change is not None:
+                self.journal.append([self._resumed.change])
+        self.box = self.space.box(domain.device)
 
-        def check(stored: Record) -> None:
-            if stored["candidates"] != digest:
+    def _open(self, path: str | os.PathLike[str], digest: str | None, earlier_values: Mapping[str, Level]) -> Journal:
+        def read(records: list[Record]) -> None:
+            if records[0]["candidates"] != digest:
                 raise ValueError(f"{path} was begun with different candidates, or none. Pass the same, or a new path.")
-            if stored["bounds"] != header["bounds"]:
-                raise ValueError(
-                    f"{path} was begun with different bounds, {stored['bounds']}. Pass those, or a new path."
-                )
+            try:
+                self._resumed = resume(records, self.space, earlier_values)
+            except ValueError as error:
+                raise ValueError(f"{path} cannot be resumed in this space: {error}") from None
 
-            own = (
-                Space.from_json(stored["space"]) if "space" in stored else Space(space.inputs if space.is_plain else ())
-            )
-            if own.inputs != space.inputs or (own.names and space.names and own.names != space.names):
-                inputs = dict(zip(own.labels, own.inputs, strict=True)) or "plain bounds"
-                raise ValueError(f"{path} was begun with other inputs: {inputs}. Pass those, or a new path.")
+        header = {"bounds": self.space.box().tolist(), "candidates": digest, "seed": self.seed}
+        return Journal(path, header | {"space": self.space.to_json()}, read)
 
-        self.journal = Journal(path, header | ({"space": space.to_json()} if space.names else {}), check)
-        self.seed, stored = self.journal.header["seed"], self.journal.header.get("space")
-        if stored:
-            self.space = Space.from_json(stored)
-        else:
-            self.name_inputs(space.names)
-        self._apply([Entry(**record) for record in self.journal.records])
+    def name_inputs(self, names: tuple[str, ...]) -> None:
+        """Keep the names of plain bounds from now on."""
+        space = replace(self.space, names=names)
+        if self.journal is not None:
+            self.journal.append([{"space": space.to_json(), "earlier_values": {}}])
+        self.space = space
 
-    def name_inputs(self, names: tuple[str, ...] | None) -> None:
-        """Keep the inputs' names from now on, if there are any."""
-        if names is not None:
-            space = replace(self.space, names=names)
-            if self.journal is not None:
-                self.journal.amend_header({"space": space.to_json()})
-            self.space = space
+    def left_behind(self, runs: Sequence[Entry]) -> list[Entry]:
+        """Return those of some runs that were asked for in an earlier space, and lie outside this one."""
+        carried = [run for run in runs if run.id in self._resumed.carried]
+        return list(compress(carried, (~self.space.holds(self._points(carried))).tolist()))
 
     def _apply(self, runs: list[Entry]) -> None:
         for run in runs:
@@ -162,10 +172,12 @@ class Ledger:
         names = [*self.output_names, *(name for run in more if isinstance(run.y, dict) for name in run.y)]
         plain = aim.implied(list(dict.fromkeys(names))) or "y"
         rows = [run.y if isinstance(run.y, dict) else {plain: run.y} for run in runs]
-        names += [plain] * (not names or aim.output is not None or any(plain in row for row in rows))
+        names += [plain] * (
+            not (names or aim.directions) or aim.output is not None or any(plain in row for row in rows)
+        )
         outputs = {
             name: self.box.new_tensor([math.nan if row.get(name) is None else row[name] for row in rows])
-            for name in dict.fromkeys([*names, *aim.constraints])
+            for name in dict.fromkeys([*names, *aim.directions, *aim.constraints])
         }
         return History(self._points(runs), outputs, self.points("pending"), self.points("failed"))
 
@@ -177,7 +189,7 @@ class Ledger:
         is_finished = self.box.new_tensor([run.status == "finished" for run in ended])
         gaps = torch.full_like(is_finished, math.nan)
         outputs = {key: gaps.masked_scatter(is_finished.bool(), values) for key, values in outputs.items()}
-        return name, outputs[name], aim.is_feasible(outputs, name)
+        return name, outputs[name], aim.is_feasible(outputs) & self.space.holds(self._points(ended))
 
     def new_runs(self, X: Tensor) -> list[Entry]:
         """Return pending runs at the given points, not yet recorded."""
@@ -189,8 +201,8 @@ class Ledger:
         if not runs:
             return [None] * len(X)
         points, found, space = self._points(runs), list[Entry | None](), self.space
-        units, is_real = space.to_unit(points), X.new_tensor([type(one) is Real for one in space.inputs]).bool()
-        slack = SAME_POINT * (1 + self.box.abs().amax(0) / (self.box[1] - self.box[0] + TINY) / 8)
+        units, is_real = space.to_unit(points), X.new_tensor([not one.is_discrete for one in space.inputs]).bool()
+        slack = SAME_POINT * (1 + self.box.abs().amax(0) / input_range(self.box)[1] / 8)
         for x, unit in zip(X, space.to_unit(X), strict=True):
             gaps, places = (units - unit).abs(), x.new_tensor([_last_place(value) for value in x.tolist()])
             is_same = (gaps <= slack) | (is_real & (gaps <= ROUNDED) & ((points - x).abs() < places))
@@ -220,10 +232,8 @@ class Ledger:
         outputs = self.history(aim).outputs
         place, inputs = {run.id: i for i, run in enumerate(self.with_status("finished"))}, self._points(runs)
         table: dict[str, list[Any]] = {}
-        named: list[tuple[str, list[Any]]] = [
-            (name, [one.value(x) for x in column])
-            for name, one, column in zip(self.space.labels, self.space.inputs, inputs.T.tolist(), strict=True)
-        ]
+        records = self.space.records(inputs)
+        named: list[tuple[str, list[Any]]] = [(name, [one.get(name) for one in records]) for name in self.space.labels]
         for name, values in ((name, column.tolist()) for name, column in outputs.items()):
             named.append((name, [values[place[run.id]] if run.id in place else math.nan for run in runs]))
         fields = {"run": "id", "status": "status", "message": "message", "seed": "seed"}

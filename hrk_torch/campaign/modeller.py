@@ -15,10 +15,13 @@ from torch import Tensor
 from hrk_torch.campaign.ledger import History, Ledger
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.emulator.model import EXACT_TO, Emulator
-from hrk_torch.inputs.checks import Array
+from hrk_torch.emulator.reduction import MOST_INPUTS
+from hrk_torch.inputs.checks import Array, check_limit
+from hrk_torch.inputs.space import Space
 from hrk_torch.models.kriging import HRK
 from hrk_torch.models.noisy import HetGP
 from hrk_torch.models.prediction import Prediction, side_by_side
+from hrk_torch.models.settings import MAX_INPUTS
 from hrk_torch.models.surrogate import Surrogate
 
 Builder = Callable[[Tensor, Tensor], Model]
@@ -28,6 +31,12 @@ REFIT_AT = 1.04  # times the runs of its last fit. Until then, an `Emulator` tha
 def plain_model(noisy: bool, X: Tensor, Y: Tensor) -> Model:
     """Return the default model for plain bounds. It is fitted at every step, so it is exact only for fewer sites."""
     return (HetGP if noisy else HRK)(X, Y, neighbors=NEIGHBORS if len(X.unique(dim=0)) > EXACT_TO else None)
+
+
+def check_size(space: Space, is_named: bool) -> None:
+    """Refuse, before any run is made, more inputs than the default model takes."""
+    most = MOST_INPUTS if is_named else MAX_INPUTS
+    check_limit(space.width, most, "The space has {} inputs, counting each level of a category", "Drop some.")
 
 
 @contextmanager

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+import torch
+from botorch.models.model import Model
 from torch import Tensor
 
 from hrk_torch.acquisition.maximize import Allowed, among_allowed
@@ -50,24 +52,31 @@ class Policy:
             return self._fill_space(history, rng)
         names = self.goal.aim.needed(list(history.outputs), number)
         useful = history.needing(names)
-        least = max(min(self.n_initial, len(self.domain.space.inputs) + 1), 2)
+        least = max(min(self.n_initial, self.domain.space.dimension + 1), 2)
         if len(history.started) < self.n_initial or len(useful.X) < least:
             return self._fill_space(history, rng)
 
         models = {name: self.modeller.for_proposal(history, name) for name in names}
-        step = Step(useful, models, self.domain, self.noisy, rng)
+        step = Step(useful, models, partial(self._joint_model, history, models), self.domain, self.noisy, rng)
         if self.goal.is_blind(step):
             return self._fill_space(useful, rng, step.allows)
         target = self.goal.target(step)
         found = (search(target, step) for search in self.searches)
         return next(x for x in found if x is not None)
 
+    def _joint_model(self, history: History, models: dict[str, Model]) -> Model:
+        is_all = self.goal.aim.serves_all(list(history.outputs))
+        names = history.given_outputs if is_all else list(models)
+        return models[names[0]] if len(names) == 1 else self.modeller.of(history, names)
+
     def _is_wasted(self, x: Tensor, history: History) -> bool:
         return not self.noisy and bool((x == history.started).all(-1).any())
 
     @cached_property
     def _design(self) -> Tensor:
-        return self.domain.design(self.n_initial, self.modeller.ledger.seed)
+        """A search for an optimum begins at the centre, since ranges are often drawn about a good design."""
+        design = self.domain.design(self.n_initial, self.modeller.ledger.seed)
+        return torch.cat([self.domain.centre, design]) if self.goal.aim.optimizes else design
 
     def _fill_space(self, history: History, rng: np.random.Generator, allowed: Allowed | None = None) -> Tensor:
         """Return the point farthest from all runs: of the first design while it lasts, and then of any."""

@@ -1,5 +1,6 @@
 """Reading what a simulator returns and what a user tells, and noticing results that cannot be right."""
 
+import json
 import math
 import warnings
 from collections import defaultdict
@@ -8,10 +9,13 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 from botorch.exceptions import InputDataWarning
+from torch import Tensor
 
 from hrk_torch.campaign.ledger import Entry, History
 from hrk_torch.inputs.checks import Array, as_tensor, listing
 from hrk_torch.inputs.frames import column_names, raw_columns, row_labels
+from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.ties import missing_constraints
 
 SPACE_FORM = (
     'For several outputs, name the inputs, as in Campaign({"R": (1e3, 1e6), "C": (1e-9, 1e-6)}, output="gain"), '
@@ -121,6 +125,17 @@ def warn_of_identical_replicates(runs: Sequence[Entry], new: Sequence[Entry]) ->
             "generator gives every copy of itself the same noise: let it take a `seed` argument, and draw from that. "
             "If it is deterministic, drop noisy=True.",
             stacklevel=2,
+        )
+
+
+def warn_of_missing_constraints(space: Space, X: Tensor) -> None:
+    """Warn if the runs all keep a sum that proposals would not."""
+    if texts := missing_constraints(space, X.unique(dim=0)):
+        warnings.warn(
+            f"Every run so far keeps {' and '.join(texts)}, but proposals will not. If they must, pass "
+            f"input_constraints={json.dumps(texts, ensure_ascii=False)}, or --input-constraints on the command line.",
+            InputDataWarning,
+            stacklevel=4,
         )
 
 

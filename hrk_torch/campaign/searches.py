@@ -1,11 +1,12 @@
 """Ways to find the point that a criterion prefers. Each gives None where it does not apply, and the next is tried."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from hrk_torch.acquisition.base import Criterion
+from hrk_torch.acquisition.base import Criterion, Weighted
 from hrk_torch.acquisition.lookahead import look_ahead
 from hrk_torch.acquisition.maximize import among_allowed, maximize
 from hrk_torch.campaign.region import region_about
@@ -18,11 +19,11 @@ HORIZON = 2  # of the lookahead for noisy runs
 LOCAL_EVERY = 2  # steps towards an optimum, of which one stays near the best run. A poor fit is drawn to far corners
 
 
-def _score(target: Target, step: Step) -> Callable[[Tensor], Tensor]:
-    risk = step.risk
-    if risk is None or not target.is_logarithm:
+def _score(target: Target, step: Step) -> Any:
+    """Return the criterion, weighed by the chance of success."""
+    if step.risk is None or not target.is_logarithm:
         return target.criterion
-    return lambda X: target.criterion(X) + risk.log_success(X[:, 0])
+    return Weighted(target.criterion, step.risk.log_success)
 
 
 @torch.no_grad()
@@ -38,15 +39,16 @@ def with_lookahead(target: Target, step: Step) -> Tensor | None:
     criterion = target.criterion
     if not step.noisy or not isinstance(criterion, Criterion) or len(criterion.belief.sites) > EXACT_TO:
         return None
-    return look_ahead(criterion, step.domain.space, HORIZON, step.rng, target.near, step.allows).X
+    return look_ahead(_score(target, step), step.domain.space, HORIZON, step.rng, target.near, step.allows).X
 
 
 def in_region(target: Target, step: Step) -> Tensor | None:
     """Search only about the best run, at every other step."""
     if target.centre is None or not isinstance(step.model, Emulator) or step.number % LOCAL_EVERY != 1:
         return None
-    region = region_about(target.centre, step.history.started, step.domain.space)
-    x = maximize(_score(target, step), region, step.domain.device, step.rng, target.near, step.allows)
+    space = step.domain.space
+    region = region_about(target.centre, step.history.started, space)
+    x = maximize(_score(target, step), space, step.domain.device, step.rng, target.near, step.allows, within=region)
     return x if step.allows(x) else None
 
 

@@ -49,7 +49,7 @@ class Shift:
         if run.status == "failed":
             return run.message
         given = run.y if isinstance(run.y, dict) else {self.aim.output: run.y}
-        for name in filter(None, [self.aim.output, *self.aim.constraints]):
+        for name in self.aim.outputs:
             if name not in given:
                 return f"There is no output {name!r} in the simulator's result, {run.y}."
             if given[name] is None:

@@ -21,6 +21,7 @@ class Step:
     Attributes:
         history: The runs. Those that lack an output which the goal needs count as failed.
         models: A model of each of those outputs, with the goal's own first.
+        joint_model: Fits one model of them all or, if outputs are emulated in turn, of every output.
         domain: Where runs may be.
         noisy: Whether they may be repeated.
         rng: The step's random numbers.
@@ -28,6 +29,7 @@ class Step:
 
     history: History
     models: dict[str, Model]
+    joint_model: Callable[[], Model]
     domain: Domain
     noisy: bool
     rng: np.random.Generator

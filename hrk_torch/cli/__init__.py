@@ -45,6 +45,15 @@ def _bound(text: str) -> Bound:
     return Bound(name, (low, high), tuple(parts[2:]))
 
 
+def _goals(text: str) -> list[str]:
+    goals = [goal.strip() for goal in text.split(",")]
+    if not set(goals) <= (set(GOALS) if len(goals) == 1 else {"minimize", "maximize"}):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not one of {', '.join(GOALS)}, or a list such as minimize,maximize"
+        )
+    return goals
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="hrk-torch", description="Emulate a simulator, and choose its next runs.")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -84,11 +93,23 @@ def _parser() -> argparse.ArgumentParser:
     export = on_runs("export", "write an emulator as C or as an FMU", takes_model=True, takes_several=True)
     export.add_argument("--out", required=True, metavar="FILE", help="a C99 file (.c) or an FMI 2.0 unit (.fmu)")
 
-    suggest = on_runs("suggest", "print the next runs as CSV")
+    suggest = on_runs("suggest", "print the next runs as CSV", takes_several=True)
     suggest.add_argument(
         "-n", type=int, metavar="Q", help="how many (default: 1, or 10 for each input if there are no runs)"
     )
-    suggest.add_argument("--goal", choices=GOALS, default="emulate")
+    suggest.add_argument(
+        "--goal",
+        type=_goals,
+        default=["emulate"],
+        help=f"one of {', '.join(GOALS)}; or for several responses a direction for each, as in minimize,maximize",
+    )
+    suggest.add_argument(
+        "--input-constraints",
+        nargs="+",
+        action="extend",
+        metavar="TEXT",
+        help='what runs must keep, as in "a + b <= 1"',
+    )
     suggest.add_argument("--threshold", type=float, metavar="T", help="the level, for --goal contour")
     suggest.add_argument("--seed", type=int, default=0, metavar="S")
 

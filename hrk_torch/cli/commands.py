@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 from collections.abc import Callable
+from itertools import compress, cycle
 from pathlib import Path
 
 import torch
@@ -99,7 +100,7 @@ def _model_for(args: argparse.Namespace) -> Surrogate:
 def _predict(args: argparse.Namespace) -> None:
     model = _model_for(args)
     space = model.reader.space
-    X = read_points(Table(args.points, space.labels), space)
+    X = read_points(Table(args.points, space.required), space)
     prediction = model.predict(X)
     # Unless the runs are declared noisy, what the fit smooths away belongs to the response.
     lower, upper = prediction.interval(args.level, observation_noise=not args.noisy)
@@ -112,7 +113,9 @@ def _predict(args: argparse.Namespace) -> None:
     labels = [start + label for start in starts for label in columns]
     labels = [f"predicted_{label}" if name_key(label) in map(name_key, space.labels) else label for label in labels]
     rows = zip(space.records(X), torch.stack(list(columns.values()), -1).flatten(-2).tolist(), strict=True)
-    write_table(sys.stdout, [*space.labels, *labels], ([*inputs.values(), *values] for inputs, values in rows))
+    write_table(
+        sys.stdout, [*space.labels, *labels], ([*map(inputs.get, space.labels), *values] for inputs, values in rows)
+    )
 
 
 def _export(args: argparse.Namespace) -> None:
@@ -121,17 +124,29 @@ def _export(args: argparse.Namespace) -> None:
     note(f"Saved the emulator to {args.out}.")
 
 
+def _goal(goals: list[str], responses: list[str]) -> str | dict[str, str]:
+    """Return the goal of a campaign. One direction serves every response."""
+    if len(goals) not in (1, len(responses)) or (goals == ["contour"] and len(responses) > 1):
+        raise ValueError(f"--goal {','.join(goals)} does not suit {listing(responses)}. Give one for each --response.")
+    if goals[0] in ("emulate", "contour"):
+        return goals[0]
+    return dict(zip(responses, cycle(goals), strict=False))
+
+
 def _suggest(args: argparse.Namespace) -> None:
-    if (args.goal == "contour") != (args.threshold is not None):
+    if (args.goal == ["contour"]) != (args.threshold is not None):
         raise ValueError("--goal contour needs --threshold, and no other goal takes one. Pass both or neither.")
     if args.n is not None:
         check_count(args.n, "-n")
         check_limit(args.n, MAX_BATCH, "-n is {}", "Ask for fewer, run them, and ask again.")
     sheet = read_sheet(args)
-    space, done, is_empty = sheet.space, sheet.is_done, not len(sheet.X)
-    if done.any() and not args.noisy:
-        data = Dataset(sheet.X[done], sheet.Y[done])
-        data.check_deterministic(f"{args.runs}: column {sheet.responses[0]!r}", "Pass --noisy.", _finished_rows(sheet))
+    space = sheet.space
+    is_empty = not len(sheet.X)
+    for name, y in zip(sheet.responses, sheet.Y.T, strict=True):
+        if (is_given := y.isfinite()).any() and not args.noisy:
+            rows = list(compress(sheet.rows, is_given.tolist()))
+            data = Dataset(sheet.X[is_given], y[is_given, None])
+            data.check_deterministic(f"{args.runs}: column {name!r}", "Pass --noisy.", rows)
     ranges = {name: sheet.X[:, space.labels.index(name)].unique() for name in sheet.unbounded}
     if flat := [name for name, values in ranges.items() if len(values) < 2]:
         raise ValueError(f"The runs give no range for {listing(flat)}. Pass --bounds NAME=LOW:HIGH for each input.")
@@ -139,11 +154,19 @@ def _suggest(args: argparse.Namespace) -> None:
         note("Bounds from the runs: " + ", ".join(f"{k}={v[0]:g}:{v[-1]:g}" for k, v in ranges.items()) + ".")
 
     count = args.n or (min(10 * len(space.inputs), MAX_BATCH) if is_empty else 1)
-    n_initial = count if is_empty else 2 * len(space.inputs) + 2
     campaign = Campaign(
-        space, goal=args.goal, threshold=args.threshold, noisy=args.noisy, n_initial=n_initial, seed=args.seed
+        space,
+        input_constraints=args.input_constraints,
+        goal=_goal(args.goal, sheet.responses),
+        threshold=args.threshold,
+        noisy=args.noisy,
+        seed=args.seed,
     )
-    campaign.tell(sheet.X[~sheet.is_pending], sheet.Y[~sheet.is_pending], "The table marks it as failed.")
+    campaign.n_initial = count if is_empty else min(2 * len(space.inputs) + 2, campaign.n_initial)
+    has_ended = ~sheet.is_pending
+    if has_ended.any():
+        outputs = dict(zip(sheet.responses, sheet.Y[has_ended].T.numpy(), strict=True))
+        campaign.tell(sheet.X[has_ended], outputs, "The table marks it as failed.")
     campaign.add_pending(sheet.X[sheet.is_pending])
     with numbering_rows(str(args.runs), _finished_rows(sheet)):
         write_table(sys.stdout, space.labels, (inputs.values() for inputs in campaign.ask(count)))

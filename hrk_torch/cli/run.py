@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 
+from hrk_torch.campaign import Campaign
 from hrk_torch.campaign.shift import AllFailed
 from hrk_torch.cli import note
 from hrk_torch.inputs.checks import check_count, require
@@ -37,17 +38,32 @@ def run(args: argparse.Namespace) -> None:
         except AllFailed as error:
             raise RuntimeError(f"{error} For that, add --retry-failed.") from None
     print(f"{len(campaign.X)} runs finished and {len(campaign.failures)} failed.")
-    if campaign.goal in ("minimize", "maximize"):
-        try:
-            inputs, value = campaign.best
-        except ValueError as error:
-            print(error)
-            return
-        print(f"The best feasible run gave {value:.6g}{', as fitted' * campaign.noisy}:")
-        found = campaign.to_columns()
-        row = next(i for i in range(len(found[next(iter(inputs))])) if all(found[k][i] == v for k, v in inputs.items()))
-        for name in [*inputs, *campaign.output_names * (not campaign.noisy)]:
-            print(f"  {name} = {found[name][row]}")
+    if isinstance(campaign.goal, dict):
+        _print_front(campaign)
+    elif campaign.goal in ("minimize", "maximize"):
+        _print_best(campaign)
+
+
+def _print_best(campaign: Campaign) -> None:
+    try:
+        inputs, value = campaign.best
+    except ValueError as error:
+        print(error)
+        return
+    print(f"The best feasible run gave {value:.6g}{', as fitted' if campaign.noisy else ''}:")
+    for name, cell in (inputs if campaign.noisy else campaign.front[0]).items():
+        print(f"  {name} = {cell}")
+
+
+def _print_front(campaign: Campaign) -> None:
+    table = campaign.trade_offs().table()
+    if len(table) == 1:
+        print("No run is feasible yet. Make more runs, or loosen the constraints.")
+        return
+    print(f"No other feasible run beats these in every goal{', as fitted' if campaign.noisy else ''}:")
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for row in table:
+        print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
 
 
 @contextmanager

@@ -14,7 +14,8 @@ from hrk_torch.cli import Bound, note
 from hrk_torch.emulator.reduction import MOST_INPUTS
 from hrk_torch.inputs.cells import name_key
 from hrk_torch.inputs.checks import check_limit, listing
-from hrk_torch.inputs.space import Categorical, Input, Integer, Real, Space, spanning
+from hrk_torch.inputs.kinds import Categorical, Input, Integer, Real
+from hrk_torch.inputs.space import Space, spanning
 from hrk_torch.inputs.table import Table
 from hrk_torch.models.kriging import OrdinaryKriging
 
@@ -52,12 +53,16 @@ def _declared(bound: Bound) -> Input:
 
 
 def read_points(table: Table, space: Space) -> Tensor:
-    """Return a table's `n x d` points."""
-    columns = [
-        table.indices(name, one.levels) if isinstance(one, Categorical) else table.points([name], one.log)[:, 0]
-        for name, one in zip(space.labels, space.inputs, strict=True)
-    ]
-    return torch.stack(columns, -1)
+    """Return a table's `n x d` points. An input that is held, or does not always exist, may be left out."""
+    X = torch.full((len(table.rows), len(space.inputs)), math.nan, dtype=torch.float64)
+    for i, (name, one) in enumerate(zip(space.labels, space.inputs, strict=True)):
+        rows = list(range(len(X))) if name in space.required else table.filled_rows(name)
+        if rows:
+            part = table.with_rows(rows)
+            X[rows, i] = (
+                part.indices(name, one.levels) if isinstance(one, Categorical) else part.points([name], one.log)[:, 0]
+            )
+    return space.points(X, str(table.path))
 
 
 def _table(args: argparse.Namespace) -> Table:

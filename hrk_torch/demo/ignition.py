@@ -19,7 +19,8 @@ from hrk_torch.campaign import Campaign
 from hrk_torch.designs import latin_hypercube
 from hrk_torch.emulator.summary import percent
 from hrk_torch.inputs.checks import require
-from hrk_torch.inputs.space import Real, as_space
+from hrk_torch.inputs.kinds import Real
+from hrk_torch.inputs.space import as_space
 
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase

@@ -1,6 +1,7 @@
-"""Designs in a box: Sobol points, Latin hypercubes and maximum projection designs."""
+"""Designs in a box: Latin hypercubes and maximum projection designs."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -9,14 +10,16 @@ from scipy.optimize import minimize
 from scipy.stats import qmc
 from torch import Tensor
 
+from hrk_torch.core.numerics.geometry import Seed
 from hrk_torch.inputs.checks import Array, check_count, check_limit
-from hrk_torch.inputs.space import as_space
+from hrk_torch.inputs.space import Space, as_space
 
-Seed = int | np.random.Generator | None
 Matrix = NDArray[np.float64]
 
 MAX_MAXPRO = 10_000  # its memory grows with the square of the points
 EXCHANGE_WORK = 3e7  # the exchanges stop after about this many operations
+LEAST_OPTIONS = 2048  # among which a design under constraints is chosen
+EXCHANGE_PASSES = 3
 TYPICAL_GAP = math.exp(-1.5)  # between two uniform numbers; dividing by it keeps long products in range
 
 
@@ -26,27 +29,28 @@ def to_box(unit: Array, bounds: Array) -> Tensor:
     return as_space(bounds).from_unit(torch.as_tensor(unit, device=device))
 
 
-def sobol(n: int, d: int, seed: Seed, device: torch.device) -> Tensor:
-    """Return n scrambled Sobol points in the unit cube."""
-    return torch.as_tensor(qmc.Sobol(d, rng=seed).random_base2(math.ceil(math.log2(n)))[:n], device=device)
-
-
 def latin_hypercube(n: int, bounds: Array, seed: Seed = None) -> Tensor:
     """Return an `n x d` random Latin hypercube in the `2 x d` bounds, or in a space."""
     check_count(n, "n")
+    if as_space(bounds).constraints:
+        raise ValueError("A Latin hypercube cannot keep input constraints. Use maxpro.")
     return to_box(qmc.LatinHypercube(len(as_space(bounds).inputs), rng=seed).random(n), bounds)
 
 
-def maxpro(n: int, bounds: Array, seed: Seed = None) -> Tensor:
+def maxpro(n: int, bounds: Array, seed: Seed = None, *, input_constraints: Sequence[str] | None = None) -> Tensor:
     """Return an `n x d` maximum projection design, which fills every subspace of the `2 x d` bounds or the space.
 
     It minimises the sum over pairs of `1 / prod_k (x_ik - x_jk)^2` (Joseph, Gul and Ba 2015): first by
-    exchanges within the columns of a Latin hypercube, then by moving the points continuously.
+    exchanges within the columns of a Latin hypercube, then by moving the points continuously. With
+    `input_constraints`, as `Campaign` takes them, it chooses among points that keep them.
     """
     check_count(n, "n")
     check_limit(n, MAX_MAXPRO, "maxpro was asked for {} points", "Use latin_hypercube.")
     rng = np.random.default_rng(seed)
-    design = qmc.LatinHypercube(len(as_space(bounds).inputs), scramble=False, rng=rng).random(n)
+    space = as_space(bounds).constrained(input_constraints)
+    if space.constraints:
+        return _among_feasible(n, space, rng).to(bounds.device if isinstance(bounds, Tensor) else None)
+    design = qmc.LatinHypercube(len(space.inputs), scramble=False, rng=rng).random(n)
     if n > 2:
         _exchange(design, rng)
         # Work in units of the grid's step, so that the first trial step does not jump over a neighbour.
@@ -56,6 +60,32 @@ def maxpro(n: int, bounds: Array, seed: Seed = None) -> Tensor:
         )
         design = result.x.reshape(design.shape) / n
     return to_box(design, bounds)
+
+
+def _among_feasible(n: int, space: Space, rng: np.random.Generator) -> Tensor:
+    """Add the point that raises the criterion least, n times, and then exchange each for the best other in turn.
+
+    Inputs with steps must repeat their values, so every gap is widened by about one of the design's own.
+    """
+    points = space.sample(max(LEAST_OPTIONS, 4 * n), rng, torch.device("cpu")).unique(dim=0)
+    options = space.to_unit(points).numpy()
+    options = (options - options.min(0)) / np.maximum(np.ptp(options, axis=0), 1e-300)
+
+    def terms(i: int) -> Matrix:
+        own: Matrix = np.prod(TYPICAL_GAP / (np.abs(options - options[i]) + 1 / n), 1) ** 2
+        own[i] = 0  # it would swamp the rest, and be lost to rounding when it is taken off again
+        return own
+
+    chosen = [int(rng.integers(len(options)))]
+    totals = terms(chosen[0])
+    for _ in range(1, EXCHANGE_PASSES * min(n, len(options))):
+        if len(chosen) == min(n, len(options)):
+            totals = totals - terms(chosen.pop(0))
+        open_totals = totals.copy()
+        open_totals[chosen] = np.inf
+        chosen.append(int(open_totals.argmin()))
+        totals = totals + terms(chosen[-1])
+    return points[np.resize(chosen, n)]
 
 
 def _inverse_gaps(column: Matrix) -> Matrix:

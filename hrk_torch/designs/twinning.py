@@ -6,7 +6,8 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from hrk_torch.designs.hypercubes import Matrix, Seed, latin_hypercube
+from hrk_torch.core.numerics.geometry import Seed
+from hrk_torch.designs.hypercubes import Matrix, latin_hypercube
 from hrk_torch.inputs.checks import Array, as_columns, check_count
 from hrk_torch.inputs.space import as_space
 
@@ -66,5 +67,7 @@ def twinned_candidates(bounds: Array, n: int | None = None, seed: Seed = None) -
     space, rng = as_space(bounds), np.random.default_rng(seed)
     n = 100 * (len(space.inputs) + 1) ** 2 if n is None else n
     check_count(n, "n")
-    points = latin_hypercube(10 * n, bounds, rng)
+    points = (
+        space.sample(10 * n, rng, torch.device("cpu")) if space.constraints else latin_hypercube(10 * n, bounds, rng)
+    )
     return points[twin(points if space.is_plain else space.to_unit(points), n, rng)]

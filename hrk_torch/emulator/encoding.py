@@ -10,7 +10,8 @@ from torch import Tensor
 from hrk_torch.core.kernels.maps import Bend, Encoder
 from hrk_torch.core.numerics.batches import all_members, map_tensors
 from hrk_torch.core.numerics.geometry import input_box
-from hrk_torch.inputs.space import Categorical, Real, Space
+from hrk_torch.inputs.kinds import Input, Real, is_nominal
+from hrk_torch.inputs.space import Space
 
 LOG_FROM = 5.0  # the least ratio of an input's ends at which its logarithm is considered
 
@@ -48,7 +49,7 @@ class Encoding:
         """Return the map that a space gives by itself, with no runs."""
         columns = numeric_columns(space)
         is_log = torch.tensor([[space.inputs[i].log for i in columns]], dtype=torch.bool, device=device)
-        return cls(space, space.box(device)[:, columns], is_log)
+        return cls(space, input_box(space.box(device)[:, columns]), is_log)
 
     def logarithms(self, columns: int, clearance: float) -> Bend:
         """Return the bend of the encoded columns that takes the logarithm of every other positive input too.
@@ -67,10 +68,7 @@ class Encoding:
         span = torch.where(self.is_log, torch.where(self.is_log, high / low, 2.0).log(), high - low)
         encoder = Encoder(low, span, self.is_log if self.is_log.any() else None)
         pairs = [
-            (i, level)
-            for i, one in enumerate(self.space.inputs)
-            if isinstance(one, Categorical)
-            for level in range(len(one.levels))[-1 if len(one.levels) == 2 else 0 :]
+            (i, level) for i, one in enumerate(self.space.inputs) if is_nominal(one) for level in _coded_levels(one)
         ]
         if not pairs:
             return encoder
@@ -103,9 +101,9 @@ class Encoding:
         """The encoded columns of each category of two or more levels. One of two has only that of the second."""
         columns, first = [], len(numeric_columns(self.space))
         for one in self.space.inputs:
-            if isinstance(one, Categorical):
-                count = 1 if len(one.levels) == 2 else len(one.levels)
-                if len(one.levels) > 1:
+            if is_nominal(one):
+                count = len(_coded_levels(one))
+                if one.high:
                     columns.append(list(range(first, first + count)))
                 first += count
         return columns
@@ -116,6 +114,11 @@ class Encoding:
         return tuple(k for k, i in enumerate(numeric_columns(self.space)) if type(self.space.inputs[i]) is Real)
 
 
+def _coded_levels(category: Input) -> range:
+    """Return the indices of the levels that have columns. Of two levels, only the second has."""
+    return range(1 if category.high == 1 else 0, int(category.high) + 1)
+
+
 def numeric_columns(space: Space) -> list[int]:
-    """Return the positions of the inputs that are not categories."""
-    return [i for i, one in enumerate(space.inputs) if not isinstance(one, Categorical)]
+    """Return the positions of the inputs that have an order. An ordered category is modelled by its index."""
+    return [i for i, one in enumerate(space.inputs) if not is_nominal(one)]

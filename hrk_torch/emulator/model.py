@@ -47,9 +47,10 @@ from hrk_torch.emulator.warps import candidate_warps
 from hrk_torch.inputs.checks import Array
 from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.frames import check_same_rows
+from hrk_torch.inputs.kinds import Categorical
 from hrk_torch.inputs.progress import progress
-from hrk_torch.inputs.space import Categorical, Reader, Space, as_space, infer_space, spanning
-from hrk_torch.inputs.ties import Tie, find_ties
+from hrk_torch.inputs.space import Reader, Space, as_space, infer_space, spanning
+from hrk_torch.inputs.ties import Tie, find_ties, undeclared
 from hrk_torch.models.describe import warn_of_suspects
 from hrk_torch.models.prediction import Prediction
 from hrk_torch.models.surrogate import OwnPredictor, check_fitted
@@ -72,7 +73,8 @@ class Emulator(OwnPredictor):
             From 301 to 4,096 columns of numbers are taken as an embedding, and reduced to principal components.
         train_Y: The outputs, in the same forms, or a vector. Repeated rows are replicates.
         train_Yvar: Known noise variances, in units of Y squared.
-        space: A dict from names to `Real`, `Integer`, `Categorical` or `(low, high)`. It picks and orders the columns.
+        space: A dict from names to `Real`, `Integer`, `Categorical`, `(low, high)` or a held value. It picks and
+            orders the columns.
         input_transform: A fixed BoTorch transform to apply first, as Ax passes. You need none.
         noisy: Whether the runs are known to be noisy. Otherwise that is found out.
         robust: Whether to set aside runs that the others contradict. Otherwise they are only named, since a lone odd
@@ -101,7 +103,7 @@ class Emulator(OwnPredictor):
             space = replace(space, inputs=tuple(a if isinstance(a, Categorical) else spanning(x) for a, x in columns))
         has_variances = dataset.Yvar is not None and bool(dataset.Yvar.any())
         dataset = replace(dataset, Yvar=dataset.Yvar if has_variances else None, input_names=space.names)
-        check_inputs(space, "train_X", may_reduce=input_transform is None)
+        check_inputs(space, may_reduce=input_transform is None)
         if input_transform is not None and (not space.is_plain or list(input_transform.parameters())):
             raise UnsupportedError(
                 "Emulator chooses the inputs' scales itself, and takes only a fixed input_transform of plain numbers. "
@@ -169,6 +171,11 @@ class Emulator(OwnPredictor):
                 "An Emulator of an embedding cannot be frozen or exported. Reduce the embedding yourself and fit to "
                 "that, or hand over the file that model.save writes."
             )
+        if self.space.conditions:
+            raise UnsupportedError(
+                "An Emulator with an only_if cannot be frozen or exported. Fit one for each set of inputs that exist "
+                "together, or hand over the file that model.save writes."
+            )
         encoder = self.mixture.encoding(self.space).encoder
         return (encoder if self.num_outputs == 1 else map_tensors(itemgetter(0), encoder),)
 
@@ -211,7 +218,7 @@ class Emulator(OwnPredictor):
         self.fit_quietly(warm_start)
         with torch.inference_mode(False):
             warn_of_omissions(self)
-            warn_of_ties(self.ties, self.space)
+            warn_of_ties(undeclared(self.ties, self.space), self.space)
             warn_of_reduction(self.reduction)
             if not self.robust:
                 warn_of_suspects(self)

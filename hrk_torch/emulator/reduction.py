@@ -18,10 +18,10 @@ LEFT_OUT = 1e-4  # the share of the inputs' variance at which further components
 NEED = "principal components of the inputs"
 
 
-def check_inputs(space: Space, name: str, may_reduce: bool = False) -> None:
+def check_inputs(space: Space, may_reduce: bool) -> None:
     """Refuse more inputs than an `Emulator` can model."""
     most = MOST_REDUCED if may_reduce and space.is_plain else MOST_INPUTS
-    check_limit(space.width, most, name + " has {} inputs, counting each level of a category", "Drop some.")
+    check_limit(space.width, most, "train_X has {} inputs, counting each level of a category", "Drop some.")
 
 
 class Reduction(SizedByData):

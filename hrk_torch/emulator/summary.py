@@ -18,7 +18,7 @@ from hrk_torch.emulator.encoding import numeric_columns
 from hrk_torch.emulator.notices import omissions
 from hrk_torch.emulator.warps import in_words
 from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.space import Categorical
+from hrk_torch.inputs.kinds import is_held, is_nominal
 from hrk_torch.inputs.ties import ties_in_words
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
@@ -89,10 +89,12 @@ def _inputs(model: "Emulator") -> tuple[str, str]:
     if model.reduction is not None:
         return "inputs", model.reduction.in_words()
     space, logged = model.space, model.logged_inputs
+    held = [i for i, one in enumerate(space.inputs) if is_held(one) and len(model.dataset.X[..., i].unique()) == 1]
     groups = {
         "on a logarithmic scale": logged,
-        "as categories": [i for i, one in enumerate(space.inputs) if isinstance(one, Categorical)],
-        "stretched as suits the runs": [i for i in numeric_columns(space) if i not in logged],
+        "as categories": [i for i, one in enumerate(space.inputs) if is_nominal(one) and i not in held],
+        "stretched as suits the runs": [i for i in numeric_columns(space) if i not in (*logged, *held)],
+        "held": held,
     }
     return "inputs", "; ".join(
         f"{listing(space.labels[i] for i in own)} {how}" for how, own in groups.items() if own

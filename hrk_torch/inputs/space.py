@@ -1,130 +1,51 @@
-"""Named inputs: real, whole-numbered or categorical."""
+"""A space: named inputs, and the rules between them."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.checks import Array, as_bounds, as_columns, as_points, check_number, listing
-from hrk_torch.inputs.frames import column_names, is_declared_category, raw_columns, read_columns
+from hrk_torch.core.numerics.geometry import Seed, sobol
+from hrk_torch.inputs.checks import Array, as_bounds, as_columns, as_points, as_tensor, listing
+from hrk_torch.inputs.conditions import Conditions
+from hrk_torch.inputs.constraints import Constraints, no_point_keeps
+from hrk_torch.inputs.feasible import EmptyRegion, Sampler
+from hrk_torch.inputs.frames import Columns, column_names, is_declared_category, raw_columns, read_columns, row_labels
+from hrk_torch.inputs.kinds import KINDS, Categorical, Input, Level, Real, as_input, is_held, is_nominal
 from hrk_torch.inputs.rows import PLAIN_ROWS, RowForm
-
-Level = str | int | float | bool
-
-
-@dataclass(frozen=True)
-class Real:
-    """An input that takes any value from `low` to `high`. With `log`, its ratios matter and not its differences."""
-
-    low: float
-    high: float
-    log: bool = False
-
-    def __post_init__(self) -> None:
-        for name in ("low", "high"):
-            object.__setattr__(self, name, self._checked(check_number(getattr(self, name), name, -math.inf)))
-        object.__setattr__(self, "log", bool(self.log))
-        if self.low >= self.high or (self.log and self.low <= 0):
-            raise ValueError(f"{self} is not allowed. Pass a low below the high, and above 0 for log=True.")
-
-    def _checked(self, end: float) -> float:
-        return end
-
-    def _ends(self) -> tuple[float, float]:
-        return self.low, self.high
-
-    def from_unit(self, u: Tensor) -> Tensor:
-        """Carry numbers from 0 to 1 onto the values, evenly."""
-        low, high = self._ends()
-        return (low * (high / low) ** u if self.log else low + u * (high - low)).clamp(self.low, self.high)
-
-    def to_unit(self, x: Tensor) -> Tensor:
-        """Undo `from_unit`."""
-        low, high = self._ends()
-        return (x / low).log() / math.log(high / low) if self.log else (x - low) / (high - low)
-
-    def value(self, number: float) -> Level:
-        """Return what the user would write for an entry of a tensor."""
-        return number
-
-
-class Integer(Real):
-    """An input that takes the whole numbers from `low` to `high`, both included."""
-
-    def _checked(self, end: float) -> int:
-        if end != int(end):
-            raise ValueError(f"An Integer cannot end at {end}. Pass whole numbers, or use Real.")
-        return int(end)
-
-    def _ends(self) -> tuple[float, float]:
-        return self.low - 0.5, self.high + 0.5
-
-    def from_unit(self, u: Tensor) -> Tensor:
-        return super().from_unit(u).round()
-
-    def value(self, number: float) -> Level:
-        return int(number) if number == int(number) else number
-
-
-@dataclass(frozen=True)
-class Categorical:
-    """An input that takes one of some levels, in no order. In a tensor it is the level's index."""
-
-    levels: Sequence[Level]
-
-    def __post_init__(self) -> None:
-        levels = tuple(level.item() if isinstance(level, np.generic) else level for level in self.levels)
-        is_plain = all(isinstance(level, str | int | float) and level == level for level in levels)
-        if isinstance(self.levels, str | set) or not is_plain or not 0 < len(levels) == len(set(levels)):
-            raise ValueError(
-                f"Categorical({self.levels!r}) is not allowed. Pass a list of distinct strings or numbers."
-            )
-        object.__setattr__(self, "levels", levels)
-
-    low, log = 0, False
-
-    @property
-    def high(self) -> int:
-        """The last index."""
-        return len(self.levels) - 1
-
-    def from_unit(self, u: Tensor) -> Tensor:
-        """Carry numbers from 0 to 1 onto the indices, evenly."""
-        return (u * len(self.levels)).floor().clamp(0, self.high)
-
-    def to_unit(self, x: Tensor) -> Tensor:
-        """Undo `from_unit`."""
-        return (x + 0.5) / len(self.levels)
-
-    def value(self, number: float) -> Level:
-        """Return the level of an index."""
-        return self.levels[round(number)]
-
-
-Input = Real | Categorical
-_KINDS = {kind.__name__: kind for kind in (Real, Integer, Categorical)}
 
 
 @dataclass(frozen=True)
 class Space:
-    """The inputs in order, with their names if they have any. As a tensor, a point is in the user's units."""
+    """The inputs in order, their names if they have any, and the texts of the constraints between them.
+
+    As a tensor, a point is in the user's units, and has a column for every input.
+    """
 
     inputs: tuple[Input, ...]
     names: tuple[str, ...] | None = None
+    constraints: tuple[str, ...] = ()
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Space":
+        return self  # it never changes, and what it has worked out is worth keeping
 
     @property
     def labels(self) -> tuple[str, ...]:
         """The names, or x1, x2 and so on."""
         return self.names or tuple(f"x{i + 1}" for i in range(len(self.inputs)))
 
-    @property
+    @cached_property
     def is_plain(self) -> bool:
         """Whether it is no more than a box."""
-        return all(type(one) is Real and not one.log for one in self.inputs)
+        return not self.constraints and all(
+            type(one) is Real and not (one.log or one.step or one.only_if) for one in self.inputs
+        )
 
     @property
     def kinds(self) -> tuple[object, ...]:
@@ -133,8 +54,35 @@ class Space:
 
     @property
     def width(self) -> int:
-        """The number of inputs, counting each level of a category."""
-        return sum(len(one.levels) if isinstance(one, Categorical) else 1 for one in self.inputs)
+        """The number of inputs, counting each level of a category that has no order."""
+        return sum(int(one.high) + 1 if is_nominal(one) else 1 for one in self.inputs)
+
+    @property
+    def dimension(self) -> int:
+        """The number of inputs that can be chosen."""
+        dependents = len(self.rules.dependents) if self.constraints else 0
+        return sum(not is_held(one) for one in self.inputs) - dependents
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        """Where each input exists."""
+        return Conditions(self.inputs, self.labels)
+
+    @cached_property
+    def rules(self) -> Constraints:
+        """The constraints, as functions of points."""
+        return Constraints(self.constraints, self.inputs, self.labels, self.conditions)
+
+    def constrained(self, texts: Sequence[str] | str | None) -> "Space":
+        """Return the part that keeps further constraints, which must not be empty."""
+        texts = [texts] if isinstance(texts, str) else [] if texts is None else texts
+        if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
+            raise ValueError('input_constraints must be a list of texts, as in ["a + b + c == 1", "h_tip <= h_root"].')
+        if not texts:
+            return self
+        space = replace(self, constraints=(*self.constraints, *texts))
+        space.sample(1, 0, torch.device("cpu"))
+        return space
 
     def box(self, device: torch.device | None = None) -> Tensor:
         """Return the `2 x d` bounds."""
@@ -142,26 +90,68 @@ class Space:
         return torch.tensor(ends, dtype=torch.float64, device=device)
 
     def from_unit(self, U: Tensor) -> Tensor:
-        """Carry points from the unit cube into the space, without rounding past its faces."""
+        """Carry points from the unit cube into the box, without rounding past its faces.
+
+        Equalities are solved as nearly as the box allows. `keeps` says which of the points keep all the constraints.
+        """
         if self.is_plain:
             low, high = self.box(U.device)
             return (low + U * (high - low)).clamp(low, high)
-        return torch.stack([one.from_unit(u) for one, u in zip(self.inputs, U.unbind(-1), strict=True)], -1)
+        X = torch.stack([one.from_unit(u) for one, u in zip(self.inputs, U.unbind(-1), strict=True)], -1)
+        return self.conditions.at_rest(self.rules.solved(X) if self.constraints else X)
 
     def to_unit(self, X: Tensor) -> Tensor:
         """Undo `from_unit`."""
         return torch.stack([one.to_unit(x) for one, x in zip(self.inputs, X.unbind(-1), strict=True)], -1)
+
+    def keeps(self, X: Tensor, are_rounded: bool = False) -> Tensor:
+        """Say which points keep the constraints: exactly, or but for the rounding of runs that users tell."""
+        if not self.constraints:
+            return torch.ones_like(X[..., 0], dtype=torch.bool)
+        return ~self.rules.violations(X.detach(), are_rounded).any(-1)
+
+    def holds(self, X: Tensor) -> Tensor:
+        """Say which runs lie in the space, but for rounding."""
+        is_inside = torch.stack([one.holds(x) for one, x in zip(self.inputs, X.unbind(-1), strict=True)], -1)
+        return is_inside.all(-1) & self.keeps(X, are_rounded=True)
+
+    def _violation(self, units: Tensor) -> Tensor:
+        """Return the total violation of points that have only the coordinates on which it depends."""
+        U = units.new_full((len(units), len(self.inputs)), 0.5)
+        U[:, self.rules.columns] = units
+        return self.rules.violations(self.from_unit(U)).sum(-1)
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        try:
+            return Sampler(self._violation, len(self.rules.columns))
+        except EmptyRegion:
+            raise no_point_keeps(self.constraints) from None
+
+    def sample_unit(self, n: int, seed: Seed, device: torch.device) -> Tensor:
+        """Return n points of the unit cube, which `from_unit` spreads evenly over the space."""
+        U = sobol(n, len(self.inputs), seed, device)
+        if self.constraints:
+            U = U[np.random.default_rng(seed).permutation(n)]  # two Sobol sequences in step would be correlated
+            U[:, self.rules.columns] = self._sampler.draw(n, seed).to(device)
+        return U
+
+    def sample(self, n: int, seed: Seed, device: torch.device) -> Tensor:
+        """Return n points that are spread evenly over the space."""
+        return self.from_unit(self.sample_unit(n, seed, device))
 
     def points(self, values: Array, name: str, device: torch.device | None = None, strict: bool = True) -> Tensor:
         """Return checked `batch x q x d` points. Columns are matched by name, and others are ignored.
 
         Unless `strict`, a category's index need not be whole, as in an optimiser's trials.
         """
-        columns = read_columns(values, name, self.names)
+        columns = self._columns(values, name)
         if columns is None and any(isinstance(one, Categorical) for one in self.inputs) and _has_text(values):
             columns = read_columns(_by_position(values), name)
         if columns is not None and len(columns) == len(self.inputs) > 0:
             values = np.column_stack([_numbers(*part, name) for part in zip(self.inputs, columns.items(), strict=True)])
+        if self._optional:
+            values = self._completed(as_tensor(values, name, device), name)
         X = as_points(values, len(self.inputs), name, device)
         for i, one in enumerate(self.inputs):
             if isinstance(one, Categorical):
@@ -172,29 +162,82 @@ class Space:
                 _refuse(X[..., i] <= 0, f"{name}: {self.labels[i]} is not above 0, as its log=True needs,")
         return X
 
-    def records(self, X: Tensor) -> list[dict[str, Level]]:
-        """Return `n x d` points as the user would write them."""
+    @cached_property
+    def _optional(self) -> list[str]:
+        """The inputs that a run may omit."""
+        return [label for label, one in zip(self.labels, self.inputs, strict=True) if may_be_omitted(one)]
+
+    @property
+    def required(self) -> list[str]:
+        """The inputs that every run must state."""
+        return [label for label in self.labels if label not in self._optional]
+
+    def _columns(self, values: Array, name: str) -> Columns | None:
+        """Return the columns that come with names, with NaN for any that may be omitted, and is."""
+        if not self._optional or self.names is None:
+            return read_columns(values, name, self.names)
+        raw = raw_columns(values)
+        index = row_labels(values)  # of a series that is one run
+        given = set(raw) if raw is not None else set() if index is None else set(map(str, index))
+        columns = read_columns(values, name, [key for key in self.names if key in given or key not in self._optional])
+        if not columns:
+            return columns
+        gaps = np.full(len(next(iter(columns.values()))), np.nan)
+        return {key: columns.get(key, gaps) for key in self.names}
+
+    def _completed(self, X: Tensor, name: str) -> Tensor:
+        """Fill in the held inputs that were omitted, and put at rest those that do not exist."""
+        if X.shape[-1:] != (len(self.inputs),):
+            return X
+        held = [one.from_unit(X.new_tensor(0.5)) if is_held(one) else X.new_tensor(math.nan) for one in self.inputs]
+        X = self.conditions.at_rest(torch.where(X.isnan(), torch.stack(held), X))
+        for label, one, x in zip(self.labels, self.inputs, torch.atleast_2d(X).unbind(-1), strict=True):
+            if one.only_if:
+                _refuse(x.isnan(), f"{name}: {label} has no value, though its only_if holds,")
+        return X
+
+    def values(self, X: Tensor) -> list[dict[str, Level]]:
+        """Return every entry of `n x d` points as the user would write it."""
         return [
             {k: one.value(x) for k, one, x in zip(self.labels, self.inputs, row, strict=True)} for row in X.tolist()
         ]
 
+    def records(self, X: Tensor) -> list[dict[str, Level]]:
+        """Return the same without the inputs that do not exist: the runs as the user would write them."""
+        return [
+            dict(compress(row.items(), exists))
+            for row, exists in zip(self.values(X), self.conditions.exist(X).tolist(), strict=True)
+        ]
+
     def to_json(self) -> dict[str, Any]:
         """Return plain values, which `from_json` reads."""
-        return {"names": self.names, "inputs": [{"kind": type(one).__name__, **asdict(one)} for one in self.inputs]}
+        inputs = [{"kind": type(one).__name__, **one.settings()} for one in self.inputs]
+        return {"names": self.names, "inputs": inputs, "constraints": self.constraints}
 
     @staticmethod
     def from_json(stored: dict[str, Any]) -> "Space":
         """Undo `to_json`."""
-        inputs = (_KINDS[one["kind"]](**{k: v for k, v in one.items() if k != "kind"}) for one in stored["inputs"])
-        return Space(tuple(inputs), stored["names"] and tuple(stored["names"]))
+        inputs = (KINDS[one["kind"]](**{k: v for k, v in one.items() if k != "kind"}) for one in stored["inputs"])
+        return Space(tuple(inputs), stored["names"] and tuple(stored["names"]), tuple(stored.get("constraints", ())))
+
+    def renamed(self, names: Sequence[str]) -> "Space":
+        """Return the same inputs under other names, without the rules that name them."""
+        inputs = (replace(one, only_if=None) if one.only_if else one for one in self.inputs)
+        return Space(tuple(inputs), tuple(names))
 
     def ordered_as(self, names: Sequence[str] | None) -> "Space":
         """Return the inputs in a model's order, where both have names."""
-        if names is None or self.names is None:
+        if names is None or self.names in (None, tuple(names)):
             return self
+        assert self.names is not None
         if set(names) != set(self.names):
             raise ValueError(f"bounds name {list(self.names)}, but the model's inputs are {list(names)}. Match them.")
-        return Space(tuple(self.inputs[self.names.index(name)] for name in names), tuple(names))
+        return replace(self, inputs=tuple(self.inputs[self.names.index(name)] for name in names), names=tuple(names))
+
+
+def may_be_omitted(one: Input) -> bool:
+    """Say whether some runs need not state an input."""
+    return bool(one.only_if) or is_held(one)
 
 
 def _has_text(values: Array) -> bool:
@@ -220,32 +263,24 @@ def _numbers(one: Input, column: tuple[str, Any], name: str) -> Any:
             raise ValueError(f"{name}[{label!r}] must hold numbers ({error}). Correct it.") from None
     index = {level: i for i, level in enumerate(one.levels)}
     for row, cell in enumerate(cells.tolist()):
-        if cell not in index:
+        is_omitted = (cell is None or cell != cell) and may_be_omitted(one)
+        if cell not in index and not is_omitted:
             raise ValueError(f"{name}, row {row}: {label} has no level {cell!r}. Its levels are {list(one.levels)}.")
-    return np.array([index[cell] for cell in cells.tolist()], dtype=np.float64)
+    return np.array([index.get(cell, np.nan) for cell in cells.tolist()], dtype=np.float64)
 
 
 def as_space(bounds: Any, dimension: int | None = None) -> Space:
-    """Return the space of a dict of inputs, in which `(low, high)` is short for `Real`, or of `2 x d` bounds."""
+    """Return the space of a dict of inputs, or of `2 x d` bounds."""
     if isinstance(bounds, Mapping):
         if not bounds or not all(isinstance(name, str) for name in bounds):
             raise ValueError('A space needs one or more inputs, each named by a string, as in {"T": (800, 1500)}.')
-        bounds = Space(tuple(_as_input(name, one) for name, one in bounds.items()), tuple(bounds))
+        bounds = Space(tuple(as_input(name, one) for name, one in bounds.items()), tuple(bounds))
+        _ = bounds.conditions  # which checks them
     if not isinstance(bounds, Space):
         return Space(tuple(Real(*ends) for ends in as_bounds(bounds, dimension).T.tolist()), column_names(bounds))
     if dimension not in (None, len(bounds.inputs)):
         raise ValueError(f"The space has {len(bounds.inputs)} input(s), but there are {dimension}. Name each once.")
     return bounds
-
-
-def _as_input(name: str, one: Any) -> Input:
-    try:
-        low, high = (0, 1) if isinstance(one, Real | Categorical) else one
-        return one if isinstance(one, Real | Categorical) else Real(low, high)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"The input {name!r} is {one!r} ({error}). Pass (low, high), or a Real, an Integer or a Categorical."
-        ) from None
 
 
 @dataclass(frozen=True)
@@ -260,11 +295,13 @@ class Reader:
         return self.space.points(self.form.flattened(values), name, self.device, strict)
 
     def region(self, bounds: Any) -> Space:
-        """Return the space of some bounds, which must suit the inputs."""
+        """Return the space of some bounds, which must suit the inputs. Named ones keep the same constraints."""
         region = as_space(bounds, len(self.space.inputs)).ordered_as(self.space.names)
         for label, own, other in zip(region.labels, self.space.inputs, region.inputs, strict=True):
-            if isinstance(own, Categorical) and isinstance(other, Categorical) and own != other:
+            if isinstance(own, Categorical) and isinstance(other, Categorical) and own.levels != other.levels:
                 raise ValueError(f"The levels of {label} must be the model's, in its order: {list(own.levels)}.")
+        if region.names is not None and not region.constraints:
+            return replace(region, constraints=self.space.constraints)
         return region
 
 

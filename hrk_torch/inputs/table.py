@@ -7,6 +7,7 @@ import math
 import os
 import re
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -168,6 +169,20 @@ class Table:
     def heading(self, name: str) -> str:
         """Return a column's name as the table spells it."""
         return self.names[self.column(name)]
+
+    def filled_rows(self, name: str) -> list[int]:
+        """Return the positions of the rows that have an entry in a column, if there is such a column."""
+        if name_key(name) not in map(name_key, self.names):
+            return []
+        column = self.column(name)
+        return [i for i, row in enumerate(self.rows) if row.cells[column]]
+
+    def with_rows(self, positions: Sequence[int]) -> "Table":
+        """Return some of the rows, to be read by the decimal marks of them all."""
+        _ = self._decimal_marks
+        table = copy(self)
+        table.rows = [self.rows[i] for i in positions]
+        return table
 
     def numeric_columns(self) -> list[str]:
         """Return the names of the columns in which at least half the filled cells are numbers."""

@@ -8,12 +8,16 @@ import torch
 from torch import Tensor
 
 from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.space import Categorical, Space
+from hrk_torch.inputs.expressions import written
+from hrk_torch.inputs.kinds import Categorical, Real
+from hrk_torch.inputs.space import Space
 
 SPARE_SITES = 4  # beyond the number of inputs. With fewer, inputs look tied by chance
 MOST_SITES = 2_000
 TIGHT = 0.03  # of the scatter that independent inputs would leave about a fitted plane
 BROKEN = 0.15  # of an input's standard deviation: how far from a tie a point is off it
+LOOSE_SUM = 0.03  # of the least term's standard deviation: that of a sum which the runs keep
+PROBES = 64  # points of a space, at which it is seen whether it keeps a tie
 FORMS = "values", "logarithms", "ranks"
 
 
@@ -88,6 +92,38 @@ def _first_tie(sites: Tensor, columns: list[int], form: str) -> Tie | None:
     normal = torch.cat([-slopes, slopes.new_ones(1)])
     takes_part = (normal.abs() > TIGHT).nonzero()[:, 0].tolist()
     return Tie([columns[i] for i in takes_part], form, runs[:, takes_part], normal[takes_part])
+
+
+def undeclared(ties: Sequence[Tie], space: Space) -> list[Tie]:
+    """Return the ties that the space's constraints do not explain."""
+    if not ties or not space.constraints:
+        return list(ties)
+    points = space.sample(PROBES, 0, ties[0].runs.device)
+    return [tie for tie in ties if tie.is_broken_by(points).any()]
+
+
+def missing_constraints(space: Space, sites: Tensor) -> list[str]:
+    """Return, as input constraints, the weighted sums that `n x d` runs all keep, and the space does not."""
+    sums = [(tie.columns, tie.normal / tie.runs.std(0)) for tie in find_ties(space, sites) if tie.form == "values"]
+    varying = [i for i, one in enumerate(space.inputs) if isinstance(one, Real) and len(sites[:, i].unique()) > 2]
+    if not sums and len(varying) > 1:  # too few runs to fit a plane can still show a plain sum
+        sums = [(varying, torch.ones_like(sites[0, varying]))]
+    texts = []
+    for columns, weights in sums:
+        weights = weights / weights[weights.abs().argmin()]
+        weights = weights.new_tensor([float(f"{weight:.3g}") for weight in (weights * weights[0].sign()).tolist()])
+        weights = torch.where((weights - weights.round()).abs() < TIGHT, weights.round(), weights)
+        totals = sites[:, columns] @ weights
+        scatter = LOOSE_SUM * (sites[:, columns].std(0) * weights).abs().min()
+        if totals.std() < scatter < (space.sample(PROBES, 0, sites.device)[:, columns] @ weights).std():
+            terms = " + ".join(_term(w, space.labels[i]) for i, w in zip(columns, weights.tolist(), strict=True))
+            total = round(float(totals.median()), -math.floor(math.log10(scatter)))
+            texts.append(f"{terms.replace('+ -', '- ')} == {total + 0.0:.12g}")
+    return texts
+
+
+def _term(weight: float, label: str) -> str:
+    return {1.0: "", -1.0: "-"}.get(weight, f"{weight:g} * ") + written(label)
 
 
 def ties_in_words(ties: Sequence[Tie], labels: Sequence[str]) -> str:

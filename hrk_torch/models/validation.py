@@ -12,7 +12,7 @@ from hrk_torch.core.numerics.geometry import find_levels
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.runs import group_runs
-from hrk_torch.inputs.space import Real
+from hrk_torch.inputs.kinds import Real
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.prediction import Prediction, make_prediction, patchwork
 from hrk_torch.models.units import Units

@@ -11,11 +11,15 @@ from contextlib import contextmanager
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
-from hrk_torch.campaign.aim import GOALS, Aim, Limits
-from hrk_torch.inputs.space import Categorical, Input, Integer, Real, Space
+from hrk_torch.acquisition.constrained import Limits
+from hrk_torch.campaign.aim import GOALS, Aim
+from hrk_torch.inputs.kinds import Categorical, Input, Integer, Real, as_input
+from hrk_torch.inputs.space import as_space
 from hrk_torch.study.program import PLACEHOLDER, STDERR, STDOUT, Output, Program, Template
 
 _NUMBER = (int, float)
+_VALUE = (str, int, float, bool)
+_GOAL = (str, dict)
 _WORDS: dict[Any, str] = {
     int: "a whole number",
     _NUMBER: "a finite number",
@@ -23,6 +27,8 @@ _WORDS: dict[Any, str] = {
     bool: "true or false",
     list: "a list in brackets",
     dict: "a table",
+    _VALUE: "a finite number, or text in quotes",
+    _GOAL: "text in quotes, or a table",
 }
 
 
@@ -48,7 +54,7 @@ class _Section:
             if key not in kinds:
                 hint = "".join(f" Did you mean {near}?" for near in difflib.get_close_matches(key, kinds, 1))
                 raise self.fault(key, f"is not a key.{hint} The keys here are {', '.join(kinds)}.")
-            is_kind = isinstance(value, kinds[key]) and isinstance(value, bool) == (kinds[key] is bool)
+            is_kind = type(value) in (kinds[key] if isinstance(kinds[key], tuple) else [kinds[key]])
             if not is_kind or (isinstance(value, _NUMBER) and not abs(value) < 1e300):
                 raise self.fault(key, f"is {value!r}. Write {_WORDS[kinds[key]]}.")
         self.values: dict[str, Any] = values
@@ -77,15 +83,20 @@ def _naming(key: object) -> Iterator[None]:
 
 
 def _input(name: str, values: Any) -> Input:
-    kinds = {"low": _NUMBER, "high": _NUMBER, "log": bool, "integer": bool, "levels": list}
-    section = _Section(values, f"inputs.{name}", kinds)
-    if "levels" in values and len(values) > 1:
-        raise section.fault("levels", "goes with no other key. Give either levels, or low and high.")
-    section.need(*(["levels"] if "levels" in values else ["low", "high"]))
+    if isinstance(values, str | int | float):
+        return as_input(f"inputs.{name}", values)
+    common = {"only_if": dict, "earlier": _VALUE}
+    ranged = {"low": _NUMBER, "high": _NUMBER, "log": bool, "integer": bool, "step": _NUMBER}
+    section = _Section(values, f"inputs.{name}", ranged | {"levels": list, "ordered": bool, "value": _VALUE} | common)
+    for key, others in {"levels": {"ordered", *common}, "value": {"earlier"}}.items():
+        if key in values and (extra := values.keys() - {key, *others}):
+            raise section.fault(key, f"does not go with {min(extra)}. Give either levels, a value, or low and high.")
+    if "value" in values:
+        return as_input(section.path, values["value"])
+    section.need(*(["levels"] if values.keys() & {"levels", "ordered"} else ["low", "high"]))
+    options = {key: value for key, value in values.items() if key not in ("integer", "earlier")}
     with _naming(section.path):
-        if "levels" in values:
-            return Categorical(values["levels"])
-        return (Integer if values.get("integer") else Real)(values["low"], values["high"], values.get("log", False))
+        return (Categorical if "levels" in values else Integer if values.get("integer") else Real)(**options)
 
 
 def _is_inside(name: str) -> bool:
@@ -164,24 +175,41 @@ def _used_names(texts: dict[str, str], names: tuple[str, ...]) -> set[str]:
     return used
 
 
+def _goals_output(top: _Section, outputs: dict[str, Output], constraints: dict[str, Limits]) -> str | None:
+    """Check the goal, and return the output that it leaves to be named or implied."""
+    goal = top.values.get("goal", "emulate")
+    if isinstance(goal, str) and goal not in GOALS:
+        raise top.fault("goal", f"is {goal!r}. Write one of {', '.join(GOALS)}, or a table of outputs.")
+    aim = Aim.checked(goal, top.values.get("threshold"), top.values.get("output"), constraints)
+    if isinstance(goal, dict):
+        for name in sorted(goal.keys() - outputs.keys()):
+            raise top.fault(f"goal.{name}", f"is not among the outputs, {', '.join(outputs)}. Add it to [outputs].")
+        return None
+    output = aim.output if "output" in top.values else aim.implied(list(outputs))
+    if output not in outputs and (output is not None or goal != "emulate"):
+        raise top.fault("output", f"must name the goal's output. Write one of {', '.join(outputs)}.")
+    return output
+
+
 def _study(values: dict[str, Any], path: Path, is_local: bool) -> Study:
-    plain = {"goal": str, "output": str, "threshold": _NUMBER, "noisy": bool, "n_initial": int, "seed": int}
-    tables = dict.fromkeys(("inputs", "constraints", "program", "outputs"), dict)
-    top = _Section(values, "", {"budget": int, **plain, **tables}, ("budget", "inputs", "program", "outputs"))
+    plain = {"goal": _GOAL, "output": str, "threshold": _NUMBER, "noisy": bool, "n_initial": int, "seed": int}
+    parts = {"input_constraints": list} | dict.fromkeys(("inputs", "constraints", "program", "outputs"), dict)
+    top = _Section(values, "", {"budget": int, **plain, **parts}, ("budget", "inputs", "program", "outputs"))
     for key, least in {"budget": 1, "n_initial": 0, "seed": 0}.items():
         if values.get(key, least) < least:
             raise top.fault(key, f"is {values[key]}. Write {least} or more.")
-    space = Space(tuple(_input(*pair) for pair in values["inputs"].items()), tuple(values["inputs"]))
+    inputs = {name: _input(name, one) for name, one in values["inputs"].items()}
+    with _naming("inputs"):
+        space = as_space(inputs)
     outputs = {name: _output(name, one) for name, one in values["outputs"].items()}
     for name in sorted(outputs.keys() & values["inputs"].keys()):
         raise ValueError(f"outputs.{name} has the name of an input. Rename one of them.")
     constraints = {name: _limits(name, one, outputs) for name, one in values.get("constraints", {}).items()}
-    if (goal := values.get("goal", "emulate")) not in GOALS:
-        raise top.fault("goal", f"is {goal!r}. Write one of {', '.join(GOALS)}.")
-    aim = Aim.checked(goal, values.get("threshold"), values.get("output"), constraints)
-    output = values["output"] if "output" in values else aim.implied(list(outputs))
-    if output not in outputs and (output is not None or goal != "emulate"):
-        raise top.fault("output", f"must name the goal's output. Write one of {', '.join(outputs)}.")
+    output = _goals_output(top, outputs, constraints)
+    with _naming("input_constraints"):
+        space = space.constrained(top.words("input_constraints"))
+    tables = {name: one for name, one in values["inputs"].items() if isinstance(one, dict)}
+    earlier = {name: one["earlier"] for name, one in tables.items() if "earlier" in one}
 
     section = _Section(
         values["program"], "program", {"command": list, "templates": list, "timeout": _NUMBER}, ("command",)
@@ -194,6 +222,7 @@ def _study(values: dict[str, Any], path: Path, is_local: bool) -> Study:
     takes_seed = "seed" in _used_names(texts, space.labels) - set(space.labels)
     folder = path.with_name(f"{path.stem}-results")
     options = {key: values[key] for key in plain if key in values} | {"output": output, "constraints": constraints}
+    options["earlier_values"] = earlier
     program = Program(space, command, templates, outputs, timeout, folder / "runs", takes_seed)
     return Study(values["budget"], options, program, folder)
 

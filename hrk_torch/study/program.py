@@ -110,7 +110,7 @@ class Program(Simulator):
         return folder
 
     def __call__(self, run: Entry) -> Result:
-        values = {"seed": run.seed, **self.space.records(torch.tensor([run.x], dtype=torch.float64))[0]}
+        values = {"seed": run.seed, **self.space.values(torch.tensor([run.x], dtype=torch.float64))[0]}
         folder = self._new_folder(run.id)
         if (fault := self._execute(folder, values)) is not None:
             return Result(math.nan, _message(fault, folder))

@@ -2,6 +2,7 @@
 
 import os
 from concurrent.futures import Executor
+from dataclasses import replace
 from pathlib import Path
 
 from hrk_torch.campaign import Campaign
@@ -45,12 +46,13 @@ def run_study(
         _write_results(campaign, study.folder / "results.csv")
 
     campaign = Campaign(study.program.space, path=study.folder / "journal.jsonl", **study.options)
-    with campaign, study.program.supervised():
+    program = replace(study.program, space=campaign.space)  # which also has the levels of old runs
+    with campaign, program.supervised():
         if retry_failed:
             campaign.retry_failed()
         try:
             return campaign.run(
-                study.program,
+                program,
                 study.budget,
                 executor=executor,
                 workers=workers,

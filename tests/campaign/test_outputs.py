@@ -204,12 +204,12 @@ def test_a_small_discrete_space_is_run_once_over_even_where_it_fails(goal):
 def test_the_trust_region_reaches_halfway_to_the_nearest_runs_on_each_inputs_own_scale():
     named = {"R": hrk.Real(1, 1e10, log=True), "fins": hrk.Integer(2, 5), "part": hrk.Categorical(["a", "b"])}
     space, runs = as_space(named), tensor([[10.0**k, 3, k % 2] for k in (9, 8, 8, 7, 6, 5, 4, 0)])
-    R, fins, part = region_about(runs[0], runs, space).inputs
-    close([R.low, R.high], [1e7, 1e10])
-    assert (R.log, fins, part) == (True, hrk.Integer(2, 4), named["part"])
-    R, fins, _ = region_about(runs[0], runs[:1], space).inputs
-    assert 0.9e9 < R.low < 1e9 < R.high < 1.1e9
-    assert fins == hrk.Integer(2, 4)
+    low, high = space.from_unit(region_about(runs[0], runs, space))
+    close([low[0], high[0]], [1e7, 1e10])
+    assert (low[1:].tolist(), high[1:].tolist()) == ([2, 0], [4, 1])
+    low, high = space.from_unit(region_about(runs[0], runs[:1], space))
+    assert 0.9e9 < low[0] < 1e9 < high[0] < 1.1e9
+    assert (low[1:].tolist(), high[1:].tolist()) == ([2, 0], [4, 1])
 
 
 def test_every_other_step_towards_an_optimum_is_near_the_best_run(monkeypatch):
@@ -217,5 +217,5 @@ def test_every_other_step_towards_an_optimum_is_near_the_best_run(monkeypatch):
     monkeypatch.setattr(searches, "region_about", lambda *args: regions.append(region_about(*args)) or regions[-1])
     campaign = campaign_of(**LIMIT).run(circuit, 11, progress=False)
     assert len(regions) == 2
-    for x, (low, high) in zip(campaign.X[7::2], (region.box() for region in regions), strict=True):
+    for x, (low, high) in zip(campaign.X[7::2], map(campaign.space.from_unit, regions), strict=True):
         assert ((low <= x) & (x <= high)).all()

@@ -295,3 +295,14 @@ def test_a_warm_start_from_other_runs_is_not_kept():
     misled = hrk.Emulator(X, (4 * X[:, 0]).exp()).fit()
     cold, warm = (hrk.Emulator(X, surface(X[:, 1:]) + X[:, :1]).fit(start) for start in (None, misled))
     same_predictions(warm, cold, test)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_run_that_is_positive_only_by_rounding_is_as_good_as_zero(seed):
+    X = design(10, 4, seed)
+    X[0, 0] = 1
+    y = (1 + (X[:, 1:] - 0.5).square().sum(-1)) * (X[:, 0] * torch.pi / 2).cos()
+    assert 0 < y[0] < 1e-15
+    median = hrk.Emulator(X, y).fit().predict(X).median
+    close(median, y, 0.1)
+    assert (median >= 0).all()

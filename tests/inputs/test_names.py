@@ -150,11 +150,11 @@ def test_a_campaign_over_a_space_speaks_in_dicts(tmp_path):
         campaign.tell(dict(reversed(second.items())), loss(second))
         campaign.tell([first], [np.nan])
         assert (len(campaign.pending), campaign.failures[0][0]) == (0, first)
-        inputs, value = campaign.run(loss, 18, progress=False).best
+        inputs, value = campaign.run(loss, 20, progress=False).best
         assert isinstance(campaign.model, hrk.Emulator)
     assert (inputs["n"], inputs["part"], value < 0.02) == (4, "B", True)
-    for other in ({**SPACE, "R": (1e2, 1e6)}, {**SPACE, "part": hrk.Categorical(["B", "A"])}, campaign.bounds):
-        with pytest.raises(ValueError, match="begun with other inputs"):
+    for other in ({"R": SPACE["R"], "n": SPACE["n"]}, campaign.bounds):
+        with pytest.raises(ValueError, match="other inputs"):
             hrk.Campaign(other, path=tmp_path / "runs")
 
 

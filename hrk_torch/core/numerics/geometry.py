@@ -1,12 +1,22 @@
-"""Distances and ranges of points."""
+"""Distances and ranges of points, and points that are evenly spread."""
 
+import math
 from itertools import pairwise
 
+import numpy as np
 import torch
+from scipy.stats import qmc
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from hrk_torch.core.numerics.linalg import inner
+
+Seed = int | np.random.Generator | None
+
+
+def sobol(n: int, d: int, seed: Seed, device: torch.device) -> Tensor:
+    """Return n scrambled Sobol points in the unit cube."""
+    return torch.as_tensor(qmc.Sobol(d, rng=seed).random_base2(math.ceil(math.log2(n)))[:n], device=device)
 
 
 def distance(first: Tensor, second: Tensor) -> Tensor:

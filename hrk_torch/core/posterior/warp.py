@@ -41,7 +41,7 @@ class WarpMap(NamedTuple):
         gap = (rise.log1p() / self.power).exp() / self.rate
         slope = self.steepness * (1 + rise) / gap
         beyond = (warped - inside) / slope
-        Y = self.pole + gap + beyond
+        Y = (self.pole + gap).maximum(self.floor) + beyond  # the sum can round a tiny positive run to 0
         is_logged = (warped < self.least) & (self.floor > 0)
         ratio = torch.where(is_logged, beyond / self.anchor, 0.0).clamp_min(-300).exp()
         return torch.where(is_logged, self.anchor * ratio, Y), slope / ratio

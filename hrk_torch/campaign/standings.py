@@ -1,0 +1,75 @@
+"""Which runs are feasible, and which of those are best."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from botorch.models.model import Model
+from botorch.utils.multi_objective import is_non_dominated
+from torch import Tensor
+
+from hrk_torch.campaign.aim import Aim
+from hrk_torch.campaign.ledger import History
+from hrk_torch.emulator.model import Emulator
+from hrk_torch.inputs.space import Space
+
+
+class Standings(NamedTuple):
+    """The runs that lie in the space and meet the constraints.
+
+    Attributes:
+        X: Their `n x d` inputs.
+        outputs: Their values of each output.
+        signs: The outputs to improve, each with the factor that makes a better value larger.
+    """
+
+    X: Tensor
+    outputs: dict[str, Tensor]
+    signs: dict[str, int]
+
+    @classmethod
+    def of(cls, aim: Aim, history: History, space: Space, model_of: Callable[[str], Model] | None) -> "Standings":
+        """Judge the runs. Given models, as for noisy runs, their medians stand for the outputs that the goal needs."""
+        names = list(history.outputs)
+        needed = aim.needed(names, 0)
+        is_whole = torch.stack([history.outputs[name].isfinite() for name in needed]).all(0)
+        outputs = dict(history.outputs)
+        if model_of is not None and is_whole.any():
+            outputs |= {name: _fitted(model_of(name), history.X) for name in needed}
+        is_kept = is_whole & aim.is_feasible(outputs) & space.holds(history.X)
+        return cls(history.X[is_kept], {name: y[is_kept] for name, y in outputs.items()}, aim.signs(names))
+
+    @property
+    def objectives(self) -> Tensor:
+        """The `n x m` values of the outputs to improve."""
+        return torch.stack([self.outputs[name] for name in self.signs], -1)
+
+    @property
+    def _merits(self) -> Tensor:
+        return self.objectives * self.X.new_tensor(list(self.signs.values()))
+
+    def _at(self, rows: Tensor) -> "Standings":
+        return Standings(self.X[rows], {name: y[rows] for name, y in self.outputs.items()}, self.signs)
+
+    def leaders(self, count: int) -> "Standings":
+        """Return the best few in the first output, from the best down."""
+        return self._at(self._merits[:, 0].argsort(descending=True, stable=True)[:count])
+
+    def front(self) -> "Standings":
+        """Return those that no other beats, each point once, from the best in the first output down."""
+        unbeaten = self._at(is_non_dominated(self._merits, deduplicate=False))
+        is_repeat = (unbeaten.X[:, None] == unbeaten.X).all(-1).tril(-1).any(-1)
+        return unbeaten._at(~is_repeat).leaders(len(self.X))  # noqa: SLF001
+
+    def in_words(self) -> str:
+        """Say how it stands, for a progress bar."""
+        if not len(self.X):
+            return "none feasible"
+        if len(self.signs) > 1:
+            return f"{len(self.front().X)} on the front"
+        return f"best {float(self.leaders(1).objectives):.6g}"
+
+
+@torch.no_grad()
+def _fitted(model: Model, X: Tensor) -> Tensor:
+    return (model.predict(X).median if isinstance(model, Emulator) else model.posterior(X).mean)[:, 0]
