@@ -1,83 +1,24 @@
 """Campaigns with constraints, failures and heavy noise."""
 
-import logging
 import math
 import tempfile
 from dataclasses import replace
-from pathlib import Path
 from statistics import mean, median
 
 import numpy as np
 import torch
+from botorch.test_functions import Hartmann
 
+from benchmarks import optimizers
 from benchmarks.common import benchmark, header, row, timed
-from hrk_torch import Campaign, Categorical, problems
-from hrk_torch.campaign.ledger import Entry
-from hrk_torch.study.file import read_study
-
-STUDY = Path(__file__).parent.parent / "tutorials" / "amplifier" / "study.toml"
-
-
-def gramacy(run):
-    """The problem of Gramacy and others (2016), whose minimum is 0.5998."""
-    a, b = run["a"], run["b"]
-    return {"f": a + b, "c1": 1.5 - a - 2 * b - math.sin(2 * math.pi * (a * a - 2 * b)) / 2, "c2": a * a + b * b - 1.5}
+from benchmarks.design_problems import Problem, amplifier
+from hrk_torch import Campaign, Real, problems
 
 
 def hartmann(run):
     """Hartmann's function of six inputs within the unit ball, whose minimum is -3.322."""
-    from botorch.test_functions import Hartmann
-
     x = torch.tensor([run[f"x{i}"] for i in range(6)], dtype=torch.float64)
     return {"f": float(Hartmann(6)(x)), "c1": float(x.norm()) - 1}
-
-
-def constrained_cases(folder):
-    """Return each case's space, simulator, goal, output and upper limits."""
-    program = replace(read_study(STUDY).program, root=Path(folder))
-
-    def circuit(run):
-        return program(Entry(0, program.space.points(run, "run")[0].tolist())).y
-
-    space = dict(zip(program.space.names, program.space.inputs, strict=True))
-    return {
-        "amplifier": (space, circuit, "maximize", "gain", {"power": 3e-3}),
-        "Gramacy": ({"a": (0, 1), "b": (0, 1)}, gramacy, "minimize", "f", {"c1": 0.0, "c2": 0.0}),
-        "Hartmann": ({f"x{i}": (0, 1) for i in range(6)}, hartmann, "minimize", "f", {"c1": 0.0}),
-    }
-
-
-def our_best(space, simulator, goal, output, limits, budget, seed):
-    constraints = {name: (None, high) for name, high in limits.items()}
-    campaign = Campaign(space, goal=goal, output=output, constraints=constraints, seed=seed)
-    campaign.run(simulator, budget, progress=False)
-    return best_feasible(campaign.to_frame().to_dict("records"), goal, output, limits)
-
-
-def best_feasible(results, goal, output, limits):
-    values = [result[output] for result in results if all(result[name] <= high for name, high in limits.items())]
-    return max(values, default=-math.inf) if goal == "maximize" else min(values, default=math.inf)
-
-
-def axs_best(space, simulator, goal, output, limits, budget, seed):
-    from ax import ChoiceParameterConfig, Client, RangeParameterConfig
-
-    def parameter(name, one):
-        if isinstance(one, Categorical):
-            return ChoiceParameterConfig(name=name, parameter_type="str", values=list(one.levels), is_ordered=False)
-        ends, scaling = (one, None) if isinstance(one, tuple) else ((one.low, one.high), "log" if one.log else None)
-        return RangeParameterConfig(name=name, parameter_type="float", bounds=ends, scaling=scaling)
-
-    logging.disable(logging.WARNING)
-    client, results = Client(random_seed=seed), []
-    client.configure_experiment([parameter(*pair) for pair in space.items()])
-    client.configure_optimization("-" * (goal == "minimize") + output, [f"{k} <= {v}" for k, v in limits.items()])
-    for _ in range(budget):
-        ((index, run),) = client.get_next_trials(1).items()
-        results.append(simulator(run))
-        client.complete_trial(index, results[-1])
-    logging.disable(logging.NOTSET)
-    return best_feasible(results, goal, output, limits)
 
 
 @benchmark
@@ -85,11 +26,17 @@ def constraints(settings):
     """The best feasible value in 50 runs, for Campaign and Ax at their defaults; medians over seeds."""
     header("case", "goal", "Campaign", "its range", "Ax", "its range")
     with tempfile.TemporaryDirectory() as folder:
-        for name, case in constrained_cases(folder).items():
-            budget, seeds = settings.pick(50, 3), settings.seeds(10 if name == "amplifier" else 5)  # it scatters most
-            values = ([best(*case, budget, seed) for seed in seeds] for best in (our_best, axs_best))
-            cells = ((f"{median(own):.5g}", f"{min(own):.5g} to {max(own):.5g}") for own in values)
-            row(name, case[2], *(cell for pair in cells for cell in pair))
+        # Against a reference of 0, the regret is the best value, with the sign that makes less better.
+        circuit = replace(amplifier(folder), goals={"gain": "maximize"}, reference=(0.0,), limits={"power": 3e-3})
+        ball = Problem({f"x{i}": Real(0, 1) for i in range(6)}, hartmann, {"f": "minimize"}, (0.0,), {"c1": 0.0})
+        for name, problem, count in ("amplifier", circuit, 10), ("Hartmann", ball, 5):
+            (goal,) = problem.goals.values()
+            cells = []
+            for optimizer in optimizers.ours, optimizers.ax:
+                regrets = [problem.score(optimizer(problem, settings.pick(50, 3), s)) for s in settings.seeds(count)]
+                values = [regret if goal == "minimize" else -regret for regret in regrets]
+                cells += [f"{median(values):.5g}", f"{min(values):.5g} to {max(values):.5g}"]
+            row(name, goal, *cells)
 
 
 FAILING = {  # each is a tenth of the unit square or cube

@@ -16,7 +16,7 @@ from hrk_torch import ALM, HRK, OrdinaryKriging
 from hrk_torch.analysis import rmse
 from hrk_torch.modules import FeatureKernel
 
-LABELS = 22 if os.environ.get("SMOKE_TEST") else 80
+LABELS = 22 if os.environ.get("SMOKE_TEST") else 120
 
 torch.manual_seed(0)
 centres = torch.rand(2000, 2)
@@ -41,7 +41,8 @@ for _ in range(200):
 network.requires_grad_(False)
 
 # %% [markdown]
-# Each model starts with 20 labels, and then asks for the image of which it is least sure.
+# Each model starts with 20 labels, and then asks for the image of which it is least sure. One such trial proves little:
+# the manual's benchmarks have the means over ten.
 
 # %%
 figure, panels = plt.subplots(1, 2, figsize=(9, 4.5), layout="constrained")
