@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import count
 from pathlib import Path
 
 import torch
@@ -12,6 +13,7 @@ from botorch.utils.multi_objective.box_decompositions import DominatedPartitioni
 from hrk_torch import Real
 from hrk_torch.campaign.ledger import Entry
 from hrk_torch.study.file import read_study
+from hrk_torch.study.folders import Results
 
 STUDY = Path(__file__).parent.parent / "tutorials" / "amplifier" / "study.toml"
 
@@ -71,10 +73,11 @@ def vessel(run):
 
 def amplifier(folder):
     """Return the tutorial's circuit in ngspice, with its gain against its power."""
-    program = replace(read_study(STUDY).program, root=Path(folder))
+    program = replace(read_study(STUDY).program, results=Results(Path(folder)))
+    numbers = count()
 
     def circuit(run):
-        return program(Entry(0, program.space.points(run, "run")[0].tolist())).y
+        return program(Entry(next(numbers), program.space.points(run, "run")[0].tolist())).y
 
     space = dict(zip(program.space.names, program.space.inputs, strict=True))
     return Problem(space, circuit, {"gain": "maximize", "power": "minimize"}, (0.0, 0.01))

@@ -211,3 +211,22 @@ def test_several_responses_are_fitted_predicted_and_exported_at_once(tmp_path, c
     assert '[0] "drag"' in (tmp_path / "drag.c").read_text()
     assert main(["report", str(table), "--response", "lift", "--response", "drag", "--out", "unwritten.html"]) == 1
     assert "takes one --response" in capsys.readouterr().err
+
+
+def test_suggested_levels_that_look_like_formulas_stay_two(tmp_path, capsys):
+    table = write(tmp_path / "runs.csv", ["x", "flag", "y"], [[1, "-O2", 1], [2, "-O3", 3], [3, "-O2", 4]])
+    arguments = ["suggest", str(table), "--response", "y", "--inputs", "x", "flag", "-n", "3"]
+    assert main(arguments) == 0
+    rows = capsys.readouterr().out.splitlines()[1:]
+    table.write_text(table.read_text() + "".join(f"{row},{5 + i}\n" for i, row in enumerate(rows)))
+    assert main(["fit", *arguments[1:7], "--out", str(tmp_path / "a.model")]) == 0
+    assert "'-O" in table.read_text()
+    assert hrk.load(tmp_path / "a.model").space.inputs[1].levels == ("-O2", "-O3")
+
+
+def test_a_second_output_that_depends_on_a_category_is_warned_of(tmp_path, capsys):
+    rows = [[x, "ab"[i % 2], x + 2 * (i % 2), x * (1 + i % 2)] for i, x in enumerate(design(30, 1)[:, 0].tolist())]
+    assert (
+        main(["suggest", str(write(tmp_path / "runs.csv", ["x", "alloy", "mass", "y"], rows)), "--response", "y"]) == 0
+    )
+    assert "'mass' looks like an output: the columns before it predict it" in capsys.readouterr().err

@@ -37,6 +37,7 @@ def maximize(
     allowed: Allowed | None = None,
     start: Tensor | None = None,
     within: Tensor | None = None,
+    iterations: int = ITERATIONS,
 ) -> Tensor:
     """Return the best `1 x d` point found, which keeps the space's constraints.
 
@@ -51,6 +52,7 @@ def maximize(
         allowed: Says which points may be returned. If it refuses every start, it is ignored.
         start: The best point of a criterion much like this one. With it, far fewer points are tried.
         within: A `2 x d` part of the space's unit cube. If no start there keeps the constraints, it is ignored.
+        iterations: The most steps along the gradient, from each start.
     """
     d = len(space.inputs)
     everywhere = space.sample_unit(RAW_SAMPLES * (1 + d // 3) // (1 if start is None else 8), rng, device)
@@ -67,7 +69,7 @@ def maximize(
 
     climb = _Climb(acquisition, space, allowed, box)
     starts = climb.moved(climb.best(starts, RESTARTS if start is None else 1))
-    iterations = ITERATIONS if start is None else ITERATIONS // 3
+    iterations = iterations if start is None else iterations // 3
     polished = climb.polished(starts, iterations)
     moved = climb.moved(polished)
     if not torch.equal(moved, polished):

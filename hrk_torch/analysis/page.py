@@ -3,7 +3,7 @@
 import base64
 import io
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import deepcopy
 from importlib.resources import files
 from pathlib import Path
@@ -13,17 +13,23 @@ import jinja2
 
 from hrk_torch.analysis import plots
 from hrk_torch.analysis.canvas import Subject, new_figure
+from hrk_torch.analysis.curves import LeftOutCurves, draw_curves, judge_curves, ranked_inputs
 from hrk_torch.analysis.fronts import draw_front
 from hrk_torch.analysis.indices import sensitivity
 from hrk_torch.analysis.sampling import affordable
 from hrk_torch.analysis.scores import left_out_sites
 from hrk_torch.analysis.verdict import judge
-from hrk_torch.emulator.summary import MOST_OUTPUTS, count
+from hrk_torch.emulator.choosing.tuning import BASIS
+from hrk_torch.emulator.summary import count
 from hrk_torch.inputs.checks import Array
+from hrk_torch.inputs.curves import CurveColumns, find_curves
 from hrk_torch.inputs.files import replacing
 from hrk_torch.inputs.progress import tracked
 from hrk_torch.inputs.ties import find_ties, undeclared
 from hrk_torch.models.surrogate import Surrogate
+from hrk_torch.models.validation import validate
+
+MOST_SECTIONS = 30
 
 
 def _image(height: float, draw: Callable[..., None], *arguments: Any) -> str:
@@ -42,10 +48,14 @@ def _sketch(model: Surrogate) -> Surrogate:
     return sketch
 
 
-def _section(subject: Subject) -> dict[str, Any]:
-    model, d = subject.model, len(subject.space.inputs)
+def _check_size(model: Surrogate) -> None:
     if len(model.dataset.groups.first) < 3:
         raise ValueError("A report needs runs at 3 or more distinct inputs. Add some.")
+
+
+def _section(subject: Subject) -> dict[str, Any]:
+    model, d = subject.model, len(subject.space.inputs)
+    _check_size(model)
     left_out = left_out_sites(model, model.solver.checked(model.dataset.sites))
     space = model.reader.space
     ties = undeclared(find_ties(space, model.dataset.sites), space)
@@ -73,6 +83,48 @@ def _section(subject: Subject) -> dict[str, Any]:
     }
 
 
+def _curves(model: Any) -> dict[str, CurveColumns]:
+    """Return a model's curves. Many outputs with no names are taken for one."""
+    if not isinstance(model, Surrogate) or model.batch_shape:
+        return {}
+    if model.output_names is None and model.num_outputs >= BASIS.least_outputs:
+        return {"y": CurveColumns(list(range(model.num_outputs)), [])}
+    return find_curves(model.output_names or ())
+
+
+def _curve_sections(model: Surrogate, curves: dict[str, CurveColumns]) -> Iterator[dict[str, Any]]:
+    _check_size(model)
+    validation = validate(model, model.solver.checked(model.dataset.sites))
+    space = model.reader.space
+    is_ranked = not (space.constraints or find_ties(space, model.dataset.sites))
+    indices = sensitivity(_sketch(model)) if is_ranked else None
+    for name, columns in curves.items():
+        left_out = LeftOutCurves.of(name, columns, validation)
+        yield {
+            "output": name,
+            "size": f"{count(len(left_out.observed), 'curve')} in {count(len(space.inputs), 'input')}",
+            "verdict": judge_curves(left_out),
+            "left_out": _image(3.4, draw_curves, left_out),
+            "is_tied": not is_ranked and not space.constraints,
+            "constraints": space.constraints,
+            "rows": [] if indices is None else ranked_inputs(indices, columns),
+        }
+
+
+def _sections(source: Any, output: int | str | None, failed: Array | None) -> list[dict[str, Any]]:
+    """Return a section for each curve, and for each other output."""
+    model = source.model if hasattr(source, "failures") else source
+    curves = _curves(model)
+    if output in curves:
+        return list(_curve_sections(model, {output: curves[output]}))
+    if output is not None or not curves:
+        subjects = list(Subject.each(source, None, output, failed, MOST_SECTIONS))
+        return [_section(subject) for subject in tracked(subjects, "Report")]
+    in_curves = {i for columns in curves.values() for i in (*columns.points, *columns.ends)}
+    others = [Subject.of(source, None, i, failed) for i in range(model.num_outputs) if i not in in_curves]
+    return [*_curve_sections(model, curves), *map(_section, tracked(others, "Report"))]
+
+
 def _front(source: Any) -> dict[str, Any] | None:
     """Return the part on the trade-off, for a campaign with several goals."""
     if not isinstance(getattr(source, "goal", None), dict):
@@ -91,7 +143,8 @@ def report(
     Args:
         model: A fitted model, or a campaign. With several goals, the page begins with their front.
         path: Where to write the page.
-        output: The name or the position of an output. The default is every one, up to six.
+        output: The name or the position of an output, or a curve's name. The default is every one, up to 30, with
+            each curve as one.
         failed: The inputs of runs that failed. A campaign brings its own.
 
     Returns:
@@ -103,7 +156,6 @@ def report(
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     template = environment.from_string(files("hrk_torch.analysis").joinpath("page.html").read_text("utf-8"))
     with replacing(Path(path)) as draft:
-        subjects = list(Subject.each(model, None, output, failed, MOST_OUTPUTS))
-        sections = [_section(subject) for subject in tracked(subjects, "Report")]
+        sections = _sections(model, output, failed)
         draft.write_text(template.render(sections=sections, front=_front(model)), "utf-8", "xmlcharrefreplace")
     return "\n".join(f"{section['output']}: {section['verdict'].headline}." for section in sections)

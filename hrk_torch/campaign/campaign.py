@@ -28,6 +28,7 @@ from hrk_torch.campaign.policy import Policy, SpaceUsedUp
 from hrk_torch.campaign.results import (
     SPACE_FORM,
     Result,
+    aligned,
     by_name,
     read_told,
     warn_of_identical_replicates,
@@ -43,6 +44,7 @@ from hrk_torch.campaign.shift import FIRST_FAILURES, Shift, all_failed
 from hrk_torch.campaign.standings import Standings
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.checks import Array, check_count, check_limit, check_number
+from hrk_torch.inputs.curves import check_same_points, with_curves_spread
 from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.frames import check_same_rows, column_names, make_frame
 from hrk_torch.inputs.kinds import Level
@@ -108,11 +110,11 @@ class Campaign:
             check_size(domain.space, self._is_named)
         self._sizes_design = n_initial is None
         n_initial = aim.first_design(domain.space.dimension, self._is_named) if n_initial is None else n_initial
-        seed = int(np.random.default_rng().integers(2**32)) if seed is None else seed
         check_count(n_initial, "n_initial", 0)
-        check_count(seed, "seed", 0)
+        if seed is not None:
+            check_count(seed, "seed", 0)
 
-        self._ledger = Ledger(domain, int(seed), path, checked_values(earlier_values, domain.space))
+        self._ledger = Ledger(domain, seed, path, checked_values(earlier_values, domain.space))
         self.bounds = self._ledger.box
         self.goal = dict(aim.directions) or aim.goal
         self.noisy = noisy
@@ -317,6 +319,7 @@ class Campaign:
                 as missing, or a run as failed.
             message: What went wrong in the failed ones.
         """
+        Y = with_curves_spread(Y)
         check_same_rows({"X": X, "Y": Y})
         X = self._read(X)
         if X.dim() != 2:
@@ -324,6 +327,7 @@ class Campaign:
         if self._is_named:
             Y = by_name(Y, self.space.labels, [*self._aim.outputs, *self._ledger.output_names])
         runs = list(map(with_result, self._ledger.match(X), read_told(Y, len(X), self._is_named, message)))
+        check_same_points(self._ledger.output_names, column_names(Y) or ())
         if self._aim.directions and any(isinstance(run.y, float) for run in runs):
             raise ValueError(f"Y has no names, but the goals are {list(self._aim.directions)}. Pass dicts or a frame.")
         if not self.noisy and not self._modeller.is_own:
@@ -363,7 +367,8 @@ class Campaign:
 
         Args:
             simulator: A function from a tensor of shape `d`, or with a space from a dict, to a number or, with a
-                space, a dict of numbers. If it raises, the run has failed. If it takes a `seed`, each run gets its own.
+                space, a dict of numbers and curves. A curve is an array, or the pair `(times, values)`. If it raises,
+                the run has failed. If it takes a `seed`, each run gets its own.
             budget: The number of runs in all, counting earlier and failed ones.
             executor: Where the runs are made. The default is this thread or, for several workers, new threads.
             workers: How many runs to keep going at once.
@@ -400,6 +405,7 @@ class Campaign:
                 return None
 
         def record(run: Entry, result: Result) -> None:
+            result = aligned(result, self._ledger.output_names)
             run = with_result(run, result)
             if result.complaint is None or run.status == "finished":
                 self._record([run])
@@ -431,8 +437,7 @@ class Campaign:
 
     def close(self) -> None:
         """Free the journal for another writer. Deleting the campaign, or leaving a `with` block, does so too."""
-        if self._ledger.journal is not None:
-            self._ledger.journal.close()
+        self._ledger.close()
 
     def __enter__(self) -> Self:
         return self

@@ -15,6 +15,7 @@ from hrk_torch.acquisition import ALM, IMSPE, ExpectedImprovement, MaxContourUnc
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.acquisition.constrained import Limited, constrained_improvement
 from hrk_torch.acquisition.hypervolume import Objective
+from hrk_torch.acquisition.maximize import ITERATIONS
 from hrk_torch.campaign.aim import Aim
 from hrk_torch.campaign.ledger import History
 from hrk_torch.campaign.standings import Standings
@@ -30,6 +31,7 @@ ALM_EVERY, ALM_INPUTS = 3, 2
 # every step while its means span less than the first of these noise sd, and at some while less than the second.
 UNSEEN, FAINT, FILL_EVERY = 0.5, 5.0, 3
 LATEST = 1024  # runs, at which that span is taken
+RIDGE_ITERATIONS = 40  # of a search under constraints, whose peak lies on a narrow ridge along them
 PROMISING = 3  # best runs, about which a search scatters further starts
 
 
@@ -108,14 +110,13 @@ class Front(Goal):
         front = self._standings(step).front().X
         return front if len(front) else step.history.X
 
-    def _improvement(self, step: Step, standings: Standings) -> Callable[[Tensor], Tensor]:
+    def target(self, step: Step) -> Target:
+        standings = self._standings(step)
         beliefs = {name: belief_of(model) for name, model in step.models.items()}
         objectives = [Objective(beliefs[name], sign) for name, sign in standings.signs.items()]
         limited = [Limited.of(beliefs[name], limits) for name, limits in self.aim.constraints.items()]
-        return constrained_improvement(objectives, limited, standings.objectives, step.history.pending)
-
-    def target(self, step: Step) -> Target:
-        return Target(self._improvement(step, self._standings(step)), self.near(step))
+        criterion = constrained_improvement(objectives, limited, standings.objectives, step.history.pending)
+        return Target(criterion, self.near(step), iterations=RIDGE_ITERATIONS if limited else ITERATIONS)
 
 
 class Optimum(Front):
@@ -130,7 +131,7 @@ class Optimum(Front):
         near = self.near(step)
         centre = near[0] if len(standings.X) else None
         if self.aim.constraints or len(standings.X) < len(step.history.X):
-            return Target(self._improvement(step, standings), near, centre)
+            return super().target(step)._replace(centre=centre)
         (sign,) = standings.signs.values()  # every run is feasible, so this criterion serves, and it can look ahead
         return Target(ExpectedImprovement(step.model, sign > 0, X_pending=step.history.pending), near, centre)
 

@@ -17,6 +17,7 @@ from hrk_torch.campaign.domain import Domain
 from hrk_torch.campaign.journal import Journal, Record
 from hrk_torch.campaign.resuming import Resumed, resume
 from hrk_torch.core.numerics.geometry import input_range
+from hrk_torch.inputs.curves import without_stand_ins
 from hrk_torch.inputs.kinds import SAME_POINT, Level
 from hrk_torch.inputs.placeholders import find_placeholders
 
@@ -93,10 +94,10 @@ class Ledger:
     """
 
     def __init__(
-        self, domain: Domain, seed: int, path: str | os.PathLike[str] | None, earlier_values: Mapping[str, Level]
+        self, domain: Domain, seed: int | None, path: str | os.PathLike[str] | None, earlier_values: Mapping[str, Level]
     ) -> None:
         self.space = domain.space
-        self.seed = seed
+        self.seed = int(np.random.default_rng().integers(2**32) if seed is None else seed)
         self.journal = None
         self.runs: dict[int, Entry] = {}
         self._resumed = Resumed(self.space, [], set(), None)
@@ -120,6 +121,11 @@ class Ledger:
 
         header = {"bounds": self.space.box().tolist(), "candidates": digest, "seed": self.seed}
         return Journal(path, header | {"space": self.space.to_json()}, read)
+
+    def close(self) -> None:
+        """Free the journal for another writer."""
+        if self.journal is not None:
+            self.journal.close()
 
     def name_inputs(self, names: tuple[str, ...]) -> None:
         """Keep the names of plain bounds from now on."""
@@ -164,7 +170,7 @@ class Ledger:
     def output_names(self) -> list[str]:
         """The names that came with any results, in the order of the runs."""
         runs = sorted(run for run in self.with_status("finished") if isinstance(run.y, dict))
-        return list(dict.fromkeys(name for run in runs for name in run.y))  # type: ignore[union-attr]
+        return without_stand_ins(list(dict.fromkeys(name for run in runs for name in run.y)))  # type: ignore[union-attr]
 
     def history(self, aim: Aim, more: Sequence[Entry] = ()) -> History:
         """Return the runs as tensors, with `more` finished ones. A result with no name is the goal's."""

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from hrk_torch.campaign.ledger import Entry, History
 from hrk_torch.inputs.checks import Array, as_tensor, listing
+from hrk_torch.inputs.curves import BrokenCurve, as_outputs, check_same_points, is_curve
 from hrk_torch.inputs.frames import column_names, raw_columns, row_labels
 from hrk_torch.inputs.space import Space
 from hrk_torch.inputs.ties import missing_constraints
@@ -43,22 +44,50 @@ def _number(value: Any) -> float:
 
 
 def read_returned(value: Any, is_named: bool) -> Result:
-    """Return the result for what a simulator gave. Only one with named inputs may give a dict."""
+    """Return the result for what a simulator gave. Only one with named inputs may give a dict, or a curve."""
+    is_numbers = isinstance(value, list | tuple) and not any(map(_is_many, value))  # which may be several outputs
+    if is_named and is_curve(value) and not is_numbers:
+        value = {"y": value}
     if not (is_named and isinstance(value, Mapping)):
         if _is_many(value):
             returned = f"The simulator returned {value!r:.200}, where one number is needed."
             return Result(math.nan, complaint=f"{returned} {SPACE_FORM} The run is left pending.")
         return Result(_number(value))
-    outputs, others = {}, []
+    outputs: dict[str, float] = {}
+    faults: list[str] = []
+    others = []
     for name, cell in value.items():
         try:
-            outputs[str(name)] = math.nan if cell is None else _number(cell)
+            if is_curve(cell):
+                outputs |= _curve(str(name), cell, faults)
+            else:
+                outputs[str(name)] = math.nan if cell is None else _number(cell)
         except (TypeError, ValueError, RuntimeError):
             others.append(repr(name))
     complaint = (
-        f"The simulator's output {listing(others)} is not one number. Leave it out, or give None if it is missing."
+        f"The simulator's output {listing(others)} is not one number, or a curve as an array or as (times, values). "
+        "Leave it out, or give None if it is missing."
     )
-    return Result(outputs, complaint=complaint if others else None)
+    return Result(outputs, " ".join(faults) or None, complaint if others else None)
+
+
+def _curve(name: str, value: Any, faults: list[str]) -> dict[str, float]:
+    """Return a curve's outputs. One that is of the right form, but broken, is missing in this run."""
+    try:
+        return as_outputs(name, value)
+    except BrokenCurve as error:
+        faults.append(f"No {name}: {error}.")
+        return {name: math.nan}
+
+
+def aligned(result: Result, known: Sequence[str]) -> Result:
+    """Compare a result's curves with those of earlier runs."""
+    if isinstance(result.y, dict):
+        try:
+            check_same_points(known, list(result.y))
+        except ValueError as error:
+            return Result(math.nan, complaint=f"{error} The run is left pending.")
+    return result
 
 
 def by_name(Y: Array, inputs: Sequence[str], outputs: Sequence[str]) -> Array:

@@ -46,15 +46,17 @@ def in_region(target: Target, step: Step) -> Tensor | None:
     """Search only about the best run, at every other step."""
     if target.centre is None or not isinstance(step.model, Emulator) or step.number % LOCAL_EVERY != 1:
         return None
-    space = step.domain.space
-    region = region_about(target.centre, step.history.started, space)
-    x = maximize(_score(target, step), space, step.domain.device, step.rng, target.near, step.allows, within=region)
+    x = in_space(target, step, region_about(target.centre, step.history.started, step.domain.space))
     return x if step.allows(x) else None
 
 
-def in_space(target: Target, step: Step) -> Tensor:
-    """Search everywhere."""
-    return maximize(_score(target, step), step.domain.space, step.domain.device, step.rng, target.near, step.allows)
+def in_space(target: Target, step: Step, within: Tensor | None = None) -> Tensor:
+    """Search everywhere, or within a part of the space's unit cube."""
+    domain = step.domain
+    score = _score(target, step)
+    return maximize(
+        score, domain.space, domain.device, step.rng, target.near, step.allows, None, within, target.iterations
+    )
 
 
 POOL_SEARCHES: tuple[Search, ...] = (in_pool,)

@@ -123,6 +123,9 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--workers", type=int, metavar="N", help="runs at once (default: 1, or all of Dask's threads)")
     run.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers see this folder")
     run.add_argument("--retry-failed", action="store_true", help="make the failed runs again first")
+    run.add_argument(
+        "--old-runs", choices=("keep", "set-aside"), help="what to do with them if the program has changed"
+    )
 
     demo = commands.add_parser("demo", help="show where HRK puts its runs, and emulate methane ignition in Cantera")
     demo.add_argument(

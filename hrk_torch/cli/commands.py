@@ -19,12 +19,13 @@ from hrk_torch.campaign import Campaign
 from hrk_torch.campaign.campaign import MAX_BATCH
 from hrk_torch.cli import note
 from hrk_torch.cli.run import run
-from hrk_torch.cli.sheet import Sheet, read_points, read_sheet, split_names
+from hrk_torch.cli.sheet import Sheet, read_sheet, split_names
 from hrk_torch.core.runs import group_runs
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.cells import name_key, write_table
 from hrk_torch.inputs.checks import check_count, check_limit, listing
 from hrk_torch.inputs.dataset import Dataset
+from hrk_torch.inputs.runs_table import read_points
 from hrk_torch.inputs.table import Table
 from hrk_torch.loading import load
 from hrk_torch.models.describe import numbering_rows, output_labels

@@ -12,8 +12,8 @@ from hrk_torch.campaign import Campaign
 from hrk_torch.campaign.shift import AllFailed
 from hrk_torch.cli import note
 from hrk_torch.inputs.checks import check_count, require
-from hrk_torch.study import run_study
 from hrk_torch.study.file import read_study
+from hrk_torch.study.running import carry_out
 
 
 @contextmanager
@@ -30,11 +30,12 @@ def run(args: argparse.Namespace) -> None:
     """Run the study, and print how it ended."""
     if args.workers is not None:
         check_count(args.workers, "--workers")
-    folder = read_study(args.study, is_local=args.scheduler is None).folder
-    note(f"The results go to {os.path.relpath(folder / 'results.csv')}. If this stops, run it again to resume.")
+    study = read_study(args.study, is_local=args.scheduler is None)
+    table = os.path.relpath(study.program.results.root / "results.csv")
+    note(f"The results go to {table}. If this stops, run it again to resume.")
     with _executor(args) as (executor, workers), _interrupted_when_terminated():
         try:
-            campaign = run_study(args.study, workers=workers, executor=executor, retry_failed=args.retry_failed)
+            campaign = carry_out(study, workers, executor, args.retry_failed, args.old_runs, progress=True)
         except AllFailed as error:
             raise RuntimeError(f"{error} For that, add --retry-failed.") from None
     print(f"{len(campaign.X)} runs finished and {len(campaign.failures)} failed.")

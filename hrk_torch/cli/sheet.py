@@ -1,7 +1,6 @@
 """From a table and the command's flags to named inputs and responses."""
 
 import argparse
-import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -12,9 +11,10 @@ from torch import Tensor
 
 from hrk_torch.cli import Bound, note
 from hrk_torch.emulator.reduction import MOST_INPUTS
-from hrk_torch.inputs.cells import name_key
+from hrk_torch.inputs.cells import level_key, name_key
 from hrk_torch.inputs.checks import check_limit, listing
 from hrk_torch.inputs.kinds import Categorical, Input, Integer, Real
+from hrk_torch.inputs.runs_table import bookkeeping_columns, read_points, read_responses
 from hrk_torch.inputs.space import Space, spanning
 from hrk_torch.inputs.table import Table
 from hrk_torch.models.kriging import OrdinaryKriging
@@ -52,19 +52,6 @@ def _declared(bound: Bound) -> Input:
     return (Integer if "int" in bound.flags else Real)(*bound.ends, log="log" in bound.flags)
 
 
-def read_points(table: Table, space: Space) -> Tensor:
-    """Return a table's `n x d` points. An input that is held, or does not always exist, may be left out."""
-    X = torch.full((len(table.rows), len(space.inputs)), math.nan, dtype=torch.float64)
-    for i, (name, one) in enumerate(zip(space.labels, space.inputs, strict=True)):
-        rows = list(range(len(X))) if name in space.required else table.filled_rows(name)
-        if rows:
-            part = table.with_rows(rows)
-            X[rows, i] = (
-                part.indices(name, one.levels) if isinstance(one, Categorical) else part.points([name], one.log)[:, 0]
-            )
-    return space.points(X, str(table.path))
-
-
 def _table(args: argparse.Namespace) -> Table:
     """A response with commas is one column's name if there is such a column, and otherwise a list."""
     bounded = [bound.name for bound in args.bounds]
@@ -88,7 +75,8 @@ def read_sheet(args: argparse.Namespace) -> Sheet:
     if set(responses) & set(names) or len(given) < len(args.bounds):
         raise ValueError("Name each input once in --bounds, and do not name the response as an input.")
     numeric, is_guess = table.numeric_columns(), not names
-    names = names or [name for name in numeric if name not in responses]
+    no_inputs = {*responses, *bookkeeping_columns(table)}
+    names = names or [name for name in numeric if name not in no_inputs]
     if not names:
         raise ValueError(
             f"{args.runs} has no numeric column beside {listing(map(repr, responses))}. "
@@ -102,28 +90,35 @@ def read_sheet(args: argparse.Namespace) -> Sheet:
         return spanning(table.points([name]).numpy()) if name in numeric else Categorical(table.levels(name))
 
     space = Space(tuple(given.get(name) or seen(name) for name in names), tuple(names))
-    X, cells = read_points(table, space), list(zip(*map(table.responses, responses), strict=True))
-    Y = X.new_tensor([[math.nan if value is None else value for value in row] for row in cells]).view(
-        -1, len(responses)
-    )
-    Y = Y.masked_fill(Y.isinf(), math.nan)
-    is_pending = X.new_tensor([all(value is None for value in row) for row in cells]).bool()
+    X = read_points(table, space)
+    Y, is_pending = read_responses(table, responses)
     done = Y.isfinite().any(-1)
     note(
         f"Runs: {int(done.sum())} finished, {int(is_pending.sum())} pending, {int((~done & ~is_pending).sum())} failed."
     )
     if is_guess:
         later = [name for name in names if table.column(name) > min(map(table.column, responses))]
-        for doubt in _doubts(names, X[done], later if len(later) < len(names) else []):
+        categories = [name for name in table.likely_categories() if name not in (*no_inputs, *names)]
+        levels = _indicators(table, categories)[done]
+        for doubt in _doubts(names, X[done], levels, later if len(later) < len(names) else []):
             note(f"hrk-torch: warning: {doubt}. If it is no input, name the inputs with --inputs.")
-        for name in filter(unused.__contains__, table.likely_categories()):
+        for name in categories:
             note(f"hrk-torch: warning: {name!r} looks like a category. To use it, name it and the rest with --inputs.")
     unbounded = [name for name in names if name not in given and name in numeric]
     return Sheet(space, unbounded, responses, X, Y, is_pending, [row.number for row in table.rows])
 
 
-def _doubts(names: list[str], X: Tensor, after_response: list[str]) -> Iterator[str]:
-    """Say which supposed inputs look like run numbers or outputs."""
+def _indicators(table: Table, categories: list[str]) -> Tensor:
+    """Return a column of 0 and 1 for each level of some categories, but the first of each."""
+    columns = []
+    for position in map(table.column, categories):
+        cells = [level_key(row.cells[position]) for row in table.rows]
+        columns += [[cell == level for cell in cells] for level in sorted(set(cells))[1:]]
+    return torch.tensor(columns, dtype=torch.float64).view(len(columns), len(table.rows)).T
+
+
+def _doubts(names: list[str], X: Tensor, levels: Tensor, after_response: list[str]) -> Iterator[str]:
+    """Say which supposed inputs look like run numbers, or like outputs of the inputs before them and of some levels."""
     trusted: list[int] = []
     for i, name in enumerate(names):
         steps = X[:, i].diff()
@@ -132,10 +127,14 @@ def _doubts(names: list[str], X: Tensor, after_response: list[str]) -> Iterator[
             yield f"{name!r} looks like a run number"
         elif name in after_response:
             yield f"{name!r} looks like an output: it comes after the response"
-        elif _is_determined(X[:200, trusted], X[:200, i]):
+        elif trusted and any(_is_determined(known[:200], X[:200, i]) for known in _predictors(X[:, trusted], levels)):
             yield f"{name!r} looks like an output: the columns before it predict it"
         else:
             trusted.append(i)
+
+
+def _predictors(numbers: Tensor, levels: Tensor) -> list[Tensor]:
+    return [numbers, torch.cat([numbers, levels], -1)] if levels.numel() else [numbers]
 
 
 def _is_determined(X: Tensor, y: Tensor) -> bool:

@@ -45,6 +45,7 @@ from hrk_torch.emulator.storing import Mixture, ResponseScale
 from hrk_torch.emulator.suspects import Contradicted, contradicted_runs
 from hrk_torch.emulator.warps import candidate_warps
 from hrk_torch.inputs.checks import Array
+from hrk_torch.inputs.curves import with_curves_spread
 from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.frames import check_same_rows
 from hrk_torch.inputs.kinds import Categorical
@@ -71,7 +72,8 @@ class Emulator(OwnPredictor):
     Args:
         train_X: The inputs: a data frame, a dict of columns, or a `batch x N x d` array. Text columns are categories.
             From 301 to 4,096 columns of numbers are taken as an embedding, and reduced to principal components.
-        train_Y: The outputs, in the same forms, or a vector. Repeated rows are replicates.
+        train_Y: The outputs, in the same forms, or a vector. Repeated rows are replicates. In a list of dicts, an
+            output may be a curve: an array, or the pair `(times, values)`.
         train_Yvar: Known noise variances, in units of Y squared.
         space: A dict from names to `Real`, `Integer`, `Categorical`, `(low, high)` or a held value. It picks and
             orders the columns.
@@ -94,6 +96,7 @@ class Emulator(OwnPredictor):
         noisy: bool = False,
         robust: bool = False,
     ) -> None:
+        train_Y = with_curves_spread(train_Y)
         check_same_rows({"train_X": train_X, "train_Y": train_Y})
         is_inferred = space is None
         space = infer_space(train_X, "train_X") if space is None else as_space(space)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.numerics.geometry import Seed, sobol
+from hrk_torch.inputs.cells import warn_of_like_levels
 from hrk_torch.inputs.checks import Array, as_bounds, as_columns, as_points, as_tensor, listing
 from hrk_torch.inputs.conditions import Conditions
 from hrk_torch.inputs.constraints import Constraints, no_point_keeps
@@ -327,6 +328,7 @@ def infer_space(values: Array, name: str) -> Space:
         levels = [cell for cell in dict.fromkeys(cells.tolist()) if cell is not None]
         if not is_declared_category(given[label]):
             _refuse_numbers_as_text(levels, f"{name}[{label!r}]")
+        warn_of_like_levels(levels, f"{name}[{label!r}]")
         inputs.append(Categorical(sorted(levels, key=lambda level: (isinstance(level, str), level))))
     return Space(tuple(inputs), tuple(columns))
 

@@ -6,16 +6,21 @@ import io
 import math
 import os
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from copy import copy
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
+from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
-from hrk_torch.inputs.cells import as_text, clean, name_key, readings
+from hrk_torch.inputs.cells import clean, level_key, name_key, readings, warn_of_like_levels
 from hrk_torch.inputs.checks import check_limit, listing
+from hrk_torch.inputs.summaries import summary_rows
 from hrk_torch.inputs.workbooks import workbook_as_text
 
 MAX_BYTES = 200_000_000
@@ -81,32 +86,72 @@ def _rows(text: str, delimiter: str, limit: int | None = None) -> list[Row]:
     return rows
 
 
+def _spaced_rows(text: str, limit: int | None = None) -> list[Row]:
+    """Return the rows of a table whose columns are parted by spaces. Dakota and NumPy put a mark before its header."""
+    lines = (line.strip().replace("\t", " ") for line in io.StringIO(text, newline=None))
+    return _rows("\n".join(re.sub(r"^[#%] *", "", line) for line in lines), " ", limit)
+
+
+class _Header(NamedTuple):
+    """A row that may be the header, under some delimiter. The greatest is the likeliest."""
+
+    matches: int
+    has_several: bool
+    earliness: int
+    width: int
+    delimiter: str
+
+
+def _without_comment_mark(row: Row, keys: set[str]) -> Row:
+    """Take "# x" for x, if that is wanted."""
+    first = row.cells[0].lstrip("#% ")
+    is_marked = name_key(first) in keys and name_key(row.cells[0]) not in keys
+    return Row(row.number, [first, *row.cells[1:]]) if is_marked else row
+
+
+def _find_header(text: str, keys: set[str]) -> _Header | None:
+    """Spaces part the columns only if that finds more of them, and the rows below are as long."""
+
+    def header(row: Row, delimiter: str) -> _Header:
+        matches = len(keys & set(map(name_key, _without_comment_mark(row, keys).cells)))
+        return _Header(matches, sum(map(bool, row.cells)) > 1, -row.number, len(row.cells), delimiter)
+
+    options, errors = [], []
+    for delimiter in ",;\t|":
+        try:
+            options += [header(row, delimiter) for row in _rows(text, delimiter, HEADER_WITHIN)]
+        except csv.Error as error:  # under the wrong delimiter, a wide row is one cell that is too long
+            errors.append(error)
+    best = max(options, key=lambda option: option[:4], default=None)
+    if best is None or best.matches < len(keys) or not best.has_several:
+        with suppress(csv.Error):
+            for row, below in pairwise([*(rows := _spaced_rows(text, HEADER_WITHIN)), *rows[-1:]]):
+                spaced = header(row, " ")
+                if len(below.cells) - spaced.width in (0, 1) and (best is None or spaced.matches > best.matches):
+                    best = spaced
+    if errors and (best is None or not best.matches):
+        raise errors[0]
+    return best
+
+
 class Table:
     """A CSV, TSV, Markdown or Excel table, whose header is the first row that holds the most of the wanted names."""
 
     def __init__(self, path: str | os.PathLike[str], wanted: Sequence[str]) -> None:
-        self.path, text, keys = path, _without_markdown(_read_text(path, wanted)), {name_key(name) for name in wanted}
+        self.path = path
+        text = _without_markdown(_read_text(path, wanted))
+        keys = set(map(name_key, wanted))
         try:
-            starts = {delimiter: _rows(text, delimiter, HEADER_WITHIN) for delimiter in ",;\t|"}
-            options = [
-                (
-                    len(keys & set(map(name_key, row.cells))),
-                    sum(map(bool, row.cells)) > 1,
-                    -row.number,
-                    len(row.cells),
-                    delimiter,
-                )
-                for delimiter, rows in starts.items()
-                for row in rows
-            ]
-            if not options:
+            if (found := _find_header(text, keys)) is None:
                 raise ValueError(f"{path} is empty. Give it a header row that names the columns.")
-            _, _, header, _, self.delimiter = max(options, key=lambda option: option[:4])
-            self.header, *self.rows = (row for row in _rows(text, self.delimiter) if row.number >= -header)
+            self.delimiter = found.delimiter
+            rows = _spaced_rows(text) if self.delimiter == " " else _rows(text, self.delimiter)
         except csv.Error as error:
             raise ValueError(
                 f"{path} is not a readable table ({error}). Look for an unclosed quotation mark."
             ) from None
+        header, *self.rows = (row for row in rows if row.number >= -found.earliness)
+        self.header = _without_comment_mark(header, keys)
         self.names = self.header.cells
         check_limit(len(self.names), MAX_COLUMNS, "The table has {} columns", "Drop those that are not used.")
         for name in wanted:
@@ -114,6 +159,19 @@ class Table:
         self._align()
         if self._has_row_of_units():
             del self.rows[0]
+        self._set_aside_summaries()
+
+    def _set_aside_summaries(self) -> None:
+        """Drop rows such as "Total", which are no runs."""
+        summaries = summary_rows([row.cells for row in self.rows])
+        if summaries:
+            named = listing(f"{self.rows[i].number} ({word!r})" for i, word in summaries.items())
+            warnings.warn(
+                f"{self.path}: row(s) {named} seem to sum up the others, and are set aside. Rename any that is a run.",
+                InputDataWarning,
+                stacklevel=3,
+            )
+            self.rows = [row for i, row in enumerate(self.rows) if i not in summaries]
 
     def _has_row_of_units(self) -> bool:
         """Whether the first row has no number, and a unit over at least one column that otherwise holds numbers."""
@@ -135,6 +193,11 @@ class Table:
                 "Name that column, or look for a stray delimiter or an unquoted decimal comma."
             )
         for row in self.rows:
+            if self.delimiter == " " and len(row.cells) < width:
+                raise ValueError(
+                    f"{self.path}, row {row.number}: the row is shorter than the header, and spaces cannot show which "
+                    'cell is missing. Fill it, with "nan" for a failed run.'
+                )
             later_lines = (line for cell in row.cells for line in cell.split("\n")[1:])
             if any(line.count(self.delimiter) >= max(width - 1, 1) for line in later_lines):
                 raise ValueError(
@@ -166,13 +229,17 @@ class Table:
             )
         return found[0]
 
+    def has_column(self, name: str) -> bool:
+        """Say whether there is such a column."""
+        return name in self.names or name_key(name) in map(name_key, self.names)
+
     def heading(self, name: str) -> str:
         """Return a column's name as the table spells it."""
         return self.names[self.column(name)]
 
     def filled_rows(self, name: str) -> list[int]:
         """Return the positions of the rows that have an entry in a column, if there is such a column."""
-        if name_key(name) not in map(name_key, self.names):
+        if not self.has_column(name):
             return []
         column = self.column(name)
         return [i for i, row in enumerate(self.rows) if row.cells[column]]
@@ -228,23 +295,40 @@ class Table:
     def _fault(self, row: int, column: int, remedy: str) -> ValueError:
         cell = self.rows[row].cells[column]
         where = f"{self.path}, row {self.rows[row].number}, column {column + 1} ({self.names[column]!r})"
+        if cell.startswith("="):
+            remedy += " It is a formula with no stored value: have a spreadsheet calculate the file, and save it."
         return ValueError(f"{where}: {repr(cell[:60]) if cell else 'an empty cell'} {remedy}")
 
     def levels(self, name: str) -> list[str]:
         """Return the distinct entries of a column of text."""
         column = self.column(name)
-        if not (levels := sorted({row.cells[column] for row in self.rows} - {""})):
+        if not (levels := sorted({level_key(row.cells[column]) for row in self.rows} - {""})):
             raise ValueError(f"{self.path} has nothing in column {name!r}. Fill it, or leave it out.")
+        warn_of_like_levels(levels, f"{self.path}: column {name!r}")
         return levels
 
     def indices(self, name: str, levels: Sequence[object]) -> Tensor:
         """Return the position of each entry of a column among the levels."""
         column = self.column(name)
-        index = {form(str(level)): i for form in (as_text, str) for i, level in enumerate(levels)}
-        found = [index.get(row.cells[column]) for row in self.rows]
+        index = {cell: self._level(cell, levels) for cell in {row.cells[column] for row in self.rows}}
+        found = [index[row.cells[column]] for row in self.rows]
         if None in found:
             raise self._fault(found.index(None), column, f"is not one of the levels {listing(map(repr, levels), 30)}.")
         return torch.tensor(found, dtype=torch.float64)
+
+    def _level(self, cell: str, levels: Sequence[object]) -> int | None:
+        """Return the one level that a cell stands for, by the strictest comparison that finds any."""
+        numbers = {value for mark, value in readings(cell).items() if mark in (self._decimal_marks or ".,")}
+        comparisons: list[Callable[[str], object]] = [
+            lambda level: level == cell,
+            lambda level: level_key(level) == level_key(cell),
+            lambda level: name_key(level) == name_key(cell),
+            lambda level: readings(level).get(".") in numbers,
+        ]
+        for is_same in comparisons:
+            if found := [i for i, level in enumerate(levels) if is_same(str(level))]:
+                return found[0] if len(found) == 1 else None
+        return None
 
     def points(self, names: Sequence[str], positive: bool = False) -> Tensor:
         """Return the `n x d` values of the given columns."""

@@ -14,6 +14,7 @@ from torch import Tensor
 from hrk_torch.core.numerics.batches import CHUNK
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.inputs.checks import Names, check_level
+from hrk_torch.inputs.curves import Curve, find_curves
 from hrk_torch.inputs.frames import make_frame
 from hrk_torch.models.units import Units
 
@@ -84,6 +85,19 @@ class Prediction:
         """
         check_level(level)
         return self._quantile((1 - level) / 2, observation_noise), self._quantile((1 + level) / 2, observation_noise)
+
+    def curve(self, name: str, level: float = 0.95) -> Curve:
+        """Return the `times`, `median`, `lower` and `upper` of an output that is a curve. With no times, they count."""
+        curves = find_curves(self._labels[0] or ())
+        if name not in curves:
+            raise ValueError(f"There is no curve {name!r}. The outputs that are curves are {list(curves)}.")
+        points, ends = curves[name]
+        median = self.median
+        times = torch.arange(len(points), dtype=median.dtype, device=median.device).expand_as(median[..., points])
+        if ends:
+            start, end = median[..., ends].split(1, -1)
+            times = torch.lerp(start, end, times / (len(points) - 1))
+        return Curve(times, *(part[..., points] for part in (median, *self.interval(level))))
 
     def to_frame(self, level: float = 0.95) -> Any:
         """Return a pandas or polars frame with a row for each point, under any row labels that the points had.

@@ -6,20 +6,31 @@ import os
 import re
 import shutil
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 from hrk_torch.acquisition.constrained import Limits
 from hrk_torch.campaign.aim import GOALS, Aim
+from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.curves import MOST_POINTS, POINTS
 from hrk_torch.inputs.kinds import Categorical, Input, Integer, Real, as_input
-from hrk_torch.inputs.space import as_space
-from hrk_torch.study.program import PLACEHOLDER, STDERR, STDOUT, Output, Program, Template
+from hrk_torch.inputs.space import Space, as_space
+from hrk_torch.study.folders import Results
+from hrk_torch.study.keeper import RECORD, STDERR, STDOUT
+from hrk_torch.study.outputs import Keyed, Matched, Output, Tabled
+from hrk_torch.study.program import Program
+from hrk_torch.study.sources import Source, Use
+from hrk_torch.study.templates import MARK, blocks, checked_names
+
+USES: tuple[Use, ...] = ("templates", "files", "links")
+SCRIPTS = (".py", ".sh", ".m", ".jl", ".r", ".pl", ".awk", ".js", ".tcl", ".jar", ".bat", ".ps1")
 
 _NUMBER = (int, float)
 _VALUE = (str, int, float, bool)
 _GOAL = (str, dict)
+_COLUMN = (str, int)
 _WORDS: dict[Any, str] = {
     int: "a whole number",
     _NUMBER: "a finite number",
@@ -28,17 +39,19 @@ _WORDS: dict[Any, str] = {
     list: "a list in brackets",
     dict: "a table",
     _VALUE: "a finite number, or text in quotes",
+    _COLUMN: "a heading in quotes, or a number from 1",
     _GOAL: "text in quotes, or a table",
 }
 
 
 class Study(NamedTuple):
-    """A checked study file. `options` are the arguments of its `Campaign`, and `folder` is for all that it writes."""
+    """A checked study file. `options` are the arguments of its `Campaign`, and `aim` is what they ask for."""
 
     budget: int
     options: dict[str, Any]
+    aim: Aim
     program: Program
-    folder: Path
+    start_from: Path | None
 
 
 class _Section:
@@ -104,96 +117,142 @@ def _is_inside(name: str) -> bool:
 
 
 def _output(name: str, values: Any) -> Output:
-    section = _Section(values, f"outputs.{name}", {"pattern": str, "file": str, "key": str})
-    if ("pattern" in values) == ("key" in values):
-        raise ValueError(f"{section.path} needs either a pattern, or the key of a JSON file. Give one of the two.")
+    kinds = {"pattern": str, "key": str, "column": _COLUMN, "file": str, "over": _COLUMN, "points": int}
+    section = _Section(values, f"outputs.{name}", kinds)
+    if len(values.keys() & {"pattern", "key", "column"}) != 1:
+        raise ValueError(
+            f"{section.path} needs either a pattern, the key of a JSON file, or the column of a curve. Give one."
+        )
     section.need(*values)
     if not _is_inside(file := values.get("file", STDOUT)):
         raise section.fault("file", f"is {file!r}. Name a file within the run's own folder.")
+    if "column" in values:
+        return _curve(name, file, section)
+    for key in sorted(values.keys() & {"over", "points"}):
+        raise section.fault(key, "is for a curve. Give a column, or leave it out.")
     if "key" in values:
-        return Output(file, None, values["key"])
+        return Keyed(name, file, values["key"])
     try:
-        pattern = re.compile(values["pattern"], re.MULTILINE)
+        groups = re.compile(values["pattern"]).groups
     except (re.error, OverflowError) as error:
         raise section.fault("pattern", f"is not a regular expression ({error}). Correct it.") from None
-    if pattern.groups != 1:
-        raise section.fault("pattern", r"needs one pair of parentheses, around the number, as in 'gain = (\S+)'.")
-    return Output(file, pattern, None)
+    if groups != 1:
+        raise section.fault("pattern", r"needs one pair of parentheses, around the number, as in '^gain = (\S+)'.")
+    return Matched(name, file, values["pattern"])
 
 
-def _limits(name: str, values: Any, outputs: dict[str, Output]) -> Limits:
+def _curve(name: str, file: str, section: _Section) -> Tabled:
+    curve = Tabled(
+        name, file, section.values["column"], section.values.get("over", 1), section.values.get("points", POINTS)
+    )
+    for key, column in {"column": curve.column, "over": curve.over}.items():
+        if isinstance(column, int) and column < 1:
+            raise section.fault(key, f"is {column}. Write a heading, or a number from 1.")
+    if not 2 <= curve.points <= MOST_POINTS:
+        raise section.fault("points", f"is {curve.points}. Write 2 to {MOST_POINTS:,}.")
+    return curve
+
+
+def _limits(name: str, values: Any, outputs: list[str]) -> Limits:
     section = _Section(values, f"constraints.{name}", {"low": _NUMBER, "high": _NUMBER})
     if name not in outputs:
-        raise ValueError(f"{section.path} is not among the outputs, {', '.join(outputs)}. Add it to [outputs].")
+        raise ValueError(f"{section.path} is not among the outputs, {listing(outputs)}. Add it to [outputs].")
     if not values or values.get("low", -math.inf) >= values.get("high", math.inf):
         raise ValueError(f"{section.path} needs a low, a high, or both with low below high.")
     return values.get("low"), values.get("high")
 
 
-def _templates(section: _Section, home: Path) -> list[Template]:
-    templates: list[Template] = []
-    for name in section.words("templates"):
-        path, own = home / name, str(PurePath(name)) if _is_inside(name) else PurePath(name).name
-        if not os.path.isfile(path):
-            raise section.fault("templates", f"names {name!r}, which is no file beside the study file. Correct it.")
-        if own in (STDOUT, STDERR, *(template.name for template in templates)):
-            raise section.fault("templates", f"would write {own!r}, whose name is taken. Rename or drop it.")
-        templates.append(
-            Template(own, path.read_bytes().decode("utf-8", "surrogateescape"), path.stat().st_mode | 0o600)
-        )
-    return templates
+def _sources(section: _Section, home: Path, results: Results, outputs: list[Output]) -> list[Source]:
+    """Return what goes into each run's folder."""
+    sources: dict[str, Source] = {}
+    written = {PurePath(output.file).as_posix() for output in outputs}
+    for use in USES:
+        for name in section.words(use):
+            path = home / name
+            if not os.path.exists(path) or not name:
+                raise section.fault(
+                    use, f"names {name!r}, which is no file or folder beside the study file. Correct it."
+                )
+            if results.root.resolve().is_relative_to(path.resolve()):
+                raise section.fault(use, f"names {name!r}, which would hold the results too. Name what is in it.")
+            own = PurePath(name).as_posix() if _is_inside(name) else path.resolve().name
+            for source in Source.each(own, path, use):
+                if source.name in sources or source.name in (STDOUT, STDERR, RECORD):
+                    raise section.fault(use, f"would write {source.name!r}, whose name is taken. Rename or drop it.")
+                is_leftover = source.name in written and (use, source.name) != ("templates", own)
+                if not is_leftover:  # it would be read as the result of a program that wrote none
+                    sources[source.name] = source
+    return list(sources.values())
 
 
-def _command(section: _Section, home: Path, templates: list[Template], is_local: bool) -> list[str]:
-    """Return the command, with a program that is beside the study file given by its full path."""
+def _programs(section: _Section, home: Path, sources: list[Source], is_local: bool) -> list[Source]:
+    """Check the command, and return the files that it runs where they are: its program, and a script."""
     program, *arguments = section.words("command")
-    if str(PurePath(program)) in (template.name for template in templates):
-        found, program = shutil.which(home / program), os.path.join(".", program)
-    elif os.path.dirname(program):
-        found = shutil.which(program := os.path.abspath(home / program))
-    else:
-        found = shutil.which(program)
-    if is_local and found is None and not PLACEHOLDER.search(program):
+    placed = {source.name: source.path for source in sources}.get(PurePath(program).as_posix())
+    is_file = PurePath(program).name != program
+    found = shutil.which(placed or (home / program if is_file else program))
+    if is_local and found is None and not MARK.search(program):
         raise section.fault(
             "command",
             f"begins with {program!r}, which is not a program that can be run here. There is no shell: give the "
             "program and each argument as an entry of its own, and begin a path beside the study file with ./",
         )
-    return [program, *arguments]
+    scripts = [word for word in arguments if os.path.isabs(word) and PurePath(word).suffix.lower() in SCRIPTS]
+    named = [program, *scripts] if is_file and placed is None else scripts
+    return [one for name in named if os.path.isfile(home / name) for one in Source.each(name, home / name, "command")]
 
 
-def _used_names(texts: dict[str, str], names: tuple[str, ...]) -> set[str]:
+def _used_names(command: list[str], sources: list[Source], space: Space) -> set[str]:
+    texts: dict[str, Iterable[str]] = {"program.command": command}
+    texts |= {
+        f"program.templates: {one.name}": blocks(one.path) for one in sources if one.use == "templates" and one.digest
+    }
     used: set[str] = set()
-    for where, text in texts.items():
-        used |= (own := set(PLACEHOLDER.findall(text)))
-        for name in sorted(filter(str.isidentifier, own - {*names, "seed"})):
-            raise ValueError(
-                f"{where} has {{{{{name}}}}}, which is not among the inputs, {', '.join(names)}. Correct it."
-            )
-    for name in filter(lambda name: name not in used, names):
+    for where, parts in texts.items():
+        try:
+            used.update(*(checked_names(part, space) for part in parts))
+        except ValueError as error:
+            raise ValueError(f"{where} {error}") from None
+    for name in filter(lambda name: name not in used, space.labels):
         raise ValueError(f"inputs.{name} reaches no run. Write {{{{{name}}}}} in a template or in the command.")
     return used
 
 
-def _goals_output(top: _Section, outputs: dict[str, Output], constraints: dict[str, Limits]) -> str | None:
+def _program(values: Any, path: Path, space: Space, outputs: list[Output], is_local: bool) -> Program:
+    section = _Section(
+        values, "program", {"command": list, **dict.fromkeys(USES, list), "timeout": _NUMBER}, ("command",)
+    )
+    if (timeout := values.get("timeout")) is not None and not 0 < timeout < 1e9:
+        raise section.fault("timeout", f"is {timeout}. Write a number of seconds above 0.")
+    results = Results(path.with_name(f"{path.stem}-results"))
+    sources = _sources(section, path.parent, results, outputs)
+    sources += _programs(section, path.parent, sources, is_local)
+    command = section.words("command")
+    takes_seed = "seed" in _used_names(command, sources, space) - set(space.labels)
+    return Program(space, command, path.parent, sources, outputs, timeout, results, takes_seed)
+
+
+def _goals_output(top: _Section, outputs: list[str], constraints: dict[str, Limits]) -> str | None:
     """Check the goal, and return the output that it leaves to be named or implied."""
     goal = top.values.get("goal", "emulate")
     if isinstance(goal, str) and goal not in GOALS:
         raise top.fault("goal", f"is {goal!r}. Write one of {', '.join(GOALS)}, or a table of outputs.")
     aim = Aim.checked(goal, top.values.get("threshold"), top.values.get("output"), constraints)
     if isinstance(goal, dict):
-        for name in sorted(goal.keys() - outputs.keys()):
-            raise top.fault(f"goal.{name}", f"is not among the outputs, {', '.join(outputs)}. Add it to [outputs].")
+        for name in sorted(goal.keys() - set(outputs)):
+            raise top.fault(f"goal.{name}", f"is not among the outputs, {listing(outputs)}. Add it to [outputs].")
         return None
-    output = aim.output if "output" in top.values else aim.implied(list(outputs))
+    output = aim.output if "output" in top.values else aim.implied(outputs)
     if output not in outputs and (output is not None or goal != "emulate"):
-        raise top.fault("output", f"must name the goal's output. Write one of {', '.join(outputs)}.")
+        raise top.fault("output", f"must name the goal's output. Write one of {listing(outputs)}.")
     return output
 
 
 def _study(values: dict[str, Any], path: Path, is_local: bool) -> Study:
     plain = {"goal": _GOAL, "output": str, "threshold": _NUMBER, "noisy": bool, "n_initial": int, "seed": int}
-    parts = {"input_constraints": list} | dict.fromkeys(("inputs", "constraints", "program", "outputs"), dict)
+    parts = {"input_constraints": list, "start_from": str} | dict.fromkeys(
+        ("inputs", "constraints", "program", "outputs"), dict
+    )
     top = _Section(values, "", {"budget": int, **plain, **parts}, ("budget", "inputs", "program", "outputs"))
     for key, least in {"budget": 1, "n_initial": 0, "seed": 0}.items():
         if values.get(key, least) < least:
@@ -201,8 +260,9 @@ def _study(values: dict[str, Any], path: Path, is_local: bool) -> Study:
     inputs = {name: _input(name, one) for name, one in values["inputs"].items()}
     with _naming("inputs"):
         space = as_space(inputs)
-    outputs = {name: _output(name, one) for name, one in values["outputs"].items()}
-    for name in sorted(outputs.keys() & values["inputs"].keys()):
+    read = [_output(name, one) for name, one in values["outputs"].items()]
+    outputs = [name for one in read for name in one.names]
+    for name in sorted(set(outputs) & values["inputs"].keys()):
         raise ValueError(f"outputs.{name} has the name of an input. Rename one of them.")
     constraints = {name: _limits(name, one, outputs) for name, one in values.get("constraints", {}).items()}
     output = _goals_output(top, outputs, constraints)
@@ -211,20 +271,20 @@ def _study(values: dict[str, Any], path: Path, is_local: bool) -> Study:
     tables = {name: one for name, one in values["inputs"].items() if isinstance(one, dict)}
     earlier = {name: one["earlier"] for name, one in tables.items() if "earlier" in one}
 
-    section = _Section(
-        values["program"], "program", {"command": list, "templates": list, "timeout": _NUMBER}, ("command",)
-    )
-    if (timeout := section.values.get("timeout")) is not None and not 0 < timeout < 1e9:
-        raise section.fault("timeout", f"is {timeout}. Write a number of seconds above 0.")
-    templates = _templates(section, path.parent)
-    command = _command(section, path.parent, templates, is_local)
-    texts = {"program.command": "\n".join(command)} | {f"program.templates: {t.name}": t.text for t in templates}
-    takes_seed = "seed" in _used_names(texts, space.labels) - set(space.labels)
-    folder = path.with_name(f"{path.stem}-results")
+    program = _program(values["program"], path, space, read, is_local)
     options = {key: values[key] for key in plain if key in values} | {"output": output, "constraints": constraints}
     options["earlier_values"] = earlier
-    program = Program(space, command, templates, outputs, timeout, folder / "runs", takes_seed)
-    return Study(values["budget"], options, program, folder)
+    aim = Aim.checked(values.get("goal", "emulate"), values.get("threshold"), output, constraints)
+    return Study(values["budget"], options, aim, program, _start_from(top, path.parent, program.results))
+
+
+def _start_from(top: _Section, home: Path, results: Results) -> Path | None:
+    if "start_from" not in top.values:
+        return None
+    table = home / top.values["start_from"]
+    if not os.path.isfile(table) or table.resolve().parent == results.root.resolve():
+        raise top.fault("start_from", f"is {top.values['start_from']!r}. Name a table outside the folder of results.")
+    return table
 
 
 def read_study(path: str | os.PathLike[str], is_local: bool = True) -> Study:

@@ -1,178 +1,172 @@
-"""An external program as a simulator: templates in, a folder for each run, and numbers out."""
+"""An external program as a simulator: files in, a folder for each run, and numbers out."""
 
-import json
 import math
-import os
-import re
-import signal
 import subprocess
-import threading
-from collections.abc import Iterator, Mapping
+import sys
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from itertools import count
 from pathlib import Path
-from typing import Any
 
-import psutil
 import torch
+from filelock import FileLock
 
 from hrk_torch.campaign.ledger import Entry
 from hrk_torch.campaign.results import Result
 from hrk_torch.campaign.runner import Simulator
+from hrk_torch.inputs.kinds import Level
 from hrk_torch.inputs.space import Space
-
-PLACEHOLDER = re.compile(r"\{\{\s*([^{}\n]+?)\s*\}\}")
-STDOUT, STDERR = "stdout.txt", "stderr.txt"
-TAIL = 600  # bytes of standard error that go into a message
-_running: dict["subprocess.Popen[bytes]", Path] = {}  # in this process, with the folders of their studies
-_starting = threading.Lock()  # a child that is forked while a script is being written would keep it from running
-
-
-def fill(text: str, values: Mapping[str, object]) -> str:
-    """Replace each `{{name}}` in one pass, so that no value is read as a placeholder."""
-    return PLACEHOLDER.sub(lambda found: str(values.get(found[1], found[0])), text)
+from hrk_torch.study import keeper
+from hrk_torch.study.folders import Attempt, Results, final_attempt
+from hrk_torch.study.outputs import Output
+from hrk_torch.study.sources import Source
+from hrk_torch.study.templates import fill
 
 
-@dataclass(frozen=True)
-class Template:
-    """A file to write into each run's folder. Bytes that are not UTF-8 pass through as they are."""
-
-    name: str
-    text: str
-    mode: int
-
-    def write(self, folder: Path, values: Mapping[str, object]) -> None:
-        """Write the file with the values in it."""
-        path = folder / self.name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(fill(self.text, values).encode("utf-8", "surrogateescape"))
-        path.chmod(self.mode)
-
-
-@dataclass(frozen=True)
-class Output:
-    """Where a number is: in the last match of a pattern, or under a key of JSON, with dots between its parts."""
-
-    file: str
-    pattern: re.Pattern[str] | None
-    key: str | None
-
-    def read(self, folder: Path) -> float:
-        """Return the number, or raise a `ValueError` that says why there is none."""
-        source = "standard output" if self.file == STDOUT else self.file
-        try:
-            raw = (folder / self.file).read_bytes()
-        except OSError:
-            raise ValueError(f"the program wrote no {source}") from None
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-        if self.pattern is None:
-            value = self._under_key(text, source)
-        elif matches := self.pattern.findall(re.sub(r"\r\n?", "\n", text)):
-            value = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", matches[-1])  # Fortran's exponent
-        else:
-            raise ValueError(f"nothing in {source} matches the pattern {self.pattern.pattern}")
-        with suppress(TypeError, ValueError, OverflowError):
-            if math.isfinite(number := float(value)):
-                return number
-        raise ValueError(f"{value!r:.60} in {source} is not a finite number")
-
-    def _under_key(self, text: str, source: str) -> Any:
-        assert self.key is not None
-        try:
-            value = json.loads(text)
-            for part in [self.key] if isinstance(value, dict) and self.key in value else self.key.split("."):
-                value = value[int(part)] if isinstance(value, list) else dict(value)[part]
-        except (ValueError, LookupError, TypeError):
-            raise ValueError(f"{source} is not JSON with the key {self.key}") from None
-        return value
+class Unfinished(Exception):
+    """A run could not be made, through no fault of its inputs."""
 
 
 @dataclass
 class Program(Simulator):
-    """Runs a command, with no shell, in a new folder under `root`."""
+    """Runs a command, with no shell, in a new folder of the results.
+
+    Attributes:
+        space: The inputs.
+        command: Its words, as the study file has them.
+        home: The study file's folder.
+        sources: The files of which it is made.
+        outputs: What is read from a run's folder.
+        timeout: In seconds.
+        results: Where the runs are made.
+        takes_seed: Whether each run needs a seed.
+    """
 
     space: Space
     command: list[str]
-    templates: list[Template]
-    outputs: dict[str, Output]
+    home: Path
+    sources: list[Source]
+    outputs: list[Output]
     timeout: float | None
-    root: Path
+    results: Results
     takes_seed: bool
 
-    def _new_folder(self, number: int) -> Path:
-        """Never use one twice: an earlier try may have left results there, or be running still."""
-        self.root.mkdir(parents=True, exist_ok=True)
-        for attempt in count(1):
-            with suppress(FileExistsError):
-                (folder := self.root / (f"{number:04}" + f"-{attempt}" * (attempt > 1))).mkdir()
-                break
-        return folder
+    @property
+    def digests(self) -> dict[str, str]:
+        """The SHA-256 of each of its files."""
+        return {source.name: source.digest for source in self.sources}
+
+    def inputs(self, run: Entry) -> dict[str, Level]:
+        """Return the values that exist in a run."""
+        return self.space.records(torch.tensor([run.x], dtype=torch.float64, device="cpu"))[0]
+
+    def values(self, run: Entry) -> dict[str, object]:
+        """Return what a run's marks are filled with."""
+        return {"seed": run.seed, **self.space.values(torch.tensor([run.x], dtype=torch.float64, device="cpu"))[0]}
 
     def __call__(self, run: Entry) -> Result:
-        values = {"seed": run.seed, **self.space.values(torch.tensor([run.x], dtype=torch.float64))[0]}
-        folder = self._new_folder(run.id)
-        if (fault := self._execute(folder, values)) is not None:
-            return Result(math.nan, _message(fault, folder))
-        outputs, faults = dict.fromkeys(self.outputs, math.nan), []
-        for name, output in self.outputs.items():
-            try:
-                outputs[name] = output.read(folder)
-            except ValueError as error:
-                faults.append(f"No {name}: {error}.")
-        return Result(outputs, _message(" ".join(faults), folder) if faults else None)
-
-    def _execute(self, folder: Path, values: Mapping[str, object]) -> str | None:
-        """Run the command, and return what went wrong."""
-        command = [fill(word, values) for word in self.command]
-        with _starting, open(folder / STDOUT, "wb") as out, open(folder / STDERR, "wb") as errors:
-            for template in self.templates:
-                template.write(folder, values)
-            streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": out, "stderr": errors}
-            process = subprocess.Popen(command, cwd=folder, start_new_session=True, **streams)
-            _running[process] = self.root
+        """Make a run, unless a try at it has ended or goes on. That one is then awaited, and read."""
         try:
-            status = process.wait(self.timeout)
-        except subprocess.TimeoutExpired:
-            return f"The program timed out after {self.timeout:g} s."
-        finally:
-            _end_tree(process)
-            del _running[process]
-        if status:
-            return f"The program ended with {'exit status' if status > 0 else 'signal'} {abs(status)}."
-        return None
+            return self.read(self._ended(run))
+        except (Unfinished, OSError) as error:
+            return Result(math.nan, complaint=f"Run {run.id} stays pending. {error}")
+
+    def _ended(self, run: Entry) -> Attempt:
+        lock = self.results.lock(run.id)
+        lock.parent.mkdir(parents=True, exist_ok=True)
+        own = None
+        while True:
+            with FileLock(lock):
+                attempts = [one for one in self.results.attempts()[run.id] if one.is_of(self.inputs(run))]
+                if (ended := final_attempt(attempts)) is not None:
+                    return ended
+                for attempt in attempts[-1:]:
+                    attempt.spend()
+                    if attempt.folder == own:
+                        _check_worth_another_try(attempt)
+                own = self._prepared(run)
+            self._keep(own, lock)
+
+    def _prepared(self, run: Entry) -> Path:
+        """Return a new folder with the run's files and its record."""
+        if self.results.stop.exists():
+            raise Unfinished("The study was stopped.")
+        folder = self.results.new_folder(run.id)
+        values = self.values(run)
+        for source in self.sources:
+            with suppress(FileNotFoundError):  # which the check below names
+                source.place(folder, values)
+            if source.has_changed:
+                raise Unfinished(f"{source.name} changed while the study ran. Restore it, or run the study again.")
+        record = {
+            "inputs": self.inputs(run),
+            "seed": run.seed,
+            "command": self._command(folder, values),
+            "files": self.digests,
+            "timeout": self.timeout,
+            "outputs": sorted({output.file for output in self.outputs}),
+        }
+        keeper.write_record(folder, record)
+        return folder
+
+    def _command(self, folder: Path, values: dict[str, object]) -> list[str]:
+        """Name the program by its full path, if it is a file: Windows would look for it beside the study."""
+        program, *arguments = (fill(word, values) for word in self.command)
+        if Path(program).as_posix() in (source.name for source in self.sources if source.use != "command"):
+            return [str(folder / program), *arguments]
+        return [program if Path(program).name == program else str(self.home / program), *arguments]
+
+    def _keep(self, folder: Path, lock: Path) -> None:
+        command = [sys.executable, "-P", keeper.__file__, str(folder), str(lock), str(self.results.stop)]
+        with open(folder / keeper.STDERR, "ab") as errors:
+            process = subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=errors,
+                start_new_session=True,
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+            )
+        try:
+            process.wait()
+        except BaseException:
+            self.results.stop.touch()
+            process.wait()
+            raise
+
+    def read(self, attempt: Attempt) -> Result:
+        """Return the result of a try that has ended."""
+        if attempt.fault is not None:
+            return Result(math.nan, attempt.message(attempt.fault))
+        return read_outputs(attempt, self.outputs)
 
     @contextmanager
     def supervised(self) -> Iterator[None]:
-        """End, with the block, any of its runs that threads of this process still have going."""
+        """End the programs if the block is interrupted, wherever they run."""
+        self.results.stop.parent.mkdir(exist_ok=True)
+        self.results.stop.unlink(missing_ok=True)
         try:
             yield
-        finally:
-            with _starting:
-                for process in [process for process, root in _running.copy().items() if root == self.root]:
-                    _end_tree(process)
+        except (KeyboardInterrupt, SystemExit):
+            self.results.stop.touch()
+            raise
 
 
-def _end_tree(process: "subprocess.Popen[bytes]") -> None:
-    """Kill a process that is still running, with its group and with descendants that have left the group."""
-    if process.poll() is not None:
-        return
-    members = []
-    with suppress(psutil.Error):
-        members = psutil.Process(process.pid).children(recursive=True)
-    if os.name == "posix":
-        with suppress(OSError):
-            os.killpg(process.pid, signal.SIGKILL)
-    for member in members:
-        with suppress(psutil.Error):
-            member.kill()
-    process.kill()
-    process.wait()
+def _check_worth_another_try(attempt: Attempt) -> None:
+    if attempt.ending.get("is_disk_full"):
+        raise Unfinished(attempt.message("The disk is full. Make room, and run the study again."))
+    if not attempt.ending:
+        raise Unfinished(attempt.message("It was cut short, as by a shutdown or a full disk. Run the study again."))
 
 
-def _message(fault: str, folder: Path) -> str:
-    tail = ""
-    with suppress(OSError), open(folder / STDERR, "rb") as file:
-        file.seek(max(file.seek(0, os.SEEK_END) - TAIL, 0))
-        tail = " ".join(file.read().decode("utf-8", "replace").split())
-    return fault + f" Standard error ends: {tail}" * bool(tail) + f" (see {folder.parent.name}/{folder.name})"
+def read_outputs(attempt: Attempt, outputs: list[Output]) -> Result:
+    """Return some outputs of a try whose program ended well, with NaN and a reason for any that is missing."""
+    values: dict[str, float] = {}
+    faults = []
+    for output in outputs:
+        try:
+            values |= output.read(attempt.folder)
+        except ValueError as error:
+            values |= dict.fromkeys(output.names, math.nan)
+            faults.append(f"No {output.name}: {error}.")
+    return Result(values, attempt.message(" ".join(faults)) if faults else None)

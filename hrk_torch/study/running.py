@@ -1,23 +1,56 @@
 """Running a study to its end, or on from where it was stopped."""
 
 import os
+import warnings
 from concurrent.futures import Executor
+from contextlib import closing, suppress
 from dataclasses import replace
-from pathlib import Path
+from typing import Literal
+
+from botorch.exceptions import BotorchWarning
 
 from hrk_torch.campaign import Campaign
-from hrk_torch.inputs.cells import write_table
-from hrk_torch.inputs.files import replacing
-from hrk_torch.study.file import read_study
+from hrk_torch.campaign.domain import domain_of
+from hrk_torch.campaign.ledger import Ledger
+from hrk_torch.inputs.checks import check_choice
+from hrk_torch.study import table
+from hrk_torch.study.file import Study, read_study
+from hrk_torch.study.old_runs import read_old_runs
+from hrk_torch.study.resuming import ProgramChanged, Resumption
+from hrk_torch.study.state import State
 
 PATIENCE = 5
+OLD_RUNS = ("keep", "set-aside")
 
 
-def _write_results(campaign: Campaign, path: Path) -> None:
-    columns = campaign.to_columns()
-    rows = ([None if cell != cell else cell for cell in row] for row in zip(*columns.values(), strict=True))
-    with replacing(path) as draft, open(draft, "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        write_table(file, list(columns), rows)
+def _resumed(study: Study, retry_failed: bool, keeps_old_runs: bool) -> State:
+    """Bring the journal up to date, and return what its runs are now made with."""
+    results, options = study.program.results, study.options
+    results.root.mkdir(exist_ok=True)
+    domain = domain_of(study.program.space, None, None)
+    with closing(Ledger(domain, options.get("seed"), results.journal, options["earlier_values"])) as ledger:
+        state = State.read(results.root)
+        program = replace(study.program, space=ledger.space)
+        if state.command is None:  # release 0.2.0 kept no digest of the table that it wrote
+            state.tables[table.NAME] = [table.digest(table.as_csv(ledger.columns(study.aim)))]
+        names = [name for output in program.outputs for name in output.names]
+        noisy = options.get("noisy", False)
+        tabled = {} if study.start_from is None else read_old_runs(study.start_from, ledger.space, names, noisy)
+        resumption = Resumption(ledger, program, state, tabled)
+        if not keeps_old_runs:
+            resumption.check_program()
+        resumption.update()
+        if retry_failed:
+            resumption.retry_failed()
+        state.write(results.root)
+    return state
+
+
+def _set_aside(study: Study) -> None:
+    results = study.program.results
+    results.end_programs()
+    kept = results.root.rename(table.unused(results.root, "old"))
+    warnings.warn(f"The old runs are set aside in {kept.name}.", BotorchWarning, stacklevel=4)
 
 
 def run_study(
@@ -26,6 +59,7 @@ def run_study(
     workers: int = 1,
     executor: Executor | None = None,
     retry_failed: bool = False,
+    old_runs: Literal["keep", "set-aside"] | None = None,
     progress: bool = True,
 ) -> Campaign:
     """Run the campaign that a study file describes, or resume it, and return it with its journal closed.
@@ -37,28 +71,52 @@ def run_study(
         workers: How many runs to keep going at once.
         executor: Where the runs are made, such as Dask's `client.get_executor()`. Its workers must see the folder.
         retry_failed: Whether to make the failed runs again first.
+        old_runs: What to do if the program has changed since they were made. The default is to stop.
         progress: Whether to show a progress bar.
     """
     study = read_study(path, is_local=executor is None)
-    study.folder.mkdir(exist_ok=True)
+    return carry_out(study, workers, executor, retry_failed, old_runs, progress)
+
+
+def carry_out(
+    study: Study, workers: int, executor: Executor | None, retry_failed: bool, old_runs: str | None, progress: bool
+) -> Campaign:
+    """Do the work of `run_study`."""
+    if old_runs is not None:
+        check_choice(old_runs, "old_runs", OLD_RUNS)
+    try:
+        state = _resumed(study, retry_failed, old_runs == "keep")
+    except ProgramChanged:
+        if old_runs != "set-aside":
+            raise
+        _set_aside(study)
+        state = _resumed(study, retry_failed, False)
+
+    results = study.program.results
+    written = table.ResultsTable(results.root, state)
 
     def write(campaign: Campaign) -> None:
-        _write_results(campaign, study.folder / "results.csv")
+        written.write(campaign.to_columns())
 
-    campaign = Campaign(study.program.space, path=study.folder / "journal.jsonl", **study.options)
+    campaign = Campaign(study.program.space, path=results.journal, **study.options)
     program = replace(study.program, space=campaign.space)  # which also has the levels of old runs
-    with campaign, program.supervised():
+    with campaign:
         if retry_failed:
             campaign.retry_failed()
         try:
-            return campaign.run(
-                program,
-                study.budget,
-                executor=executor,
-                workers=workers,
-                progress=progress,
-                patience=PATIENCE,
-                callback=write,
-            )
-        finally:
-            write(campaign)
+            with program.supervised():
+                campaign.run(
+                    program,
+                    study.budget,
+                    executor=executor,
+                    workers=workers,
+                    progress=progress,
+                    patience=PATIENCE,
+                    callback=write,
+                )
+        except BaseException:
+            with suppress(OSError):  # a full disk must not hide the first error
+                write(campaign)
+            raise
+        write(campaign)
+    return campaign

@@ -146,11 +146,11 @@ def test_a_campaign_over_a_space_speaks_in_dicts(tmp_path):
         return np.log10(run["R"] / 3e3) ** 2 + (run["n"] - 4) ** 2 / 4 + (run["part"] == "A")
 
     with hrk.Campaign(SPACE, goal="minimize", n_initial=12, path=tmp_path / "runs", seed=0) as campaign:
-        first, second = campaign.ask(2)
-        campaign.tell(dict(reversed(second.items())), loss(second))
-        campaign.tell([first], [np.nan])
-        assert (len(campaign.pending), campaign.failures[0][0]) == (0, first)
-        inputs, value = campaign.run(loss, 20, progress=False).best
+        centre, other = campaign.ask(2)
+        campaign.tell(dict(reversed(centre.items())), loss(centre))
+        campaign.tell([other], [np.nan])
+        assert (len(campaign.pending), campaign.failures[0][0]) == (0, other)
+        inputs, value = campaign.run(loss, 18, progress=False).best
         assert isinstance(campaign.model, hrk.Emulator)
     assert (inputs["n"], inputs["part"], value < 0.02) == (4, "B", True)
     for other in ({"R": SPACE["R"], "n": SPACE["n"]}, campaign.bounds):

@@ -2,13 +2,18 @@ import csv
 import io
 import math
 import tempfile
+import zipfile
 from pathlib import Path
 
 import openpyxl
 import pytest
+import xlsxwriter
+import xlwt
+from botorch.exceptions import InputDataWarning
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import hrk_torch as hrk
 from hrk_torch.inputs.table import MAX_BYTES, Table
 
 CLEAN = "speed,température,yield\n0.5,120,1.25\n1.75,80,\n-2e-3,95,failed\n"
@@ -101,6 +106,7 @@ REFUSALS = {
     'x,yield,note\n1,2,"open\n3,4,fine\n': "row 2: a quotation mark",
     "x,Yield,YIELD\n1,2,3\n": "columns 2, 3: 'yield' names more than one",
     "x,y\n1,2\n": "has no column 'yield'. Row 1 has 'x', 'y'",
+    "x z yield\n1 2 3\n4 5\n": "row 3: the row is shorter than the header",
     "\n": "is empty",
     "PK\x03\x04": "Save the sheet as CSV",
     "x,yield\n#REF!,failed\n1,2\n": "row 2, column 1",
@@ -162,3 +168,127 @@ def test_any_numbers_are_read_exactly_from_workbooks_and_markdown(rows, units, f
     lines = [f"|{a}|{b}|" for a, b in (cells[0], ("---", "---"), *cells[1:])]
     names, X, y = read(workbook(Runs=cells) if form == "workbook" else "\n".join(lines))
     assert (names, X[:-1], y[:-1]) == (["µ"], [[x] for x, _ in rows], [y for _, y in rows])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# x z yield\n1.0e+00 2.0e+00 0.1234-105\n",
+        "%x      z    yield \n  1      2 \t  1.234e-106 \n",
+        'Runs of March\n"x" "z" "yield"\n"1" 1 2 1.234e-106\n',
+    ],
+)
+def test_columns_parted_by_spaces(text):
+    assert read(text) == (["x", "z"], [[1, 2]], [1.234e-106])
+
+
+def test_thousands_of_columns():
+    names, X, y = read(
+        "\n".join(",".join(row) for row in ([*map("c{}".format, range(7000)), "yield"], [f"{1 / 3:.18e}"] * 7001))
+    )
+    assert (len(names), X[0][-1], y) == (7000, 1 / 3, [1 / 3])
+
+
+@pytest.mark.parametrize(
+    ("text", "rows"),
+    [
+        ("x,yield\n1,2\nSubtotal:,2\n3,4\nMax,4\n", r"3 \('Subtotal:'\), 5"),
+        ("case,x,yield\nlow,1,2\nmax,3,4\n2b,3,4\nAverage,2,3\nMin,1,2\n", r"5 \('Average'\), 6"),
+        ("grade,x,yield\naverage,1,2\ngood,3,4\nTOTAL,4,6\n", r"4 \('TOTAL'\) seem"),
+    ],
+)
+def test_rows_that_sum_up_the_others_are_set_aside(text, rows):
+    with pytest.warns(InputDataWarning, match=rows):
+        _, X, y = read(text)
+    assert (X[:2], y[:2], set(y)) == ([[1], [3]], [2, 4], {2, 4})
+
+
+def test_levels_and_corner_cases_with_such_names_are_runs():
+    assert len(read("grade,x,yield\naverage,1,2\ngood,3,4\naverage,5,6\n")[2]) == 3
+    assert len(read("corner,x,yield\nmin,1,2\nnominal,3,4\nmax,5,6\n")[2]) == 3
+
+
+def test_levels_that_differ_only_in_spelling_are_merged_or_warned_of(tmp_path):
+    (path := tmp_path / "runs.csv").write_text(
+        "k,gas\n-O2,CO\n'-O2,Co\nre\u0301sine  A,CO\nr\u00e9sine A,CO\n", "utf-8"
+    )
+    table = Table(path, ["k"])
+    assert table.indices("k", table.levels("k")).tolist() == [0, 0, 1, 1]
+    with pytest.warns(InputDataWarning, match="'CO' and 'Co', which are taken as different"):
+        assert table.indices("gas", table.levels("gas")).tolist() == [0, 1, 0, 0]
+    with pytest.warns(InputDataWarning, match="'steel' and 'steel '"):
+        hrk.Emulator({"alloy": ["steel", "steel "]}, [1, 2])
+
+
+def xls(last):
+    sheet = (book := xlwt.Workbook()).add_sheet("Runs")
+    for i, row in enumerate([["x", "yield"], [1, 2], [3]]):
+        for j, cell in enumerate(row):
+            sheet.write(i, j, cell)
+    sheet.row(2).set_cell_error(1, last)
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+def ods(last):
+    def cell(kind, value):
+        stored = f' office:value="{value}"' if kind == "float" else ""
+        return f'<table:table-cell office:value-type="{kind}"{stored}><text:p>{value}</text:p></table:table-cell>'
+
+    rows = [
+        cell("string", "x") + cell("string", "yield"),
+        cell("float", 1) + cell("float", 2),
+        cell("float", 3) + last,
+    ]
+    table = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        book.writestr(
+            "content.xml",
+            f'<office:spreadsheet><table:table table:name="Runs">{table}</table:table></office:spreadsheet>',
+        )
+    return file.getvalue()
+
+
+def uncalculated_xlsx():
+    with xlsxwriter.Workbook(file := io.BytesIO()) as book:
+        sheet = book.add_worksheet()
+        for i, row in enumerate([["x", "yield"], [1, 2], [3, "=A3*2"]]):
+            sheet.write_row(i, 0, row)
+    return file.getvalue()
+
+
+ERROR = '<table:table-cell table:formula="of:=NA()" {}><text:p>#N/A</text:p></table:table-cell>'.format
+NOT_AVAILABLE = {
+    "xlsx": workbook(Runs=[["x", "yield"], [1, 2], [3, "#N/A"]]),
+    "xls": xls("#N/A!"),
+    "ods": ods(ERROR('office:value-type="string" office:string-value="" calcext:value-type="error"')),
+    "older ods": ods(ERROR('office:value-type="float" office:value="0"')),
+}
+NO_VALUE = {
+    "openpyxl": workbook(Runs=[["x", "yield"], [1, 2], [3, "=A3*2"]]),
+    "XlsxWriter": uncalculated_xlsx(),
+    "ods": ods('<table:table-cell table:formula="of:=A3*2"/>'),
+}
+
+
+@pytest.mark.parametrize("form", NOT_AVAILABLE)
+def test_an_error_in_a_workbook_is_a_failed_run(form):
+    _, X, y = read(NOT_AVAILABLE[form])
+    assert (X, y[0], math.isnan(y[1])) == ([[1], [3]], 2, True)
+
+
+@pytest.mark.parametrize("form", NO_VALUE)
+def test_a_formula_with_no_stored_value_is_refused(form):
+    with pytest.raises(ValueError, match=r"row 3, column 2 .*'=A3\*2' .* formula with no stored value"):
+        read(NO_VALUE[form])
+
+
+def test_numbers_and_truth_values_in_a_workbook_match_their_levels(tmp_path):
+    (path := tmp_path / "runs.xlsx").write_bytes(workbook(Runs=[["gap", "on"], [0.5, True], [1.125, False], [2, True]]))
+    table = Table(path, ["gap"])
+    for levels in ["2.0", "1.125", "0.5"], [2, 1.125, 0.5]:
+        assert table.indices("gap", levels).tolist() == [2, 1, 0]
+    for levels in ["FALSE", "TRUE"], [False, True]:
+        assert table.indices("on", levels).tolist() == [1, 0, 1]

@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 import hrk_torch as hrk
 from hrk_torch.cli import main
 from hrk_torch.study.file import read_study
-from hrk_torch.study.program import fill
+from hrk_torch.study.templates import fill
 from tests.helpers import CONTEXT, THREADED_CLUSTER
 
 AMPLIFIER = Path(__file__).parents[2] / "tutorials" / "amplifier"
@@ -188,6 +188,23 @@ MISTAKES = {
     "program.command is 'python sim.py'. Write a list": {"program": {"command": "python sim.py"}},
     "program.command begins with 'python sim.py'": {"program": {"command": ["python sim.py"]}},
     "program.templates names 'gone'": {"program": {"command": ["sh"], "templates": ["gone"]}},
+    **{
+        f"program.command has {mark}, which {fault}": {
+            "program": {"command": ["sh", "{{x}}{{word}}", mark]},
+        }
+        for mark, fault in {
+            "{{2*x}}": "names an input, but would not be filled",
+            "{{x | round}}": "names an input",
+            "{{t:8.5f}}": "is not among the inputs",
+            "{{x:8.5f}}": "is too narrow for 1",
+            "{{x:.1f}}": "would give the program 1.4 for 1.43",
+            "{{x:d}}": "has no format for its values",
+            "{{word:.3f}}": "has no format",
+        }.items()
+    },
+    "program.files names '.'": {"program": {"command": ["sh"], "files": ["."]}},
+    "start_from is 'gone.csv'": {"start_from": "gone.csv"},
+    "outputs.y.points is 1": {"outputs": {"y": {"column": 2, "points": 1}}},
     "program.timeout is 0": {"program": {"command": ["sh"], "timeout": 0}},
 }
 
@@ -242,3 +259,9 @@ def test_a_study_gives_back_the_space_that_was_written(tmp_path_factory, levels,
 @given(st.text() | st.sampled_from(["{{b}}", r"\1", r"\g<0>"]), st.floats(allow_nan=False))
 def test_a_value_is_written_as_it_is(word, number):
     assert fill("{{a}}|{{ b }}|{1,{2}}", {"a": word, "b": number}) == f"{word}|{number!r}|{{1,{{2}}}}"
+
+
+def test_formats_and_literal_braces():
+    values = {"t": 1.5, "n": 7, "a:b": "ab"}
+    text = """{{t:8.5f}}|{{ n:4d }}|{{a:b:<4s}}|{{a:b}}|{{"{{"}}t}}|{{{t}}}|{{1, 2}}"""
+    assert fill(text, values) == " 1.50000|   7|ab  |ab|{{t}}|{1.5}|{{1, 2}}"

@@ -1,0 +1,48 @@
+"""The inputs and the responses of the runs in a table."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from hrk_torch.inputs.kinds import Categorical
+from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.table import Table
+
+BOOKKEEPING = ("run", "status", "message", "seed")  # the last columns of a campaign's own table
+STATUSES = {"finished", "failed", "pending"}
+
+
+def read_points(table: Table, space: Space) -> Tensor:
+    """Return a table's `n x d` points. An input that is held, or does not always exist, may be left out."""
+    X = torch.full((len(table.rows), len(space.inputs)), math.nan, dtype=torch.float64)
+    required = set(space.required)
+    for i, (name, one) in enumerate(zip(space.labels, space.inputs, strict=True)):
+        rows = list(range(len(X))) if name in required else table.filled_rows(name)
+        if rows:
+            part = table if name in required else table.with_rows(rows)
+            X[rows, i] = (
+                part.indices(name, one.levels) if isinstance(one, Categorical) else part.points([name], one.log)[:, 0]
+            )
+    return space.points(X, str(table.path))
+
+
+def bookkeeping_columns(table: Table) -> list[str]:
+    """Return the names of a campaign's own columns, if it wrote the table. Users may have added others after them."""
+    stems = [name.rstrip("_") for name in table.names]
+    for first in reversed(range(len(stems))):
+        own = slice(first, first + len(BOOKKEEPING))
+        if tuple(stems[own]) == BOOKKEEPING and {row.cells[first + 1] for row in table.rows} <= {*STATUSES, ""}:
+            return table.names[own]
+    return []
+
+
+def read_responses(table: Table, names: list[str]) -> tuple[Tensor, Tensor]:
+    """Return the `n x m` responses, with NaN where there is none, and which runs are pending."""
+    cells = list(zip(*map(table.responses, names), strict=True))
+    Y = torch.tensor([[math.nan if value is None else value for value in row] for row in cells], dtype=torch.float64)
+    is_pending = [all(value is None for value in row) for row in cells]
+    if own := bookkeeping_columns(table):
+        statuses = [row.cells[table.column(own[1])] for row in table.rows]
+        is_pending = [empty and status in ("pending", "") for empty, status in zip(is_pending, statuses, strict=True)]
+    return Y.view(-1, len(names)), torch.tensor(is_pending, dtype=torch.bool)

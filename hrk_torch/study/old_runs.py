@@ -1,0 +1,32 @@
+"""The runs that a study takes from a table: `start_from`."""
+
+from collections import defaultdict
+from pathlib import Path
+
+import torch
+
+from hrk_torch.campaign.results import Result
+from hrk_torch.inputs.dataset import Dataset
+from hrk_torch.inputs.runs_table import read_points, read_responses
+from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.table import Table
+
+
+def read_old_runs(path: Path, space: Space, outputs: list[str], noisy: bool) -> dict[tuple[float, ...], list[Result]]:
+    """Return the results at each point of a table. Rows with no result are passed over."""
+    table = Table(path, space.required)
+    given = [name for name in outputs if table.has_column(name)]
+    if not given:
+        raise ValueError(f"{path} has a column for none of the outputs {outputs[:8]}. Give its columns their names.")
+    X = read_points(table, space)
+    Y, is_pending = read_responses(table, given)
+    for name, y in zip(given, Y.T, strict=True):
+        if not noisy and (is_known := y.isfinite()).any():
+            rows = torch.tensor([row.number for row in table.rows], device=X.device)[is_known].tolist()
+            Dataset(X[is_known], y[is_known, None]).check_deterministic(f"{path}: {name!r}", "Set noisy = true.", rows)
+    results = defaultdict(list)
+    for x, y, row, is_waiting in zip(X.tolist(), Y.tolist(), table.rows, is_pending.tolist(), strict=True):
+        if not is_waiting:
+            values = dict.fromkeys(outputs, torch.nan) | dict(zip(given, y, strict=True))
+            results[tuple(x)].append(Result(values, f"Row {row.number} of {path.name} lacks a value."))
+    return results

@@ -1,0 +1,1 @@
+echo y = {{x}}; echo z = 7; echo {{x}} >> ../../../completed

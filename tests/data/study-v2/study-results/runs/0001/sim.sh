@@ -1,0 +1,1 @@
+echo y = 900.0; echo z = 7; echo 900.0 >> ../../../completed
