@@ -14,7 +14,7 @@ from torch import Tensor
 from hrk_torch.acquisition.belief import Belief
 from hrk_torch.core.numerics.student import log_improvement
 
-MARGIN = 0.1  # of the front's range: how far the reference point lies beyond its worst values, as in BoTorch
+MARGIN = 0.1  # of the merits' range: how far the reference point lies beyond the worst of them, as in BoTorch
 KNOTS = 24  # between which a curved scale is taken as straight, beside the front's own values
 NOTHING = -1e30  # the logarithm of no gain, with a finite derivative
 
@@ -80,9 +80,9 @@ def _then_nothing(logs: Tensor) -> Tensor:
     return torch.nn.functional.pad(logs, (0, 1), value=NOTHING)
 
 
-def reference_point(objectives: Sequence[Objective], front: Tensor) -> Tensor:
-    """Return the merits from which hypervolume is measured. A front with no range takes that of the runs."""
-    worst, best = front.aminmax(dim=0)
+def reference_point(objectives: Sequence[Objective], merits: Tensor) -> Tensor:
+    """Return the point from which hypervolume is measured. Merits with little range take the spread of all the runs."""
+    worst, best = merits.aminmax(dim=0)
     spreads = torch.stack([one.belief.process.sites.y.std(correction=0) for one in objectives])
     return worst - MARGIN * (best - worst).maximum(spreads).clamp_min(1e-6)
 
@@ -92,13 +92,13 @@ class HypervolumeImprovement:
 
     Args:
         objectives: The m outputs.
-        merits: Their `k x m` merits in the feasible runs.
+        merits: Their `k x m` merits in some feasible runs. The volume is measured from just beyond the worst.
     """
 
     @torch.no_grad()
     def __init__(self, objectives: Sequence[Objective], merits: Tensor) -> None:
         front = merits[is_non_dominated(merits)]
-        self.reference = reference_point(objectives, front)
+        self.reference = reference_point(objectives, merits)
         lower, upper = FastNondominatedPartitioning(self.reference, front).get_hypercell_bounds()
         is_box = (lower < upper).all(-1)
         self._sides = list(map(_Sides, objectives, lower[is_box].T, upper[is_box].T, front.amax(0)))

@@ -98,7 +98,11 @@ class Contour(Goal):
 
 
 class Front(Goal):
-    """The feasible runs that no other beats."""
+    """The feasible runs that no other beats.
+
+    Volume is measured in turn from the worst feasible runs, which extends the front, and from its own ends, which fills
+    it in. Either alone missed parts of some test fronts.
+    """
 
     def waiting(self, history: History) -> Tensor:
         return history.pending
@@ -111,7 +115,7 @@ class Front(Goal):
         return front if len(front) else step.history.X
 
     def target(self, step: Step) -> Target:
-        standings = self._standings(step)
+        standings = self._standings(step).front() if step.number % 2 else self._standings(step)
         beliefs = {name: belief_of(model) for name, model in step.models.items()}
         objectives = [Objective(beliefs[name], sign) for name, sign in standings.signs.items()]
         limited = [Limited.of(beliefs[name], limits) for name, limits in self.aim.constraints.items()]
