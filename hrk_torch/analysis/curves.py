@@ -7,15 +7,19 @@ from scipy import stats
 from torch import Tensor
 
 from hrk_torch.analysis.canvas import label, numbers
-from hrk_torch.analysis.indices import Sensitivity
+from hrk_torch.analysis.indices import sensitivity
+from hrk_torch.analysis.sampling import affordable
 from hrk_torch.analysis.verdict import CHANCE, ENOUGH, GRADES, Verdict
 from hrk_torch.emulator.summary import count, percent
-from hrk_torch.inputs.curves import CurveColumns
+from hrk_torch.inputs.curves import CurveColumns, spread_points
+from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import Validation
 
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
+RANKED_POINTS = 8  # of a curve, at which the inputs are ranked
+RANKING_SAMPLES = 2048  # for each input
 EXAMPLES = {"a typical run": 0.5, "the worst run": 1.0}  # by their ranks in error
 
 
@@ -98,17 +102,28 @@ def draw_curves(figure: "FigureBase", curves: LeftOutCurves) -> None:
         panel.plot(predicted, numbers(curves.predicted[run]), label="predicted")
         panel.plot(numbers(times(curves.spans, run)), numbers(curves.observed[run]), "k--", lw=1, label="simulated")
         panel.set_title(title)
+        panel.locator_params(axis="x", nbins=4)
     label(examples[0].yaxis, curves.name)
     examples[0].legend()
     last.plot(numbers(shares), numbers((curves.predicted - curves.observed).square().mean(0).sqrt()))
     last.set(title="the error along the curve", xlabel="share of its span", ylim=(0, None))
 
 
-def ranked_inputs(indices: Sensitivity, columns: CurveColumns) -> list[tuple[str, str, str, str]]:
-    """Return each input's shares of the whole curve's variance, as text (Lamboni, Monod and Makowski 2011)."""
-    Y = indices.variations.model.dataset.Y[:, columns.points]
+def ranked_inputs(model: Surrogate, columns: CurveColumns) -> list[tuple[str, str, str, str]]:
+    """Return each input's shares of the whole curve's variance (Lamboni, Monod and Makowski 2011), and of its end's."""
+    points = spread_points(columns, RANKED_POINTS)
+    part = model.subset_output([*points, *columns.ends[1:]])
+    Y = part.dataset.Y
+    indices = sensitivity(part, samples=affordable(part, RANKING_SAMPLES * (part.dataset.X.shape[-1] + 2)))
     variances = (Y - Y.nanmean(0)).square().nanmean(0)
-    total, first = (part[:, columns.points] @ variances / variances.sum() for part in (indices.total, indices.first))
     words = [one.words for one in indices.variations.inputs.values()]
-    order = total.argsort(descending=True).tolist()
-    return [(indices.names[i], f"{total[i]:.3f}", f"{first[i]:.3f}", words[i]) for i in order]
+
+    def rows(outputs: slice, suffix: str) -> list[tuple[str, str, str, str]]:
+        weights = variances[outputs] / variances[outputs].sum()
+        total, first = (one[:, outputs] @ weights for one in (indices.total, indices.first))
+        order = total.argsort(descending=True).tolist()
+        return [(indices.names[i] + suffix, f"{total[i]:.2f}", f"{first[i]:.2f}", words[i]) for i in order]
+
+    if not columns.ends or not part.dataset.varies[-1]:
+        return rows(slice(len(points)), "")
+    return [*rows(slice(len(points)), ", for the shape"), *rows(slice(-1, None), ", for the end")]

@@ -97,7 +97,6 @@ def _curve_sections(model: Surrogate, curves: dict[str, CurveColumns]) -> Iterat
     validation = validate(model, model.solver.checked(model.dataset.sites))
     space = model.reader.space
     is_ranked = not (space.constraints or find_ties(space, model.dataset.sites))
-    indices = sensitivity(_sketch(model)) if is_ranked else None
     for name, columns in curves.items():
         left_out = LeftOutCurves.of(name, columns, validation)
         yield {
@@ -107,7 +106,7 @@ def _curve_sections(model: Surrogate, curves: dict[str, CurveColumns]) -> Iterat
             "left_out": _image(3.4, draw_curves, left_out),
             "is_tied": not is_ranked and not space.constraints,
             "constraints": space.constraints,
-            "rows": [] if indices is None else ranked_inputs(indices, columns),
+            "rows": ranked_inputs(_sketch(model), columns) if is_ranked else [],
         }
 
 

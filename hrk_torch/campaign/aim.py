@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hrk_torch.acquisition.constrained import Limits
 from hrk_torch.inputs.checks import check_choice, check_number
+from hrk_torch.inputs.curves import representatives
 
 GOALS = ("emulate", "minimize", "maximize", "contour")
 SIGNS = {"minimize": -1, "maximize": 1}
@@ -101,7 +102,8 @@ class Aim:
     def needed(self, names: Sequence[str], step: int) -> list[str]:
         """Return the outputs that decide a step, the goal's first. Outputs that are all emulated take turns."""
         if self.serves_all(names):
-            return [names[step % len(names)]]
+            turns = representatives(names)
+            return [turns[step % len(turns)]]
         return list(dict.fromkeys([self.target(names), *self.directions, *self.constraints]))
 
     def is_feasible(self, values: Mapping[str, Tensor]) -> Tensor:

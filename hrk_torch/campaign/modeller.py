@@ -85,10 +85,12 @@ class Modeller:
         self._fitted: dict[tuple[str, ...], _Kept] = {}
         self._used: dict[tuple[str, ...], _Kept] = {}
 
-    def fit(self, X: Tensor, Y: Tensor, earlier: Model | None = None) -> Model:
-        """Build and fit a model, unless the user's callable has fitted it."""
+    def fit(self, X: Tensor, Y: Tensor, earlier: Model | None = None, names: Sequence[str] = ()) -> Model:
+        """Build and fit a model, unless the user's callable has fitted it. Names tell an `Emulator` of its curves."""
         with seeded(self.ledger.seed, len(X), self.is_own):
             model = self.build(X, Y)
+            if isinstance(model, Emulator) and model.training and len(names) > 1:
+                model.hold(replace(model.dataset, output_names=tuple(names)))
             if isinstance(model, Emulator) and Y.isnan().any():  # the runs' own messages name what they lack
                 model.fit_quietly()
             elif model.training and isinstance(model, Surrogate):
@@ -100,7 +102,7 @@ class Modeller:
     def _current(self, names: tuple[str, ...], X: Tensor, Y: Tensor) -> _Kept:
         kept, used = self._fitted.get(names), self._used.get(names)
         if kept is None or len(kept.X) != len(X) or not kept.begins(X, Y):
-            model = self.fit(X, Y, used.model if used is not None and used.begins(X, Y) else None)
+            model = self.fit(X, Y, used.model if used is not None and used.begins(X, Y) else None, names)
             kept = self._fitted[names] = _Kept(X, Y, model, len(X))
         if isinstance(model := kept.model, Surrogate):
             labels = self.ledger.space.names, names if self.ledger.output_names else model.dataset.output_names

@@ -45,7 +45,7 @@ from hrk_torch.emulator.storing import Mixture, ResponseScale
 from hrk_torch.emulator.suspects import Contradicted, contradicted_runs
 from hrk_torch.emulator.warps import candidate_warps
 from hrk_torch.inputs.checks import Array
-from hrk_torch.inputs.curves import with_curves_spread
+from hrk_torch.inputs.curves import find_curves, with_curves_spread
 from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.frames import check_same_rows
 from hrk_torch.inputs.kinds import Categorical
@@ -276,7 +276,8 @@ class Emulator(OwnPredictor):
         encoding = Encoding.of(self._modelled_space, runs.X)
         if self.dataset.has_gaps:
             return gaps.select(runs, encoding, setting, sites)
-        if may_share and (shared := curves.select(runs, encoding, setting, sites)):
+        named_curves = [one.points for one in find_curves(self.dataset.output_names or ()).values()]
+        if may_share and (shared := curves.select(runs, encoding, setting, named_curves, sites)):
             return shared
         return unflatten(selection.select(runs, encoding, candidate_warps(runs.y), setting, sites), self.member_shape)
 

@@ -76,7 +76,7 @@ def _wrapped(notes: Iterable[tuple[str, str]]) -> list[str]:
 def _shared(model: "Emulator") -> Iterator[tuple[str, str]]:
     choices = model.choices()
     assert choices.basis is not None
-    what = "outputs" if choices.warp.power.all() else "outputs' logarithms"
+    what = "outputs" if choices.warp.power.median() else "outputs' logarithms"
     left_out = (choices.basis.residual + choices.basis.noise).median()
     components = count(len(choices.basis.dropped), "principal component")
     text = f"{components} of the {what}, each with its own fit. They leave out "
@@ -143,7 +143,7 @@ def choices_in_words(model: "Emulator", name: str) -> Iterator[tuple[str, str]]:
     choices = model.choices()
     if choices.basis is not None:
         yield "response", f"Modelled {in_words(choices.warp, name)}{_positive(choices)}."
-        yield from _shared(model)
+        yield from _shared(model) if (choices.basis.residual + choices.basis.noise).any() else [_inputs(model)]
         return
     yield "response", _response(choices, name)
     yield _inputs(model)

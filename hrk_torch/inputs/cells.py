@@ -14,6 +14,7 @@ from botorch.exceptions import InputDataWarning
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _PLAIN = re.compile(r"-?\d{1,99}\.(\d\d?|\d{4,99})(e[+-]?\d\d?)?", re.ASCII).fullmatch  # most cells, and finite
+_DECORATION = re.compile(r"[ *\0]|\.$|\x1b\[\d*m|</?\w+>|&nbsp;")  # as exports and pasting leave it on a level
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -40,7 +41,7 @@ def warn_of_like_levels(levels: Iterable[object], name: str) -> None:
     groups = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            groups[name_key(level).replace(" ", "")].append(level)
+            groups[_DECORATION.sub("", name_key(level))].append(level)
     if alike := [" and ".join(map(ascii, group)) for group in groups.values() if len(group) > 1]:
         warnings.warn(
             f"{name} has the levels {'; '.join(alike[:5])}, which are taken as different. If they are one, spell it "

@@ -16,6 +16,7 @@ from torch import Tensor
 from hrk_torch.inputs.checks import Array, as_tensor
 
 POINTS = 64
+REPRESENTATIVES = 3
 MOST_POINTS = 10_000
 
 
@@ -66,6 +67,19 @@ def resampled(name: str, times: NDArray[Any], values: NDArray[Any], points: int 
         raise BrokenCurve("it needs two or more times, in rising order")
     even = np.interp(np.linspace(times[0], times[-1], points), times, values)
     return dict(zip(curve_names(name, points), [*even.tolist(), float(times[0]), float(times[-1])], strict=True))
+
+
+def spread_points(curve: CurveColumns, count: int) -> list[int]:
+    """Return up to so many of a curve's points, each in the middle of an equal part of it."""
+    return sorted({curve.points[(2 * k + 1) * len(curve.points) // (2 * count)] for k in range(count)})
+
+
+def representatives(names: Sequence[str]) -> list[str]:
+    """Return the outputs, with each curve as a few of its points and its end."""
+    curves = find_curves(names).values()
+    hidden = {i for curve in curves for i in (*curve.points, *curve.ends[:1])}
+    hidden -= {i for curve in curves for i in spread_points(curve, REPRESENTATIVES)}
+    return [name for i, name in enumerate(names) if i not in hidden]
 
 
 def without_stand_ins(names: Sequence[str]) -> list[str]:

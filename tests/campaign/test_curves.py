@@ -23,20 +23,18 @@ def discharge(run):
 
 
 def test_curves_that_end_at_different_times_are_predicted_and_get_one_report(tmp_path):
-    with hrk.Campaign(CELL, n_initial=15, seed=0, path=tmp_path / "runs.jsonl") as campaign:
-        campaign.run(lambda run: {"voltage": None} | {"heat": run["current"] ** 2}, 1, progress=False)
-        campaign.run(lambda run: discharge(run) | {"heat": run["current"] ** 2}, 16, progress=False)
+    with hrk.Campaign(CELL, n_initial=11, seed=0, path=tmp_path / "runs.jsonl") as campaign:
+        campaign.run(lambda run: {"voltage": None, "heat": 1.0}, 1, progress=False)
         campaign.retry_failed()
-        campaign.run(lambda run: discharge(run) | {"heat": run["current"] ** 2}, 16, progress=False)
+        campaign.run(discharge, 12, progress=False)
     campaign, run = hrk.Campaign(CELL, path=tmp_path / "runs.jsonl"), {"current": 1.7, "resistance": 0.05}
     curve = campaign.model.predict(run).curve("voltage")
     close(curve.times[0, -1], 3500 / 1.7, 5e-3)
     assert (curve.median[0] - tensor(voltage(run, curve.times[0].numpy()))).abs().max() < 0.01
-    assert hrk.analysis.report(campaign, tmp_path / "report.html").splitlines() == [
-        "voltage: The emulator is accurate.",
-        "heat: The emulator is accurate.",
-    ]
-    assert re.findall("<h1>Emulator of (.*)</h1>", (tmp_path / "report.html").read_text()) == ["voltage", "heat"]
+    assert hrk.analysis.report(campaign, tmp_path / "report.html").startswith("voltage: The emulator is accurate")
+    page = (tmp_path / "report.html").read_text()
+    assert re.findall("<h1>Emulator of (.*)</h1>", page) == ["voltage"]
+    assert "<td>current, for the end</td><td>1.00</td>" in page
 
 
 def test_an_emulator_and_tell_take_curves_too():
@@ -51,6 +49,19 @@ def test_an_emulator_and_tell_take_curves_too():
     campaign = hrk.Campaign(CELL)
     campaign.tell(runs, [discharge(run) for run in runs])
     assert campaign.Y.equal(model.dataset.Y)
+
+
+def test_a_curves_end_and_other_outputs_are_not_drowned_by_its_points():
+    def outputs(run):  # the shape depends on one input alone, and the rest on the other
+        shape = np.exp(-30 * run["resistance"] * np.linspace(0, 1, 99))
+        return {"cost": math.sin(run["current"]), "v": (np.linspace(0, 1e-6 / run["current"], 99), shape)}
+
+    runs, run = hrk.Campaign(CELL, seed=0).ask(20), {"current": 1.7, "resistance": 0.05}
+    campaign = hrk.Campaign(CELL)
+    campaign.tell(runs, list(map(outputs, runs)))
+    prediction = campaign.model.predict(run)
+    close(prediction.median[0, 0], math.sin(1.7), 1e-3)
+    close(prediction.curve("v").times[0, -1], 1e-6 / 1.7, 1e-3)
 
 
 def test_an_array_is_a_curve_and_must_keep_its_length():

@@ -216,8 +216,9 @@ def test_levels_that_differ_only_in_spelling_are_merged_or_warned_of(tmp_path):
     assert table.indices("k", table.levels("k")).tolist() == [0, 0, 1, 1]
     with pytest.warns(InputDataWarning, match="'CO' and 'Co', which are taken as different"):
         assert table.indices("gas", table.levels("gas")).tolist() == [0, 1, 0, 0]
-    with pytest.warns(InputDataWarning, match="'steel' and 'steel '"):
-        hrk.Emulator({"alloy": ["steel", "steel "]}, [1, 2])
+    for other in "steel ", "steel.", "steel\0", "**steel**", "<b>steel</b>":
+        with pytest.warns(InputDataWarning, match="'steel' and"):
+            hrk.Emulator({"alloy": ["steel", other]}, [1, 2])
 
 
 def xls(last):

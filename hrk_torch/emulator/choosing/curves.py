@@ -37,6 +37,13 @@ class _Sketch(NamedTuple):
     errors: Tensor
 
 
+class _Block(NamedTuple):
+    """The scales and the basis of some outputs."""
+
+    warp: Warp
+    basis: OutputBasis
+
+
 def _scalings(y: Tensor) -> Iterator[tuple[Warp, Tensor]]:
     """Yield warps of `m x N` responses, with a weight for each output: in one unit, each in its own, and in ratios."""
     warps = candidate_warps(y)
@@ -124,23 +131,69 @@ def _is_clearly_smaller(errors: Tensor, others: Tensor, spread: Tensor) -> bool:
     return bool((second / first).log().nanmean().exp() > BASIS.margin)
 
 
-def select(runs: Runs, encoding: Encoding, setting: Setting, sites: Tensor | None = None) -> Choices | None:
-    """Make the choices for the outputs of one model through a basis. None says that they do better apart."""
-    among = selection.enough_sites(runs) if sites is None else sites
-    some = runs.at(among)
-    spread = some.y.std(-1, correction=0)
-    varying = (spread > 1e-13 * some.y.abs().amax(-1)).nonzero()[:, 0]
-    if len(varying) < BASIS.least_outputs or some.X.shape[-2] < SCALES.least_sites or runs.variance is not None:
+def _varying(y: Tensor) -> Tensor:
+    return (y.std(-1, correction=0) > 1e-13 * y.abs().amax(-1)).nonzero()[:, 0]
+
+
+def _shared(runs: Runs, some: Runs, encoding: Encoding, setting: Setting, may_decline: bool) -> _Block | None:
+    """Return the best basis of some outputs, chosen on `some` of the runs. None says that they do better apart."""
+    spread, varying = some.y.std(-1, correction=0), _varying(some.y)
+    if len(varying) < BASIS.least_outputs:
         return None
     best, *rivals = (_sketch(some, encoding, *scaling, setting.noise) for scaling in _scalings(runs.y))
     for rival in rivals:
         best = rival if _is_clearly_smaller(rival.errors[varying], best.errors[varying], spread[varying]) else best
-    if sites is None:  # a fold only checks the way that was taken
+    if may_decline:
         probes = varying[(all_members(spread[:PROBES]) * 2 + 1) * len(varying) // (2 * PROBES)]
         alone = _errors_alone(_on(some, some.y[probes]), _first(encoding, PROBES), setting)
         cost = (len(varying) / BASIS.least_outputs) ** 0.1  # the more outputs, the longer fitting them apart takes
         if _is_clearly_smaller(cost * alone, best.errors[probes], spread[probes]):
             return None
-    scores = _on(runs, best.basis.scores(best.warp.forward(runs.y)[0]))
-    own = selection.select(scores, _first(encoding, len(scores.y)), no_warp(scores.y), setting, sites)
-    return replace(own, encoding=encoding, warp=best.warp, basis=best.basis)
+    return _Block(best.warp, best.basis)
+
+
+def _apart(runs: Runs, some: Runs, encoding: Encoding, setting: Setting) -> _Block:
+    """Return a basis in which each output that varies is a component, on its own best scale."""
+    scales = choose_scales(some, _first(encoding, len(runs.y)), candidate_warps(runs.y), setting.noise, setting.tick)
+    zeros = torch.zeros_like(runs.y[:, 0])
+    own = torch.diag(zeros + 1)[:, _varying(runs.y)]
+    return _Block(scales.responses["likeliest"], OutputBasis(own, own, zeros, zeros, own.new_zeros(own.shape[1], 1)))
+
+
+def _joined(blocks: list[_Block], outputs: list[int]) -> _Block:
+    """Put together the blocks of some outputs, in the outputs' own order."""
+    warp = map_tensors(lambda *parts: torch.cat(parts), *(block.warp for block in blocks))
+    loadings, reading, residual, noise, dropped = zip(*(block.basis for block in blocks), strict=True)
+    order = warp.power.new_tensor(outputs).argsort()
+    by_output = torch.block_diag(*loadings), torch.block_diag(*reading), torch.cat(residual), torch.cat(noise)
+    basis = OutputBasis._make([*(part[order] for part in by_output), torch.cat(dropped)])
+    return _Block(map_tensors(itemgetter(order), warp), basis)
+
+
+def select(
+    runs: Runs, encoding: Encoding, setting: Setting, curves: list[list[int]], sites: Tensor | None = None
+) -> Choices | None:
+    """Make the choices for the outputs of one model through a basis. None says that they do better apart.
+
+    Each of the `curves`, which are lists of outputs, has components of its own. The other outputs, such as the time at
+    which a curve ends, are then kept out of those, where the many points would drown them.
+    """
+    some = runs.at(selection.enough_sites(runs) if sites is None else sites)
+    if some.X.shape[-2] < SCALES.least_sites or runs.variance is not None:
+        return None
+    every = list(range(len(runs.y)))
+    curves = [own for own in curves if len(_varying(some.y[own])) >= BASIS.least_outputs] or [every]
+    blocks = []
+    for own in curves:  # a fold only checks the way that was taken
+        block = _shared(_on(runs, runs.y[own]), _on(some, some.y[own]), encoding, setting, may_decline=sites is None)
+        if block is None:
+            return None
+        blocks.append(block)
+    in_curves = [i for own in curves for i in own]
+    if others := sorted(set(every) - set(in_curves)):
+        blocks.append(_apart(_on(runs, runs.y[others]), _on(some, some.y[others]), encoding, setting))
+
+    warp, basis = _joined(blocks, [*in_curves, *others])
+    scores = _on(runs, basis.scores(warp.forward(runs.y)[0]))
+    choices = selection.select(scores, _first(encoding, len(scores.y)), no_warp(scores.y), setting, sites)
+    return replace(choices, encoding=encoding, warp=warp, basis=basis)
