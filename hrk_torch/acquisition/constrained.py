@@ -12,8 +12,10 @@ from torch import Tensor
 
 from hrk_torch.acquisition.belief import Belief
 from hrk_torch.acquisition.hypervolume import HypervolumeImprovement, Objective, log_difference
+from hrk_torch.core.numerics.programme import Programme
 
 Limits = tuple[float | None, float | None]
+CAUTION = 2.0  # standard deviations, by which a guide keeps inside the limits
 FARTHEST = 1e4  # standard deviations, beyond which the tail's logarithm has no accurate derivative
 
 
@@ -37,14 +39,36 @@ class Limited(NamedTuple):
             high = float(y.min() - y.std(correction=0))
         return cls(belief, -math.inf if low is None else low, math.inf if high is None else high)
 
+    def margins(self, X: Tensor) -> Tensor:
+        """Return the `n x k` distances of a cautious prediction inside each of the k finite ends."""
+        mean, variance = self.belief.moments(X)
+        return self._inside(mean) - CAUTION * variance.sqrt()[:, None]
+
+    def _inside(self, mean: Tensor) -> Tensor:
+        is_finite = [math.isfinite(self.low), math.isfinite(self.high)]
+        return torch.stack([mean - self.low, self.high - mean], -1)[:, is_finite]
+
     def log_chance(self, X: Tensor) -> Tensor:
         """Return the log probability of being within the range, at each of `n x d` points."""
         mean, variance = self.belief.moments(X)
-        margins = [sign * (end - mean) for sign, end in ((-1, self.low), (1, self.high)) if math.isfinite(end)]
-        z = [FARTHEST * torch.asinh(margin / variance.sqrt() / FARTHEST) for margin in margins]
+        z = [FARTHEST * torch.asinh(inside / variance.sqrt() / FARTHEST) for inside in self._inside(mean).T]
         if len(z) == 2:
             return log_difference(torch.special.log_ndtr(torch.minimum(*z)), torch.special.log_ndtr(-torch.maximum(*z)))
         return torch.special.log_ndtr(z[0]) if z else torch.zeros_like(mean)
+
+
+def guide(objectives: Sequence[Objective], limited: Sequence[Limited], weights: Sequence[float]) -> Programme:
+    """Return the problem of the best hopeful prediction within the limits, for a weighted sum of the objectives.
+
+    Where the models are accurate, the criterion's peak is a corner between cliffs, which no search along its own
+    gradient reaches. The solution of this problem lies beside it.
+    """
+
+    def merit(X: Tensor) -> Tensor:
+        hopes = [mean + variance.sqrt() for mean, variance in (one.moments(X) for one in objectives)]
+        return torch.stack(hopes, -1) @ X.new_tensor(weights)
+
+    return Programme(merit, [one.margins for one in limited])
 
 
 def constrained_improvement(

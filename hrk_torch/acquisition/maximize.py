@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import optimize
 from torch import Tensor
 
 from hrk_torch.core.numerics.newton import by_autograd, minimize
+from hrk_torch.core.numerics.programme import PointFunction, Programme
 from hrk_torch.inputs.space import Space
 
 RAW_SAMPLES = 256
@@ -37,7 +37,7 @@ def maximize(
     allowed: Allowed | None = None,
     start: Tensor | None = None,
     within: Tensor | None = None,
-    iterations: int = ITERATIONS,
+    guide: Programme | None = None,
 ) -> Tensor:
     """Return the best `1 x d` point found, which keeps the space's constraints.
 
@@ -52,7 +52,7 @@ def maximize(
         allowed: Says which points may be returned. If it refuses every start, it is ignored.
         start: The best point of a criterion much like this one. With it, far fewer points are tried.
         within: A `2 x d` part of the space's unit cube. If no start there keeps the constraints, it is ignored.
-        iterations: The most steps along the gradient, from each start.
+        guide: A smooth problem whose solution, from the first of `near`, is a further start.
     """
     d = len(space.inputs)
     everywhere = space.sample_unit(RAW_SAMPLES * (1 + d // 3) // (1 if start is None else 8), rng, device)
@@ -69,7 +69,10 @@ def maximize(
 
     climb = _Climb(acquisition, space, allowed, box)
     starts = climb.moved(climb.best(starts, RESTARTS if start is None else 1))
-    iterations = iterations if start is None else iterations // 3
+    if guide is not None and near is not None:
+        guided = climb.solved(guide, space.to_unit(near[0]).clamp(*box))[None]
+        starts = climb.best(torch.cat([guided, starts]), RESTARTS + 1)
+    iterations = ITERATIONS if start is None else ITERATIONS // 3
     polished = climb.polished(starts, iterations)
     moved = climb.moved(polished)
     if not torch.equal(moved, polished):
@@ -141,41 +144,27 @@ class _Climb:
         if not self._free(is_discrete=False):
             return U
         if self.space.constraints:
-            return torch.stack([self._polished_under_constraints(u, 2 * iterations) for u in U[:CONSTRAINED_RESTARTS]])
+            problem = Programme(lambda X: self.acquisition(X[:, None]), [])
+            return torch.stack([self.solved(problem, u) for u in U[:CONSTRAINED_RESTARTS]])
         low, high = (CELLS * end.expand_as(U) for end in self.box)
         objective = by_autograd(lambda x, _: -self._score(x / CELLS))
         return minimize(objective, CELLS * U, low, high, 1e-3, iterations) / CELLS
 
-    def _polished_under_constraints(self, u: Tensor, iterations: int) -> Tensor:
-        """Use sequential quadratic programming, and then go back towards the start as far as the constraints need."""
-        free = self._free(is_discrete=False)
+    def solved(self, problem: Programme, u: Tensor) -> Tensor:
+        """Solve a problem in the real inputs, and go back towards the start as far as the space's constraints need."""
+        free = torch.tensor(self._free(is_discrete=False), dtype=torch.long, device=u.device)
+        if not len(free):
+            return u
 
-        def point(x: Tensor) -> Tensor:
-            return u.index_put((torch.tensor(free, device=u.device),), x / CELLS)
+        def in_cells(function: PointFunction) -> PointFunction:
+            return lambda x: function(self.space.from_unit(u.index_put((free,), x / CELLS))[None])[0]
 
-        def margins(x: Tensor) -> Tensor:
-            return self.space.rules.margins(self.space.from_unit(point(x))) - MARGIN
-
-        @torch.enable_grad()
-        def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
-            x = u.new_tensor(values).requires_grad_()
-            value = -self._score(point(x)[None])[0]
-            return value.item(), torch.autograd.grad(value, x)[0].nan_to_num().cpu().numpy()
-
-        def jacobian(values: np.ndarray) -> np.ndarray:
-            return torch.autograd.functional.jacobian(margins, u.new_tensor(values)).nan_to_num().cpu().numpy()
-
-        rules = {"type": "ineq", "fun": lambda values: margins(u.new_tensor(values)).cpu().numpy(), "jac": jacobian}
-        result = optimize.minimize(
-            loss,
-            (CELLS * u[free]).cpu().numpy(),
-            jac=True,
-            method="SLSQP",
-            bounds=(CELLS * self.box[:, free]).T.tolist(),
-            constraints=[rules] if len(margins(CELLS * u[free])) else [],
-            options={"maxiter": iterations, "ftol": 1e-4},
-        )
-        end = point(u.new_tensor(result.x)).nan_to_num(0.5).clamp(*self.box)
+        margins = list(problem.margins)
+        if self.space.constraints:
+            margins.append(lambda X: self.space.rules.margins(X) - MARGIN)
+        own = Programme(in_cells(problem.merit), list(map(in_cells, margins)))
+        x = own.solve(CELLS * u[free], CELLS * self.box[:, free])
+        end = u.index_put((free,), x / CELLS)
         shares = u.new_tensor([0.0, *np.geomspace(1e-9, 0.5, 30)])[:, None]
         path = torch.cat([torch.lerp(end, u, shares), u[None]])
         return path[self.space.keeps(self.space.from_unit(path)).int().argmax()]

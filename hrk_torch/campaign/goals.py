@@ -13,9 +13,8 @@ from torch import Tensor
 
 from hrk_torch.acquisition import ALM, IMSPE, ExpectedImprovement, MaxContourUncertainty
 from hrk_torch.acquisition.belief import belief_of
-from hrk_torch.acquisition.constrained import Limited, constrained_improvement
+from hrk_torch.acquisition.constrained import Limited, constrained_improvement, guide
 from hrk_torch.acquisition.hypervolume import Objective
-from hrk_torch.acquisition.maximize import ITERATIONS
 from hrk_torch.campaign.aim import Aim
 from hrk_torch.campaign.ledger import History
 from hrk_torch.campaign.standings import Standings
@@ -31,7 +30,6 @@ ALM_EVERY, ALM_INPUTS = 3, 2
 # every step while its means span less than the first of these noise sd, and at some while less than the second.
 UNSEEN, FAINT, FILL_EVERY = 0.5, 5.0, 3
 LATEST = 1024  # runs, at which that span is taken
-RIDGE_ITERATIONS = 40  # of a search under constraints, whose peak lies on a narrow ridge along them
 PROMISING = 3  # best runs, about which a search scatters further starts
 
 
@@ -120,7 +118,10 @@ class Front(Goal):
         objectives = [Objective(beliefs[name], sign) for name, sign in standings.signs.items()]
         limited = [Limited.of(beliefs[name], limits) for name, limits in self.aim.constraints.items()]
         criterion = constrained_improvement(objectives, limited, standings.objectives, step.history.pending)
-        return Target(criterion, self.near(step), iterations=RIDGE_ITERATIONS if limited else ITERATIONS)
+        if not limited:
+            return Target(criterion, self.near(step))
+        weights = step.rng.dirichlet([1.0] * len(objectives)).tolist()
+        return Target(criterion, self.near(step), guide=guide(objectives, limited, weights))
 
 
 class Optimum(Front):

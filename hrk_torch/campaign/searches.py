@@ -54,9 +54,7 @@ def in_space(target: Target, step: Step, within: Tensor | None = None) -> Tensor
     """Search everywhere, or within a part of the space's unit cube."""
     domain = step.domain
     score = _score(target, step)
-    return maximize(
-        score, domain.space, domain.device, step.rng, target.near, step.allows, None, within, target.iterations
-    )
+    return maximize(score, domain.space, domain.device, step.rng, target.near, step.allows, None, within, target.guide)
 
 
 POOL_SEARCHES: tuple[Search, ...] = (in_pool,)

@@ -9,10 +9,10 @@ import numpy as np
 from botorch.models.model import Model
 from torch import Tensor
 
-from hrk_torch.acquisition.maximize import ITERATIONS
 from hrk_torch.campaign.domain import Domain
 from hrk_torch.campaign.ledger import History
 from hrk_torch.campaign.risk import Risk
+from hrk_torch.core.numerics.programme import Programme
 
 
 @dataclass(frozen=True)
@@ -64,11 +64,11 @@ class Target(NamedTuple):
         near: Runs about which its peaks may be narrow.
         centre: The run about which a trust region lies, if the goal has one.
         is_logarithm: Whether adding the logarithm of a chance weighs the criterion by that chance.
-        iterations: The steps along its gradient that reaching a peak may take.
+        guide: A smooth problem whose solution lies beside a peak that is hard to reach.
     """
 
     criterion: Callable[[Tensor], Tensor]
     near: Tensor | None = None
     centre: Tensor | None = None
     is_logarithm: bool = True
-    iterations: int = ITERATIONS
+    guide: Programme | None = None

@@ -325,3 +325,13 @@ def test_a_study_file_states_all_of_it_and_its_space_may_change(tmp_path, capsys
     assert ((frame["depth"] <= 5 * frame["width"]) & (frame["depth"] % 5 == 0)).all()
     assert frame["rib"].notna().equals(frame["width"].isin([10, 16]))
     assert (6 in set(frame["width"][:8]), 6 in set(frame["width"][8:]), len(frame)) == (True, False, 10)
+
+
+def test_an_optimum_in_a_corner_between_exact_limits_is_reached():
+    def outputs(run):
+        a, b, c = run.values()
+        return {"cost": a + 2 * b + 3 * c, "ab": a - b, "bc": b - c, "sum": a + b + c}
+
+    limits = {"ab": (None, 10), "bc": (None, 20), "sum": (140, None)}  # they meet at 60, 50, 30
+    campaign = hrk.Campaign(dict.fromkeys("abc", (0, 500)), goal="minimize", output="cost", constraints=limits, seed=0)
+    close(campaign.run(outputs, 14, progress=False).best[1], 250, 1e-3)
