@@ -7,6 +7,7 @@ from hrk_torch.inputs.kinds import Real
 from hrk_torch.inputs.space import Space
 
 LEAST_REACH = 1e-3  # of each input's range
+MOST_REACH = 0.15  # tuned on test functions. With many inputs even the nearest runs are far, and would leave it the box
 
 
 def region_about(best: Tensor, runs: Tensor, space: Space) -> Tensor:
@@ -18,7 +19,7 @@ def region_about(best: Tensor, runs: Tensor, space: Space) -> Tensor:
     reach = torch.ones_like(centre)
     if numeric := {i: one for i, one in enumerate(space.inputs) if isinstance(one, Real)}:
         gaps = (space.to_unit(runs) - centre)[:, list(numeric)].unique(dim=0).abs().amax(-1).sort().values
-        common = max(float(gaps[: 2 * len(numeric) + 1][-1]) / 2, LEAST_REACH)
+        common = float((gaps[: 2 * len(numeric) + 1][-1] / 2).clamp(LEAST_REACH, MOST_REACH))
         for i, one in numeric.items():
             steps = one.to_unit(one.nearest(best[i] + one.spacing * best.new_tensor([-1, 1]))) - centre[i]
             reach[i] = max(common, 1.01 * float(steps.abs().max()))

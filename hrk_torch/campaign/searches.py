@@ -16,7 +16,11 @@ from hrk_torch.emulator.model import EXACT_TO, Emulator
 Search = Callable[[Target, Step], Tensor | None]  # gives the `1 x d` point
 
 HORIZON = 2  # of the lookahead for noisy runs
-LOCAL_EVERY = 2  # steps towards an optimum, of which one stays near the best run. A poor fit is drawn to far corners
+# A poor fit is drawn to far corners, so towards an optimum only one step in a few searches everywhere: fewer while the
+# runs are too few for each input to give a good fit. All three are tuned on test functions.
+GLOBAL_EVERY = 2
+SPARSE_GLOBAL_EVERY = 4
+SPARSE_RUNS_PER_INPUT = 5
 
 
 def _score(target: Target, step: Step) -> Any:
@@ -43,8 +47,10 @@ def with_lookahead(target: Target, step: Step) -> Tensor | None:
 
 
 def in_region(target: Target, step: Step) -> Tensor | None:
-    """Search only about the best run, at every other step."""
-    if target.centre is None or not isinstance(step.model, Emulator) or step.number % LOCAL_EVERY != 1:
+    """Search only about the best run, at most steps."""
+    is_sparse = step.number < SPARSE_RUNS_PER_INPUT * step.domain.space.dimension
+    is_global = step.number % (SPARSE_GLOBAL_EVERY if is_sparse else GLOBAL_EVERY) == 0
+    if target.centre is None or not isinstance(step.model, Emulator) or is_global:
         return None
     x = in_space(target, step, region_about(target.centre, step.history.started, step.domain.space))
     return x if step.allows(x) else None

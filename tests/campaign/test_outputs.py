@@ -205,7 +205,9 @@ def test_the_trust_region_reaches_halfway_to_the_nearest_runs_on_each_inputs_own
     named = {"R": hrk.Real(1, 1e10, log=True), "fins": hrk.Integer(2, 5), "part": hrk.Categorical(["a", "b"])}
     space, runs = as_space(named), tensor([[10.0**k, 3, k % 2] for k in (9, 8, 8, 7, 6, 5, 4, 0)])
     low, high = space.from_unit(region_about(runs[0], runs, space))
-    close([low[0], high[0]], [1e7, 1e10])
+    close([low[0], high[0]], [10**7.5, 1e10])  # half of the gap would be more than the most that it reaches
+    low, _ = space.from_unit(region_about(runs[0], tensor([[10 ** (9 - k / 2), 3, 0] for k in range(9)]), space))
+    close(low[0], 1e8)
     assert (low[1:].tolist(), high[1:].tolist()) == ([2, 0], [4, 1])
     low, high = space.from_unit(region_about(runs[0], runs[:1], space))
     assert 0.9e9 < low[0] < 1e9 < high[0] < 1.1e9

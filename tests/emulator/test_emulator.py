@@ -306,3 +306,12 @@ def test_a_run_that_is_positive_only_by_rounding_is_as_good_as_zero(seed):
     median = hrk.Emulator(X, y).fit().predict(X).median
     close(median, y, 0.1)
     assert (median >= 0).all()
+
+
+def test_a_warm_start_whose_scale_cannot_hold_a_new_run_chooses_again():
+    X = design(31, seed=1)
+    y = -(0.05 + X.sum(-1) + 0.2 * (9 * X[:, 0]).sin().square()).pow(4)
+    earlier = hrk.Emulator(X[:30], y[:30]).fit()
+    y[30] = -2.5e-315
+    model = hrk.Emulator(X, y).fit_quietly(earlier)
+    same_predictions(model, hrk.Emulator(X, y).fit_quietly(), X)

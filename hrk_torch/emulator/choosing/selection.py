@@ -97,7 +97,8 @@ def refit(runs: Runs, earlier: Choices, setting: Setting) -> Choices | None:
     task = tasks.on(first.warp)
     cold = judged(SCOUT, SCOUT.fit(task, kernel_of(first.fit).bends[:1]), task, first.warp)
     best = torch.stack([trial.score for trial in trials.values()]).amin(0)
-    return None if (cold.score < best - WEIGHTS.beaten_by).any() else _mixed(trials, tasks, len(trials))
+    is_beaten = ~best.isfinite() | (cold.score < best - WEIGHTS.beaten_by)
+    return None if is_beaten.any() else _mixed(trials, tasks, len(trials))
 
 
 def _refitted(runs: Runs, earlier: Choices, setting: Setting) -> tuple[dict[str, Trial], Tasks] | None:
