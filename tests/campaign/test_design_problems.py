@@ -100,7 +100,7 @@ def test_a_front_under_a_constraint_nears_the_true_one_and_is_reported(tmp_path)
     assert f"<td>{front[-1]['stiffness']:.5g}</td>" in page
 
 
-def test_a_noisy_front_of_four_goals_goes_by_fitted_values_and_pending_runs_keep_apart():
+def test_a_noisy_front_of_four_goals_goes_by_fitted_values():
     goals = {f"to {k}": "minimize" for k in range(4)}
     campaign = hrk.Campaign({"x": (-20, 50)}, goal=goals, noisy=True, seed=0)
     X = line(30, -20, 50)
@@ -111,8 +111,14 @@ def test_a_noisy_front_of_four_goals_goes_by_fitted_values_and_pending_runs_keep
     close(fitted, campaign.model.predict(x).median[:, 0], 0.02)
     assert (fitted.diff(n=2) > 0).all()  # as the truth is, and the noisy runs are not
     asked = tensor([[run["x"]] for run in campaign.ask(3)])
-    assert torch.pdist(asked).min() > 1
     assert ((asked > -3) & (asked < 33)).all()
+
+
+def test_pending_runs_take_their_own_gaps_of_a_front():
+    campaign = hrk.Campaign({"x": (0, 10)}, goal={"a": "minimize", "b": "minimize"}, n_initial=0, seed=0)
+    X = tensor([0, 0.2, 0.4, 3.3, 3.5, 6.5, 6.7, 9.6, 9.8, 10])
+    campaign.tell(X, {"a": X, "b": 10 - X})
+    close(sorted(run["x"] for run in campaign.ask(3)), [1.85, 5, 8.15], 0.02)
 
 
 MIXTURE = {"a": (0, 1), "b": (0, 1), "c": (0, 1)}
