@@ -1,6 +1,6 @@
 """The scale on which each input is modelled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -10,8 +10,8 @@ from torch import Tensor
 from hrk_torch.core.kernels.maps import Bend, Encoder
 from hrk_torch.core.numerics.batches import all_members, map_tensors
 from hrk_torch.core.numerics.geometry import input_box
-from hrk_torch.inputs.kinds import Input, Real, is_nominal
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.kinds import Held, HeldLevel, Input, Real, is_nominal
+from hrk_torch.inputs.space import Space, spanning
 
 LOG_FROM = 5.0  # the least ratio of an input's ends at which its logarithm is considered
 
@@ -70,9 +70,9 @@ class Encoding:
         pairs = [
             (i, level) for i, one in enumerate(self.space.inputs) if is_nominal(one) for level in _coded_levels(one)
         ]
-        if not pairs:
+        if low.shape[-1] == len(self.space.inputs):
             return encoder
-        categories, levels = torch.tensor(pairs, device=low.device).T.contiguous()
+        categories, levels = torch.tensor(pairs, dtype=torch.long, device=low.device).view(-1, 2).T.contiguous()
         numbers = categories.new_tensor(numeric_columns(self.space))
         return encoder._replace(numbers=numbers, categories=categories, levels=levels)
 
@@ -116,9 +116,20 @@ class Encoding:
 
 def _coded_levels(category: Input) -> range:
     """Return the indices of the levels that have columns. Of two levels, only the second has."""
+    if isinstance(category, HeldLevel):
+        return range(0)
     return range(1 if category.high == 1 else 0, int(category.high) + 1)
 
 
+def with_varied_inputs(space: Space, X: Tensor) -> Space:
+    """Return the space in which each held number that some runs do not keep is a range, and so is modelled."""
+    columns = zip(space.inputs, X.detach().flatten(0, -2).T, strict=True)
+    inputs = tuple(
+        spanning(x.cpu().numpy()) if isinstance(one, Held) and not one.holds(x).all() else one for one, x in columns
+    )
+    return space if inputs == space.inputs else replace(space, inputs=inputs)
+
+
 def numeric_columns(space: Space) -> list[int]:
-    """Return the positions of the inputs that have an order. An ordered category is modelled by its index."""
-    return [i for i, one in enumerate(space.inputs) if not is_nominal(one)]
+    """Return the positions of the inputs that vary in some order. An ordered category is modelled by its index."""
+    return [i for i, one in enumerate(space.inputs) if not is_nominal(one) and not isinstance(one, Held)]

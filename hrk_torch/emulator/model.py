@@ -31,7 +31,7 @@ from hrk_torch.emulator.choosing import curves, gaps, selection
 from hrk_torch.emulator.choosing.selection import Setting
 from hrk_torch.emulator.choosing.structures import Task
 from hrk_torch.emulator.choosing.tuning import NAMED, SET_ASIDE, WEIGHTS, Outliers
-from hrk_torch.emulator.encoding import Encoding, numeric_columns
+from hrk_torch.emulator.encoding import Encoding, numeric_columns, with_varied_inputs
 from hrk_torch.emulator.notices import (
     warn_of_far_embeddings,
     warn_of_far_points,
@@ -117,6 +117,7 @@ class Emulator(OwnPredictor):
             raise UnsupportedError("robust=True cannot serve a batch, whose members share their rows. Fit each alone.")
         self.space, self.noisy, self.robust = space, bool(noisy), bool(robust)
         self._noise: Noise = KnownNoise() if has_variances else UnknownNoise(is_declared=self.noisy)
+        self._varied_space = with_varied_inputs(space, dataset.X)
         self.reduction = Reduction(dataset.sites) if space.width > MOST_INPUTS else None
         runs = self._raw_runs()
         guess = selection.unfitted(
@@ -130,7 +131,7 @@ class Emulator(OwnPredictor):
 
     @property
     def _modelled_space(self) -> Space:
-        return self.space if self.reduction is None else self.reduction.space
+        return self._varied_space if self.reduction is None else self.reduction.space
 
     def _raw_runs(self) -> Runs:
         """Return the runs as a flat batch, before the choice of any scale."""
@@ -179,7 +180,7 @@ class Emulator(OwnPredictor):
                 "An Emulator with an only_if cannot be frozen or exported. Fit one for each set of inputs that exist "
                 "together, or hand over the file that model.save writes."
             )
-        encoder = self.mixture.encoding(self.space).encoder
+        encoder = self.mixture.encoding(self._varied_space).encoder
         return (encoder if self.num_outputs == 1 else map_tensors(itemgetter(0), encoder),)
 
     def _units_with(self, encoding: Encoding) -> Units:
@@ -195,7 +196,7 @@ class Emulator(OwnPredictor):
     @property
     def logged_inputs(self) -> list[int]:
         """The positions of the inputs whose logarithms it takes."""
-        columns = numeric_columns(self.space)
+        columns = numeric_columns(self._modelled_space)
         return [columns[i] for i in self.mixture.is_log.flatten(0, -2)[0].nonzero()[:, 0].tolist()]
 
     @property
@@ -207,10 +208,12 @@ class Emulator(OwnPredictor):
         return any((~found_noise(one.fit) & (one.weight > 0)).any() for one in self.choices().candidates.values())
 
     def can_start_from(self, other: object) -> bool:
-        def kind(model: Emulator) -> tuple[object, ...]:
-            return model.space.kinds, model.member_shape, model.noisy, model.dataset.Yvar is None
+        return isinstance(other, Emulator) and other.is_fitted and other.kind == self.kind
 
-        return isinstance(other, Emulator) and other.is_fitted and kind(other) == kind(self)
+    @property
+    def kind(self) -> tuple[object, ...]:
+        """What a warm start must share with it."""
+        return self._varied_space.kinds, self.member_shape, self.noisy, self.dataset.Yvar is None
 
     def fit(self, warm_start: "Emulator | None" = None) -> Self:
         """Make the choices and estimate the parameters. A fit that lasts more than a few seconds shows its progress.
@@ -291,6 +294,10 @@ class Emulator(OwnPredictor):
                 "These outputs share a basis with others that were dropped, and cannot take runs without them. "
                 "Condition the whole model, or call fit() to model these alone."
             )
+        if "mixture" in self._modules and with_varied_inputs(self._varied_space, dataset.X) is not self._varied_space:
+            raise ValueError(
+                "A new run has another value of an input that is held. Fit a new Emulator to all the runs."
+            )
         super().hold(dataset, process)
 
     def with_runs(self, is_kept: Tensor) -> Self:
@@ -338,7 +345,7 @@ class Emulator(OwnPredictor):
 
     def _check_points(self, X: Tensor, encoded: Tensor) -> None:
         if self.reduction is None:
-            warn_of_far_points(self, X.detach(), encoded.detach(), self.ties)
+            warn_of_far_points(self, self._varied_space, X.detach(), encoded.detach(), self.ties)
         else:
             box = input_box(self.reduction(self.dataset.sites.flatten(0, -2)))
             warn_of_far_embeddings(self, self.reduction(X.detach()), box)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import compress
 
 from botorch.exceptions import InputDataWarning
 from torch import Tensor
@@ -10,6 +11,7 @@ from hrk_torch.emulator.encoding import numeric_columns
 from hrk_torch.emulator.reduction import Reduction
 from hrk_torch.emulator.screening import omissions_in_words
 from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.kinds import Held
 from hrk_torch.inputs.space import Space
 from hrk_torch.inputs.ties import Tie, ties_in_words
 from hrk_torch.models.describe import output_labels, row_numbering
@@ -71,19 +73,18 @@ def warn_of_far_embeddings(model: Surrogate, components: Tensor, box: Tensor) ->
         )
 
 
-def warn_of_far_points(model: Surrogate, X: Tensor, encoded: Tensor, ties: Sequence[Tie]) -> None:
+def warn_of_far_points(model: Surrogate, space: Space, X: Tensor, encoded: Tensor, ties: Sequence[Tie]) -> None:
     """Warn of points that are well outside the runs' range, or off a tie that every run keeps."""
     is_far = (encoded - 0.5).abs() > 0.5 + model.reach
-    if not ties and not is_far.any():
+    moved = [i for i, one in enumerate(space.inputs) if isinstance(one, Held) and not one.holds(X[..., i]).all()]
+    if not ties and not moved and not is_far.any():
         return
-    space, runs, points = model.reader.space, model.dataset.X.flatten(0, -2), X.flatten(0, -2)
-    numeric = numeric_columns(space)
-    is_far = is_far.flatten(0, -2).any(0)[: len(numeric)]
+    runs, points = model.dataset.X.flatten(0, -2), X.flatten(0, -2)
+    far = compress(numeric_columns(space), is_far.flatten(0, -2).any(0).tolist())
     if notes := [
         f"{space.labels[i]} spans {points[:, i].min():.4g} to {points[:, i].max():.4g}, "
         f"and the runs {runs[:, i].min():.4g} to {runs[:, i].max():.4g}"
-        for i, far in zip(numeric, is_far.tolist(), strict=True)
-        if far
+        for i in sorted([*far, *moved])
     ]:
         _warn(
             f"X reaches well outside the runs' range: {'; '.join(notes)}. Predictions there are guesses, whatever "

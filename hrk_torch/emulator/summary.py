@@ -14,7 +14,6 @@ from hrk_torch.core.noise.varying import Latent
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.emulator.choices import Choices
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
-from hrk_torch.emulator.encoding import numeric_columns
 from hrk_torch.emulator.notices import omissions
 from hrk_torch.emulator.warps import in_words
 from hrk_torch.inputs.checks import listing
@@ -93,7 +92,9 @@ def _inputs(model: "Emulator") -> tuple[str, str]:
     groups = {
         "on a logarithmic scale": logged,
         "as categories": [i for i, one in enumerate(space.inputs) if is_nominal(one) and i not in held],
-        "stretched as suits the runs": [i for i in numeric_columns(space) if i not in (*logged, *held)],
+        "stretched as suits the runs": [
+            i for i, one in enumerate(space.inputs) if not (is_nominal(one) or i in (*logged, *held))
+        ],
         "held": held,
     }
     return "inputs", "; ".join(

@@ -246,9 +246,13 @@ class Narrowed(Categorical):
         return [level for level in self.levels if level not in self.retired]
 
 
+class HeldLevel(Categorical):
+    """Text that is the same in every new run. Unlike other categories of one level, a model has no column for it."""
+
+
 @dataclass(frozen=True, repr=False)
 class Held(_Kind):
-    """A number that is the same in every new run. Held text is a category of one level."""
+    """A number that is the same in every new run."""
 
     number: float
 
@@ -285,7 +289,7 @@ class Held(_Kind):
 
 
 Input = Real | Categorical | Held
-KINDS = {kind.__name__: kind for kind in (Real, Integer, Categorical, Narrowed, Held)}
+KINDS = {kind.__name__: kind for kind in (Real, Integer, Categorical, Narrowed, HeldLevel, Held)}
 
 
 def is_held(one: Input) -> bool:
@@ -305,7 +309,7 @@ def as_input(name: str, given: Any) -> Input:
         if isinstance(given, Real | Categorical | Held):
             return given
         if isinstance(given, str | bool):
-            return Categorical([given])
+            return HeldLevel([given])
         if isinstance(given, int | float):
             check_number(given, "a held value", -math.inf)
             return Held(given)

@@ -175,7 +175,7 @@ def _sources(section: _Section, home: Path, results: Results, outputs: list[Outp
                 )
             if results.root.resolve().is_relative_to(path.resolve()):
                 raise section.fault(use, f"names {name!r}, which would hold the results too. Name what is in it.")
-            own = PurePath(name).as_posix() if _is_inside(name) else path.resolve().name
+            own = PurePath(name).as_posix() if _is_inside(name) else Path(os.path.abspath(path)).name
             for source in Source.each(own, path, use):
                 if source.name in sources or source.name in (STDOUT, STDERR, RECORD):
                     raise section.fault(use, f"would write {source.name!r}, whose name is taken. Rename or drop it.")

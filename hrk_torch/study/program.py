@@ -78,7 +78,8 @@ class Program(Simulator):
         while True:
             with FileLock(lock):
                 attempts = [one for one in self.results.attempts()[run.id] if one.is_of(self.inputs(run))]
-                if (ended := final_attempt(attempts)) is not None:
+                ended = final_attempt(attempts)
+                if ended is not None and ended.record["files"] == self.digests:
                     return ended
                 for attempt in attempts[-1:]:
                     attempt.spend()

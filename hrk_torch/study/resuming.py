@@ -1,7 +1,8 @@
 """Bringing a journal up to date with the runs' folders and the study file, before any run is made."""
 
+import hashlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import zip_longest
 
 from hrk_torch.campaign.ledger import ENDED, Entry, Ledger
@@ -37,7 +38,7 @@ class Resumption:
         self.tabled = tabled
         found = program.results.attempts()
         self.attempts = {run.id: [one for one in found[run.id] if one.is_of(program.inputs(run))] for run in self._runs}
-        self._is_made_here = {run.id: self.attempts[run.id] or tuple(run.x) not in tabled for run in self._runs}
+        self._is_made_here = {run.id: bool(self.attempts[run.id]) or tuple(run.x) not in tabled for run in self._runs}
 
     @property
     def _runs(self) -> list[Entry]:
@@ -75,10 +76,11 @@ class Resumption:
         tries = [(run, attempt) for run in self._successes() if (attempt := self._readable(run))]
         differing = []
         for run, attempt in tries[-1:]:
+            values = self.program.values(run)
             for source in (one for one in self.program.sources if one.use == "templates" and one.digest):
                 own = attempt.folder / source.name
-                filled = "".join(fill(block, self.program.values(run)) for block in blocks(source.path))
-                if own.is_file() and "".join(blocks(own)) != filled:
+                filled = (fill(block, values) for block in blocks(source.path))
+                if own.is_file() and _digest(blocks(own)) != _digest(filled):
                     differing.append(source.name)
         return differing
 
@@ -90,7 +92,7 @@ class Resumption:
         for output in (one for one in self._changed_outputs() if one.name in self.state.outputs):
             valued = (run for run in self._runs if self._is_made_here[run.id] and _has_value(run, output))
             if any(not self._has_file(run, output) for run in valued):
-                yield f"outputs.{output.name}, whose {output.file} some old runs lack,"
+                yield f"outputs.{output.name} (whose {output.file} some old runs lack)"
 
     def _has_file(self, run: Entry, output: Output) -> bool:
         attempt = self._readable(run)
@@ -111,10 +113,10 @@ class Resumption:
 
     def _void_old_runs(self) -> None:
         self.program.results.end_programs()
-        found = self.program.results.attempts()
-        for run in self._runs:
-            for attempt in found[run.id]:
+        for attempts in self.program.results.attempts().values():  # also those of a journal that was deleted
+            for attempt in attempts:
                 attempt.void()
+        for run in self._runs:
             if run.status == "finished" and self._is_made_here[run.id]:
                 message = f"The program has changed since. {run.message}"
                 self.ledger.record([run._replace(status="failed", y=None, message=message)])
@@ -175,6 +177,13 @@ class Resumption:
             if run.status in ENDED and run.message is not None:
                 for attempt in found[run.id][-1:]:
                     attempt.spend()
+
+
+def _digest(texts: Iterable[str]) -> bytes:
+    digest = hashlib.sha256()
+    for text in texts:
+        digest.update(text.encode("utf-8", "surrogateescape"))
+    return digest.digest()
 
 
 def _has_value(run: Entry, output: Output) -> bool:

@@ -207,6 +207,21 @@ def test_an_emulator_predicts_a_level_between_others_and_ignores_an_input_that_d
     close([float(row[5]) for row in rows], [31, 22], 1e-2)
 
 
+def test_held_inputs_change_no_prediction_unless_the_runs_vary_them(tmp_path):
+    free, held = {"a": (1, 9), "b": (1, 5)}, {"load": 3000, "alloy": "steel", "k": 2}
+    runs, test = runs_in(free, n=12), runs_in(free, n=4, seed=1)
+    y = tensor([run["a"] ** 1.5 / run["b"] for run in runs])
+    model = hrk.Emulator(runs, y, space=held | free).fit()
+    same_predictions(model, hrk.Emulator(runs, y, space=free).fit(), test, 1e-12)
+    close(model.freeze()(model.reader(test, "X")), model.predict(test).median)
+    with pytest.raises(ValueError, match="another value of an input that is held"):
+        model.condition_on_observations(test[0] | {"k": 3}, [1.0])
+
+    varied = [run | {"k": 1 + i % 3} for i, run in enumerate(runs)]
+    hrk.Emulator(varied, y * tensor([run["k"] for run in varied]), space=held | free).fit().save(tmp_path / "a.model")
+    close(hrk.load(tmp_path / "a.model").predict(test).median, 2 * model.predict(test).median, 0.02)
+
+
 def test_the_indices_of_such_a_space_are_those_of_its_formula(sink):
     # The effects of the height and of the cooling have the variances below, and act together.
     height = (40 / 5) ** 2 / 12

@@ -64,7 +64,7 @@ def test_a_changed_output_whose_file_is_gone_is_not_mixed_in_silence(tmp_path):
     x = run(study(tmp_path))["x"]
     shutil.rmtree(tmp_path / "study-results" / "runs" / "0001")
     assert run(study(tmp_path))["y"] == x
-    with pytest.raises(ValueError, match=r"outputs\.y, whose stdout\.txt some old runs lack"):
+    with pytest.raises(ValueError, match=r"outputs\.y \(whose stdout\.txt some old runs lack"):
         run(study(tmp_path, outputs={"y": Z}))
     assert run(study(tmp_path, outputs={"y": Z}), old_runs="keep")["y"] == [7, x[1], 7]
 
@@ -102,6 +102,14 @@ def test_a_program_with_no_success_is_mended_freely_and_what_it_gave_is_void(tmp
     assert run(study(tmp_path, outputs={"y": Y}, budget=2))["status"] == ["failed"] * 2
     columns = run(study(tmp_path, **both), retry_failed=True)
     assert columns["y"] == columns["x"]
+
+
+@pytest.mark.parametrize("deleted", [["journal.jsonl"], ["journal.jsonl", "study.json"]])
+def test_the_folders_of_another_program_are_not_adopted_by_a_new_journal(tmp_path, deleted):
+    run(study(tmp_path, budget=1))
+    for name in "results.csv", *deleted:
+        (tmp_path / "study-results" / name).unlink()
+    assert run(study(tmp_path, SCRIPT.replace("y = ", "y = -"), budget=1))["y"][0] < 0
 
 
 def test_a_file_that_is_edited_while_the_study_runs_stops_it(tmp_path):
@@ -164,7 +172,8 @@ def test_after_a_hard_kill_a_program_keeps_its_time_out(tmp_path):
     pid = pid_of_the_program(tmp_path)
     driver.kill()
     driver.join()
-    soon(lambda: has_ended(pid))
+    soon(lambda: "ending" in (tmp_path / "study-results" / "runs" / "0000" / keeper.RECORD).read_text())
+    assert has_ended(pid)
     assert run(tmp_path / "study.toml")["message"][0].startswith("The program timed out")
 
 
