@@ -16,6 +16,7 @@ GOALS = ("emulate", "minimize", "maximize", "contour")
 SIGNS = {"minimize": -1, "maximize": 1}
 MOST_GOALS = 4
 LEAST_FIRST_RUNS = 10
+LEAST_UNDER_LIMITS = 14  # since only some of them are feasible. Tuned on the amplifier
 BUDGET_PER_FIRST_RUN = 5
 
 
@@ -79,7 +80,8 @@ class Aim:
             return 10 * d
         if self.goal == "contour":
             return min(10 * d, max((budget or 0) // 2, 2 * d + 4))
-        return min(2 * d + 4 if is_named else 10 * d, max((budget or 0) // BUDGET_PER_FIRST_RUN, LEAST_FIRST_RUNS))
+        least = LEAST_UNDER_LIMITS if self.constraints else LEAST_FIRST_RUNS
+        return min(2 * d + 4 if is_named else 10 * d, max((budget or 0) // BUDGET_PER_FIRST_RUN, least))
 
     def implied(self, names: Sequence[str]) -> str | None:
         """Return the output that was named, or else the only one with no constraint, if there is just one."""

@@ -30,6 +30,10 @@ ALM_EVERY, ALM_INPUTS = 3, 2
 # every step while its means span less than the first of these noise sd, and at some while less than the second.
 UNSEEN, FAINT, FILL_EVERY = 0.5, 5.0, 3
 LATEST = 1024  # runs, at which that span is taken
+# Runs for each input, below which they are sparse. Under limits the first feasible runs are often in a poor basin, so
+# the search turns wide sooner. Tuned on test functions, and on the amplifier.
+SPARSE = 5
+SPARSE_UNDER_LIMITS = 2
 PROMISING = 3  # best runs, about which a search scatters further starts
 
 
@@ -135,10 +139,13 @@ class Optimum(Front):
         standings = self._standings(step)
         near = self.near(step)
         centre = near[0] if len(standings.X) else None
+        per_input = SPARSE_UNDER_LIMITS if self.aim.constraints else SPARSE
+        is_sparse = step.number < per_input * step.domain.space.dimension
         if self.aim.constraints or len(standings.X) < len(step.history.X):
-            return super().target(step)._replace(centre=centre)
+            return super().target(step)._replace(centre=centre, is_sparse=is_sparse)
         (sign,) = standings.signs.values()  # every run is feasible, so this criterion serves, and it can look ahead
-        return Target(ExpectedImprovement(step.model, sign > 0, X_pending=step.history.pending), near, centre)
+        criterion = ExpectedImprovement(step.model, sign > 0, X_pending=step.history.pending)
+        return Target(criterion, near, centre, is_sparse=is_sparse)
 
 
 @dataclass(frozen=True)

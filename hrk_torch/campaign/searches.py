@@ -17,10 +17,9 @@ Search = Callable[[Target, Step], Tensor | None]  # gives the `1 x d` point
 
 HORIZON = 2  # of the lookahead for noisy runs
 # A poor fit is drawn to far corners, so towards an optimum only one step in a few searches everywhere: fewer while the
-# runs are too few for each input to give a good fit. All three are tuned on test functions.
+# runs are sparse. Both are tuned on test functions.
 GLOBAL_EVERY = 2
 SPARSE_GLOBAL_EVERY = 4
-SPARSE_RUNS_PER_INPUT = 5
 
 
 def _score(target: Target, step: Step) -> Any:
@@ -48,8 +47,7 @@ def with_lookahead(target: Target, step: Step) -> Tensor | None:
 
 def in_region(target: Target, step: Step) -> Tensor | None:
     """Search only about the best run, at most steps."""
-    is_sparse = step.number < SPARSE_RUNS_PER_INPUT * step.domain.space.dimension
-    is_global = step.number % (SPARSE_GLOBAL_EVERY if is_sparse else GLOBAL_EVERY) == 0
+    is_global = step.number % (SPARSE_GLOBAL_EVERY if target.is_sparse else GLOBAL_EVERY) == 0
     if target.centre is None or not isinstance(step.model, Emulator) or is_global:
         return None
     x = in_space(target, step, region_about(target.centre, step.history.started, step.domain.space))

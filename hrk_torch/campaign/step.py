@@ -65,6 +65,7 @@ class Target(NamedTuple):
         centre: The run about which a trust region lies, if the goal has one.
         is_logarithm: Whether adding the logarithm of a chance weighs the criterion by that chance.
         guide: A smooth problem whose solution lies beside a peak that is hard to reach.
+        is_sparse: Whether the runs are too few for the model to be trusted far from the centre.
     """
 
     criterion: Callable[[Tensor], Tensor]
@@ -72,3 +73,4 @@ class Target(NamedTuple):
     centre: Tensor | None = None
     is_logarithm: bool = True
     guide: Programme | None = None
+    is_sparse: bool = False

@@ -168,7 +168,7 @@ def test_a_real_circuit_is_optimised_killed_midway_and_resumed_with_no_run_lost(
     assert len(before) < 24
     assert finished()[: len(before)] == before
     assert sorted(run["id"] for run in finished()) == [int(row["run"]) for row in rows] == list(range(24))
-    best = [max(float(row["gain"]) for row in part if float(row["power"]) <= 3e-3) for part in (rows[:10], rows)]
+    best = [max(float(row["gain"]) for row in part if float(row["power"]) <= 3e-3) for part in (rows[:14], rows)]
     assert best[1] > best[0]
 
 
