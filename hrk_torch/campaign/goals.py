@@ -112,40 +112,49 @@ class Front(Goal):
     def _standings(self, step: Step) -> Standings:
         return Standings.of(self.aim, step.history, step.domain.space, step.models.__getitem__ if step.noisy else None)
 
+    def _promising(self, standings: Standings) -> Standings:
+        return standings.front()
+
+    def _near(self, step: Step, standings: Standings) -> Tensor:
+        promising = self._promising(standings).X
+        return promising if len(promising) else step.history.X
+
     def near(self, step: Step) -> Tensor:
-        front = self._standings(step).front().X
-        return front if len(front) else step.history.X
+        return self._near(step, self._standings(step))
 
     def target(self, step: Step) -> Target:
-        standings = self._standings(step).front() if step.number % 2 else self._standings(step)
+        return self._improvement(step, self._standings(step))
+
+    def _improvement(self, step: Step, standings: Standings) -> Target:
         beliefs = {name: belief_of(model) for name, model in step.models.items()}
         objectives = [Objective(beliefs[name], sign) for name, sign in standings.signs.items()]
         limited = [Limited.of(beliefs[name], limits) for name, limits in self.aim.constraints.items()]
-        criterion = constrained_improvement(objectives, limited, standings.objectives, step.history.pending)
+        measured_from = standings.front() if step.number % 2 else standings
+        criterion = constrained_improvement(objectives, limited, measured_from.objectives, step.history.pending)
+        near = self._near(step, standings)
         if not limited:
-            return Target(criterion, self.near(step))
+            return Target(criterion, near)
         weights = step.rng.dirichlet([1.0] * len(objectives)).tolist()
-        return Target(criterion, self.near(step), guide=guide(objectives, limited, weights))
+        return Target(criterion, near, guide=guide(objectives, limited, weights))
 
 
 class Optimum(Front):
     """The best feasible run."""
 
-    def near(self, step: Step) -> Tensor:
-        leaders = self._standings(step).leaders(PROMISING).X
-        return leaders if len(leaders) else step.history.X
+    def _promising(self, standings: Standings) -> Standings:
+        return standings.leaders(PROMISING)
 
     def target(self, step: Step) -> Target:
         standings = self._standings(step)
-        near = self.near(step)
-        centre = near[0] if len(standings.X) else None
-        per_input = SPARSE_UNDER_LIMITS if self.aim.constraints else SPARSE
-        is_sparse = step.number < per_input * step.domain.space.dimension
         if self.aim.constraints or len(standings.X) < len(step.history.X):
-            return super().target(step)._replace(centre=centre, is_sparse=is_sparse)
-        (sign,) = standings.signs.values()  # every run is feasible, so this criterion serves, and it can look ahead
-        criterion = ExpectedImprovement(step.model, sign > 0, X_pending=step.history.pending)
-        return Target(criterion, near, centre, is_sparse=is_sparse)
+            target = self._improvement(step, standings)
+        else:  # every run is feasible, so this criterion serves, and it can look ahead
+            (sign,) = standings.signs.values()
+            criterion = ExpectedImprovement(step.model, sign > 0, X_pending=step.history.pending)
+            target = Target(criterion, self._near(step, standings))
+        centre = standings.leaders(1).X[0] if len(standings.X) else None
+        per_input = SPARSE_UNDER_LIMITS if self.aim.constraints else SPARSE
+        return target._replace(centre=centre, is_sparse=step.number < per_input * step.domain.space.dimension)
 
 
 @dataclass(frozen=True)

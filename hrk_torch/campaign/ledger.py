@@ -178,9 +178,9 @@ class Ledger:
         names = [*self.output_names, *(name for run in more if isinstance(run.y, dict) for name in run.y)]
         plain = aim.implied(list(dict.fromkeys(names))) or "y"
         rows = [run.y if isinstance(run.y, dict) else {plain: run.y} for run in runs]
-        names += [plain] * (
-            not (names or aim.directions) or aim.output is not None or any(plain in row for row in rows)
-        )
+        has_no_outputs = not names and not aim.directions
+        if has_no_outputs or aim.output is not None or any(plain in row for row in rows):
+            names.append(plain)
         outputs = {
             name: self.box.new_tensor([math.nan if row.get(name) is None else row[name] for row in rows])
             for name in dict.fromkeys([*names, *aim.directions, *aim.constraints])
@@ -207,7 +207,8 @@ class Ledger:
         if not runs:
             return [None] * len(X)
         points, found, space = self._points(runs), list[Entry | None](), self.space
-        units, is_real = space.to_unit(points), X.new_tensor([not one.is_discrete for one in space.inputs]).bool()
+        units = space.to_unit(points)
+        is_real = X.new_tensor([not one.is_discrete for one in space.inputs]).bool()
         slack = SAME_POINT * (1 + self.box.abs().amax(0) / input_range(self.box)[1] / 8)
         for x, unit in zip(X, space.to_unit(X), strict=True):
             gaps, places = (units - unit).abs(), x.new_tensor([_last_place(value) for value in x.tolist()])

@@ -4,7 +4,7 @@ import argparse
 import os
 import sys
 from collections.abc import Callable
-from itertools import compress, cycle
+from itertools import cycle
 from pathlib import Path
 
 import torch
@@ -24,8 +24,7 @@ from hrk_torch.core.runs import group_runs
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.cells import name_key, write_table
 from hrk_torch.inputs.checks import check_count, check_limit, listing
-from hrk_torch.inputs.dataset import Dataset
-from hrk_torch.inputs.runs_table import read_points
+from hrk_torch.inputs.runs_table import check_repeats, read_points
 from hrk_torch.inputs.table import Table
 from hrk_torch.loading import load
 from hrk_torch.models.describe import numbering_rows, output_labels
@@ -143,11 +142,9 @@ def _suggest(args: argparse.Namespace) -> None:
     sheet = read_sheet(args)
     space = sheet.space
     is_empty = not len(sheet.X)
-    for name, y in zip(sheet.responses, sheet.Y.T, strict=True):
-        if (is_given := y.isfinite()).any() and not args.noisy:
-            rows = list(compress(sheet.rows, is_given.tolist()))
-            data = Dataset(sheet.X[is_given], y[is_given, None])
-            data.check_deterministic(f"{args.runs}: column {name!r}", "Pass --noisy.", rows)
+    if not args.noisy:
+        responses = dict(zip(sheet.responses, sheet.Y.T, strict=True))
+        check_repeats(args.runs, sheet.rows, sheet.X, responses, "Pass --noisy.")
     ranges = {name: sheet.X[:, space.labels.index(name)].unique() for name in sheet.unbounded}
     if flat := [name for name, values in ranges.items() if len(values) < 2]:
         raise ValueError(f"The runs give no range for {listing(flat)}. Pass --bounds NAME=LOW:HIGH for each input.")

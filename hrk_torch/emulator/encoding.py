@@ -72,7 +72,8 @@ class Encoding:
         ]
         if low.shape[-1] == len(self.space.inputs):
             return encoder
-        categories, levels = torch.tensor(pairs, dtype=torch.long, device=low.device).view(-1, 2).T.contiguous()
+        table = torch.tensor(pairs, dtype=torch.long, device=low.device).view(-1, 2)
+        categories, levels = table.T.contiguous()
         numbers = categories.new_tensor(numeric_columns(self.space))
         return encoder._replace(numbers=numbers, categories=categories, levels=levels)
 
@@ -123,11 +124,13 @@ def _coded_levels(category: Input) -> range:
 
 def with_varied_inputs(space: Space, X: Tensor) -> Space:
     """Return the space in which each held number that some runs do not keep is a range, and so is modelled."""
-    columns = zip(space.inputs, X.detach().flatten(0, -2).T, strict=True)
-    inputs = tuple(
-        spanning(x.cpu().numpy()) if isinstance(one, Held) and not one.holds(x).all() else one for one, x in columns
-    )
-    return space if inputs == space.inputs else replace(space, inputs=inputs)
+    varied = space.not_held_in(X)
+    if not varied:
+        return space
+    inputs = list(space.inputs)
+    for i in varied:
+        inputs[i] = spanning(X[..., i].detach().cpu().numpy())
+    return replace(space, inputs=tuple(inputs))
 
 
 def numeric_columns(space: Space) -> list[int]:

@@ -294,7 +294,7 @@ class Emulator(OwnPredictor):
                 "These outputs share a basis with others that were dropped, and cannot take runs without them. "
                 "Condition the whole model, or call fit() to model these alone."
             )
-        if "mixture" in self._modules and with_varied_inputs(self._varied_space, dataset.X) is not self._varied_space:
+        if "mixture" in self._modules and self._varied_space.not_held_in(dataset.X):
             raise ValueError(
                 "A new run has another value of an input that is held. Fit a new Emulator to all the runs."
             )

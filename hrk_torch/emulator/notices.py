@@ -11,7 +11,6 @@ from hrk_torch.emulator.encoding import numeric_columns
 from hrk_torch.emulator.reduction import Reduction
 from hrk_torch.emulator.screening import omissions_in_words
 from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.kinds import Held
 from hrk_torch.inputs.space import Space
 from hrk_torch.inputs.ties import Tie, ties_in_words
 from hrk_torch.models.describe import output_labels, row_numbering
@@ -76,7 +75,7 @@ def warn_of_far_embeddings(model: Surrogate, components: Tensor, box: Tensor) ->
 def warn_of_far_points(model: Surrogate, space: Space, X: Tensor, encoded: Tensor, ties: Sequence[Tie]) -> None:
     """Warn of points that are well outside the runs' range, or off a tie that every run keeps."""
     is_far = (encoded - 0.5).abs() > 0.5 + model.reach
-    moved = [i for i, one in enumerate(space.inputs) if isinstance(one, Held) and not one.holds(X[..., i]).all()]
+    moved = space.not_held_in(X)
     if not ties and not moved and not is_far.any():
         return
     runs, points = model.dataset.X.flatten(0, -2), X.flatten(0, -2)

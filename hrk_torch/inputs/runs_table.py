@@ -1,10 +1,12 @@
 """The inputs and the responses of the runs in a table."""
 
 import math
+from itertools import compress
 
 import torch
 from torch import Tensor
 
+from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.kinds import Categorical
 from hrk_torch.inputs.space import Space
 from hrk_torch.inputs.table import Table
@@ -46,3 +48,12 @@ def read_responses(table: Table, names: list[str]) -> tuple[Tensor, Tensor]:
         statuses = [row.cells[table.column(own[1])] for row in table.rows]
         is_pending = [empty and status in ("pending", "") for empty, status in zip(is_pending, statuses, strict=True)]
     return Y.view(-1, len(names)), torch.tensor(is_pending, dtype=torch.bool)
+
+
+def check_repeats(source: object, rows: list[int], X: Tensor, responses: dict[str, Tensor], remedy: str) -> None:
+    """Refuse a response that differs between rows with equal inputs. `rows` are their numbers in the file."""
+    for name, y in responses.items():
+        is_given = y.isfinite()
+        if is_given.any():
+            own_rows = list(compress(rows, is_given.tolist()))
+            Dataset(X[is_given], y[is_given, None]).check_deterministic(f"{source}: column {name!r}", remedy, own_rows)

@@ -18,7 +18,7 @@ from hrk_torch.inputs.conditions import Conditions
 from hrk_torch.inputs.constraints import Constraints, no_point_keeps
 from hrk_torch.inputs.feasible import EmptyRegion, Sampler
 from hrk_torch.inputs.frames import Columns, column_names, is_declared_category, raw_columns, read_columns, row_labels
-from hrk_torch.inputs.kinds import KINDS, Categorical, Input, Level, Real, as_input, is_held, is_nominal
+from hrk_torch.inputs.kinds import KINDS, Categorical, Held, Input, Level, Real, as_input, is_held, is_nominal
 from hrk_torch.inputs.rows import PLAIN_ROWS, RowForm
 
 
@@ -115,6 +115,10 @@ class Space:
         """Say which runs lie in the space, but for rounding."""
         is_inside = torch.stack([one.holds(x) for one, x in zip(self.inputs, X.unbind(-1), strict=True)], -1)
         return is_inside.all(-1) & self.keeps(X, are_rounded=True)
+
+    def not_held_in(self, X: Tensor) -> list[int]:
+        """Return the positions of the held numbers that some of the points do not keep."""
+        return [i for i, one in enumerate(self.inputs) if isinstance(one, Held) and not one.holds(X[..., i]).all()]
 
     def _violation(self, units: Tensor) -> Tensor:
         """Return the total violation of points that have only the coordinates on which it depends."""

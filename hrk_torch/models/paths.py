@@ -22,7 +22,9 @@ class SamplePaths:
         check_count(count, "count")
         seed = int(torch.randint(2**62, ())) if seed is None else seed
         check_count(seed, "seed", 0)
-        self._process, self._units, self._reader = model.process(merged=True), model.units, model.query_reader
+        self._process = model.process(merged=True)
+        self._units = model.units
+        self._reader = model.query_reader
         self._paths = self._process.paths(count, np.random.default_rng(seed))
         self.shape = torch.Size([count, *model.batch_shape])
 

@@ -175,7 +175,10 @@ class Surrogate(ModelState, FantasizeMixin):
         """
         if self.training:
             self.eval()
-        process, units, X, noise = self.process(), self.units, self.query_reader(X, "X", strict=False), None
+        process = self.process()
+        units = self.units
+        X = self.query_reader(X, "X", strict=False)
+        noise = None
         if isinstance(observation_noise, Tensor):
             if not units.is_linear:
                 raise UnsupportedError(

@@ -91,7 +91,7 @@ class Keeper:
 
     @property
     def is_stopped(self) -> bool:
-        """Whether the run is no longer wanted."""
+        """Whether a shutdown or the study has asked for the run to end."""
         return self.is_signalled or self.stop.exists()
 
     def keep(self) -> None:

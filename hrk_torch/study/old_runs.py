@@ -6,8 +6,7 @@ from pathlib import Path
 import torch
 
 from hrk_torch.campaign.results import Result
-from hrk_torch.inputs.dataset import Dataset
-from hrk_torch.inputs.runs_table import read_points, read_responses
+from hrk_torch.inputs.runs_table import check_repeats, read_points, read_responses
 from hrk_torch.inputs.space import Space
 from hrk_torch.inputs.table import Table
 
@@ -20,10 +19,9 @@ def read_old_runs(path: Path, space: Space, outputs: list[str], noisy: bool) -> 
         raise ValueError(f"{path} has a column for none of the outputs {outputs[:8]}. Give its columns their names.")
     X = read_points(table, space)
     Y, is_pending = read_responses(table, given)
-    for name, y in zip(given, Y.T, strict=True):
-        if not noisy and (is_known := y.isfinite()).any():
-            rows = torch.tensor([row.number for row in table.rows], device=X.device)[is_known].tolist()
-            Dataset(X[is_known], y[is_known, None]).check_deterministic(f"{path}: {name!r}", "Set noisy = true.", rows)
+    if not noisy:
+        responses = dict(zip(given, Y.T, strict=True))
+        check_repeats(path, [row.number for row in table.rows], X, responses, "Set noisy = true.")
     results = defaultdict(list)
     for x, y, row, is_waiting in zip(X.tolist(), Y.tolist(), table.rows, is_pending.tolist(), strict=True):
         if not is_waiting:

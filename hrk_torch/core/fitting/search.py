@@ -49,8 +49,8 @@ class Optimum(NamedTuple):
         if len(members) == len(whole.loss):
             return self
         deviance = Deviance(whole.regression.select(members), whole.R[members], whole.ratio[members].log())
-        kernel, parameters, smoothest = select((self.kernel, self.parameters, self.smoothest), members)
-        return Optimum(kernel, deviance, parameters, smoothest)
+        kernel = select(self.kernel, members)
+        return Optimum(kernel, deviance, select(self.parameters, members), select(self.smoothest, members))
 
 
 class Search(Protocol):

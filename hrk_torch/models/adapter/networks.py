@@ -104,6 +104,10 @@ class _Training:
         matrix = dense(self.kernel, X, X if second is first else self.sites[..., second, :])
         return matrix.reshape(-1, len(first), len(second))
 
+    def spread(self, rows: Tensor) -> Tensor:
+        """Return as many of some sites as one check takes, evenly spread."""
+        return rows[coarse_to_fine(self.regression.X[0, rows])[:MOST_CHECKED]]
+
     def deviance(self, rows: Tensor) -> Deviance:
         some = self.regression.at(rows.expand(len(self.log_ratio), -1))
         return Deviance(some, self._correlations(rows, rows), (self.log_ratio.exp() + LEAST_RATIO).log())
@@ -134,7 +138,8 @@ def _train_features(kernel: Kernel, runs: Runs, trend: Basis) -> None:
     if is_held.all():
         return
     held, seen = is_held.nonzero()[:, 0], (~is_held).nonzero()[:, 0]
-    checked, given = (rows[coarse_to_fine(training.regression.X[0, rows])[:MOST_CHECKED]] for rows in (held, seen))
+    checked = training.spread(held)
+    given = training.spread(seen)
     matrices = [[p for p in net.parameters() if p.requires_grad and p.dim() > 1] for net in trained_networks(kernel)]
     parameters = [training.log_ratio, *(p for p in kernel.parameters() if p.requires_grad)]
     optimizer = torch.optim.Adam(parameters, lr=LEARNING_RATE)
