@@ -18,6 +18,8 @@ ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
 }
 
+SEEDED = "import torch; torch.manual_seed(0)"  # pages draw their runs, and BoTorch its starts, from torch's generator
+
 
 def run(command, folder):
     result = subprocess.run(command, cwd=folder, env=ENVIRONMENT, capture_output=True, text=True, check=False)
@@ -44,7 +46,7 @@ def test_a_pages_code_runs(path, tmp_path):
     for text in blocks(path, "(?:toml|spice)"):  # each begins with a comment that names it
         (tmp_path / text.split()[1]).write_text(text)
     if python := blocks(path, "python"):
-        run([sys.executable, "-c", "\n".join(python)], tmp_path)
+        run([sys.executable, "-c", "\n".join([SEEDED, *python])], tmp_path)
     for script in blocks(path, "sh"):
         if script.startswith("make "):  # CI runs these targets themselves
             for line in script.splitlines():
