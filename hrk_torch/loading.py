@@ -9,6 +9,7 @@ from hrk_torch.emulator import Emulator, reduction
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.dataset import Dataset, Omission
+from hrk_torch.inputs.gradients import GRADIENTS_NEED
 from hrk_torch.inputs.rows import RowForm
 from hrk_torch.models import kriging, noisy
 from hrk_torch.models.files import storage
@@ -32,7 +33,7 @@ MODELS: dict[str, type[Surrogate]] = {
         Emulator,
     )
 }
-KNOWN_NEEDS = {f"candidate {name}" for name in CANDIDATES} | {reduction.NEED}
+KNOWN_NEEDS = {f"candidate {name}" for name in CANDIDATES} | {reduction.NEED, GRADIENTS_NEED}
 
 
 def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu", **own: Any) -> Surrogate:
@@ -67,7 +68,10 @@ def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu", **
     first = data.map(lambda t: t[..., (given == known).movedim(-2, 0).flatten(1).all(-1), :])
     shape, is_tokens = contents.get("row_form", RowForm())
     X = RowForm(tuple(shape), is_tokens).restored(first.X, first.X.dtype)
-    model = model_class(X, first.Y, first.Yvar if known else None, **_arguments(contents["options"], own))
+    arguments = _arguments(contents["options"], own)
+    if first.jacobians is not None:
+        arguments["gradients"] = first.jacobians
+    model = model_class(X, first.Y, first.Yvar if known else None, **arguments)
     model.hold(data)
     model.load_state_dict(contents["state"])
     return model.eval()

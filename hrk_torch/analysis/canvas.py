@@ -120,7 +120,7 @@ class Subject:
         is_category = X.new_tensor([isinstance(one, Categorical) for one in space.inputs]).bool()
         centre = space.from_unit(torch.full_like(X[0], 0.5))
         centre = torch.where((X % 1 == 0).all(0), centre.round(), centre)
-        values = space.values(torch.where(is_category, X.mode(0).values, centre)[None])[0]
+        values = space.values(space.at_level(torch.where(is_category, X.mode(0).values, centre)[None]))[0]
         values |= {space.labels[position(key, space.labels, "input")]: value for key, value in (at or {}).items()}
         return replace(space, names=space.labels).points(values, "at", X.device)[0]
 

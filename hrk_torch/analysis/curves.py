@@ -10,8 +10,8 @@ from hrk_torch.analysis.canvas import label, numbers
 from hrk_torch.analysis.indices import sensitivity
 from hrk_torch.analysis.sampling import affordable
 from hrk_torch.analysis.verdict import CHANCE, ENOUGH, GRADES, Verdict
-from hrk_torch.emulator.summary import count, percent
 from hrk_torch.inputs.curves import CurveColumns, spread_points
+from hrk_torch.inputs.words import count, percent
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import Validation
 

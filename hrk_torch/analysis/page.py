@@ -20,12 +20,12 @@ from hrk_torch.analysis.sampling import affordable
 from hrk_torch.analysis.scores import left_out_sites
 from hrk_torch.analysis.verdict import judge
 from hrk_torch.emulator.choosing.tuning import BASIS
-from hrk_torch.emulator.summary import count
 from hrk_torch.inputs.checks import Array
 from hrk_torch.inputs.curves import CurveColumns, find_curves
 from hrk_torch.inputs.files import replacing
 from hrk_torch.inputs.progress import tracked
 from hrk_torch.inputs.ties import find_ties, undeclared
+from hrk_torch.inputs.words import count
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import validate
 

@@ -17,7 +17,7 @@ from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.checks import check_number, listing
-from hrk_torch.inputs.kinds import Categorical, Held, Input, Real, as_input, is_held
+from hrk_torch.inputs.kinds import Categorical, Fidelity, Held, Input, Real, as_input, is_held
 from hrk_torch.inputs.space import Space, spanning
 from hrk_torch.inputs.ties import find_ties, ties_in_words
 from hrk_torch.models.surrogate import Surrogate
@@ -121,6 +121,8 @@ class Variation(NamedTuple):
 def _even(one: Input) -> Variation:
     if isinstance(one, Held):
         return Variation(one.from_unit, f"held at {one.number:.6g}", None)
+    if isinstance(one, Fidelity):
+        return Variation(one.from_unit, f"held at {one.levels[-1]}", None)
     if isinstance(one, Categorical):
         return Variation(one.from_unit, f"evenly among {listing(one.offered)}", one)
     scale = " in its logarithm" if one.log else ""
@@ -163,6 +165,8 @@ def _indices(name: str, draws: Tensor, category: Categorical) -> Tensor:
 def _variation(name: str, given: Any, own: Input) -> Variation:
     if inverse := getattr(given, "ppf", None) or getattr(given, "icdf", None):
         return _distribution(name, inverse, own)
+    if isinstance(given, Fidelity) and given == own:
+        return _even(given)
     if isinstance(own, Categorical):
         levels = list(given.offered) if isinstance(given, Categorical) else [given]
         if not all(level in own.levels for level in levels):
@@ -201,7 +205,10 @@ class Variations:
             )
         if inputs is None:  # the runs tell nothing of an input that they never changed
             columns = zip(labels, own.inputs, model.dataset.X.T, strict=True)
-            inputs = {name: one if (x != x[0]).any() else one.value(float(x[0])) for name, one, x in columns}
+            inputs = {
+                name: one if (x != x[0]).any() or isinstance(one, Fidelity) else one.value(float(x[0]))
+                for name, one, x in columns
+            }
         elif not isinstance(inputs, Mapping):
             pairs = zip(own.inputs, model.reader.region(inputs).inputs, strict=True)
             inputs = dict(zip(labels, (a if isinstance(a, Categorical) else b for a, b in pairs), strict=True))

@@ -14,10 +14,11 @@ from hrk_torch.analysis.scores import LeftOut, coverage, rmse
 from hrk_torch.emulator import Emulator
 from hrk_torch.emulator.choosing.rare_levels import is_rare
 from hrk_torch.emulator.notices import omissions
-from hrk_torch.emulator.summary import choices_in_words, count, error_in_words, percent
+from hrk_torch.emulator.summary import choices_in_words, error_in_words, judged_responses
 from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.kinds import Categorical
 from hrk_torch.inputs.ties import Tie, ties_in_words
+from hrk_torch.inputs.words import count, percent
 from hrk_torch.models.describe import row_numbering, rows_at, suspect_notes
 from hrk_torch.models.validation import sweeps
 
@@ -30,6 +31,7 @@ GRADES = (  # below each error, as a share of the response's standard deviation
 CHANCE = 0.01  # of a false alarm about the intervals, and about the runs
 NEGLIGIBLE, MOST_SUSPECTS, RUNS_PER_INPUT = 0.01, 5, 10
 ENOUGH = 20  # left-out runs, to judge intervals by
+FEWEST_AT_LAST_LEVEL = 6  # sites of a fidelity, to judge by
 WORSE = 1.3  # times the error of all the runs, at which a level in a lower grade is not there by a hair
 MOST_LEVELS = 12  # of which each gets a line. Of more, only those in doubt do
 
@@ -53,7 +55,7 @@ class _Level(NamedTuple):
 
 def _share_missed(subject: Subject, left_out: LeftOut) -> float:
     """Return the error over the standard deviation. Where the response spans decades, both are of its logarithm."""
-    predicted, observed, every = left_out.predicted, left_out.observed, subject.model.dataset.Y
+    predicted, observed, every = left_out.predicted, left_out.observed, judged_responses(subject.model)
     if subject.spans_decades and (predicted > 0).all():
         predicted, observed, every = predicted.log(), observed.log(), every.log()
     return rmse(predicted, observed) / float(every.std())
@@ -101,7 +103,7 @@ def _levels(subject: Subject, left_out: LeftOut) -> Iterator[_Level]:
     """Judge each level of each category by its own left-out runs."""
     sites, overall = subject.model.dataset.sites, _share_missed(subject, left_out)
     for i, (label, one) in enumerate(zip(subject.space.labels, subject.space.inputs, strict=True)):
-        if not isinstance(one, Categorical) or one.ordered:
+        if not isinstance(one, Categorical) or one.ordered or i == subject.space.fidelity_column:
             continue
         counts = sites[:, i].long().bincount(minlength=len(one.levels))
         for index, (level, n, rare) in enumerate(
@@ -159,7 +161,8 @@ def _idle(indices: Sensitivity) -> list[int]:
 
 
 def _advice(subject: Subject, indices: Sensitivity | None, grade: str, is_noisy: bool) -> Iterator[str]:
-    (n, d), idle = subject.model.dataset.sites.shape, [] if indices is None else _idle(indices)
+    sites = subject.model.dataset.sites
+    (n, d), idle = sites[subject.space.is_at_last_level(sites)].shape, [] if indices is None else _idle(indices)
     if grade == "good":
         yield "Use it within the range of the runs, and confirm any decision that matters with a new run."
     elif is_noisy:
@@ -203,6 +206,11 @@ def judge(subject: Subject, left_out: LeftOut, indices: Sensitivity | None, ties
         limits.append("away from the tie between its inputs")
         accuracy.append(f"{ties_in_words(ties, subject.space.labels)} These figures hold only where the tie does.")
         advice.append("Fit again without the input that follows from the others, or add runs that break the tie.")
+    if (fidelity := subject.space.fidelity) is not None:
+        at_last = int(subject.space.is_at_last_level(model.dataset.sites).sum())
+        if at_last < FEWEST_AT_LAST_LEVEL:
+            limits.append(f"at {fidelity.levels[-1]}, which has {count(at_last, 'run')}")
+            advice.append(f"Add runs at {fidelity.levels[-1]}: only they can show how well it is predicted.")
     if two_valued := _two_valued(subject):
         limits.append(f"between the two values of {listing(two_valued, 3)}")
         advice.append(f"Add runs between the two values of {listing(two_valued)}, or declare a Categorical.")
@@ -220,7 +228,7 @@ def judge(subject: Subject, left_out: LeftOut, indices: Sensitivity | None, ties
         "Intervals": [_intervals(left_out, levels)],
         "Each level": [level.note for level in levels if level.is_doubtful or len(levels) <= MOST_LEVELS],
         "What was chosen": chosen,
-        "Set aside": [omissions(model)] if model.dataset.omitted else [],
+        "Set aside": [omissions(model)] if omissions(model) else [],
         "Suspect runs": suspects or ["None."],
         "What to do next": advice,
     }

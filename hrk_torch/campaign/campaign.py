@@ -1,5 +1,6 @@
 """The state of a sequential experiment."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -7,6 +8,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +23,7 @@ from hrk_torch.analysis.fronts import TradeOffs
 from hrk_torch.analysis.scores import left_out_sites, rmse
 from hrk_torch.campaign.aim import Aim
 from hrk_torch.campaign.domain import domain_of
+from hrk_torch.campaign.fidelities import FidelityPolicy
 from hrk_torch.campaign.goals import goal_of
 from hrk_torch.campaign.ledger import ENDED, Entry, History, Ledger
 from hrk_torch.campaign.modeller import Modeller, check_size, plain_model
@@ -34,7 +37,9 @@ from hrk_torch.campaign.results import (
     warn_of_identical_replicates,
     warn_of_missing_constraints,
     warn_of_placeholders,
+    with_derivatives,
     with_result,
+    with_seconds,
 )
 from hrk_torch.campaign.resuming import checked_values
 from hrk_torch.campaign.risk import Risk
@@ -45,7 +50,6 @@ from hrk_torch.campaign.standings import Standings
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.checks import Array, check_count, check_limit, check_number
 from hrk_torch.inputs.curves import check_same_points, with_curves_spread
-from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.frames import check_same_rows, column_names, make_frame
 from hrk_torch.inputs.kinds import Level
 from hrk_torch.inputs.progress import bar as progress_bar
@@ -59,8 +63,9 @@ class Campaign:
 
     Args:
         bounds: The `2 x d` box in which to choose runs, as a lower row and an upper row. Or a space: a dict from
-            names to `Real`, `Integer`, `Categorical`, `(low, high)` or a held value. Runs are then dicts, both ways.
-        candidates: An `n x d` pool from which to choose them instead.
+            names to `Real`, `Integer`, `Categorical`, `Fidelity`, `(low, high)` or a held value.
+            Runs are then dicts, both ways.
+        candidates: An `n x d` pool from which to choose them instead. A space beside it says what its inputs are.
         input_constraints: What every proposal must keep, such as `["a + b + c == 1", "h_tip <= h_root"]`.
         goal: "emulate", "minimize", "maximize" or "contour". Or a dict from up to four outputs to "minimize" or
             "maximize", for their `front`.
@@ -108,9 +113,8 @@ class Campaign:
         domain = domain_of(bounds, candidates, input_constraints)
         if model is None:
             check_size(domain.space, self._is_named)
-        self._sizes_design = n_initial is None
-        n_initial = aim.first_design(domain.space.dimension, self._is_named) if n_initial is None else n_initial
-        check_count(n_initial, "n_initial", 0)
+        if n_initial is not None:
+            check_count(n_initial, "n_initial", 0)
         if seed is not None:
             check_count(seed, "seed", 0)
 
@@ -125,7 +129,10 @@ class Campaign:
         )
         self._modeller = Modeller(model or default, model is not None, self._ledger)
         searches = POOL_SEARCHES if domain.whole is None else SPACE_SEARCHES
-        self._policy = Policy(domain, goal_of(aim, acquisition), searches, self._modeller, noisy, n_initial)
+        policy = Policy if self.space.fidelity is None else FidelityPolicy
+        self._policy = policy(domain, goal_of(aim, acquisition), searches, self._modeller, noisy, n_initial or 0)
+        self._sizes_design = n_initial is None
+        self._size_design(None)
         self._has_checked_sums = False
 
     @property
@@ -141,8 +148,12 @@ class Campaign:
     @n_initial.setter
     def n_initial(self, size: int) -> None:
         check_count(size, "n_initial", 0)
-        if size != self.n_initial:
-            self._policy = replace(self._policy, n_initial=size)
+        self._policy = replace(self._policy, n_initial=size)
+        self._sizes_design = False
+
+    def _size_design(self, budget: int | None) -> None:
+        if self._sizes_design:
+            self._policy = replace(self._policy, n_initial=self._policy.first_design(self._is_named, budget))
 
     # ----- what has happened
 
@@ -261,10 +272,13 @@ class Campaign:
         """Return the leave-one-out RMSE after various numbers of finished runs, by fitting `points` models."""
         check_count(points, "points")
         name = self._aim.needed(self.output_names, 0)[0]
-        latest, (X, Y) = self._model_of(name), self._history.runs_with(name)
-        sizes = np.linspace(len(X), min(max(self.n_initial, 3), len(X)), points).round().astype(int)
-        models = ((n, latest if n == len(X) else self._modeller.fit(X[:n], Y[:n])) for n in np.unique(sizes).tolist())
-        return {n: _left_out_error(model) for n, model in models}
+        latest, data = self._model_of(name), self._history.data([name])
+        count, errors = len(data.X), {}
+        sizes = np.linspace(count, min(max(self.n_initial, 3), count), points).round().astype(int)
+        for n in np.unique(sizes).tolist():
+            model = latest if n == count else self._modeller.fit(data.map(itemgetter(slice(n))))
+            errors[n] = _left_out_error(model)
+        return errors
 
     # ----- asking and telling
 
@@ -272,21 +286,27 @@ class Campaign:
         """Return `q x d` points as the user speaks of them."""
         return self.space.records(X) if self._is_named else X
 
+    @property
+    def _plain_name(self) -> str:
+        return self._ledger.plain_name(self._aim, self._ledger.output_names)
+
     def _read(self, X: Array) -> Tensor:
         """Return checked points. With plain bounds, the first columns that come with names give the inputs theirs."""
-        points = self.space.points(X, "X", self.bounds.device).detach()
+        points = self.space.runs(X, "X", self.bounds.device).detach()
         is_unnamed = self.space.names is None and not self.space.constraints
         if is_unnamed and (names := column_names(X)) and len(names) == points.shape[-1]:
             self._ledger.name_inputs(names)
         return points
 
-    def _propose(self, q: int) -> list[Entry]:
+    def _propose(self, q: int, budget: float = math.inf) -> list[Entry]:
         history = self._history
         if not self._has_checked_sums and self._policy.domain.whole is not None and len(history.X) > 2:
             self._has_checked_sums = True
             warn_of_missing_constraints(self.space, history.X)
         for step in range(len(self._ledger.runs), len(self._ledger.runs) + q):
-            history = history._replace(pending=torch.cat([history.pending, self._policy.propose(history, step)]))
+            history = history._replace(
+                pending=torch.cat([history.pending, self._policy.propose(history, step, budget)])
+            )
         runs = self._ledger.new_runs(history.pending[-q:])
         self._ledger.record(runs)
         return runs
@@ -310,7 +330,15 @@ class Campaign:
         """Record `q x d` runs that were begun without asking, so that proposals keep away from them."""
         self._ledger.record(self._ledger.new_runs(self._read(X).flatten(0, -2)))
 
-    def tell(self, X: Array, Y: Array, message: str | None = None) -> None:
+    def tell(
+        self,
+        X: Array,
+        Y: Array,
+        message: str | None = None,
+        *,
+        gradients: Array | None = None,
+        seconds: Array | None = None,
+    ) -> None:
         """Record results, in any order, whether or not they were asked for.
 
         Args:
@@ -318,23 +346,30 @@ class Campaign:
             Y: Their q responses or, with a space, named outputs: a series goes by its name too. NaN marks an output
                 as missing, or a run as failed.
             message: What went wrong in the failed ones.
+            gradients: The outputs' derivatives in the inputs, as for `Emulator`.
+            seconds: How long each run took. They stand for the costs of a `Fidelity` that states none.
         """
         Y = with_curves_spread(Y)
-        check_same_rows({"X": X, "Y": Y})
+        check_same_rows({"X": X, "Y": Y, "gradients": gradients})
         X = self._read(X)
         if X.dim() != 2:
             raise ValueError(f"X has shape {tuple(X.shape)}. Pass `q x d` inputs, and one response for each row.")
         if self._is_named:
             Y = by_name(Y, self.space.labels, [*self._aim.outputs, *self._ledger.output_names])
-        runs = list(map(with_result, self._ledger.match(X), read_told(Y, len(X), self._is_named, message)))
+        results = read_told(Y, len(X), self._is_named, message)
         check_same_points(self._ledger.output_names, column_names(Y) or ())
-        if self._aim.directions and any(isinstance(run.y, float) for run in runs):
+        if self._aim.directions and any(isinstance(result.y, float) and math.isfinite(result.y) for result in results):
             raise ValueError(f"Y has no names, but the goals are {list(self._aim.directions)}. Pass dicts or a frame.")
+        if gradients is not None:
+            results = with_derivatives(results, gradients, X, self.space, self._plain_name)
+        if seconds is not None:
+            results = with_seconds(results, seconds)
+        runs = list(map(with_result, self._ledger.match(X), results))
         if not self.noisy and not self._modeller.is_own:
             history = self._ledger.history(self._aim, runs)
             remedy = "Nothing was recorded. Open the campaign with noisy=True."
-            for given in filter(lambda pair: len(pair[0]), map(history.runs_with, history.outputs)):
-                Dataset(*given).check_deterministic("Y, counted after the finished runs,", remedy)
+            for name in history.given_outputs:
+                history.data([name]).check_deterministic("Y, counted after the finished runs,", remedy)
         self._record(runs)
 
     def withdraw(self, X: Array) -> None:
@@ -368,8 +403,10 @@ class Campaign:
         Args:
             simulator: A function from a tensor of shape `d`, or with a space from a dict, to a number or, with a
                 space, a dict of numbers and curves. A curve is an array, or the pair `(times, values)`. If it raises,
-                the run has failed. If it takes a `seed`, each run gets its own.
-            budget: The number of runs in all, counting earlier and failed ones.
+                the run has failed. If it takes a `seed`, each run gets its own. It may return the pair of its result
+                and its gradient.
+            budget: The number of runs in all, counting earlier and failed ones. With a `Fidelity` it counts runs of
+                the last level, and a cheaper run as its share of one.
             executor: Where the runs are made. The default is this thread or, for several workers, new threads.
             workers: How many runs to keep going at once.
             progress: Whether to show a progress bar.
@@ -387,19 +424,18 @@ class Campaign:
         target = None if target_error is None else check_number(target_error, "target_error")
         check_count(patience, "patience")
         if not isinstance(simulator, Simulator):
-            simulator = Function(simulator, self.space if self._is_named else None, str(self.bounds.device))
+            simulator = Function(simulator, self.space, self._is_named, str(self.bounds.device), self._plain_name)
 
-        if self._sizes_design:
-            self.n_initial = self._aim.first_design(self.space.dimension, self._is_named, budget)
+        self._size_design(budget)
         self._withdraw_left_behind()
 
         def propose() -> Entry | None:
-            if target is not None and len(self.X) >= max(self.n_initial, 3):
+            if target is not None and self.space.is_at_last_level(self.X).sum() >= max(self.n_initial, 3):
                 names = self.output_names if self._aim.serves_all(self.output_names) else [None]
                 if all(_left_out_error(self._model_of(name)) <= target for name in names):
                     return None
             try:
-                return self._propose(1)[0]
+                return self._propose(1, budget)[0]
             except SpaceUsedUp as error:
                 warnings.warn(f"The campaign stops short of its budget. {error}", stacklevel=2)
                 return None
@@ -414,13 +450,13 @@ class Campaign:
                 raise ValueError(result.complaint)
             if self._aim.optimizes and not self.noisy and len(self.X):
                 bar.set_postfix_str(self._standings().in_words(), refresh=False)
-            bar.update()
+            bar.update(round(shift.ended) - bar.n)
             if callback is not None:
                 callback(self)
 
         shift = Shift(self._ledger, self._aim, budget, patience, propose, simulator.takes_seed)
         with ExitStack() as stack:
-            bar = progress_bar(progress, total=max(budget, shift.ended), initial=shift.ended, unit="run")
+            bar = progress_bar(progress, total=max(budget, round(shift.ended)), initial=round(shift.ended), unit="run")
             stack.enter_context(bar)
             if executor is None:
                 executor = InProcess() if workers == 1 else ThreadPoolExecutor(workers)

@@ -1,7 +1,7 @@
 """Where a campaign's runs may be: anywhere in a space, or at the points of a pool."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,7 +12,7 @@ from torch import Tensor
 from hrk_torch.acquisition.integration import NUM_NODES
 from hrk_torch.core.numerics.geometry import distance, input_box
 from hrk_torch.designs import maxpro, twin
-from hrk_torch.inputs.checks import Array, as_columns
+from hrk_torch.inputs.checks import Array, as_columns, listing
 from hrk_torch.inputs.frames import column_names
 from hrk_torch.inputs.space import Space, as_space
 
@@ -41,6 +41,14 @@ class Domain:
     def options(self, spent: Tensor, rng: np.random.Generator) -> Tensor:
         """Return many of its points. Those that are `spent` may not be run again."""
         return self.space.sample(OPTIONS, rng, self.device)
+
+    def at_level(self, points: Tensor, level: int) -> Tensor:
+        """Return those of some points that may be run at a level of the fidelity, at that level."""
+        return self.space.at_level(points, level)
+
+    def level_options(self, level: int, rng: np.random.Generator) -> Tensor:
+        """Return many of its points at a level of the fidelity."""
+        return self.space.at_level(self.space.sample(OPTIONS, rng, self.device), level)
 
     @property
     def centre(self) -> Tensor:
@@ -72,8 +80,26 @@ class Pool(Domain):
 
     @cached_property
     def points(self) -> Tensor:
-        """The candidates that may be run."""
+        """The candidates that may be run, at the last level of any fidelity."""
+        return self._kept[self.space.is_at_last_level(self._kept)]
+
+    @cached_property
+    def _kept(self) -> Tensor:
         return self.candidates[self.space.keeps(self.candidates, are_rounded=True)]
+
+    def _of_level(self, level: int) -> Tensor:
+        """Candidates that are all of the last level may be run at any."""
+        if len(self.points) == len(self._kept):
+            return self.space.at_level(self.points, level)
+        return self._kept[self._kept[:, self.space.fidelity_column] == level]
+
+    def at_level(self, points: Tensor, level: int) -> Tensor:
+        points = self.space.at_level(points, level)
+        return points[self.gaps(points, self._of_level(level)) == 0]
+
+    def level_options(self, level: int, rng: np.random.Generator) -> Tensor:
+        points = self._of_level(level)
+        return points[rng.permutation(len(points))[:OPTIONS].tolist()]
 
     @property
     def digest(self) -> str:
@@ -105,18 +131,26 @@ class Pool(Domain):
 
 def domain_of(bounds: Array | None, candidates: Array | None, input_constraints: Sequence[str] | None) -> Domain:
     """Check a campaign's arguments of those names."""
-    if (bounds is None) == (candidates is None):
+    is_named = isinstance(bounds, Mapping | Space)
+    if (bounds is None) == (candidates is None) and not is_named:
         raise ValueError("Pass either bounds, to search a box, or candidates, to choose from a pool.")
     if candidates is None:
         space = as_space(bounds).constrained(input_constraints)
         if not space.dimension:
             raise ValueError("Every input is held, or follows from the constraints. Leave one free to be chosen.")
         return Domain(space, space.box(bounds.device if isinstance(bounds, Tensor) else None).device)
-    points = as_columns(candidates, "candidates").detach().clone()
+    points = as_space(bounds).points(candidates, "candidates") if is_named else as_columns(candidates, "candidates")
+    points = points.detach().clone()
     if points.dim() != 2 or not points.numel():
         raise ValueError(f"candidates has shape {tuple(points.shape)}. Pass an `n x d` array with at least one row.")
-    space = replace(as_space(input_box(points)), names=column_names(candidates)).constrained(input_constraints)
-    pool = Pool(space, points.device, points)
+    space = as_space(bounds) if is_named else replace(as_space(input_box(points)), names=column_names(candidates))
+    if is_named and not (is_inside := space.holds(space.at_level(points))).all():
+        rows = listing((~is_inside).nonzero()[:, 0].tolist())
+        raise ValueError(f"Row(s) {rows} of candidates lie outside the space. Widen it, or drop them.")
+    pool = Pool(space.constrained(input_constraints), points.device, points)
     if not len(pool.points):
-        raise ValueError("None of the candidates keeps the input_constraints. Check those, or add candidates.")
+        raise ValueError(
+            "None of the candidates keeps the input_constraints, at the last level of any fidelity. Check those, or "
+            "add candidates."
+        )
     return pool

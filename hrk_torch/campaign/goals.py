@@ -71,7 +71,8 @@ class Emulate(Goal):
     """A model that is accurate everywhere."""
 
     def target(self, step: Step) -> Target:
-        return Target(with_pending(partial(self._criterion, step), step.model, self.waiting(step.history)))
+        criterion = with_pending(partial(self._criterion, step), step.model, self.waiting(step.history))
+        return Target(criterion, scores_levels=isinstance(criterion, IMSPE))
 
     def _criterion(self, step: Step, model: Model) -> AcquisitionFunction:
         domain = step.domain

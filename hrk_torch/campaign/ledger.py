@@ -13,11 +13,14 @@ import torch
 from torch import Tensor
 
 from hrk_torch.campaign.aim import Aim
+from hrk_torch.campaign.costs import Costs
 from hrk_torch.campaign.domain import Domain
 from hrk_torch.campaign.journal import Journal, Record
 from hrk_torch.campaign.resuming import Resumed, resume
 from hrk_torch.core.numerics.geometry import input_range
 from hrk_torch.inputs.curves import without_stand_ins
+from hrk_torch.inputs.dataset import Dataset
+from hrk_torch.inputs.gradients import find_derivatives
 from hrk_torch.inputs.kinds import SAME_POINT, Level
 from hrk_torch.inputs.placeholders import find_placeholders
 
@@ -35,15 +38,20 @@ class Entry(NamedTuple):
     y: float | dict[str, float | None] | None = None
     message: str | None = None
     seed: int | None = None
+    seconds: float | None = None  # which only a space with a fidelity keeps
 
 
 class History(NamedTuple):
-    """The inputs of the finished, pending and failed runs, and each output of the first, with NaN where missing."""
+    """The inputs of the finished, pending and failed runs, and each output of the first, with NaN where missing.
+
+    `gradients` has the `n x d` derivatives of each output that has any.
+    """
 
     X: Tensor
     outputs: dict[str, Tensor]
     pending: Tensor
     failed: Tensor
+    gradients: dict[str, Tensor]
 
     @property
     def started(self) -> Tensor:
@@ -59,10 +67,14 @@ class History(NamedTuple):
         """Return the inputs at which a further run would tell nothing."""
         return self.failed if noisy else self.started
 
-    def runs_with(self, name: str) -> tuple[Tensor, Tensor]:
-        """Return the `n x d` inputs and the `n x 1` values of the runs that gave an output."""
-        is_given = self.outputs[name].isfinite()
-        return self.X[is_given], self.outputs[name][is_given, None]
+    def data(self, names: Sequence[str]) -> Dataset:
+        """Return the finished runs, with some outputs and their gradients. Of one output, only those that gave it."""
+        Y, gradients = torch.stack([self.outputs[name] for name in names], -1), None
+        if any(name in self.gradients for name in names):
+            unknown = torch.full_like(self.X, math.nan)
+            gradients = torch.cat([self.gradients.get(name, unknown) for name in names], -1)
+        data = Dataset(self.X, Y, gradients=gradients)
+        return data.keeping(Y[:, 0].isfinite()) if len(names) == 1 else data
 
     def without_placeholders(self) -> "History":
         """Count a code for a failed run, such as -9999, as a missing output."""
@@ -75,7 +87,8 @@ class History(NamedTuple):
         """Count the runs that lack any of some outputs as failed."""
         is_whole = torch.stack([self.outputs[name].isfinite() for name in names]).all(0)
         outputs = {name: self.outputs[name][is_whole] for name in names}
-        return History(self.X[is_whole], outputs, self.pending, torch.cat([self.failed, self.X[~is_whole]]))
+        gradients = {name: values[is_whole] for name, values in self.gradients.items()}
+        return History(self.X[is_whole], outputs, self.pending, torch.cat([self.failed, self.X[~is_whole]]), gradients)
 
 
 def _last_place(value: float) -> float:
@@ -137,7 +150,8 @@ class Ledger:
     def left_behind(self, runs: Sequence[Entry]) -> list[Entry]:
         """Return those of some runs that were asked for in an earlier space, and lie outside this one."""
         carried = [run for run in runs if run.id in self._resumed.carried]
-        return list(compress(carried, (~self.space.holds(self._points(carried))).tolist()))
+        is_inside = self.space.holds(self.space.at_level(self._points(carried)))
+        return list(compress(carried, (~is_inside).tolist()))
 
     def _apply(self, runs: list[Entry]) -> None:
         for run in runs:
@@ -162,9 +176,19 @@ class Ledger:
         return self.box.new_tensor([run.x for run in runs]).view(-1, self.box.shape[1])
 
     @property
-    def count(self) -> int:
-        """How many runs count towards a budget."""
-        return len(self.runs) - len(self.with_status("withdrawn"))
+    def live(self) -> list[Entry]:
+        """The runs that count towards a budget."""
+        return [run for run in self.runs.values() if run.status != "withdrawn"]
+
+    @property
+    def costs(self) -> Costs:
+        """What a run costs at each level of the fidelity."""
+        timed = [run for run in self.with_status("finished") if run.seconds is not None]
+        return Costs.of(self.space, self._points(timed), [run.seconds or 0.0 for run in timed])
+
+    def cost_of(self, runs: Sequence[Entry]) -> list[float]:
+        """Return the cost of each of some runs, in runs of the fidelity's last level."""
+        return self.costs.at(self._points(runs)).tolist()
 
     @property
     def output_names(self) -> list[str]:
@@ -172,20 +196,33 @@ class Ledger:
         runs = sorted(run for run in self.with_status("finished") if isinstance(run.y, dict))
         return without_stand_ins(list(dict.fromkeys(name for run in runs for name in run.y)))  # type: ignore[union-attr]
 
-    def history(self, aim: Aim, more: Sequence[Entry] = ()) -> History:
-        """Return the runs as tensors, with `more` finished ones. A result with no name is the goal's."""
-        runs = [*self.with_status("finished"), *(run for run in more if run.status == "finished")]
-        names = [*self.output_names, *(name for run in more if isinstance(run.y, dict) for name in run.y)]
-        plain = aim.implied(list(dict.fromkeys(names))) or "y"
+    def plain_name(self, aim: Aim, names: Sequence[str]) -> str:
+        """Return the name of a result that has none: that of the goal's output."""
+        derivatives = find_derivatives(names, self.space.labels)
+        return aim.implied([name for name in dict.fromkeys(names) if name not in derivatives]) or "y"
+
+    def _results(self, aim: Aim, runs: Sequence[Entry], names: list[str]) -> dict[str, Tensor]:
+        plain = self.plain_name(aim, names)
         rows = [run.y if isinstance(run.y, dict) else {plain: run.y} for run in runs]
         has_no_outputs = not names and not aim.directions
         if has_no_outputs or aim.output is not None or any(plain in row for row in rows):
-            names.append(plain)
-        outputs = {
+            names = [*names, plain]
+        return {
             name: self.box.new_tensor([math.nan if row.get(name) is None else row[name] for row in rows])
             for name in dict.fromkeys([*names, *aim.directions, *aim.constraints])
         }
-        return History(self._points(runs), outputs, self.points("pending"), self.points("failed"))
+
+    def history(self, aim: Aim, more: Sequence[Entry] = ()) -> History:
+        """Return the runs as tensors, with `more` finished ones. A derivative that the aim names stays an output."""
+        runs = [*self.with_status("finished"), *(run for run in more if run.status == "finished")]
+        names = [*self.output_names, *(name for run in more if isinstance(run.y, dict) for name in run.y)]
+        X, outputs = self._points(runs), self._results(aim, runs, names)
+        gradients: dict[str, Tensor] = {}
+        derivatives = find_derivatives(list(outputs), self.space.labels)
+        for name, (output, j) in derivatives.items():
+            if name not in aim.outputs:
+                gradients.setdefault(output, torch.full_like(X, math.nan))[:, j] = outputs.pop(name)
+        return History(X, outputs, self.points("pending"), self.points("failed"), gradients)
 
     def trace(self, aim: Aim) -> tuple[str, Tensor, Tensor]:
         """Return the goal's output, its value in each run that has ended or else NaN, and which are feasible."""
@@ -235,8 +272,8 @@ class Ledger:
 
     def columns(self, aim: Aim) -> dict[str, list[Any]]:
         """Return a table of the runs in the order in which they began, without those that were withdrawn."""
-        runs = sorted(run for run in self.runs.values() if run.status != "withdrawn")
-        outputs = self.history(aim).outputs
+        runs = sorted(self.live)
+        outputs = self._results(aim, self.with_status("finished"), self.output_names)
         place, inputs = {run.id: i for i, run in enumerate(self.with_status("finished"))}, self._points(runs)
         table: dict[str, list[Any]] = {}
         records = self.space.records(inputs)

@@ -1,7 +1,9 @@
 """A campaign's models, fitted as often as pays."""
 
+import inspect
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +19,7 @@ from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.emulator.model import EXACT_TO, Emulator
 from hrk_torch.emulator.reduction import MOST_INPUTS
 from hrk_torch.inputs.checks import Array, check_limit
+from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.space import Space
 from hrk_torch.models.kriging import HRK
 from hrk_torch.models.noisy import HetGP
@@ -24,12 +27,14 @@ from hrk_torch.models.prediction import Prediction, side_by_side
 from hrk_torch.models.settings import MAX_INPUTS
 from hrk_torch.models.surrogate import Surrogate
 
-Builder = Callable[[Tensor, Tensor], Model]
+Builder = Callable[..., Model]  # takes X and Y, and perhaps `gradients`
 REFIT_AT = 1.04  # times the runs of its last fit. Until then, an `Emulator` that proposes is only conditioned
 
 
-def plain_model(noisy: bool, X: Tensor, Y: Tensor) -> Model:
+def plain_model(noisy: bool, X: Tensor, Y: Tensor, gradients: Tensor | None = None) -> Model:
     """Return the default model for plain bounds. It is fitted at every step, so it is exact only for fewer sites."""
+    if gradients is not None:
+        return HRK(X, Y, noise="constant" if noisy else None, gradients=gradients)
     return (HetGP if noisy else HRK)(X, Y, neighbors=NEIGHBORS if len(X.unique(dim=0)) > EXACT_TO else None)
 
 
@@ -68,13 +73,22 @@ class NamedModels(ModelList):
 
 
 class _Kept(NamedTuple):
-    X: Tensor
-    Y: Tensor
+    data: Dataset
     model: Model
     fitted_to: int
 
-    def begins(self, X: Tensor, Y: Tensor) -> bool:
-        return torch.equal(self.X, X[: len(self.X)]) and torch.allclose(self.Y, Y[: len(self.Y)], 0, 0, equal_nan=True)
+    def begins(self, data: Dataset) -> bool:
+        """Say whether its runs are the first of some others."""
+        own, n = self.data, len(self.data.X)
+        if n > len(data.X) or (own.gradients is None) != (data.gradients is None):
+            return False
+        pairs = (own.X, data.X), (own.Y, data.Y), (own.gradients, data.gradients)
+        return all(a is None or b is None or torch.allclose(a, b[:n], 0, 0, equal_nan=True) for a, b in pairs)
+
+
+def _takes_gradients(build: Builder) -> bool:
+    parameters = inspect.signature(build).parameters.values()
+    return any(one.name == "gradients" or one.kind == one.VAR_KEYWORD for one in parameters)
 
 
 class Modeller:
@@ -85,13 +99,21 @@ class Modeller:
         self._fitted: dict[tuple[str, ...], _Kept] = {}
         self._used: dict[tuple[str, ...], _Kept] = {}
 
-    def fit(self, X: Tensor, Y: Tensor, earlier: Model | None = None, names: Sequence[str] = ()) -> Model:
+    def _built(self, data: Dataset) -> Model:
+        if data.jacobians is None:
+            return self.build(data.X, data.Y)
+        if _takes_gradients(self.build):
+            return self.build(data.X, data.Y, gradients=data.jacobians)
+        warnings.warn("The runs have gradients, but model= takes none. Give it an argument `gradients`.", stacklevel=2)
+        return self.build(data.X, data.Y)
+
+    def fit(self, data: Dataset, earlier: Model | None = None, names: Sequence[str] = ()) -> Model:
         """Build and fit a model, unless the user's callable has fitted it. Names tell an `Emulator` of its curves."""
-        with seeded(self.ledger.seed, len(X), self.is_own):
-            model = self.build(X, Y)
+        with seeded(self.ledger.seed, len(data.X), self.is_own):
+            model = self._built(data)
             if isinstance(model, Emulator) and model.training and len(names) > 1:
                 model.hold(replace(model.dataset, output_names=tuple(names)))
-            if isinstance(model, Emulator) and Y.isnan().any():  # the runs' own messages name what they lack
+            if isinstance(model, Emulator) and data.Y.isnan().any():  # the runs' own messages name what they lack
                 model.fit_quietly()
             elif model.training and isinstance(model, Surrogate):
                 model.fit(earlier if model.can_start_from(earlier) else None)
@@ -99,11 +121,11 @@ class Modeller:
                 fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         return model
 
-    def _current(self, names: tuple[str, ...], X: Tensor, Y: Tensor) -> _Kept:
+    def _current(self, names: tuple[str, ...], data: Dataset) -> _Kept:
         kept, used = self._fitted.get(names), self._used.get(names)
-        if kept is None or len(kept.X) != len(X) or not kept.begins(X, Y):
-            model = self.fit(X, Y, used.model if used is not None and used.begins(X, Y) else None, names)
-            kept = self._fitted[names] = _Kept(X, Y, model, len(X))
+        if kept is None or len(kept.data.X) != len(data.X) or not kept.begins(data):
+            model = self.fit(data, used.model if used is not None and used.begins(data) else None, names)
+            kept = self._fitted[names] = _Kept(data, model, len(data.X))
         if isinstance(model := kept.model, Surrogate):
             labels = self.ledger.space.names, names if self.ledger.output_names else model.dataset.output_names
             if labels != (model.dataset.input_names, model.dataset.output_names):
@@ -114,20 +136,28 @@ class Modeller:
         """Return a model of some outputs, fitted to all the runs that gave them."""
         if not names or any(not history.outputs[name].isfinite().any() for name in names):
             raise ValueError("No run has finished with a value, so there is no model. Call run, or ask and then tell.")
-        if len(names) == 1:
-            return self._current((names[0],), *history.runs_with(names[0])).model
-        Y = torch.stack([history.outputs[name] for name in names], -1)
-        if self.is_own:
+        if self.is_own and len(names) > 1:
             return NamedModels(names, [self.of(history, [name]) for name in names])
-        return self._current(tuple(names), history.X, Y).model
+        return self._current(tuple(names), history.data(names)).model
 
     def for_proposal(self, history: History, name: str) -> Model:
         """Return a model of one output that knows all its runs, though its parameters may be those of a few less."""
-        (X, Y), used, kept = history.runs_with(name), self._used.get((name,)), None
-        if used and isinstance(used.model, Emulator) and len(X) < REFIT_AT * used.fitted_to and used.begins(X, Y):
-            n = len(used.X)
-            with suppress(ValueError):  # the new runs contradict its choices
-                model = used.model if n == len(X) else used.model.condition_on_observations(X[n:], Y[n:])
-                kept = _Kept(X, Y, model, used.fitted_to)
-        kept = self._used[(name,)] = kept or self._current((name,), X, Y)
+        data, used = history.data([name]), self._used.get((name,))
+        kept = None if used is None else self._conditioned(used, data)
+        kept = self._used[(name,)] = kept or self._current((name,), data)
         return kept.model
+
+    def _conditioned(self, used: _Kept, data: Dataset) -> _Kept | None:
+        """Return an `Emulator` that has taken the new runs with no new fit, if that will do."""
+        model, space = used.model, self.ledger.space
+        if not isinstance(model, Emulator) or len(data.X) >= REFIT_AT * used.fitted_to or not used.begins(data):
+            return None
+        new = data.map(lambda tensor: tensor[len(used.data.X) :])
+        if not len(new.X):
+            return used
+        if space.fidelity is not None and space.is_at_last_level(new.X).any():  # each of those counts
+            return None
+        try:
+            return _Kept(data, model.condition_on_observations(new.X, new.Y, gradients=new.jacobians), used.fitted_to)
+        except ValueError:  # the new runs contradict its choices
+            return None

@@ -15,7 +15,7 @@ from hrk_torch.campaign.goals import Goal, OwnCriterion
 from hrk_torch.campaign.ledger import History
 from hrk_torch.campaign.modeller import Modeller, seeded
 from hrk_torch.campaign.searches import Search
-from hrk_torch.campaign.step import Step
+from hrk_torch.campaign.step import Step, Target
 
 
 class SpaceUsedUp(ValueError):
@@ -33,11 +33,15 @@ class Policy:
     noisy: bool
     n_initial: int
 
-    def propose(self, history: History, number: int) -> Tensor:
-        """Return the `1 x d` run of the given number."""
+    def first_design(self, is_named: bool, budget: int | None = None) -> int:
+        """Return the default of `n_initial`."""
+        return self.goal.aim.first_design(self.domain.space.dimension, is_named, budget)
+
+    def propose(self, history: History, number: int, budget: float) -> Tensor:
+        """Return the `1 x d` run of the given number. The budget may be infinite."""
         has_own_parts = self.modeller.is_own or isinstance(self.goal, OwnCriterion)
         with seeded(self.modeller.ledger.seed, number, has_own_parts) as rng:
-            x = self._preferred(history, number, rng)
+            x = self._preferred(history, number, budget, rng)
             if self._is_wasted(x, history):  # a search that is allowed no point takes any
                 x = self._fill_space(history, rng)
         if self._is_wasted(x, history):
@@ -47,20 +51,26 @@ class Policy:
             )
         return x
 
-    def _preferred(self, history: History, number: int, rng: np.random.Generator) -> Tensor:
-        if not len(history.X):
-            return self._fill_space(history, rng)
-        names = self.goal.aim.needed(list(history.outputs), number)
-        useful = history.needing(names)
+    def _preferred(self, history: History, number: int, budget: float, rng: np.random.Generator) -> Tensor:
+        names = self.goal.aim.needed(list(history.outputs), number) if len(history.X) else []
+        useful = history.needing(names) if names else history
+        if (x := self._first(history, useful, budget, rng)) is not None:
+            return x
+
+        models = {name: self.modeller.for_proposal(history, name) for name in names}
+        step = Step(useful, models, partial(self._joint_model, history, models), self.domain, self.noisy, rng, budget)
+        if self.goal.is_blind(step):
+            return self._fill_space(useful, rng, step.allows)
+        return self._searched(self.goal.target(step), step)
+
+    def _first(self, history: History, useful: History, budget: float, rng: np.random.Generator) -> Tensor | None:
+        """Return the next run of the first design, or None if a model can take over."""
         least = max(min(self.n_initial, self.domain.space.dimension + 1), 2)
         if len(history.started) < self.n_initial or len(useful.X) < least:
             return self._fill_space(history, rng)
+        return None
 
-        models = {name: self.modeller.for_proposal(history, name) for name in names}
-        step = Step(useful, models, partial(self._joint_model, history, models), self.domain, self.noisy, rng)
-        if self.goal.is_blind(step):
-            return self._fill_space(useful, rng, step.allows)
-        target = self.goal.target(step)
+    def _searched(self, target: Target, step: Step) -> Tensor:
         found = (search(target, step) for search in self.searches)
         return next(x for x in found if x is not None)
 

@@ -15,6 +15,7 @@ from hrk_torch.campaign.ledger import Entry, History
 from hrk_torch.inputs.checks import Array, as_tensor, listing
 from hrk_torch.inputs.curves import BrokenCurve, as_outputs, check_same_points, is_curve
 from hrk_torch.inputs.frames import column_names, raw_columns, row_labels
+from hrk_torch.inputs.gradients import derivative_name, read_gradients
 from hrk_torch.inputs.space import Space
 from hrk_torch.inputs.ties import missing_constraints
 
@@ -27,12 +28,14 @@ SPACE_FORM = (
 class Result(NamedTuple):
     """One run's response or outputs, with NaN for any that is missing, and what went wrong.
 
-    A `complaint` is about the simulator's form and not about the run, and stops the campaign.
+    A `complaint` is about the simulator's form and not about the run, and stops the campaign. `seconds` is how long
+    the run took.
     """
 
     y: float | dict[str, float]
     message: str | None = None
     complaint: str | None = None
+    seconds: float | None = None
 
 
 def _is_many(value: Any) -> bool:
@@ -69,6 +72,35 @@ def read_returned(value: Any, is_named: bool) -> Result:
         "Leave it out, or give None if it is missing."
     )
     return Result(outputs, " ".join(faults) or None, complaint if others else None)
+
+
+def split_gradient(value: Any) -> tuple[Any, Array | None]:
+    """Part what a simulator gave into its result, and any gradient that it paired with that."""
+    if isinstance(value, tuple) and len(value) == 2:
+        result, gradient = value
+        has_entries = isinstance(gradient, Mapping | list | tuple) or getattr(gradient, "ndim", 0) > 0
+        if has_entries and (isinstance(result, Mapping) or not _is_many(result)):
+            return result, gradient
+    return value, None
+
+
+def with_derivatives(results: Sequence[Result], gradients: Array, X: Tensor, space: Space, plain: str) -> list[Result]:
+    """Add to the results at X their derivatives, under names such as "dlift/dangle". A lone number is named `plain`."""
+    named = [result.y if isinstance(result.y, dict) else {plain: result.y} for result in results]
+    outputs = list(named[0])
+    jacobians = read_gradients(gradients, X, outputs, space.names, (len(X),))
+    names = [derivative_name(output, label) for output in outputs for label in space.labels]
+    rows = (zip(names, row, strict=True) for row in jacobians.flatten(1).tolist())
+    known = ({name: value for name, value in row if math.isfinite(value)} for row in rows)
+    return [result._replace(y=y | more) for result, y, more in zip(results, named, known, strict=True)]
+
+
+def with_seconds(results: Sequence[Result], seconds: Array) -> list[Result]:
+    """Add to some results the times that a user tells."""
+    times = as_tensor(seconds, "seconds").flatten()
+    if len(times) != len(results) or not (times.isfinite() & (times > 0)).all():
+        raise ValueError(f"seconds must hold {len(results)} positive number(s), one for each run.")
+    return [result._replace(seconds=time) for result, time in zip(results, times.tolist(), strict=True)]
 
 
 def _curve(name: str, value: Any, faults: list[str]) -> dict[str, float]:
@@ -126,6 +158,7 @@ def read_told(Y: Array, count: int, is_named: bool, message: str | None) -> list
 def with_result(run: Entry, result: Result) -> Entry:
     """Return the run as finished if any of the result is finite, or an earlier try gave some; and else as failed."""
     y, message = result.y, result.message
+    run = run._replace(seconds=result.seconds or run.seconds)
     if isinstance(y, dict):
         missing = [name for name, value in y.items() if not math.isfinite(value)]
         if len(missing) < len(y):

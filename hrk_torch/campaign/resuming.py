@@ -9,7 +9,7 @@ import torch
 
 from hrk_torch.campaign.journal import Record
 from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.kinds import Categorical, Input, Level, Narrowed, as_input, is_held
+from hrk_torch.inputs.kinds import Categorical, Fidelity, Input, Level, Narrowed, as_input, is_held
 from hrk_torch.inputs.space import Space, as_space
 
 Run = dict[str, Level]
@@ -114,6 +114,8 @@ def _with_old_levels(present: Space, runs: list[Run], earlier: list[Space]) -> S
     for i, (name, one) in enumerate(zip(present.labels, present.inputs, strict=True)):
         seen = {run[name] for run in runs if name in run}
         if isinstance(one, Categorical) and (retired := sorted(seen - set(one.levels), key=repr)):
+            if isinstance(one, Fidelity):
+                raise ValueError(f"its runs have the level(s) {listing(retired)} of {name!r}. Keep them in its list.")
             levels = _in_order(one, retired, _versions(name, earlier)) if one.ordered else [*one.levels, *retired]
             inputs[i] = Narrowed(levels, retired, ordered=one.ordered, only_if=one.only_if)
     return present if tuple(inputs) == present.inputs else replace(present, inputs=tuple(inputs))

@@ -3,6 +3,7 @@
 import inspect
 import math
 import signal
+import time
 import traceback
 import uuid
 from abc import ABC, abstractmethod
@@ -15,7 +16,7 @@ from typing import Any
 import torch
 
 from hrk_torch.campaign.ledger import Entry
-from hrk_torch.campaign.results import Result, read_returned
+from hrk_torch.campaign.results import Result, read_returned, split_gradient, with_derivatives
 from hrk_torch.inputs.space import Space
 
 
@@ -30,11 +31,16 @@ class Simulator(ABC):
 
 @dataclass
 class Function(Simulator):
-    """A user's function of a dict of the inputs in a space, or else of a tensor on a device."""
+    """A user's function of a dict of the inputs in a space or, unless it `is_named`, of a tensor on a device.
+
+    `plain` is the name of a result that has none.
+    """
 
     function: Callable[..., Any]
-    space: Space | None
+    space: Space
+    is_named: bool
     device: str
+    plain: str
 
     def __post_init__(self) -> None:
         own = self.function.forward if isinstance(self.function, torch.nn.Module) else self.function
@@ -47,9 +53,20 @@ class Function(Simulator):
 
     def __call__(self, run: Entry) -> Result:
         x = torch.tensor(run.x, dtype=torch.float64, device=self.device)
-        inputs = x if self.space is None else self.space.records(x[None])[0]
+        inputs = self.space.records(x[None])[0] if self.is_named else x
+        start = time.perf_counter()
         value = self.function(inputs, seed=run.seed) if self.takes_seed else self.function(inputs)
-        return read_returned(value, is_named=self.space is not None)
+        seconds = None if self.space.fidelity is None else time.perf_counter() - start
+        value, gradient = split_gradient(value)
+        result = read_returned(value, self.is_named)._replace(seconds=seconds)
+        if gradient is None or result.complaint is not None:
+            return result
+        try:
+            return with_derivatives([result], gradient, x[None], self.space, self.plain)[0]
+        except ValueError as error:
+            return result._replace(
+                complaint=f"The simulator returned a pair, of a result and its gradient, but {error}"
+            )
 
 
 def _simulate(simulator: Simulator, run: dict[str, Any], token: str) -> Result:

@@ -22,7 +22,7 @@ GLOBAL_EVERY = 2
 SPARSE_GLOBAL_EVERY = 4
 
 
-def _score(target: Target, step: Step) -> Any:
+def weighted(target: Target, step: Step) -> Any:
     """Return the criterion, weighed by the chance of success."""
     if step.risk is None or not target.is_logarithm:
         return target.criterion
@@ -33,7 +33,7 @@ def _score(target: Target, step: Step) -> Any:
 def in_pool(target: Target, step: Step) -> Tensor:
     """Score every point that is left."""
     options = among_allowed(step.domain.options(step.history.spent(step.noisy), step.rng), step.allows)
-    scores = torch.cat([_score(target, step)(part[:, None]) for part in options.split(2048)])
+    scores = torch.cat([weighted(target, step)(part[:, None]) for part in options.split(2048)])
     return options[scores.nan_to_num(-torch.inf).argmax(), None]
 
 
@@ -42,7 +42,7 @@ def with_lookahead(target: Target, step: Step) -> Tensor | None:
     criterion = target.criterion
     if not step.noisy or not isinstance(criterion, Criterion) or len(criterion.belief.sites) > EXACT_TO:
         return None
-    return look_ahead(_score(target, step), step.domain.space, HORIZON, step.rng, target.near, step.allows).X
+    return look_ahead(weighted(target, step), step.domain.space, HORIZON, step.rng, target.near, step.allows).X
 
 
 def in_region(target: Target, step: Step) -> Tensor | None:
@@ -57,7 +57,7 @@ def in_region(target: Target, step: Step) -> Tensor | None:
 def in_space(target: Target, step: Step, within: Tensor | None = None) -> Tensor:
     """Search everywhere, or within a part of the space's unit cube."""
     domain = step.domain
-    score = _score(target, step)
+    score = weighted(target, step)
     return maximize(score, domain.space, domain.device, step.rng, target.near, step.allows, None, within, target.guide)
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from itertools import accumulate
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from hrk_torch.campaign.aim import Aim
 from hrk_torch.campaign.ledger import Entry, Ledger
 
 FIRST_FAILURES, FAILURES_IN_A_ROW = 10, 30  # that stop a campaign with no success, and one with some
+ROUNDING = 1e-9  # of a sum of costs
 
 
 class AllFailed(RuntimeError):
@@ -29,7 +31,7 @@ class Shift:
     Args:
         ledger: The campaign's runs.
         aim: Which outputs a run must give to be of use.
-        budget: The number of runs in all.
+        budget: The number of runs in all, or their cost in runs of the last level of a fidelity.
         patience: How many first runs may fail in the same way.
         propose: Records a new run, or gives None to stop.
         seeded: Whether each run needs a seed.
@@ -40,10 +42,20 @@ class Shift:
     ) -> None:
         self.ledger, self.aim, self.budget, self.patience = ledger, aim, budget, patience
         self.propose, self.seeded, self._waiting = propose, seeded, ledger.with_status("pending")
-        self.ended = ledger.count - len(self._waiting)
-        del self._waiting[max(budget - self.ended, 0) :]
+        totals = accumulate(ledger.cost_of(self._waiting))
+        left = budget - self.ended + ROUNDING
+        self._waiting = [run for run, total in zip(self._waiting, totals, strict=True) if total <= left]
         self._failing: list[str] = []
         self._has_success = any(self._fault(run) is None for run in ledger.with_status("finished"))
+
+    @property
+    def ended(self) -> float:
+        """What the runs that have ended cost."""
+        return sum(self.ledger.cost_of([run for run in self.ledger.live if run.status != "pending"]))
+
+    @property
+    def _affords_a_run(self) -> bool:
+        return sum(self.ledger.cost_of(self.ledger.live)) + 1 <= self.budget + ROUNDING
 
     def _fault(self, run: Entry) -> str | None:
         if run.status == "failed":
@@ -70,7 +82,7 @@ class Shift:
 
     def next_run(self) -> Entry | None:
         """Return the run to start, or None."""
-        if self._is_hopeless or not (self._waiting or self.ledger.count < self.budget):
+        if self._is_hopeless or not (self._waiting or self._affords_a_run):
             return None
         run = self._waiting.pop(0) if self._waiting else self.propose()
         if run is not None and self.seeded and run.seed is None:

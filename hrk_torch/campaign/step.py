@@ -26,6 +26,7 @@ class Step:
         domain: Where runs may be.
         noisy: Whether they may be repeated.
         rng: The step's random numbers.
+        budget: How many runs there may be in all.
     """
 
     history: History
@@ -34,6 +35,7 @@ class Step:
     domain: Domain
     noisy: bool
     rng: np.random.Generator
+    budget: float
 
     @property
     def model(self) -> Model:
@@ -66,6 +68,7 @@ class Target(NamedTuple):
         is_logarithm: Whether adding the logarithm of a chance weighs the criterion by that chance.
         guide: A smooth problem whose solution lies beside a peak that is hard to reach.
         is_sparse: Whether the runs are too few for the model to be trusted far from the centre.
+        scores_levels: Whether it gives a cheaper run's gain at the last level of a fidelity.
     """
 
     criterion: Callable[[Tensor], Tensor]
@@ -74,3 +77,4 @@ class Target(NamedTuple):
     is_logarithm: bool = True
     guide: Programme | None = None
     is_sparse: bool = False
+    scores_levels: bool = False

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 GOALS = ("emulate", "minimize", "maximize", "contour")
 _FORMS = "speed=0.5:2, p=0.5:50:log, fins=2:9:int or fuel=H2,CH4"
 
+_FIDELITY = "mesh=coarse,fine or, with costs, mesh=coarse:1,fine:6"
+
 
 class Bound(NamedTuple):
     """One of `--bounds`: a range with its flags, or some levels."""
@@ -45,6 +47,26 @@ def _bound(text: str) -> Bound:
     return Bound(name, (low, high), tuple(parts[2:]))
 
 
+class Levels(NamedTuple):
+    """What `--fidelity` gives."""
+
+    name: str
+    levels: tuple[str, ...]
+    costs: tuple[float, ...] | None
+
+
+def _fidelity(text: str) -> Levels:
+    name, _, rest = text.rpartition("=")
+    parts = [part.strip().partition(":") for part in rest.split(",")]
+    try:
+        costs = tuple(float(cost) for _, _, cost in parts) if ":" in rest else None
+    except ValueError:
+        name, costs = "", None
+    if not name or len(parts) < 2:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a column and its levels, such as {_FIDELITY}")
+    return Levels(name, tuple(level.strip() for level, _, _ in parts), costs)
+
+
 def _goals(text: str) -> list[str]:
     goals = [goal.strip() for goal in text.split(",")]
     if not set(goals) <= (set(GOALS) if len(goals) == 1 else {"minimize", "maximize"}):
@@ -75,6 +97,12 @@ def _parser() -> argparse.ArgumentParser:
         )
         command.add_argument(
             "--bounds", metavar="NAME=LOW:HIGH", type=_bound, help=f"input columns, as in {_FORMS}", **many
+        )
+        command.add_argument(
+            "--fidelity",
+            metavar="NAME=LEVELS",
+            type=_fidelity,
+            help=f"the column with the simulator's version, the best last, as in {_FIDELITY}",
         )
         command.add_argument("--noisy", action="store_true", help="equal inputs can give different responses")
         if name != "suggest":

@@ -48,6 +48,7 @@ def _fitted(sheet: Sheet, args: argparse.Namespace, least: int) -> Emulator:
             space=sheet.space,
             noisy=args.noisy,
             robust=args.robust,
+            gradients=None if sheet.gradients is None else sheet.gradients[done],
         ).fit()
     if not (args.noisy or model.assumes_exact_runs):
         note("No smooth surface passes through the runs, so the fit smooths them. If they are noisy, pass --noisy.")
@@ -79,8 +80,10 @@ def _model_for(args: argparse.Namespace) -> Surrogate:
         if not args.response:
             raise ValueError(f"{args.runs} is not a file from `hrk-torch fit`. If it is a table, pass --response NAME.")
         return _fitted(read_sheet(args), args, least=2)
-    if args.inputs or args.bounds:
-        raise ValueError(f"{args.runs} is a model, and has its own inputs. Leave out --inputs and --bounds.")
+    if args.inputs or args.bounds or args.fidelity:
+        raise ValueError(
+            f"{args.runs} is a model, and has its own inputs. Leave out --inputs, --bounds and --fidelity."
+        )
     model = load(args.runs)
     names = model.output_names or []
     keys = list(map(name_key, names))
@@ -100,7 +103,8 @@ def _model_for(args: argparse.Namespace) -> Surrogate:
 def _predict(args: argparse.Namespace) -> None:
     model = _model_for(args)
     space = model.reader.space
-    X = read_points(Table(args.points, space.required), space)
+    optional = [] if space.fidelity_column is None else [space.labels[space.fidelity_column]]
+    X = read_points(Table(args.points, [name for name in space.required if name not in optional]), space, optional)
     prediction = model.predict(X)
     # Unless the runs are declared noisy, what the fit smooths away belongs to the response.
     lower, upper = prediction.interval(args.level, observation_noise=not args.noisy)
@@ -142,6 +146,8 @@ def _suggest(args: argparse.Namespace) -> None:
     sheet = read_sheet(args)
     space = sheet.space
     is_empty = not len(sheet.X)
+    if space.fidelity is not None and space.fidelity.costs is None:
+        raise ValueError("To choose a level, --fidelity needs the cost of each, as in mesh=coarse:1,fine:6.")
     if not args.noisy:
         responses = dict(zip(sheet.responses, sheet.Y.T, strict=True))
         check_repeats(args.runs, sheet.rows, sheet.X, responses, "Pass --noisy.")
@@ -164,7 +170,8 @@ def _suggest(args: argparse.Namespace) -> None:
     has_ended = ~sheet.is_pending
     if has_ended.any():
         outputs = dict(zip(sheet.responses, sheet.Y[has_ended].T.numpy(), strict=True))
-        campaign.tell(sheet.X[has_ended], outputs, "The table marks it as failed.")
+        gradients = None if sheet.gradients is None else sheet.gradients[has_ended]
+        campaign.tell(sheet.X[has_ended], outputs, "The table marks it as failed.", gradients=gradients)
     campaign.add_pending(sheet.X[sheet.is_pending])
     with numbering_rows(str(args.runs), _finished_rows(sheet)):
         write_table(sys.stdout, space.labels, (inputs.values() for inputs in campaign.ask(count)))

@@ -13,8 +13,14 @@ from hrk_torch.cli import Bound, note
 from hrk_torch.emulator.reduction import MOST_INPUTS
 from hrk_torch.inputs.cells import level_key, name_key
 from hrk_torch.inputs.checks import check_limit, listing
-from hrk_torch.inputs.kinds import Categorical, Input, Integer, Real
-from hrk_torch.inputs.runs_table import bookkeeping_columns, read_points, read_responses
+from hrk_torch.inputs.kinds import Categorical, Fidelity, Input, Integer, Real
+from hrk_torch.inputs.runs_table import (
+    bookkeeping_columns,
+    derivative_columns,
+    read_derivatives,
+    read_points,
+    read_responses,
+)
 from hrk_torch.inputs.space import Space, spanning
 from hrk_torch.inputs.table import Table
 from hrk_torch.models.kriging import OrdinaryKriging
@@ -33,6 +39,7 @@ class Sheet(NamedTuple):
     Y: Tensor
     is_pending: Tensor
     rows: list[int]
+    gradients: Tensor | None  # `n x m x d`
 
     @property
     def is_done(self) -> Tensor:
@@ -76,15 +83,25 @@ def read_sheet(args: argparse.Namespace) -> Sheet:
         raise ValueError("Name each input once in --bounds, and do not name the response as an input.")
     numeric, is_guess = table.numeric_columns(), not names
     no_inputs = {*responses, *bookkeeping_columns(table)}
+    if args.fidelity is not None:
+        fidelity = table.heading(args.fidelity.name)
+        given[fidelity] = Fidelity(args.fidelity.levels, args.fidelity.costs)
+        no_inputs.add(fidelity)
     names = names or [name for name in numeric if name not in no_inputs]
+    derivatives = derivative_columns(table, responses, names, may_be_inputs=is_guess)
+    names = [name for name in names if name not in derivatives]
     if not names:
         raise ValueError(
             f"{args.runs} has no numeric column beside {listing(map(repr, responses))}. "
             "Name the inputs with --inputs or --bounds."
         )
+    guessed = list(names)
+    names = list(dict.fromkeys([*names, *given]))
     check_limit(len(names), MOST_INPUTS, "The table has {} inputs", "Name those that matter with --inputs.")
-    unused = [name for name in table.names if name and name not in (*names, *responses)]
+    unused = [name for name in table.names if name and name not in (*names, *responses, *derivatives)]
     note(f"Inputs: {', '.join(names)}." + (f" Not used: {listing(unused, 30)}." if unused else ""))
+    if derivatives:
+        note(f"Gradients: {listing(derivatives, 6)}.")
 
     def seen(name: str) -> Input:
         return spanning(table.points([name]).numpy()) if name in numeric else Categorical(table.levels(name))
@@ -97,15 +114,16 @@ def read_sheet(args: argparse.Namespace) -> Sheet:
         f"Runs: {int(done.sum())} finished, {int(is_pending.sum())} pending, {int((~done & ~is_pending).sum())} failed."
     )
     if is_guess:
-        later = [name for name in names if table.column(name) > min(map(table.column, responses))]
+        later = [name for name in guessed if table.column(name) > min(map(table.column, responses))]
         categories = [name for name in table.likely_categories() if name not in (*no_inputs, *names)]
         levels = _indicators(table, categories)[done]
-        for doubt in _doubts(names, X[done], levels, later if len(later) < len(names) else []):
+        for doubt in _doubts(guessed, X[done], levels, later if len(later) < len(guessed) else []):
             note(f"hrk-torch: warning: {doubt}. If it is no input, name the inputs with --inputs.")
         for name in categories:
             note(f"hrk-torch: warning: {name!r} looks like a category. To use it, name it and the rest with --inputs.")
     unbounded = [name for name in names if name not in given and name in numeric]
-    return Sheet(space, unbounded, responses, X, Y, is_pending, [row.number for row in table.rows])
+    gradients = read_derivatives(table, derivatives, responses, names)
+    return Sheet(space, unbounded, responses, X, Y, is_pending, [row.number for row in table.rows], gradients)
 
 
 def _indicators(table: Table, categories: list[str]) -> Tensor:

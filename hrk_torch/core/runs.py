@@ -1,12 +1,14 @@
 """Runs, and their replicates reduced to sufficient statistics at the sites (Binois and Gramacy 2021, eq. 4-7)."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hrk_torch.core.numerics.batches import all_members
+from hrk_torch.core.numerics.calculus import chain_rule
 from hrk_torch.core.numerics.linalg import TINY, concatenate
 
 MISSING = 1e30  # the variance of a site that has no value, at which it tells nothing
@@ -39,14 +41,19 @@ def group_runs(X: Tensor) -> Groups:
     return Groups(*leader.unique(return_inverse=True))
 
 
+def _rows(gradients: Tensor | None, kept: Tensor) -> Tensor | None:
+    return None if gradients is None else gradients[..., kept, :]
+
+
 class Sites(NamedTuple):
-    """All that a posterior needs of `num_runs` runs. Every tensor but X is `batch x n`."""
+    """All that a posterior needs of `num_runs` runs. Every tensor but X and the gradients is `batch x n`."""
 
     X: Tensor
     y: Tensor  # the precision-weighted mean of the site's runs
     variance: Tensor  # of that mean
     scatter: Tensor  # the sum of `(run - mean)^2 / variance` over the site's runs
     num_runs: int
+    gradients: Tensor | None = None  # `batch x n x d` means, with NaN where unknown
 
     @property
     def is_missing(self) -> Tensor:
@@ -57,12 +64,11 @@ class Sites(NamedTuple):
         """Keep the sites with the given indices, or all."""
         if among is None:
             return self
-        return Sites(
-            self.X[..., among, :], self.y[..., among], self.variance[..., among], self.scatter[..., among], len(among)
-        )
+        y, variance, scatter = (values[..., among] for values in (self.y, self.variance, self.scatter))
+        return Sites(self.X[..., among, :], y, variance, scatter, len(among), _rows(self.gradients, among))
 
     def followed_by(self, X: Tensor, y: Tensor, noise: Tensor) -> "Sites":
-        """Add runs, each as a site of its own."""
+        """Add runs, each as a site of its own. A posterior has taken in any gradients by then, so they are dropped."""
         return Sites(
             concatenate([self.X, X], -2),
             concatenate([self.y, y], -1),
@@ -81,12 +87,33 @@ class Runs:
         groups: The site of each run.
         y: `batch x N` responses. A posterior ignores those that are NaN, and a fit takes none.
         variance: Their `batch x N` noise variances where the user gave them, and NaN elsewhere.
+        gradients: Their `batch x N x d` gradients, with NaN for each derivative that is unknown.
     """
 
     X: Tensor
     groups: Groups
     y: Tensor
     variance: Tensor | None = None
+    gradients: Tensor | None = None
+
+    def rescaled(self, y: Tensor, slope: Tensor) -> "Runs":
+        """Return the runs on another scale of the response, given their values and the map's slope there."""
+        variance = None if self.variance is None else self.variance * slope.square()
+        gradients = None if self.gradients is None else self.gradients * slope[..., None]
+        return Runs(self.X, self.groups, y, variance, gradients)
+
+    def moved(self, function: Callable[[Tensor], Tensor]) -> "Runs":
+        """Return the runs under a map of each input by itself, which the gradients follow by the chain rule."""
+        if self.gradients is None:
+            return replace(self, X=function(self.X))
+        gradients = chain_rule(function, self.X[..., self.groups.of_run, :], self.gradients)
+        return replace(self, X=function(self.X), gradients=gradients)
+
+    def without_derivatives(self, is_dropped: Tensor | None) -> "Runs":
+        """Forget the derivatives in the inputs of a `batch x d` mask."""
+        if self.gradients is None or is_dropped is None:
+            return self
+        return replace(self, gradients=self.gradients.masked_fill(is_dropped[..., None, :], torch.nan))
 
     def at(self, sites: Tensor | None) -> "Runs":
         """Keep the runs at the sites with the given indices, or all."""
@@ -97,7 +124,8 @@ class Runs:
         sites, of_run = self.groups.of_run[is_kept].unique(return_inverse=True)
         first = torch.zeros_like(sites).scatter_reduce(0, of_run, all_members(of_run), "amin", include_self=False)
         variance = None if self.variance is None else self.variance[..., is_kept]
-        return Runs(self.X[..., sites, :], Groups(first, of_run), self.y[..., is_kept], variance)
+        gradients = _rows(self.gradients, is_kept)
+        return Runs(self.X[..., sites, :], Groups(first, of_run), self.y[..., is_kept], variance, gradients)
 
     def variances(self, at_sites: Tensor) -> Tensor:
         """Return each run's variance: the given one, or else that of its site."""
@@ -115,4 +143,11 @@ class Runs:
         merged = 1 / groups.total(precision)
         mean = first + merged * groups.total(precision * (y - first[..., groups.of_run]))
         scatter = groups.total(precision * (y - mean[..., groups.of_run]).square())
-        return Sites(self.X, mean, merged, scatter, y.shape[-1])
+        return Sites(self.X, mean, merged, scatter, y.shape[-1], self._mean_gradients(is_missing))
+
+    def _mean_gradients(self, is_missing: Tensor) -> Tensor | None:
+        if self.gradients is None:
+            return None
+        is_known = (self.gradients.isfinite() & ~is_missing[..., None]).mT
+        totals = self.groups.total(torch.where(is_known, self.gradients.mT, 0.0))
+        return (totals / self.groups.total(is_known.to(totals))).mT

@@ -81,4 +81,44 @@ class Suspects(NamedTuple):
     improvement: float = 5.0
 
 
-PRIORS, SEARCHING, NOISE, INTERVALS, SUSPECTS = Priors(), Searching(), NoiseFinding(), Intervals(), Suspects()
+class Gradients(NamedTuple):
+    """Runs with gradients."""
+
+    # Set by time: the most derivatives in a posterior; and the most rows in a search, and sites among them.
+    most_rows: int = 1_600
+    searched_rows: int = 620
+    searched_sites: int = 200
+    # Tuned on the ONERA wing: where not all directions fit, the share of a site's that are the leading ones.
+    leading: float = 0.7
+    # By judgement: the standard deviations of the priors on the kernel's log steepness, and on the power of each
+    # derivative's spread to which its input's steepness is proportional.
+    steepness_sd: float = 3.0
+    power_sd: float = 0.5
+    # Tuned on the tables with gradients: d times the same for one input's log steepness beyond that.
+    own_sd: float = 2.0
+    # By judgement: the same for an input that has no derivatives, about what the values suggest.
+    unknown_sd: float = 1.5
+    # By judgement: a derivative errs as if its variance were at least this share of the largest.
+    floor: float = 1e-3
+    # Tuned on test functions: the penalty on the logarithm of each error's variance. Many gradients are exact.
+    error_cost: float = 0.3
+    # Tuned on the population, with and without mistakes. An input is tried without its derivatives if the trapezoid
+    # rule's squared errors then fall by this factor, at this significance. It is dropped if left-out errors fall too.
+    trapezoid_gain: float = 1.5
+    significance: float = 0.01
+    confirmed_by: float = 1.15
+    # The same if they are so many times too large or too small for that rule, or for a fit to the values whose own
+    # derivatives are at least this many standard deviations long.
+    least_clarity: float = 0.7
+    wrong_by: float = 2.5
+    # By judgement: with so many sites for each input, all are dropped if they raise left-out errors by this factor.
+    sites_to_judge: int = 4
+    harm: float = 1.5
+
+
+PRIORS = Priors()
+SEARCHING = Searching()
+NOISE = NoiseFinding()
+INTERVALS = Intervals()
+SUSPECTS = Suspects()
+GRADIENTS = Gradients()

@@ -38,6 +38,7 @@ class Choices:
         candidates: Those that have some weight, by name.
         departure: The coefficients of a `Departure`, if a category has rare levels.
         basis: What the outputs share.
+        contradicted: The `batch x d` mask of the encoded inputs whose derivatives were set aside, if any were given.
     """
 
     encoding: Encoding
@@ -45,6 +46,7 @@ class Choices:
     candidates: dict[str, Fitted]
     departure: Tensor | None = None
     basis: OutputBasis | None = None
+    contradicted: Tensor | None = None
 
     @property
     def weights(self) -> Tensor:
@@ -66,6 +68,7 @@ class Choices:
     def mixture(self, task: Task) -> Ensemble:
         """Return the candidates' posterior, given runs on the common scale."""
         rescaling = self.rescaling
+        task = replace(task, fidelity=self.encoding.fidelity_columns)
         own_runs = runs_of_parts(task.runs, rescaling, len(self.candidates))
         parts = [
             CANDIDATES[name].structure.condition(one.fit, replace(task, runs=runs))

@@ -10,7 +10,7 @@ from torch import Tensor
 from hrk_torch.core.kernels.maps import Bend, Encoder
 from hrk_torch.core.numerics.batches import all_members, map_tensors
 from hrk_torch.core.numerics.geometry import input_box
-from hrk_torch.inputs.kinds import Held, HeldLevel, Input, Real, is_nominal
+from hrk_torch.inputs.kinds import Fidelity, Held, HeldLevel, Input, Real, is_nominal
 from hrk_torch.inputs.space import Space, spanning
 
 LOG_FROM = 5.0  # the least ratio of an input's ends at which its logarithm is considered
@@ -24,11 +24,14 @@ class Encoding:
         space: The inputs.
         box: The `batch x 2 x k` range of the runs, in the k inputs that are numbers.
         is_log: `batch x 1 x k`: whether each is taken as its logarithm.
+        run_levels: The indices of the fidelity's levels that are modelled: the last, and those that have runs. None
+            stands for all.
     """
 
     space: Space
     box: Tensor
     is_log: Tensor
+    run_levels: Tensor | None = None
 
     @classmethod
     def of(cls, space: Space, X: Tensor) -> Self:
@@ -42,7 +45,8 @@ class Encoding:
         low, high = box.split(1, -2)
         possible, declared = (low > 0) & (high > LOG_FROM * low), [space.inputs[i].log for i in numeric_columns(space)]
         is_evener = possible & (unevenness(possible) < unevenness(torch.zeros_like(possible)))
-        return cls(space, box, is_evener | (possible.new_tensor(declared) & (low > 0)))
+        levels = None if space.fidelity is None else X.new_tensor(run_levels(space, X)).long()
+        return cls(space, box, is_evener | (possible.new_tensor(declared) & (low > 0)), levels)
 
     @classmethod
     def declared(cls, space: Space, device: torch.device) -> "Encoding":
@@ -67,9 +71,7 @@ class Encoding:
         low, high = self.box.split(1, -2)
         span = torch.where(self.is_log, torch.where(self.is_log, high / low, 2.0).log(), high - low)
         encoder = Encoder(low, span, self.is_log if self.is_log.any() else None)
-        pairs = [
-            (i, level) for i, one in enumerate(self.space.inputs) if is_nominal(one) for level in _coded_levels(one)
-        ]
+        pairs = self._coded
         if low.shape[-1] == len(self.space.inputs):
             return encoder
         table = torch.tensor(pairs, dtype=torch.long, device=low.device).view(-1, 2)
@@ -97,17 +99,35 @@ class Encoding:
     def __call__(self, X: Tensor) -> Tensor:
         return self.encoder(X)
 
+    def _coded_levels(self, category: Input) -> list[int]:
+        """Return the indices of the levels that have columns. Of two levels, only the second has."""
+        levels = list(range(int(category.high) + 1))
+        if isinstance(category, Fidelity) and self.run_levels is not None:
+            levels = self.run_levels.tolist()
+        if len(levels) == 2 or (len(levels) == 1 and isinstance(category, HeldLevel | Fidelity)):
+            return levels[1:]
+        return levels
+
+    @cached_property
+    def _coded(self) -> list[tuple[int, int]]:
+        """The input and the level of each column after the numbers."""
+        categories = [(i, one) for i, one in enumerate(self.space.inputs) if is_nominal(one)]
+        return [(i, level) for i, one in categories for level in self._coded_levels(one)]
+
+    def _columns_of(self, position: int | None) -> list[int]:
+        first = len(numeric_columns(self.space))
+        return [first + k for k, (i, _) in enumerate(self._coded) if i == position]
+
     @property
     def level_columns(self) -> list[list[int]]:
         """The encoded columns of each category of two or more levels. One of two has only that of the second."""
-        columns, first = [], len(numeric_columns(self.space))
-        for one in self.space.inputs:
-            if is_nominal(one):
-                count = len(_coded_levels(one))
-                if one.high:
-                    columns.append(list(range(first, first + count)))
-                first += count
-        return columns
+        columns = (self._columns_of(i) for i, one in enumerate(self.space.inputs) if one.high)
+        return [own for own in columns if own]
+
+    @property
+    def fidelity_columns(self) -> tuple[int, ...]:
+        """The encoded columns of the fidelity. The last is that of its last level."""
+        return tuple(self._columns_of(self.space.fidelity_column))
 
     @property
     def continuous(self) -> tuple[int, ...]:
@@ -115,11 +135,11 @@ class Encoding:
         return tuple(k for k, i in enumerate(numeric_columns(self.space)) if type(self.space.inputs[i]) is Real)
 
 
-def _coded_levels(category: Input) -> range:
-    """Return the indices of the levels that have columns. Of two levels, only the second has."""
-    if isinstance(category, HeldLevel):
-        return range(0)
-    return range(1 if category.high == 1 else 0, int(category.high) + 1)
+def run_levels(space: Space, X: Tensor) -> list[int]:
+    """Return the indices of the levels of any fidelity that some points have, and that of the last."""
+    if space.fidelity is None:
+        return []
+    return sorted({*X[..., space.fidelity_column].detach().round().long().unique().tolist(), space.fidelity.high})
 
 
 def with_varied_inputs(space: Space, X: Tensor) -> Space:

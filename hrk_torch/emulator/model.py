@@ -28,19 +28,21 @@ from hrk_torch.core.solvers.vecchia import NEIGHBORS, Vecchia
 from hrk_torch.emulator import summary
 from hrk_torch.emulator.choices import Choices
 from hrk_torch.emulator.choosing import curves, gaps, selection
+from hrk_torch.emulator.choosing.fidelities import unhelpful_levels
 from hrk_torch.emulator.choosing.selection import Setting
 from hrk_torch.emulator.choosing.structures import Task
 from hrk_torch.emulator.choosing.tuning import NAMED, SET_ASIDE, WEIGHTS, Outliers
-from hrk_torch.emulator.encoding import Encoding, numeric_columns, with_varied_inputs
+from hrk_torch.emulator.encoding import Encoding, numeric_columns, run_levels, with_varied_inputs
 from hrk_torch.emulator.notices import (
     warn_of_far_embeddings,
     warn_of_far_points,
     warn_of_omissions,
     warn_of_reduction,
     warn_of_ties,
+    warn_of_unknown_levels,
 )
 from hrk_torch.emulator.reduction import MOST_INPUTS, NEED, Reduction, check_inputs
-from hrk_torch.emulator.screening import screened
+from hrk_torch.emulator.screening import screened, unhelpful_level
 from hrk_torch.emulator.storing import Mixture, ResponseScale
 from hrk_torch.emulator.suspects import Contradicted, contradicted_runs
 from hrk_torch.emulator.warps import candidate_warps
@@ -50,9 +52,10 @@ from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.frames import check_same_rows
 from hrk_torch.inputs.kinds import Categorical
 from hrk_torch.inputs.progress import progress
-from hrk_torch.inputs.space import Reader, Space, as_space, infer_space, spanning
+from hrk_torch.inputs.space import Reader, Space, as_space, declared_space, spanning
 from hrk_torch.inputs.ties import Tie, find_ties, undeclared
 from hrk_torch.models.describe import warn_of_suspects
+from hrk_torch.models.gradients import check_gradients, contradictions, warn_of_contradictions
 from hrk_torch.models.prediction import Prediction
 from hrk_torch.models.surrogate import OwnPredictor, check_fitted
 from hrk_torch.models.units import Units
@@ -77,10 +80,13 @@ class Emulator(OwnPredictor):
         train_Yvar: Known noise variances, in units of Y squared.
         space: A dict from names to `Real`, `Integer`, `Categorical`, `(low, high)` or a held value. It picks and
             orders the columns.
+        declare: The same for some columns alone, such as a `Fidelity`. The others are inferred.
         input_transform: A fixed BoTorch transform to apply first, as Ax passes. You need none.
         noisy: Whether the runs are known to be noisy. Otherwise that is found out.
         robust: Whether to set aside runs that the others contradict. Otherwise they are only named, since a lone odd
             run may be a real feature. Missing values, and placeholders such as -9999, are always set aside.
+        gradients: The `N x d` or `N x m x d` derivatives of the outputs in the inputs, with NaN where unknown. The
+            columns of a frame are matched by name. Any that contradict the values are set aside, with a warning.
     """
 
     _supports_cache_root = False
@@ -95,17 +101,22 @@ class Emulator(OwnPredictor):
         *,
         noisy: bool = False,
         robust: bool = False,
+        gradients: Array | None = None,
+        declare: Mapping[Any, Any] | None = None,
     ) -> None:
         train_Y = with_curves_spread(train_Y)
-        check_same_rows({"train_X": train_X, "train_Y": train_Y})
-        is_inferred = space is None
-        space = infer_space(train_X, "train_X") if space is None else as_space(space)
-        dataset = screened(space.points(train_X, "train_X"), train_Y, train_Yvar)
-        if is_inferred and any(one.output is None for one in dataset.omitted):
-            columns = zip(space.inputs, dataset.X.T.cpu().numpy(), strict=True)
-            space = replace(space, inputs=tuple(a if isinstance(a, Categorical) else spanning(x) for a, x in columns))
+        check_same_rows({"train_X": train_X, "train_Y": train_Y, "gradients": gradients})
+        if space is not None and declare is not None:
+            raise ValueError("space states every input, and declare only some. Pass one or the other.")
+        declared = None
+        if space is None:
+            space, declared = declared_space(train_X, "train_X", declare)
+        space = as_space(space)
+        dataset = screened(space.runs(train_X, "train_X"), space, train_Y, train_Yvar, gradients)
+        if declared is not None and any(one.output is None for one in dataset.omitted):
+            space = _spanning_runs(space, dataset.X, declared)
         has_variances = dataset.Yvar is not None and bool(dataset.Yvar.any())
-        dataset = replace(dataset, Yvar=dataset.Yvar if has_variances else None, input_names=space.names)
+        dataset = replace(dataset, Yvar=dataset.Yvar if has_variances else None)
         check_inputs(space, may_reduce=input_transform is None)
         if input_transform is not None and (not space.is_plain or list(input_transform.parameters())):
             raise UnsupportedError(
@@ -124,6 +135,8 @@ class Emulator(OwnPredictor):
             runs, Encoding.of(self._modelled_space, runs.X), self.noisy or dataset.replicates_differ
         )
         self._show(unflatten(guess, self.member_shape), 0)
+        if dataset.gradients is not None:
+            check_gradients(self)
 
     @property
     def solver(self) -> Solver:
@@ -213,7 +226,13 @@ class Emulator(OwnPredictor):
     @property
     def kind(self) -> tuple[object, ...]:
         """What a warm start must share with it."""
-        return self._varied_space.kinds, self.member_shape, self.noisy, self.dataset.Yvar is None
+        return (
+            self._varied_space.kinds,
+            self.member_shape,
+            self.noisy,
+            self.dataset.Yvar is None,
+            self.dataset.gradients is None,
+        )
 
     def fit(self, warm_start: "Emulator | None" = None) -> Self:
         """Make the choices and estimate the parameters. A fit that lasts more than a few seconds shows its progress.
@@ -226,6 +245,7 @@ class Emulator(OwnPredictor):
             warn_of_omissions(self)
             warn_of_ties(undeclared(self.ties, self.space), self.space)
             warn_of_reduction(self.reduction)
+            warn_of_contradictions(self.contradicted_gradients)
             if not self.robust:
                 warn_of_suspects(self)
         return self
@@ -237,6 +257,8 @@ class Emulator(OwnPredictor):
             raise ValueError("warm_start must be a fitted Emulator with the same inputs, outputs and kind of noise.")
         self.eval()
         with torch.inference_mode(False), torch.no_grad(), progress("Fitting candidates", " fits") as bar:
+            if self.space.fidelity is not None and not self.batch_shape:
+                self._set_aside_unhelpful_levels(self._setting(bar))
             self._choose(self._setting(bar), warm_start)
             while self.robust and self._set_aside_contradicted():
                 self._choose(self._setting(bar), None)
@@ -250,6 +272,20 @@ class Emulator(OwnPredictor):
             choices, chosen_on = self._select(runs, setting, not self.batch_shape), runs.X.shape[-2]
         check_fitted(choices.weights.sum(-1))
         self._show(choices, chosen_on)
+
+    def _set_aside_unhelpful_levels(self, setting: Setting) -> None:
+        data = self.dataset
+        masks = unhelpful_levels(self._raw_runs(), self._modelled_space, setting.scouting_noise)
+        for level in masks.any(0).nonzero()[:, 0].tolist():
+            is_at_level = data.X[:, self.space.fidelity_column, None] == level
+            data = data.without(is_at_level & masks[:, level] & data.Y.isfinite(), unhelpful_level(level))
+        self.hold(data)
+
+    @property
+    def modelled_levels(self) -> list[int]:
+        """The indices of the fidelity's levels that it knows: the last, and those whose runs it uses."""
+        levels = self.mixture.encoding(self._modelled_space).run_levels
+        return [] if levels is None else levels.tolist()
 
     def _set_aside_contradicted(self) -> bool:
         """Say whether any were. Of outputs that share a basis, whole runs go."""
@@ -270,7 +306,8 @@ class Emulator(OwnPredictor):
         has_grown = runs.X.shape[-2] >= WEIGHTS.growth * int(earlier.mixture.chosen_on)
         is_shared = torch.isin(self.dataset.Y, earlier.dataset.Y).double().mean() * WEIGHTS.growth >= 1
         is_projected = earlier.mixture.basis() is not None or earlier.reduction is not None  # onto the runs' own axes
-        if has_grown or not is_shared or is_projected or self.dataset.has_gaps:
+        has_other_levels = run_levels(self.space, runs.X) != earlier.modelled_levels
+        if has_grown or not is_shared or is_projected or has_other_levels or self.dataset.has_gaps:
             return None
         choices = selection.refit(runs, flatten(earlier.choices(), self.member_shape), setting)
         return choices and unflatten(choices, self.member_shape)
@@ -280,7 +317,11 @@ class Emulator(OwnPredictor):
         if self.dataset.has_gaps:
             return gaps.select(runs, encoding, setting, sites)
         named_curves = [one.points for one in find_curves(self.dataset.output_names or ()).values()]
-        if may_share and (shared := curves.select(runs, encoding, setting, named_curves, sites)):
+        if (
+            may_share
+            and runs.gradients is None
+            and (shared := curves.select(runs, encoding, setting, named_curves, sites))
+        ):
             return shared
         return unflatten(selection.select(runs, encoding, candidate_warps(runs.y), setting, sites), self.member_shape)
 
@@ -298,6 +339,10 @@ class Emulator(OwnPredictor):
             raise ValueError(
                 "A new run has another value of an input that is held. Fit a new Emulator to all the runs."
             )
+        if "mixture" in self._modules and not set(run_levels(self.space, dataset.X)) <= set(self.modelled_levels):
+            raise ValueError(
+                "A new run is at a level of the fidelity that is not modelled. Fit a new Emulator to all the runs."
+            )
         super().hold(dataset, process)
 
     def with_runs(self, is_kept: Tensor) -> Self:
@@ -314,7 +359,7 @@ class Emulator(OwnPredictor):
         choices = self.choices()
         scales = flatten(Choices(choices.encoding, choices.warp, {}), self.member_shape)
         noise = UnknownNoise(is_declared=self.noisy or self.has_known_noise)
-        return contradicted_runs(self, self._raw_runs(), scales, noise, rule, among)
+        return contradicted_runs(self, replace(self._raw_runs(), gradients=None), scales, noise, rule, among)
 
     @torch.no_grad()
     def suspects(self) -> list[Suspect]:
@@ -337,6 +382,12 @@ class Emulator(OwnPredictor):
         return process.with_parts([self._noise.follow(*pair) for pair in zip(parts, own, strict=True)])
 
     @property
+    def contradicted_gradients(self) -> list[str]:
+        """The derivatives that were set aside, in words."""
+        mask = self.choices().contradicted
+        return [] if mask is None else contradictions(self, mask)
+
+    @property
     def ties(self) -> list[Tie]:
         """The inputs that never varied apart from one another."""
         if self._ties is None:
@@ -345,6 +396,7 @@ class Emulator(OwnPredictor):
 
     def _check_points(self, X: Tensor, encoded: Tensor) -> None:
         if self.reduction is None:
+            warn_of_unknown_levels(self.space, X.detach(), self.modelled_levels)
             warn_of_far_points(self, self._varied_space, X.detach(), encoded.detach(), self.ties)
         else:
             box = input_box(self.reduction(self.dataset.sites.flatten(0, -2)))
@@ -419,7 +471,7 @@ class Emulator(OwnPredictor):
 
     def stored_needs(self) -> list[str]:
         candidates = [f"candidate {name}" for name in self.choices().candidates]
-        return candidates if self.reduction is None else [*candidates, NEED]
+        return [*super().stored_needs(), *candidates, *([] if self.reduction is None else [NEED])]
 
     @property
     def has_known_noise(self) -> bool:
@@ -430,3 +482,12 @@ class Emulator(OwnPredictor):
 
     def __str__(self) -> str:
         return summary.describe(self, with_errors=True)
+
+
+def _spanning_runs(space: Space, X: Tensor, declared: list[int]) -> Space:
+    """Return the space in which each inferred range is that of the runs that are left."""
+    inputs = list(space.inputs)
+    for i, column in enumerate(X.T.cpu().numpy()):
+        if i not in declared and not isinstance(inputs[i], Categorical):
+            inputs[i] = spanning(column)
+    return replace(space, inputs=tuple(inputs))

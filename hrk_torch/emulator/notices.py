@@ -7,7 +7,7 @@ from itertools import compress
 from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
-from hrk_torch.emulator.encoding import numeric_columns
+from hrk_torch.emulator.encoding import numeric_columns, run_levels
 from hrk_torch.emulator.reduction import Reduction
 from hrk_torch.emulator.screening import omissions_in_words
 from hrk_torch.inputs.checks import listing
@@ -69,6 +69,16 @@ def warn_of_far_embeddings(model: Surrogate, components: Tensor, box: Tensor) ->
         _warn(
             f"Row(s) {listing(is_far.nonzero()[:, -2].unique().tolist())} of X lie well outside the runs. Predictions "
             "there are guesses, whatever their intervals. Check that the same network made them, or add runs there."
+        )
+
+
+def warn_of_unknown_levels(space: Space, X: Tensor, modelled: list[int]) -> None:
+    """Warn of points at a level of the fidelity that has no runs in the fit."""
+    if space.fidelity is not None and (unknown := set(run_levels(space, X)) - set(modelled)):
+        _warn(
+            f"X has the level(s) {listing(space.fidelity.levels[i] for i in sorted(unknown))}, which had no runs or "
+            "did not help to predict the last level. The predictions are those of another level. For its own, fit an "
+            "Emulator to its runs alone."
         )
 
 

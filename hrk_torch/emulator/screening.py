@@ -5,11 +5,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from hrk_torch.inputs.checks import Array, as_tensor, listing
 from hrk_torch.inputs.dataset import Dataset, Omission, training_set
 from hrk_torch.inputs.frames import check_same_rows, column_names, named_like
+from hrk_torch.inputs.gradients import with_gradients
+from hrk_torch.inputs.kinds import Categorical
 from hrk_torch.inputs.placeholders import find_placeholders
+from hrk_torch.inputs.space import Space
 
 REASONS = {
     "missing": "{name} has no value in row(s) {rows}",
@@ -18,17 +22,22 @@ REASONS = {
 }
 
 
-def screened(X: Array, Y: Array, Yvar: Array | None) -> Dataset:
+def unhelpful_level(index: int) -> str:
+    """Return the reason for setting aside a level of a fidelity."""
+    return f"fidelity {index}"
+
+
+def screened(X: Tensor, space: Space, Y: Array, Yvar: Array | None, gradients: Array | None) -> Dataset:
     """Return the checked runs. A batch cannot have gaps, since its members share their rows."""
     values = as_tensor(Y, "train_Y", X.device).detach()
     if X.dim() > 2 or values.dim() not in (1, 2) or len(values) != len(X):
-        return training_set(X, Y, Yvar)
+        return _checked(X, space, Y, Yvar, gradients)
     check_same_rows({"train_Y": Y, "train_Yvar": Yvar})
     is_missing = values.isnan().reshape(len(X), -1)
     if is_missing.any():
         Y = named_like(Y, values.masked_fill(values.isnan(), 0.0))
         Yvar = Yvar if Yvar is None else _with_gaps_filled(Yvar, is_missing)
-    data = training_set(X, Y, Yvar)
+    data = _checked(X, space, Y, Yvar, gradients)
     data = _without_placeholder_inputs(replace(data, Y=data.Y.masked_fill(is_missing, torch.nan)))
     data = data.without(data.Y.isnan(), "missing")
     if (empty := data.Y.isnan().all(0)).any():
@@ -37,7 +46,16 @@ def screened(X: Array, Y: Array, Yvar: Array | None) -> Dataset:
     return data.without(find_placeholders(data.Y), "placeholder")
 
 
-def _with_gaps_filled(Yvar: Array, is_missing: torch.Tensor) -> Array:
+def _checked(X: Tensor, space: Space, Y: Array, Yvar: Array | None, gradients: Array | None) -> Dataset:
+    """An ordered category is modelled by its index, in which no simulator gives a derivative."""
+    data = with_gradients(replace(training_set(X, Y, Yvar), input_names=space.names), gradients)
+    if data.jacobians is None:
+        return data
+    is_category = X.new_tensor([isinstance(one, Categorical) for one in space.inputs]).bool()
+    return replace(data, gradients=data.jacobians.masked_fill(is_category, torch.nan).flatten(-2))
+
+
+def _with_gaps_filled(Yvar: Array, is_missing: Tensor) -> Array:
     """A run that lacks an output may lack variances too."""
     values = as_tensor(Yvar, "train_Yvar", is_missing.device).detach()
     if values.numel() != is_missing.numel():
@@ -59,7 +77,8 @@ def omissions_in_words(data: Dataset, labels: Sequence[str], numbers: Sequence[i
     """Describe what was set aside, given the outputs' names and the number by which the user knows each row."""
     groups: dict[tuple[int | None, str], list[Omission]] = defaultdict(list)
     for one in data.omitted:
-        groups[one.output, one.reason].append(one)
+        if one.reason in REASONS:  # a whole level of a fidelity has words of its own
+            groups[one.output, one.reason].append(one)
     for (output, reason), group in groups.items():
         yield REASONS[reason].format(
             name="an input" if output is None else labels[output],

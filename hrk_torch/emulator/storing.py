@@ -14,7 +14,7 @@ from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.kernels.maps import Bend
 from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.core.posterior.basis import OutputBasis
-from hrk_torch.core.posterior.prior import RationalDenominator
+from hrk_torch.core.posterior.prior import GradientModel, RationalDenominator
 from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.emulator.choices import Choices, Fitted
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
@@ -22,6 +22,8 @@ from hrk_torch.emulator.encoding import Encoding
 from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.space import Space
 from hrk_torch.modules.state import SizedByData
+
+OPTIONAL_PARTS = ("departure", "basis", "contradicted")  # of the `Choices`
 
 
 class ResponseScale(SizedByData, OutcomeTransform):
@@ -111,6 +113,8 @@ def _fitted(name: str, stored: dict[str, Any]) -> Fitted:
     )
     if "denominator" in stored:
         fields["denominator"] = RationalDenominator(**stored["denominator"])
+    if "gradients" in stored:
+        fields["gradients"] = GradientModel(**stored["gradients"])
     weight, warp = fields.pop("weight"), fields.pop("warp", None)
     return Fitted(Fit(**fields), weight, warp and Warp(**warp))
 
@@ -126,11 +130,13 @@ class Mixture(nn.Module):
         super().__init__()
         box, is_log = choices.encoding.box, choices.encoding.is_log
         tensors = {"box": box, "is_log": is_log, "chosen_on": box.new_tensor(chosen_on).long()}
+        tensors.update(_leaves(choices.encoding.run_levels, "run_levels"))
         for name, one in choices.candidates.items():
             tensors.update(
                 [(f"{name}/weight", one.weight), *_leaves(one.fit, name), *_leaves(one.warp, f"{name}/warp")]
             )
-        tensors.update([*_leaves(choices.departure, "departure"), *_leaves(choices.basis, "basis")])
+        for name in OPTIONAL_PARTS:
+            tensors.update(_leaves(getattr(choices, name), name))
         self._take(tensors)
 
     def _take(self, tensors: dict[str, Tensor]) -> None:
@@ -151,7 +157,7 @@ class Mixture(nn.Module):
     def encoding(self, space: Space) -> Encoding:
         """Return the map of the inputs."""
         if self._encoding is None or self._encoding.box is not self.box or self._encoding.space != space:
-            self._encoding = Encoding(space, self.box, self.is_log)
+            self._encoding = Encoding(space, self.box, self.is_log, self._buffers.get("run_levels"))
             with torch.inference_mode(False), temporarily_clear_interpreter_stack():  # it outlives the caller's modes
                 self._encoding.prepare()
         return self._encoding
@@ -171,13 +177,15 @@ class Mixture(nn.Module):
             key=lambda name: (type(CANDIDATES[name].structure.correlation).__name__, name),
         )
         candidates = {name: _fitted(name, tree[name]) for name in names}
-        return Choices(self.encoding(space), warp, candidates, tree.get("departure"), self.basis())
+        return Choices(
+            self.encoding(space), warp, candidates, tree.get("departure"), self.basis(), tree.get("contradicted")
+        )
 
 
 def _check_whole(tensors: dict[str, Tensor]) -> None:
     """Refuse a state of which this version would use only a part."""
     tree = _nested(tensors)
-    if unknown := tree.keys() - {"box", "is_log", "chosen_on", "departure", "basis", *CANDIDATES}:
+    if unknown := tree.keys() - {"box", "is_log", "chosen_on", "run_levels", *OPTIONAL_PARTS, *CANDIDATES}:
         raise ValueError(
             f"The stored Emulator has the part(s) {listing(map(repr, sorted(unknown)))}, which this version of "
             "hrk_torch does not know, and would predict wrongly without. Upgrade hrk_torch to open it."

@@ -16,9 +16,11 @@ from hrk_torch.emulator.choices import Choices
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.emulator.notices import omissions
 from hrk_torch.emulator.warps import in_words
+from hrk_torch.emulator.worth import worth_of_levels
 from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.kinds import is_held, is_nominal
 from hrk_torch.inputs.ties import ties_in_words
+from hrk_torch.inputs.words import count, percent
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import validate
@@ -29,11 +31,6 @@ if TYPE_CHECKING:
 MOST_OUTPUTS = 6
 MOST_SITES = 200  # at which the noise is looked up
 IN_DOUBT = 0.1  # the least weight at which the other answer to a question is mentioned
-
-
-def count(number: int, noun: str) -> str:
-    """Return a number with its noun."""
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 @torch.no_grad()
@@ -51,11 +48,14 @@ def describe(model: "Emulator", with_errors: bool) -> str:
         lines[0] += f"\nEach point is predicted from its {NEIGHBORS} nearest runs (Vecchia's approximation)."
     if not model.is_fitted or model.batch_shape:
         return lines[0]
-    notes = [("set aside", omissions(model))] if data.omitted else []
+    notes = [("set aside", omissions(model))] if omissions(model) else []
     notes += [("tied", ties_in_words(model.ties, model.space.labels))] if model.ties else []
     lines += ["", *_wrapped(notes)] if notes else []
     if model.mixture.basis() is not None and m > 1:
-        return "\n".join([*lines, "", *_wrapped([*(_errors(model, m) if with_errors else ()), *_shared(model)])])
+        notes = [*(_errors(model, m) if with_errors else ()), *_shared(model)]
+        if model.space.fidelity is not None:
+            notes.append(("fidelity", worth_of_levels(model)))
+        return "\n".join([*lines, "", *_wrapped(notes)])
     shown = model if m <= MOST_OUTPUTS else model.subset_output(list(range(MOST_OUTPUTS)))
     errors = list(_errors(shown, 1)) if with_errors and sites > 2 else []
     for i, name in enumerate(output_labels(model)[:MOST_OUTPUTS]):
@@ -88,10 +88,11 @@ def _inputs(model: "Emulator") -> tuple[str, str]:
     if model.reduction is not None:
         return "inputs", model.reduction.in_words()
     space, logged = model.space, model.logged_inputs
-    held = [i for i, one in enumerate(space.inputs) if is_held(one) and len(model.dataset.X[..., i].unique()) == 1]
+    others = [i for i in range(len(space.inputs)) if i != space.fidelity_column]
+    held = [i for i in others if is_held(space.inputs[i]) and len(model.dataset.X[..., i].unique()) == 1]
     groups = {
         "on a logarithmic scale": logged,
-        "as categories": [i for i, one in enumerate(space.inputs) if is_nominal(one) and i not in held],
+        "as categories": [i for i in others if is_nominal(space.inputs[i]) and i not in held],
         "stretched as suits the runs": [
             i for i, one in enumerate(space.inputs) if not (is_nominal(one) or i in (*logged, *held))
         ],
@@ -100,6 +101,12 @@ def _inputs(model: "Emulator") -> tuple[str, str]:
     return "inputs", "; ".join(
         f"{listing(space.labels[i] for i in own)} {how}" for how, own in groups.items() if own
     ) + "."
+
+
+def judged_responses(model: Surrogate) -> Tensor:
+    """Return the responses against whose spread errors are measured: those at the last level of any fidelity."""
+    is_last = model.reader.space.is_at_last_level(model.dataset.X)
+    return model.dataset.Y[is_last] if 1 < is_last.sum() < len(is_last) else model.dataset.Y
 
 
 def error_in_words(
@@ -112,9 +119,15 @@ def error_in_words(
     elif getattr(model, "is_cross_validated", False):
         how = "left out of the fit and of its choices"
     error = float((observed - mean).square().nanmean().sqrt())
-    text = f"Runs that were {how} are missed by {error:.3g} (root mean square)"
+    space = model.reader.space
+    which = (
+        ""
+        if space.fidelity is None or judged_responses(model) is model.dataset.Y
+        else f" at {space.fidelity.levels[-1]}"
+    )
+    text = f"Runs{which} that were {how} are missed by {error:.3g} (root mean square)"
     if model.dataset.varies[outputs].any():
-        Y = model.dataset.Y[:, outputs]
+        Y = judged_responses(model)[:, outputs]
         squares = (Y - Y.nanmean(0)).square().nansum(0)
         spread = float((squares / (Y.isfinite().sum(0) - 1)).nanmean().sqrt())
         text += f", which is {percent(error / spread)} of the response's standard deviation"
@@ -134,11 +147,6 @@ def _errors(model: "Emulator", width: int) -> Iterator[tuple[str, str]]:
         yield "accuracy", f"{text} The 95% intervals hold {held[:, own].nanmean():.0%} of them."
 
 
-def percent(share: float) -> str:
-    """Return a share as a percentage, to about two digits."""
-    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
-
-
 def choices_in_words(model: "Emulator", name: str) -> Iterator[tuple[str, str]]:
     """Yield a label and a sentence for each choice that was made for a single output."""
     choices = model.choices()
@@ -149,11 +157,26 @@ def choices_in_words(model: "Emulator", name: str) -> Iterator[tuple[str, str]]:
     yield "response", _response(choices, name)
     yield _inputs(model)
     yield "noise", _noise(model, choices)
+    if model.space.fidelity is not None:
+        yield "fidelity", worth_of_levels(model)
+    if model.dataset.gradients is not None:
+        yield "gradients", _gradients(model, choices)
     best = sorted(choices.candidates.items(), key=lambda pair: -float(pair[1].weight))
     shares = [f"{float(one.weight):.0%} {CANDIDATES[key].words}" for key, one in best[:3]]
     if len(best) > 3:
         shares.append(f"the rest from {count(len(best) - 3, 'other')}")
     yield "structure", f"{'; '.join(shares)}."
+
+
+def _gradients(model: "Emulator", choices: Choices) -> str:
+    assert model.dataset.gradients is not None
+    models = ((one.weight, one.fit.gradients) for one in choices.candidates.values())
+    weight = sum(float(weight) for weight, model in models if model is not None and model.directions.any())
+    given = int(model.dataset.gradients.isfinite().sum())
+    text = f"{count(given, 'derivative')}. {weight:.0%} of the mixture follows them."
+    if notes := model.contradicted_gradients:
+        text += f" Those {listing(notes)} contradict the values, and were set aside."
+    return text
 
 
 def _positive(choices: Choices) -> str:
@@ -173,7 +196,7 @@ def _response(choices: Choices, name: str) -> str:
 
 
 def _noise(model: "Emulator", choices: Choices) -> str:
-    sites = model.dataset.sites
+    sites = model.space.at_level(model.dataset.sites)
     sites = sites[:: math.ceil(len(sites) / MOST_SITES)]
     low, middle, high = model.predict(sites).noise_variance.sqrt().quantile(sites.new_tensor([0.0, 0.5, 1.0])).tolist()
     size = (

@@ -26,7 +26,7 @@ class Omission(NamedTuple):
     row: int  # as the runs were given
     output: int | None  # None for an input, which takes its whole run with it
     value: float
-    reason: str  # "missing", "placeholder" or "contradicted"
+    reason: str  # "missing", "placeholder", "contradicted", or "fidelity" and the index of a level that does not help
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ class Dataset:
     It is immutable, so copies of a model share it, along with any gradient that a fantasy carries.
 
     Only an `Emulator` has `omitted` values. Those are NaN in Y, and a run that has no value left is dropped.
+
+    Any `gradients` are `batch x N x (m d)`, with all the derivatives of the first output first, and NaN where unknown.
     """
 
     X: Tensor
@@ -44,6 +46,7 @@ class Dataset:
     input_names: Names = None
     output_names: Names = None
     omitted: tuple[Omission, ...] = ()
+    gradients: Tensor | None = None
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Dataset":
         return self
@@ -57,6 +60,11 @@ class Dataset:
     def sites(self) -> Tensor:
         """The `batch x n x d` sites."""
         return self.X[..., self.groups.first, :]
+
+    @property
+    def jacobians(self) -> Tensor | None:
+        """The gradients as `batch x N x m x d`."""
+        return None if self.gradients is None else self.gradients.unflatten(-1, (-1, self.X.shape[-1]))
 
     @property
     def has_gaps(self) -> bool:
@@ -94,7 +102,11 @@ class Dataset:
         Yvar = None
         if self.Yvar is not None or new.Yvar is not None:
             Yvar = concatenate([torch.full_like(r.Y, torch.nan) if r.Yvar is None else r.Yvar for r in (self, new)], -2)
-        return replace(self, X=concatenate([self.X, new.X], -2), Y=concatenate([self.Y, new.Y], -2), Yvar=Yvar)
+        gradients = None
+        if self.gradients is not None or new.gradients is not None:
+            gradients = concatenate([_gradients_or_nan(self), _gradients_or_nan(new)], -2)
+        X, Y = concatenate([self.X, new.X], -2), concatenate([self.Y, new.Y], -2)
+        return replace(self, X=X, Y=Y, Yvar=Yvar, gradients=gradients)
 
     def outputs(self, indices: list[int]) -> "Dataset":
         """Return the runs with the given outputs alone."""
@@ -103,7 +115,8 @@ class Dataset:
         omitted = [one for one in self.omitted if one.output is None]
         for new, old in enumerate(indices):
             omitted += [one._replace(output=new) for one in self.omitted if one.output == old % self.Y.shape[-1]]
-        data = Dataset(self.X, self.Y[..., indices], Yvar, self.input_names, names, tuple(omitted))
+        gradients = None if self.jacobians is None else self.jacobians[..., indices, :].flatten(-2)
+        data = Dataset(self.X, self.Y[..., indices], Yvar, self.input_names, names, tuple(omitted), gradients)
         return data.keeping(~data.Y.isnan().all(-1)) if data.has_gaps else data
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Dataset":
@@ -143,6 +156,12 @@ class Dataset:
                 f"{name} differs at identical inputs ({listing(pairs, 3)}), but the simulator is assumed to be "
                 f"deterministic. {remedy}"
             )
+
+
+def _gradients_or_nan(data: Dataset) -> Tensor:
+    if data.gradients is not None:
+        return data.gradients
+    return data.X.new_full((data.X.shape[-2], data.Y.shape[-1] * data.X.shape[-1]), torch.nan)
 
 
 def _range(Y: Tensor) -> Tensor:

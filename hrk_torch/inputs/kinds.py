@@ -246,6 +246,41 @@ class Narrowed(Categorical):
         return [level for level in self.levels if level not in self.retired]
 
 
+@dataclass(frozen=True, repr=False)
+class Fidelity(Categorical):
+    """The version of the simulator that made a run, such as its mesh. The last level is the one that counts.
+
+    Predictions, analyses and a campaign's results are about the last level, unless another is named. Runs at the
+    others help to predict it. They need not share their inputs with its own.
+
+    Args:
+        levels: Two or more distinct strings or numbers.
+        costs: What a run costs at each level, in any one unit. Without them a campaign times its runs.
+    """
+
+    costs: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.levels) < 2 or self.ordered or self.only_if:
+            raise ValueError(f"{self} is not allowed. Pass two or more levels, and no option but their costs.")
+        if self.costs is None:
+            return
+        if not isinstance(self.costs, Sequence | np.ndarray) or len(self.costs) != len(self.levels):
+            raise ValueError(f"costs={self.costs!r} is not allowed. Pass a list, with one for each of {self.levels}.")
+        object.__setattr__(self, "costs", tuple(check_number(cost, "a cost", inclusive=False) for cost in self.costs))
+        if max(self.costs) > self.costs[-1]:
+            raise ValueError(
+                f"{self} has a level that costs more than the last, which is the one that counts. List the levels "
+                "from the cheapest to the most accurate."
+            )
+
+    @property
+    def offered(self) -> Sequence[Level]:
+        """The last level. A campaign first chooses a point there, and then whether a cheaper run will do."""
+        return self.levels[-1:]
+
+
 class HeldLevel(Categorical):
     """Text that is the same in every new run. Unlike other categories of one level, a model has no column for it."""
 
@@ -289,7 +324,7 @@ class Held(_Kind):
 
 
 Input = Real | Categorical | Held
-KINDS = {kind.__name__: kind for kind in (Real, Integer, Categorical, Narrowed, HeldLevel, Held)}
+KINDS = {kind.__name__: kind for kind in (Real, Integer, Categorical, Narrowed, Fidelity, HeldLevel, Held)}
 
 
 def is_held(one: Input) -> bool:

@@ -1,12 +1,14 @@
 """The inputs and the responses of the runs in a table."""
 
 import math
+from collections.abc import Sequence
 from itertools import compress
 
 import torch
 from torch import Tensor
 
 from hrk_torch.inputs.dataset import Dataset
+from hrk_torch.inputs.gradients import derivative_places
 from hrk_torch.inputs.kinds import Categorical
 from hrk_torch.inputs.space import Space
 from hrk_torch.inputs.table import Table
@@ -15,10 +17,10 @@ BOOKKEEPING = ("run", "status", "message", "seed")  # the last columns of a camp
 STATUSES = {"finished", "failed", "pending"}
 
 
-def read_points(table: Table, space: Space) -> Tensor:
+def read_points(table: Table, space: Space, optional: Sequence[str] = ()) -> Tensor:
     """Return a table's `n x d` points. An input that is held, or does not always exist, may be left out."""
     X = torch.full((len(table.rows), len(space.inputs)), math.nan, dtype=torch.float64)
-    required = set(space.required)
+    required = set(space.required) - set(optional)
     for i, (name, one) in enumerate(zip(space.labels, space.inputs, strict=True)):
         rows = list(range(len(X))) if name in required else table.filled_rows(name)
         if rows:
@@ -48,6 +50,37 @@ def read_responses(table: Table, names: list[str]) -> tuple[Tensor, Tensor]:
         statuses = [row.cells[table.column(own[1])] for row in table.rows]
         is_pending = [empty and status in ("pending", "") for empty, status in zip(is_pending, statuses, strict=True)]
     return Y.view(-1, len(names)), torch.tensor(is_pending, dtype=torch.bool)
+
+
+def derivative_columns(
+    table: Table, responses: list[str], inputs: list[str], may_be_inputs: bool
+) -> dict[str, tuple[str, str]]:
+    """Return the columns that hold derivatives, each with its response and its input.
+
+    Unless the inputs were only guessed, and `may_be_inputs`, a column that is among them stays one.
+    """
+    found = {
+        name: (responses[i], inputs[j])
+        for name, (i, j) in derivative_places(responses, inputs).items()
+        if name in table.names and name not in responses and (may_be_inputs or name not in inputs)
+    }
+    # One column such as `d_x` may well be a diameter. One for every input is a gradient.
+    short = [name for name in found if name.startswith("d_") and "/d" not in name]
+    if len(short) < max(len(set(inputs) - set(found)), 2):
+        return {name: place for name, place in found.items() if name not in short}
+    return found
+
+
+def read_derivatives(
+    table: Table, columns: dict[str, tuple[str, str]], responses: list[str], inputs: list[str]
+) -> Tensor | None:
+    """Return the `n x m x d` derivatives in some columns, with NaN where there is none."""
+    if not columns:
+        return None
+    gradients = torch.full((len(table.rows), len(responses), len(inputs)), math.nan, dtype=torch.float64)
+    for column, (response, name) in zip(read_responses(table, list(columns))[0].T, columns.values(), strict=True):
+        gradients[:, responses.index(response), inputs.index(name)] = column
+    return gradients
 
 
 def check_repeats(source: object, rows: list[int], X: Tensor, responses: dict[str, Tensor], remedy: str) -> None:

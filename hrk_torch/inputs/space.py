@@ -18,7 +18,7 @@ from hrk_torch.inputs.conditions import Conditions
 from hrk_torch.inputs.constraints import Constraints, no_point_keeps
 from hrk_torch.inputs.feasible import EmptyRegion, Sampler
 from hrk_torch.inputs.frames import Columns, column_names, is_declared_category, raw_columns, read_columns, row_labels
-from hrk_torch.inputs.kinds import KINDS, Categorical, Held, Input, Level, Real, as_input, is_held, is_nominal
+from hrk_torch.inputs.kinds import KINDS, Categorical, Fidelity, Held, Input, Level, Real, as_input, is_held, is_nominal
 from hrk_torch.inputs.rows import PLAIN_ROWS, RowForm
 
 
@@ -63,6 +63,36 @@ class Space:
         """The number of inputs that can be chosen."""
         dependents = len(self.rules.dependents) if self.constraints else 0
         return sum(not is_held(one) for one in self.inputs) - dependents
+
+    @cached_property
+    def fidelity_column(self) -> int | None:
+        """The position of its `Fidelity`, if it has one."""
+        columns = [i for i, one in enumerate(self.inputs) if isinstance(one, Fidelity)]
+        if len(columns) > 1:
+            raise ValueError(
+                f"{listing(self.labels[i] for i in columns)} are each a Fidelity, and a space has at most one. "
+                "Give one input a level for each combination."
+            )
+        return columns[0] if columns else None
+
+    @property
+    def fidelity(self) -> Fidelity | None:
+        """That input."""
+        return next((one for one in self.inputs if isinstance(one, Fidelity)), None)
+
+    def at_level(self, X: Tensor, index: int = -1) -> Tensor:
+        """Return the same points at one level of any fidelity, by default the last."""
+        if self.fidelity is None:
+            return X
+        X = X.clone()
+        X[..., self.fidelity_column] = index % len(self.fidelity.levels)
+        return X
+
+    def is_at_last_level(self, X: Tensor) -> Tensor:
+        """Say which points are at the last level of the fidelity. With no fidelity, all are."""
+        if self.fidelity is None:
+            return torch.ones_like(X[..., 0], dtype=torch.bool)
+        return X[..., self.fidelity_column] == self.fidelity.high
 
     @cached_property
     def conditions(self) -> Conditions:
@@ -148,15 +178,25 @@ class Space:
     def points(self, values: Array, name: str, device: torch.device | None = None, strict: bool = True) -> Tensor:
         """Return checked `batch x q x d` points. Columns are matched by name, and others are ignored.
 
-        Unless `strict`, a category's index need not be whole, as in an optimiser's trials.
+        Unless `strict`, a category's index need not be whole, as in an optimiser's trials. Points that leave out
+        the fidelity are at its last level.
         """
-        columns = self._columns(values, name)
+        return self._points(values, name, device, strict, self._optional)
+
+    def runs(self, values: Array, name: str, device: torch.device | None = None) -> Tensor:
+        """Return the same for runs that were made, which must state their level of any fidelity."""
+        return self._points(values, name, device, True, [key for key in self.labels if key not in self.required])
+
+    def _points(
+        self, values: Array, name: str, device: torch.device | None, strict: bool, optional: list[str]
+    ) -> Tensor:
+        columns = self._columns(values, name, optional)
         if columns is None and any(isinstance(one, Categorical) for one in self.inputs) and _has_text(values):
             columns = read_columns(_by_position(values), name)
         if columns is not None and len(columns) == len(self.inputs) > 0:
             values = np.column_stack([_numbers(*part, name) for part in zip(self.inputs, columns.items(), strict=True)])
         if self._optional:
-            values = self._completed(as_tensor(values, name, device), name)
+            values = self._completed(as_tensor(values, name, device), name, optional)
         X = as_points(values, len(self.inputs), name, device)
         for i, one in enumerate(self.inputs):
             if isinstance(one, Categorical):
@@ -169,29 +209,33 @@ class Space:
 
     @cached_property
     def _optional(self) -> list[str]:
-        """The inputs that a run may omit."""
+        """The inputs that a point may omit."""
         return [label for label, one in zip(self.labels, self.inputs, strict=True) if may_be_omitted(one)]
 
     @property
     def required(self) -> list[str]:
         """The inputs that every run must state."""
-        return [label for label in self.labels if label not in self._optional]
+        return [
+            label for i, label in enumerate(self.labels) if label not in self._optional or i == self.fidelity_column
+        ]
 
-    def _columns(self, values: Array, name: str) -> Columns | None:
+    def _columns(self, values: Array, name: str, optional: list[str]) -> Columns | None:
         """Return the columns that come with names, with NaN for any that may be omitted, and is."""
-        if not self._optional or self.names is None:
+        if not optional or self.names is None:
             return read_columns(values, name, self.names)
         raw = raw_columns(values)
         index = row_labels(values)  # of a series that is one run
         given = set(raw) if raw is not None else set() if index is None else set(map(str, index))
-        columns = read_columns(values, name, [key for key in self.names if key in given or key not in self._optional])
+        columns = read_columns(values, name, [key for key in self.names if key in given or key not in optional])
         if not columns:
             return columns
         gaps = np.full(len(next(iter(columns.values()))), np.nan)
         return {key: columns.get(key, gaps) for key in self.names}
 
-    def _completed(self, X: Tensor, name: str) -> Tensor:
+    def _completed(self, X: Tensor, name: str, optional: list[str]) -> Tensor:
         """Fill in the held inputs that were omitted, and put at rest those that do not exist."""
+        if (column := self.fidelity_column) is not None:
+            X = self._with_fidelity(X, name, column, self.labels[column] in optional)
         if X.shape[-1:] != (len(self.inputs),):
             return X
         held = [one.from_unit(X.new_tensor(0.5)) if is_held(one) else X.new_tensor(math.nan) for one in self.inputs]
@@ -199,6 +243,13 @@ class Space:
         for label, one, x in zip(self.labels, self.inputs, torch.atleast_2d(X).unbind(-1), strict=True):
             if one.only_if:
                 _refuse(x.isnan(), f"{name}: {label} has no value, though its only_if holds,")
+        return X
+
+    def _with_fidelity(self, X: Tensor, name: str, column: int, is_optional: bool) -> Tensor:
+        if is_optional and X.shape[-1:] == (len(self.inputs) - 1,):
+            return torch.cat([X[..., :column], torch.full_like(X[..., :1], math.nan), X[..., column:]], -1)
+        if not is_optional and X.shape[-1:] == (len(self.inputs),):
+            _refuse(torch.atleast_2d(X)[..., column].isnan(), f"{name}: {self.labels[column]} has no level")
         return X
 
     def values(self, X: Tensor) -> list[dict[str, Level]]:
@@ -280,7 +331,7 @@ def as_space(bounds: Any, dimension: int | None = None) -> Space:
         if not bounds or not all(isinstance(name, str) for name in bounds):
             raise ValueError('A space needs one or more inputs, each named by a string, as in {"T": (800, 1500)}.')
         bounds = Space(tuple(as_input(name, one) for name, one in bounds.items()), tuple(bounds))
-        _ = bounds.conditions  # which checks them
+        _ = bounds.conditions, bounds.fidelity_column  # which check themselves
     if not isinstance(bounds, Space):
         return Space(tuple(Real(*ends) for ends in as_bounds(bounds, dimension).T.tolist()), column_names(bounds))
     if dimension not in (None, len(bounds.inputs)):
@@ -299,6 +350,10 @@ class Reader:
     def __call__(self, values: Array, name: str, strict: bool = True) -> Tensor:
         return self.space.points(self.form.flattened(values), name, self.device, strict)
 
+    def runs(self, values: Array, name: str) -> Tensor:
+        """Read the inputs of runs that were made."""
+        return self.space.runs(self.form.flattened(values), name, self.device)
+
     def region(self, bounds: Any) -> Space:
         """Return the space of some bounds, which must suit the inputs. Named ones keep the same constraints."""
         region = as_space(bounds, len(self.space.inputs)).ordered_as(self.space.names)
@@ -315,11 +370,28 @@ def numbers_only(dimension: int, names: tuple[str, ...] | None) -> Space:
     return Space((Real(0, 1),) * dimension, names)
 
 
-def infer_space(values: Array, name: str) -> Space:
+def declared_space(values: Array, name: str, declare: Any) -> tuple[Space, list[int]]:
+    """Infer a space, but for the columns in a user's `declare`, whose positions are returned too."""
+    if not isinstance(declare, Mapping | None):
+        raise ValueError('declare must be a dict from columns to inputs, as in {"mesh": Fidelity(["coarse", "fine"])}.')
+    declared = dict(declare or {})
+    space = infer_space(values, name, [str(key) for key in declared])
+    inputs, positions = list(space.inputs), []
+    for key, given in declared.items():
+        if str(key) not in space.labels and key not in range(len(inputs)):
+            raise ValueError(f"declare has {key!r}, which is no column of {name}. Those are {list(space.labels)}.")
+        positions.append(space.labels.index(str(key)) if str(key) in space.labels else key)
+        inputs[positions[-1]] = as_input(str(key), given)
+    space = replace(space, inputs=tuple(inputs))
+    _ = space.conditions, space.fidelity_column  # which check themselves
+    return space, positions
+
+
+def infer_space(values: Array, name: str, unchecked: Sequence[str] = ()) -> Space:
     """Return a `Categorical` for each column of labels, and for the others a `Real` over their range."""
     columns = read_columns(values, name)
     if columns is None and _has_text(values):
-        return Space(infer_space(_by_position(values), name).inputs)
+        return Space(infer_space(_by_position(values), name, unchecked).inputs)
     if columns is None:
         X = as_columns(values, name).detach()
         return Space(tuple(spanning(column) for column in X.flatten(0, -2).T.cpu().numpy()))
@@ -330,7 +402,7 @@ def infer_space(values: Array, name: str) -> Space:
             inputs.append(spanning(cells))
             continue
         levels = [cell for cell in dict.fromkeys(cells.tolist()) if cell is not None]
-        if not is_declared_category(given[label]):
+        if not is_declared_category(given[label]) and label not in unchecked:
             _refuse_numbers_as_text(levels, f"{name}[{label!r}]")
         warn_of_like_levels(levels, f"{name}[{label!r}]")
         inputs.append(Categorical(sorted(levels, key=lambda level: (isinstance(level, str), level))))

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
+from botorch.exceptions import UnsupportedError
 from botorch.utils.types import DEFAULT
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
@@ -15,20 +16,34 @@ from hrk_torch.core.fitting.specification import Fit, Scale, Solver, Specificati
 from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.noise.known import KnownNoise
 from hrk_torch.core.numerics.batches import snapshot
+from hrk_torch.core.posterior.prior import GradientModel
 from hrk_torch.core.posterior.process import Process
+from hrk_torch.core.runs import Runs
 from hrk_torch.core.scales.constant import ConstantScale
 from hrk_torch.core.scales.rational import HeldScale
 from hrk_torch.core.solvers.dense import Dense
 from hrk_torch.core.solvers.vecchia import Vecchia
+from hrk_torch.core.solvers.with_gradients import WithGradients, contradicted_inputs
 from hrk_torch.core.trends import Basis
 from hrk_torch.inputs.checks import Array
 from hrk_torch.inputs.dataset import Dataset, training_set
+from hrk_torch.inputs.frames import check_same_rows
+from hrk_torch.inputs.gradients import with_gradients
 from hrk_torch.models.adapter.autograd import AutogradSearch
 from hrk_torch.models.adapter.networks import agree_on_rows, fit_on_learned_features, trained_networks
-from hrk_torch.models.adapter.parameters import attach_noise, check_can_fit, held, keep_members, read_fit, show_fit
+from hrk_torch.models.adapter.parameters import (
+    attach_gradients,
+    attach_noise,
+    check_can_fit,
+    held,
+    keep_members,
+    read_fit,
+    show_fit,
+)
 from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
 from hrk_torch.models.describe import describe, warn_of_placeholders, warn_of_suspects
 from hrk_torch.models.files.transforms import OWN, describe_transform
+from hrk_torch.models.gradients import check_gradients, check_kernel, contradictions, warn_of_contradictions
 from hrk_torch.models.settings import NOISES, Options, build_kernel, lengthscale_owner, resolve
 from hrk_torch.models.surrogate import OwnPredictor, Surrogate, check_fitted
 from hrk_torch.modules import RationalKernel, RationalMean
@@ -55,10 +70,13 @@ class KrigingModel(Surrogate):
         noise_lengthscale: Whether the lengthscales of varying noise are "linked" to the signal's, or "free".
         neighbors: From how many of its nearest sites each point is predicted (Vecchia's approximation). The default
             is all of them up to 10,000 sites, or 1,500 with a `FeatureKernel`, and 300 above.
+        gradients: For `OrdinaryKriging` and `HRK`: the `batch x N x d` or `batch x N x m x d` derivatives of the
+            outputs in the inputs, with NaN where unknown. The columns of a frame are matched by name.
     """
 
     _noises: ClassVar[tuple[str, ...]] = tuple(NOISES)  # the default comes first
     _is_rational: ClassVar[bool] = False
+    _takes_gradients: ClassVar[bool] = False
     _extra_options: ClassVar[tuple[str, ...]] = ()  # attributes that hold a subclass's own arguments
 
     def __init__(
@@ -76,6 +94,7 @@ class KrigingModel(Surrogate):
         trend: str | Basis = "constant",
         noise_lengthscale: str = "linked",
         neighbors: int | None = None,
+        gradients: Array | None = None,
     ) -> None:
         options = Options(
             kernel=kernel,
@@ -89,12 +108,18 @@ class KrigingModel(Surrogate):
         form = agree_on_rows(kernel, train_X, train_Y)
         if not form.is_plain and input_transform is DEFAULT:  # a network expects images and tokens as they are
             input_transform = None
-        dataset = training_set(form.flattened(train_X), train_Y, train_Yvar)
+        if gradients is not None and not self._takes_gradients:
+            raise UnsupportedError(f"{type(self).__name__} takes no gradients. Use Emulator, HRK or OrdinaryKriging.")
+        check_same_rows({"train_X": train_X, "gradients": gradients})
+        dataset = with_gradients(training_set(form.flattened(train_X), train_Y, train_Yvar), gradients)
         dataset, settings = resolve(dataset, type(self).__name__, self._noises, options)
         super().__init__(dataset, input_transform, outcome_transform)
         self.row_form = form
         self.settings = settings
         self._check_size(dataset)
+        if dataset.gradients is not None:
+            check_kernel(settings.kernel)
+            check_gradients(self)
         self._build_modules(settings.kernel or kernel, trend)
 
     @torch.no_grad()
@@ -107,7 +132,8 @@ class KrigingModel(Surrogate):
         self.mean_module = RationalMean(trend, d, batch_shape, X.device).to(X)
         self.covar_module.rescale = self.mean_module.rescale = self.units.rescale
         columns = self.mean_module.coefficients.shape[-1]
-        if columns > 1 and columns >= n:
+        derivatives = 0 if self.dataset.gradients is None else int(self.dataset.gradients.isfinite().sum())
+        if columns > 1 and columns >= n + derivatives // batch_shape.numel():
             raise ValueError(
                 f"trend has {columns} columns but train_X has {n} distinct rows. Add runs, or simplify the trend."
             )
@@ -115,6 +141,8 @@ class KrigingModel(Surrogate):
         self.log_nugget = nn.Parameter(X.new_full(batch_shape, ratio).log(), requires_grad=settings.nugget is None)
         runs = self.units.runs(self.dataset).at(self.solver.anchors(self.sites()))
         attach_noise(self, settings.noise.first_state(runs), settings.noise_kernel)
+        if self.dataset.gradients is not None:
+            attach_gradients(self, GradientModel.unused(X[..., 0, :]))
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
         key = prefix + "found_noise"
@@ -130,7 +158,9 @@ class KrigingModel(Surrogate):
         return ConstantScale()
 
     def _solver(self) -> Solver:
-        return Dense() if self.settings.neighbors is None else Vecchia(self.settings.neighbors)
+        if self.settings.neighbors is not None:
+            return Vecchia(self.settings.neighbors)
+        return Dense() if self.dataset.gradients is None else WithGradients()
 
     @property
     def solver(self) -> Solver:
@@ -180,6 +210,8 @@ class KrigingModel(Surrogate):
         with torch.inference_mode(False), torch.no_grad():
             specification = self._with_warm_start(self._holding_frozen(self._specification()), warm_start)
             runs = self.units.runs(self.dataset)
+            if runs.gradients is not None:
+                runs = self._without_contradictions(specification, runs)
             kernel = self.covar_module.base_kernel
             if trained_networks(kernel):
                 result = fit_on_learned_features(kernel, self._with_rivals(specification), runs)
@@ -192,7 +224,15 @@ class KrigingModel(Surrogate):
                 assign(self.mean_module.coefficients, process.coefficients)
                 self._remember(process)
             warn_of_suspects(self)
+            if result.gradients is not None and process.sites.gradients is not None:
+                is_given = process.sites.gradients.nan_to_num().any(-2)
+                warn_of_contradictions(contradictions(self, is_given & ~result.gradients.directions.any(-1)))
         return self
+
+    def _without_contradictions(self, specification: Specification, runs: Runs) -> Runs:
+        if self._needs_autograd():
+            raise UnsupportedError("gradients cannot be fitted under a GPyTorch prior. Remove the one or the other.")
+        return runs.without_derivatives(contradicted_inputs(specification, runs))
 
     def _with_rivals(self, specification: Specification) -> list[Specification]:
         """Return the specifications among which held-out runs choose, once a network is trained on the others."""
@@ -282,6 +322,11 @@ class KrigingModel(Surrogate):
         return {}
 
     # ----- GPyTorch's view
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if self.dataset.gradients is None or self.training:
+            return super().__call__(*args, **kwargs)
+        return self._posterior_moments(*args)  # GPyTorch would condition on the values alone
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         """Return the prior at X, which in train mode is in the user's units, as for `SingleTaskGP`."""

@@ -25,6 +25,8 @@ BEND_LIMIT = 1.8  # at which the slope of a bent input changes nineteenfold over
 class OrdinaryKriging(KrigingModel):
     """A stationary Gaussian process. With a trend it is universal kriging, and with `train_Yvar` stochastic kriging."""
 
+    _takes_gradients = True
+
 
 class LimitKriging(OwnKrigingPredictor):
     """The predictor `r'R^-1 y / r'R^-1 1`, which tends to the nearest run and not to the mean (Joseph 2006).
@@ -74,6 +76,7 @@ class HeteroskedasticRationalKriging(KrigingModel):
     """
 
     _is_rational = True
+    _takes_gradients = True
     _extra_options = ("shrinkage", "bend")
 
     def __init__(

@@ -120,10 +120,19 @@ class Prediction:
         vars(prediction).update(_labels=(outputs, rows))
         return prediction
 
+    def at(self, rows: Tensor) -> "Prediction":
+        """Return the prediction at some of its points."""
+        mean, variance, noise = (getattr(self, name)[..., rows, :] for name in _MOMENTS)
+        return Prediction(mean, variance, noise, partial(_at_rows, self._quantile, rows))
+
     def affine(self, shift: Tensor, factor: float) -> "Prediction":
         """Return the prediction of `shift + factor * Y`, for a positive factor."""
         variances = factor**2 * self.variance, factor**2 * self.noise_variance
         return Prediction(shift + factor * self.mean, *variances, partial(_moved, self._quantile, shift, factor))
+
+
+def _at_rows(quantile: Callable[[float, bool], Tensor], rows: Tensor, *level: Any) -> Tensor:
+    return quantile(*level)[..., rows, :]
 
 
 def _moved(quantile: Callable[[float, bool], Tensor], shift: Tensor, factor: float, *level: Any) -> Tensor:

@@ -5,6 +5,7 @@ import os
 import warnings
 from abc import abstractmethod
 from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -30,6 +31,7 @@ from hrk_torch.core.posterior.process import Process
 from hrk_torch.inputs.checks import Array, as_tensor, listing
 from hrk_torch.inputs.dataset import Dataset, as_dataset
 from hrk_torch.inputs.frames import check_same_rows, row_labels
+from hrk_torch.inputs.gradients import GRADIENTS_NEED, with_gradients
 from hrk_torch.models.adapter.gaussian_criteria import ENTROPY, asking_criterion, check_on_curved_scale
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.files import storage
@@ -200,6 +202,12 @@ class Surrogate(ModelState, FantasizeMixin):
             posterior = as_gaussian(posterior)  # they weigh its samples by the Gaussian's density
         return posterior if posterior_transform is None else transformed(posterior, posterior_transform, X)
 
+    def _posterior_moments(self, X: Tensor) -> MultivariateNormal:
+        """Return the posterior's mean and covariance, in GPyTorch's units."""
+        process = self.process()
+        projection = process.project(self.units.rescale(X[:, None] if X.dim() == 1 else X))
+        return MultivariateNormal(projection.mean, DenseLinearOperator(process.joint_covariance(projection)))
+
     def predict(self, X: Array) -> Prediction:
         """Return the marginal predictions at the `batch x n x d` points X, in bounded memory."""
         points = self.query_reader(X, "X")
@@ -256,8 +264,8 @@ class Surrogate(ModelState, FantasizeMixin):
         return model
 
     def suspects(self) -> list[Suspect]:
-        """Return the sites that contradict all the others. That takes the exact posterior of each output."""
-        if not self.is_solved_exactly:
+        """Return the sites that contradict all the others. That takes the exact posterior of values alone."""
+        if not self.is_solved_exactly or self.dataset.gradients is not None:
             return []
         process, units, sites = self.process(merged=True), self.units, self.dataset.sites
         suspects = find_suspects(process.prior, process.sites)
@@ -271,7 +279,7 @@ class Surrogate(ModelState, FantasizeMixin):
 
     def stored_needs(self) -> list[str]:
         """Return the names of the parts that a reader of its file must know."""
-        return []
+        return [] if self.dataset.gradients is None else [GRADIENTS_NEED]
 
     def scale(self, X: Array) -> Tensor:
         """Return the `batch x n x m` prior standard deviations of the signal, in the units of Y.
@@ -303,11 +311,12 @@ class Surrogate(ModelState, FantasizeMixin):
         return torch.stack(columns, -1)
 
     def log_likelihood(self) -> Tensor:
-        """Return the log density of all the runs in the units of Y, for each member of the batch and each output."""
+        """Return the log density of all the runs in the units of Y, for each member of the batch and each output.
+
+        It is the density of the values, given any gradients.
+        """
         process, data, units = self.process(merged=True), self.dataset, self.units
-        with torch.enable_grad():
-            Y = data.Y.detach().requires_grad_()
-            slope = units.to_members(torch.autograd.grad(units.responses(data.X, Y, None)[0].sum(), Y)[0])
+        slope = units.slopes(data)
         counted = slope[..., data.groups.first] if process.prior.noise is None else slope
         return (process.log_likelihood(units.runs(data)) + counted.abs().log().sum(-1)).detach()
 
@@ -317,24 +326,32 @@ class Surrogate(ModelState, FantasizeMixin):
         """Return a batch of models, each conditioned on a sample at X. Noise is in units of Y squared."""
         return super().fantasize(X, sampler, observation_noise, standardized_noise=False, **kwargs)
 
-    def condition_on_observations(self, X: Array, Y: Array, noise: Array | None = None, **kwargs: Any) -> Self:
+    def condition_on_observations(
+        self, X: Array, Y: Array, noise: Array | None = None, *, gradients: Array | None = None, **kwargs: Any
+    ) -> Self:
         """Return a model with further runs and the same parameters, in O(n^2) a run.
 
         Args:
             X: `batch x q x d` new inputs.
             Y: `batch x q x m` new outputs, with perhaps a leading dimension of fantasies.
             noise: Their variances in units of Y squared. The default is the noise predicted at X.
+            gradients: Their gradients, for a model that was built with some. The posterior is then found anew.
             **kwargs: Ignored, as by BoTorch's models.
         """
         process, units = self.process(), self.units
         check_same_rows({"X": X, "Y": Y})
-        new = as_dataset(self.reader(X, "X", fantasize.off()), Y, noise, ("X", "Y", "noise"), self.dataset.output_names)
+        X = self.reader.runs(X, "X") if fantasize.off() else self.reader(X, "X", strict=False)
+        new = as_dataset(X, Y, noise, ("X", "Y", "noise"), self.dataset.output_names)
         if new.Y.shape[-1] != self._num_outputs:
             raise ValueError(f"Y has {new.Y.shape[-1]} column(s), but the model has {self._num_outputs} output(s).")
         # BoTorch's entropy criteria condition under its fantasize flag, with a noise in the model's own units.
         if new.Yvar is not None and kwargs.get("standardized_noise", fantasize.on()):
             y = units.responses(new.X, new.Y, None)[0]
             new = Dataset(new.X, new.Y, units.restore(new.X, y, units.to_members(new.Yvar))[1])
+        if gradients is not None:
+            if self.dataset.gradients is None:
+                raise ValueError("The model was built without gradients. Fit a new one to all the runs, with them.")
+            new = with_gradients(replace(new, input_names=self.dataset.input_names), gradients)
         dataset = self.dataset.extended(new)
         if fantasize.off():
             self._check_size(dataset)
@@ -344,7 +361,8 @@ class Surrogate(ModelState, FantasizeMixin):
         points = points if new.X.requires_grad else points.detach()
         y, variance = units.responses(new.X, new.Y, new.Yvar)
         model, is_fantasy = deepcopy(self).eval(), fantasize.on() or new.X.requires_grad or new.Y.requires_grad
-        if is_fantasy or dataset.Y.shape[:-2] != self.batch_shape or self.solver.is_exact(len(dataset.groups.first)):
+        must_update = is_fantasy or dataset.Y.shape[:-2] != self.batch_shape
+        if new.gradients is None and (must_update or self.solver.is_exact(len(dataset.groups.first))):
             model.hold(dataset, self._follow(process.condition(points, y, variance), dataset))
         else:  # an update holds the trend, and the model must predict as it will once it is saved
             model.hold(dataset)
@@ -381,12 +399,7 @@ class OwnPredictor(Surrogate):
     """A model whose posterior is not that of one Gaussian process with its kernel, as GPyTorch would assume."""
 
     def __call__(self, X: Tensor) -> MultivariateNormal:
-        """Return the posterior's moments, in the model's units."""
-        if self.training:
-            return self.forward(X)
-        process = self.process()
-        projection = process.project(self.units.rescale(X[:, None] if X.dim() == 1 else X))
-        return MultivariateNormal(projection.mean, DenseLinearOperator(process.joint_covariance(projection)))
+        return self.forward(X) if self.training else self._posterior_moments(X)
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         raise UnsupportedError(

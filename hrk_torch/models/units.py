@@ -6,7 +6,7 @@ As in BoTorch, a single output gets no such dimension.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from botorch.models.transforms import ChainedOutcomeTransform, Normalize, Power, Standardize
@@ -14,6 +14,7 @@ from botorch.models.transforms.input import AppendFeatures, InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
 
+from hrk_torch.core.numerics.calculus import chain_rule
 from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.core.runs import Runs
 from hrk_torch.inputs.checks import check_finite
@@ -152,7 +153,24 @@ class Units:
         shift, variance = self.outcome_transform.untransform(zeros, zeros + 1, X=X)
         return self.to_members(shift), self.to_members(variance).sqrt()
 
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def slopes(self, dataset: Dataset) -> Tensor:
+        """Return the derivative of each run's response, as the model sees it, in its Y."""
+        Y = dataset.Y.detach().clone().requires_grad_()
+        (slopes,) = torch.autograd.grad(self.responses(dataset.X, Y, None)[0].sum(), Y)
+        return self.to_members(slopes)
+
     def runs(self, dataset: Dataset) -> Runs:
         """Return a data set as the core sees it."""
         y, variance = self.responses(dataset.X, dataset.Y, dataset.Yvar)
-        return Runs(self.points(dataset.sites, training=True), dataset.groups, y, variance)
+        return Runs(self.points(dataset.sites, training=True), dataset.groups, y, variance, self._gradients(dataset))
+
+    def _gradients(self, dataset: Dataset) -> Tensor | None:
+        if (jacobians := dataset.jacobians) is None:
+            return None
+        to_core = partial(self.points, training=True)
+        carried = [chain_rule(to_core, dataset.X, of_output) for of_output in jacobians.unbind(-2)]
+        if self.num_outputs > 1:  # each has been repeated for every output
+            carried = [torch.stack([one[..., i, :, :] for i, one in enumerate(carried)], -3)]
+        return carried[0] * self.slopes(dataset)[..., None]

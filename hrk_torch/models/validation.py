@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hrk_torch.core.numerics.batches import all_members
+from hrk_torch.core.numerics.batches import all_members, evenly
 from hrk_torch.core.numerics.geometry import find_levels
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.posterior.marginals import Marginals
@@ -48,6 +48,13 @@ class Validation(NamedTuple):
     standardized: Tensor
     swept: int | None = None
 
+    def at(self, is_kept: Tensor) -> "Validation":
+        """Keep the sites in a mask."""
+        prediction = self.prediction.at(is_kept)
+        return Validation(
+            self.sites[is_kept], self.observed[is_kept], prediction, self.standardized[is_kept], self.swept
+        )
+
     @property
     def squared_error(self) -> Tensor:
         """The `m` mean squared errors."""
@@ -60,10 +67,21 @@ def validate(model: ModelState, among: Tensor | None = None) -> Validation:
 
     On a grid with few levels of one input, a site has close neighbours on its own level. Leaving it out says nothing
     of the error between the levels, which is where new runs fall.
+
+    Of a fidelity, only the sites at the last level are returned, if there are any.
     """
+    is_judged = model.reader.space.is_at_last_level(model.dataset.sites)
+    if is_judged.all() or not is_judged.any():
+        return _hardest(model, among, torch.ones_like(is_judged))
+    among = None if among is None else evenly(is_judged.nonzero()[:, 0], len(among))
+    found = _hardest(model, among, is_judged)
+    return found.at(is_judged[found.sites])
+
+
+def _hardest(model: ModelState, among: Tensor | None, is_judged: Tensor) -> Validation:
     worst = None
     for column, levels in sweeps(model).items():
-        if len(levels) > 2:
+        if len(levels) > 2 and is_judged[torch.cat(levels[1:-1])].any():
             by_level = _without_levels(model, levels[1:-1])._replace(swept=column)
             by_site = _compared(model, by_level.sites, model.left_out_folds(by_level.sites))
             ratio = float(

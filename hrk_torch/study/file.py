@@ -15,7 +15,8 @@ from hrk_torch.acquisition.constrained import Limits
 from hrk_torch.campaign.aim import GOALS, Aim
 from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.curves import MOST_POINTS, POINTS
-from hrk_torch.inputs.kinds import Categorical, Input, Integer, Real, as_input
+from hrk_torch.inputs.gradients import find_derivatives
+from hrk_torch.inputs.kinds import Categorical, Fidelity, Input, Integer, Real, as_input
 from hrk_torch.inputs.space import Space, as_space
 from hrk_torch.study.folders import Results
 from hrk_torch.study.keeper import RECORD, STDERR, STDOUT
@@ -100,12 +101,19 @@ def _input(name: str, values: Any) -> Input:
         return as_input(f"inputs.{name}", values)
     common = {"only_if": dict, "earlier": _VALUE}
     ranged = {"low": _NUMBER, "high": _NUMBER, "log": bool, "integer": bool, "step": _NUMBER}
-    section = _Section(values, f"inputs.{name}", ranged | {"levels": list, "ordered": bool, "value": _VALUE} | common)
-    for key, others in {"levels": {"ordered", *common}, "value": {"earlier"}}.items():
+    listed = {"levels": list, "ordered": bool, "fidelity": list, "costs": list}
+    section = _Section(values, f"inputs.{name}", ranged | listed | {"value": _VALUE} | common)
+    for key, others in {"levels": {"ordered", *common}, "fidelity": {"costs", "earlier"}, "value": {"earlier"}}.items():
         if key in values and (extra := values.keys() - {key, *others}):
-            raise section.fault(key, f"does not go with {min(extra)}. Give either levels, a value, or low and high.")
+            raise section.fault(
+                key, f"does not go with {min(extra)}. Give levels, a fidelity, a value, or low and high."
+            )
     if "value" in values:
         return as_input(section.path, values["value"])
+    if values.keys() & {"fidelity", "costs"}:
+        section.need("fidelity")
+        with _naming(section.path):
+            return Fidelity(values["fidelity"], values.get("costs"))
     section.need(*(["levels"] if values.keys() & {"levels", "ordered"} else ["low", "high"]))
     options = {key: value for key, value in values.items() if key not in ("integer", "earlier")}
     with _naming(section.path):
@@ -232,8 +240,10 @@ def _program(values: Any, path: Path, space: Space, outputs: list[Output], is_lo
     return Program(space, command, path.parent, sources, outputs, timeout, results, takes_seed)
 
 
-def _goals_output(top: _Section, outputs: list[str], constraints: dict[str, Limits]) -> str | None:
-    """Check the goal, and return the output that it leaves to be named or implied."""
+def _goals_output(
+    top: _Section, outputs: list[str], responses: list[str], constraints: dict[str, Limits]
+) -> str | None:
+    """Check the goal, and return the output that it leaves to be named or implied. `responses` are no derivatives."""
     goal = top.values.get("goal", "emulate")
     if isinstance(goal, str) and goal not in GOALS:
         raise top.fault("goal", f"is {goal!r}. Write one of {', '.join(GOALS)}, or a table of outputs.")
@@ -242,7 +252,7 @@ def _goals_output(top: _Section, outputs: list[str], constraints: dict[str, Limi
         for name in sorted(goal.keys() - set(outputs)):
             raise top.fault(f"goal.{name}", f"is not among the outputs, {listing(outputs)}. Add it to [outputs].")
         return None
-    output = aim.output if "output" in top.values else aim.implied(outputs)
+    output = aim.output if "output" in top.values else aim.implied(responses)
     if output not in outputs and (output is not None or goal != "emulate"):
         raise top.fault("output", f"must name the goal's output. Write one of {listing(outputs)}.")
     return output
@@ -265,7 +275,8 @@ def _study(values: dict[str, Any], path: Path, is_local: bool) -> Study:
     for name in sorted(set(outputs) & values["inputs"].keys()):
         raise ValueError(f"outputs.{name} has the name of an input. Rename one of them.")
     constraints = {name: _limits(name, one, outputs) for name, one in values.get("constraints", {}).items()}
-    output = _goals_output(top, outputs, constraints)
+    derivatives = find_derivatives(outputs, space.labels)
+    output = _goals_output(top, outputs, [name for name in outputs if name not in derivatives], constraints)
     with _naming("input_constraints"):
         space = space.constrained(top.words("input_constraints"))
     tables = {name: one for name, one in values["inputs"].items() if isinstance(one, dict)}

@@ -108,6 +108,7 @@ class Keeper:
                 record["process"] = {"host": socket.gethostname(), "pid": process.pid, "started": time.time()}
                 write_record(self.folder, record)
                 ending = self._watch(process, record["timeout"])
+                record["seconds"] = time.time() - record["process"]["started"]
             finally:
                 if process.poll() is None:
                     end_tree(process.pid)

@@ -139,7 +139,8 @@ class Program(Simulator):
         """Return the result of a try that has ended."""
         if attempt.fault is not None:
             return Result(math.nan, attempt.message(attempt.fault))
-        return read_outputs(attempt, self.outputs)
+        seconds = None if self.space.fidelity is None else attempt.record.get("seconds")
+        return read_outputs(attempt, self.outputs)._replace(seconds=seconds)
 
     @contextmanager
     def supervised(self) -> Iterator[None]:

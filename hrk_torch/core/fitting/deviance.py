@@ -50,12 +50,8 @@ class Deviance:
         explained = (self.regression.total(departs) == 0) & self.loss.isfinite()
         return explained if noise.scatter is None else explained & (noise.scatter < 1e-22)
 
-    def derivatives(self, linearization: Linearization) -> tuple[Tensor, Tensor]:
-        """Return the loss's gradient and average information in the kernel's parameters, then `log g`.
-
-        The average information (Gilmour, Thompson and Cullis 1995) stands in for the Hessian, at
-        O(n^2) for each parameter. It ignores the rule's weights, which the gradient does not.
-        """
+    def slopes(self) -> tuple[Tensor, Tensor]:
+        """Return the loss's derivatives in each entry of R, and in `log g`."""
         kriging, variance, noise = self.kriging, self.variance[..., None], self.regression.diagonal
         alpha, H, total = kriging.alpha, kriging.trend_duals, self.regression.total
         # dloss/dK = K^-1 - H H' - alpha alpha' / nu^2
@@ -70,10 +66,19 @@ class Deviance:
             by_ratio = by_ratio + total(by_jitter) * self.ratio
         if noise.sets_variance:
             by_ratio = by_ratio + self.squares / self.variance - self.degrees
+        return M, by_ratio
+
+    def derivatives(self, linearization: Linearization) -> tuple[Tensor, Tensor]:
+        """Return the loss's gradient and average information in the kernel's parameters, then `log g`.
+
+        The average information (Gilmour, Thompson and Cullis 1995) stands in for the Hessian, at
+        O(n^2) for each parameter. It ignores the rule's weights, which the gradient does not.
+        """
+        M, by_ratio = self.slopes()
         diagonal(M).zero_()  # R's diagonal is constant
-        by_kernel, products, halves = linearization.differentiate(M, alpha)
+        by_kernel, products, halves = linearization.differentiate(M, self.kriging.alpha)
         information = self._information(self._whitened(products, halves))
-        return torch.cat([total(by_kernel), by_ratio[..., None]], -1), information
+        return torch.cat([self.regression.total(by_kernel), by_ratio[..., None]], -1), information
 
     def _whitened(self, products: Tensor, halves: Tensor | None) -> Tensor:
         """Return the columns `dK alpha`, whitened and free of the trend, and none more than twice as long as its half.

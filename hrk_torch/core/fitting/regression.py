@@ -60,10 +60,16 @@ class Diagonal(ABC):
             self, scatter=None if self.scatter is None else self.scatter * share, replicates=self.replicates * share
         )
 
+    @abstractmethod
+    def after(self, count: int) -> Self:
+        """Return the diagonal when the sites come after so many rows to which it adds nothing."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Roughness(Diagonal):
     """For exact runs: g itself, which rises above the least jitter only where the data insist."""
+
+    first_row: int = 0
 
     other_starts: ClassVar[tuple[float, ...]] = (1e-3,)
     cost: ClassVar[float] = PRIORS.roughness  # of `log g`
@@ -73,7 +79,12 @@ class Roughness(Diagonal):
         return Penalty(self.cost * log_ratio, torch.full_like(log_ratio, self.cost), torch.zeros_like(log_ratio))
 
     def terms(self, ratio: Tensor, denominator: Tensor) -> tuple[Tensor, Tensor | float]:
-        return ratio, 0.0
+        if not self.first_row:
+            return ratio, 0.0
+        return ratio * (torch.arange(denominator.shape[-1], device=ratio.device) >= self.first_row), 0.0
+
+    def after(self, count: int) -> Self:
+        return replace(self, first_row=count)
 
     def free_range(self, y: Tensor) -> Tensor:
         return y.new_tensor([least_jitter(y.shape[-1])] * 2 + [0.1])
@@ -113,6 +124,9 @@ class RelativeNoise(Diagonal):
 
     def at(self, sites: Callable[[Tensor], Tensor], share: float) -> Self:
         return replace(super().at(sites, share), variance=sites(self.variance))
+
+    def after(self, count: int) -> Self:
+        return replace(self, variance=torch.nn.functional.pad(self.variance, (count, 0)))
 
 
 @dataclass(frozen=True, kw_only=True)

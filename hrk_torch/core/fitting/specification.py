@@ -12,7 +12,9 @@ from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.regression import Diagonal, Rule
 from hrk_torch.core.fitting.search import Optimum, Search, Start
 from hrk_torch.core.numerics.batches import flatten, snapshot, unflatten
-from hrk_torch.core.posterior.prior import Correlator, Prior, RationalDenominator, Sampling
+from hrk_torch.core.numerics.kriging import Kriging
+from hrk_torch.core.posterior.observations import Observations
+from hrk_torch.core.posterior.prior import Correlator, GradientModel, Prior, RationalDenominator, Sampling
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.runs import Runs, Sites
 from hrk_torch.core.trends import Basis
@@ -33,6 +35,7 @@ class Fit:
         volatility: A volatile scale.
         noise: The noise's own state.
         parameters: How many parameters the runs have in effect determined, apart from the trend and the scale.
+        gradients: How gradients are observed, if they are.
     """
 
     kernel: Correlator
@@ -43,10 +46,13 @@ class Fit:
     volatility: Sampling | None = None
     noise: NoiseState = field(default_factory=dict)
     parameters: Tensor | None = None
+    gradients: GradientModel | None = None
 
 
 class Scale(ABC):
     """A kind of scale. It is fitted after the kernel."""
+
+    is_held: ClassVar[bool] = False
 
     @property
     def rule(self) -> Rule | None:
@@ -68,6 +74,10 @@ class Scale(ABC):
     def on_patches(self, denominator: RationalDenominator, patches: Optimum) -> list[RationalDenominator]:
         """Return the scales to choose from, given one that was fitted at the anchors alone."""
         return [denominator]
+
+    def fit_with_derivatives(self, observations: Observations, kriging: Kriging) -> RationalDenominator | None:
+        """Return the scale of exact runs with gradients, given their rows under a constant one."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -102,6 +112,10 @@ class Noise(ABC):
     @abstractmethod
     def observed(self, runs: Runs, fit: Fit) -> tuple[Tensor, Diagonal]:
         """Return the sites' responses and what is added to R, holding what a fit has found out about the noise."""
+
+    def reopened(self, fit: Fit) -> Fit:
+        """Withdraw any verdict on whether there is noise, since further observations may overturn it."""
+        return fit
 
     def revised(self, fit: Fit, deviance: Deviance) -> Fit:
         """Give a fit the ratio and the variance that were found under `observed`."""
@@ -169,6 +183,7 @@ class Specification:
         magnitude: The size of the responses, which is all that sets the variance if they are constant.
         spent: How many parameters were fitted to the same runs beforehand.
         continuous: The inputs that have points between their levels, if not all do.
+        fidelity: The columns that give a run's fidelity.
     """
 
     search: Search
@@ -183,6 +198,7 @@ class Specification:
     magnitude: Tensor | float = 1.0
     spent: Tensor | float = 0.0
     continuous: tuple[int, ...] | None = None
+    fidelity: tuple[int, ...] = ()
 
 
 @torch.no_grad()
@@ -197,7 +213,8 @@ def fit(specification: Specification, runs: Runs, guide: Fit | None = None) -> F
 def prior_of(specification: Specification, fit: Fit, runs: Runs) -> Prior:
     """Return the equation at the fitted parameters."""
     prior = Prior(fit.kernel, specification.trend, fit.variance, fit.ratio, fit.denominator, fit.volatility)
-    return specification.noise.add_to(replace(prior, df=specification.df), fit, runs)
+    prior = replace(prior, df=specification.df, gradients=fit.gradients, fidelity=specification.fidelity)
+    return specification.noise.add_to(prior, fit, runs)
 
 
 def condition(specification: Specification, fit: Fit, runs: Runs) -> Process:

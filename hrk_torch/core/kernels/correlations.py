@@ -88,8 +88,17 @@ class Profile(NamedTuple):
     by_shape: Callable[[], list[Tensor]] = list
 
 
+class Curvature(NamedTuple):
+    """What the correlations of a process's derivatives need of a radial function k, at distances h."""
+
+    first: Tensor  # -k'(h) / h
+    second: Tensor  # -first'(h) / h
+
+
 class Radial(Correlation):
     """A function of the scaled Euclidean distance."""
+
+    is_differentiable = True  # whether its process has a gradient
 
     @abstractmethod
     def profile(self, h: Tensor, shape: Tensor) -> Profile:
@@ -98,6 +107,10 @@ class Radial(Correlation):
     @abstractmethod
     def series(self, shape: Tensor) -> tuple[Tensor | float, Tensor | float]:
         """Return the coefficients of `h^2` and `h^4` about zero, or 0 for one that does not exist."""
+
+    @abstractmethod
+    def curvature(self, h: Tensor, shape: Tensor) -> Curvature:
+        """Differentiate the function twice, at distances above zero."""
 
     def of_squares(self, squares: Tensor, shape: Tensor, close: float = NEAR) -> Tensor:
         """Evaluate at squared distances, with right derivatives even at zero, where their root has none."""
@@ -175,6 +188,10 @@ class Gaussian(Radial):
     def series(self, shape: Tensor) -> tuple[float, float]:
         return -1 / 2, 1 / 8
 
+    def curvature(self, h: Tensor, shape: Tensor) -> Curvature:
+        value = self.profile(h, shape).value
+        return Curvature(value, value)
+
     def spectrum(self, size: Numbers, d: int) -> Numbers:
         """Return the log spectral density, up to a constant."""
         return -(size**2) / 2
@@ -193,6 +210,10 @@ class RationalQuadratic(Radial):
     def series(self, shape: Tensor) -> tuple[float, float]:
         return -1 / 2, 1 / 4
 
+    def curvature(self, h: Tensor, shape: Tensor) -> Curvature:
+        value = self.profile(h, shape).value
+        return Curvature(value**2, 2 * value**3)
+
     def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
         def spectrum(size: Numbers, d: int) -> Numbers:  # it is a mean of Gaussians with exponential precisions t
             t = np.geomspace(1e-11, 100, 300)
@@ -206,6 +227,7 @@ class Matern(Radial):
 
     def __init__(self, order: int) -> None:
         self.order = order
+        self.is_differentiable = order > 0
         self.rate = math.sqrt(2 * order + 1)
         self.polynomial = [1.0, 1.0, 1 / 3][: order + 1]
 
@@ -220,6 +242,13 @@ class Matern(Radial):
 
     def series(self, shape: Tensor) -> tuple[float, float]:
         return [(0.0, 0.0), (-3 / 2, 0.0), (-5 / 6, 25 / 24)][self.order]
+
+    def curvature(self, h: Tensor, shape: Tensor) -> Curvature:
+        assert self.is_differentiable
+        decay = _decay(h * -self.rate)
+        if self.order == 1:
+            return Curvature(3 * decay, 3 * self.rate * decay / h)
+        return Curvature(5 / 3 * (1 + self.rate * h) * decay, 25 / 3 * decay)
 
     def of_squares(self, squares: Tensor, shape: Tensor, close: float = NEAR) -> Tensor:
         if self.order == 0:  # its cusp is too sharp for any series
@@ -257,6 +286,11 @@ class Blend(Radial):
     def series(self, shape: Tensor) -> tuple[Tensor, Tensor]:
         share = shape.sigmoid()[..., None]
         return -1 / 2 - share, (1 - share) / 8
+
+    def curvature(self, h: Tensor, shape: Tensor) -> Curvature:
+        smooth, rough = (part.curvature(h, shape) for part in self.parts)
+        share = shape.sigmoid()[..., None]
+        return Curvature(torch.lerp(smooth.first, rough.first, share), torch.lerp(smooth.second, rough.second, share))
 
     def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
         (smooth, rough), share = self.parts, shape.sigmoid()

@@ -30,7 +30,10 @@ class Stationary:
 
     def scaled(self, X: Tensor) -> Tensor:
         """Return the points as the correlation function takes them."""
-        X = bent(X, self.bends)
+        return self.projected(bent(X, self.bends))
+
+    def projected(self, X: Tensor) -> Tensor:
+        """Apply the part of `scaled` that is linear: all that comes after the bends."""
         scaled = X / self.lengthscale[..., None, :]
         return scaled if self.ridges is None else torch.cat([scaled, X @ self.ridges], -1)
 

@@ -59,6 +59,10 @@ class BendMap(NamedTuple):
         curved = straight.clamp(self.low, self.high)
         return torch.addcdiv(self.centre, torch.addcdiv(curved.log1p(), straight - curved, 1 + curved), self.rate)
 
+    def slope(self, X: Tensor) -> Tensor:
+        """Return the derivative of each input's map."""
+        return 1 / (1 + (self.rate * (X - self.centre)).clamp(self.low, self.high))
+
 
 class Bend(NamedTuple):
     """Stretches one end of each input and squeezes the other, as taking a logarithm would. Tensors are `batch x d`.
@@ -111,3 +115,12 @@ def bent(X: Tensor, bends: Sequence[Bend | BendMap]) -> Tensor:
     for bend in bends:
         X = bend(X)
     return X
+
+
+def stretch(X: Tensor, bends: Sequence[Bend]) -> Tensor:
+    """Return the derivative of `bent` in each input, by the chain rule."""
+    slopes = torch.ones_like(X)
+    for bend in bends:
+        slopes = slopes * bend.prepared().slope(X)
+        X = bend(X)
+    return slopes

@@ -105,6 +105,9 @@ class UnknownNoise(NoNoise):
             return sites.y, DoubtedRoughness(held=self.held)
         return sites.y, ConstantNoise(self.held).diagonal(sites if self.is_declared else _without_copies(sites))
 
+    def reopened(self, fit: Fit) -> Fit:
+        return with_verdict(fit, torch.full_like(found_noise(fit), self.is_declared))
+
     def revised(self, fit: Fit, deviance: Deviance) -> Fit:
         is_noisy = ((deviance.ratio > ROUGH_FROM) & (self.held is None)) | self.is_declared
         return with_verdict(super().revised(fit, deviance), is_noisy)

@@ -43,6 +43,13 @@ def all_members(values: Tensor) -> Tensor:
     return torch.arange(len(values), device=values.device)
 
 
+def evenly(indices: Tensor, most: int) -> Tensor:
+    """Keep at most so many indices, from the first to the last."""
+    if len(indices) <= most:
+        return indices
+    return indices[torch.linspace(0, len(indices) - 1, most, device=indices.device).long()]
+
+
 def choose(condition: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """Take each member of a flat batch from `first` where the condition holds, and else from `second`."""
     return torch.where(condition.view(-1, *[1] * (first.dim() - 1)), first, second)

@@ -13,11 +13,13 @@ from torch import Tensor
 from hrk_torch.core.numerics.linalg import (
     ROUNDING,
     TINY,
+    add_diagonal,
     cholesky_or_nan,
     concatenate,
     diagonal,
     inner,
     matvec,
+    solve_rows,
     whiten,
     whiten_rows,
 )
@@ -148,12 +150,19 @@ class Kriging:
         """The `batch x n x p` matrix H for which `K^-1 - H H'` annihilates the trend."""
         return self._solved[..., 1:]
 
+    def solve(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `coefficients` and the `alpha` of other responses, which may have further leading dimensions."""
+        white = whiten_rows(self.factor, (y * self.denominator)[..., None, :])
+        scores = inner(white, self.trend_rows)
+        residual = white - inner(scores, self.trend_rows.mT)
+        return solve_rows(self.trend_factor, scores)[..., 0, :], solve_rows(self.factor, residual)[..., 0, :]
+
     def precision(self) -> Tensor:
-        """Return `K^-1 - H H'`, for a flat batch."""
-        return torch.cholesky_inverse(self.factor).mT.baddbmm_(self.trend_duals, self.trend_duals.mT, alpha=-1)
+        """Return `K^-1 - H H'`."""
+        return torch.cholesky_inverse(self.factor) - self.trend_duals @ self.trend_duals.mT
 
     def precision_diagonal(self) -> Tensor:
-        """Return the diagonal of that matrix, for any batch."""
+        """Return the diagonal of that matrix."""
         return (diagonal(torch.cholesky_inverse(self.factor)) - self.trend_duals.square().sum(-1)).clamp_min(TINY)
 
     @property
@@ -172,3 +181,14 @@ class Kriging:
         """
         precision, d = self.precision_diagonal(), self.denominator
         return self.y - self.alpha / (precision * d), (1 / precision - added).clamp_min(ROUNDING) / d.square()
+
+    def leave_blocks_out(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the error and the variance of `d * y` in the last row of each block, given the rows outside it.
+
+        `blocks` is `k x size`, and holds the indices of rows. Smaller blocks are padded with -1.
+        """
+        is_row = blocks >= 0
+        precision = self.precision()[..., blocks[:, :, None], blocks[:, None, :]]
+        precision = add_diagonal(precision * (is_row[:, :, None] & is_row[:, None, :]), (~is_row).to(precision) + TINY)
+        last = torch.linalg.inv_ex(precision).inverse[..., -1, :]
+        return torch.linalg.vecdot(last, self.alpha[..., blocks] * is_row), last[..., -1]

@@ -1,7 +1,7 @@
 """A weighted mixture of the posteriors of several models of the same runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,8 +31,10 @@ def _on_own_scales(
 
 def runs_of_parts(runs: Runs, rescaling: Rescaling | None, count: int) -> list[Runs]:
     """Return runs that are on the common scale, on the scale of each of some parts."""
-    pairs = _on_own_scales(runs.y, runs.variance, rescaling, count)
-    return [replace(runs, y=y, variance=variance) for y, variance in pairs]
+    if rescaling is None:
+        return [runs] * count
+    values, slopes = rescaling.to_own(runs.y[..., None, :])
+    return list(map(runs.rescaled, values.unbind(-2), slopes.unbind(-2)))
 
 
 class _Evaluated(NamedTuple):

@@ -11,11 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hrk_torch.core.kernels.derivatives import Tangents
 from hrk_torch.core.kernels.spectra import Dice
 from hrk_torch.core.numerics import student
 from hrk_torch.core.numerics.batches import in_rows
 from hrk_torch.core.posterior.prior import PointFunction, Prior
 from hrk_torch.core.posterior.process import Process
+from hrk_torch.core.runs import Sites
 
 # From `S x batch x q x d` points, or `1 x batch x q x d` that all S paths share, to `S x batch x q` values.
 Paths = Callable[[Tensor], Tensor]
@@ -29,13 +31,36 @@ def standard_normals(rng: np.random.Generator, like: Tensor, *shape: int) -> Ten
 
 
 @dataclass(frozen=True)
-class _PriorDraws:
-    """Draws of the signal times its denominator: `batch x F x S` amplitudes of waves that all of them share."""
+class PriorDraws:
+    """S draws of the signal times its denominator.
+
+    Attributes:
+        prior: What they are drawn from.
+        size: The `S x batch x 1` standard deviation of each.
+        frequencies: Those of F waves, which all of them share.
+        phases: The waves' phases.
+        amplitudes: Their `batch x F x S` amplitudes.
+    """
 
     prior: Prior
+    size: Tensor
     frequencies: Tensor
     phases: Tensor
     amplitudes: Tensor
+
+    @classmethod
+    def of(cls, process: Process, count: int, rng: np.random.Generator) -> "PriorDraws":
+        """Draw from a process's prior, with waves that are fine enough for its posterior."""
+        prior, sites, batch = process.prior, process.sites, process.sites.y.shape[:-1]
+        waves = wave_count(batch.numel())
+        dimension = prior.kernel.scaled(sites.X[..., :1, :]).shape[-1]
+        frequencies, variances = prior.kernel.waves(dimension, Dice(rng, waves, _rarest(process), sites.X.device))
+        size = (prior.variance * process.inflation).sqrt().expand(count, *batch)[..., None]
+        if math.isfinite(process.df):
+            size = size * student.radius(standard_normals(rng, size, *size.shape), process.df)
+        amplitudes = size * (2 * variances).sqrt() * standard_normals(rng, size, count, *batch, waves)
+        phases = size.new_tensor(rng.uniform(0, 2 * math.pi, waves))
+        return cls(prior, size, frequencies, phases, amplitudes.movedim(0, -1))
 
     def _rows(self, scaled: Tensor) -> Tensor:
         waves = (scaled @ self.frequencies.T).add_(self.phases).cos()
@@ -47,10 +72,24 @@ class _PriorDraws:
         scaled = self.prior.kernel.scaled(X)
         return in_rows(self._rows, scaled, scaled.shape[:-2].numel() * len(self.phases)).movedim(-1, 0)
 
+    def derivatives(self, tangents: Tangents) -> Tensor:
+        """Return the draws' `S x batch x M` derivatives."""
+        slopes = -(tangents.points @ self.frequencies.T + self.phases).sin()
+        waves = slopes[..., tangents.site, :] * (tangents.vectors @ self.frequencies.T)
+        return (waves @ self.amplitudes).movedim(-1, 0)
+
+    def as_observed(self, sites: Sites, d: Tensor, rng: np.random.Generator) -> Tensor:
+        """Return the draws' `S x batch x n` values at sites with the denominators d, with their jitter and noise."""
+        sd = self.size * self.prior.added(d, sites.variance).sqrt()
+        noise = sd * standard_normals(rng, sd, len(sd), *sites.y.shape)
+        return self(sites.X.expand(1, *sites.y.shape[:-1], -1, -1)) + noise
+
 
 @dataclass(frozen=True)
-class _Matheron:
-    draws: _PriorDraws
+class Matheron:
+    """Draws from the prior, plus the prediction from what the runs hold beyond them."""
+
+    draws: PriorDraws
     predictor: PointFunction
 
     def __call__(self, X: Tensor) -> Tensor:
@@ -73,16 +112,6 @@ def matheron(
     process: Process, predictor: Callable[[Tensor], PointFunction], count: int, rng: np.random.Generator
 ) -> Paths:
     """Draw paths of a process, given its predictor for any `S x batch x n` responses at its sites."""
-    prior, sites, batch = process.prior, process.sites, process.sites.y.shape[:-1]
-    waves = wave_count(batch.numel())
-    dimension = prior.kernel.scaled(sites.X[..., :1, :]).shape[-1]
-    dice = Dice(rng, waves, _rarest(process), sites.X.device)
-    frequencies, variances = prior.kernel.waves(dimension, dice)
-    size = (prior.variance * process.inflation).sqrt().expand(count, *batch)[..., None]
-    if math.isfinite(process.df):
-        size = size * student.radius(standard_normals(rng, size, *size.shape), process.df)
-    amplitudes = size * (2 * variances).sqrt() * standard_normals(rng, size, count, *batch, waves)
-    phases = size.new_tensor(rng.uniform(0, 2 * math.pi, waves))
-    draws, d = _PriorDraws(prior, frequencies, phases, amplitudes.movedim(0, -1)), prior.denominator_at(sites.X)
-    noise = size * prior.added(d, sites.variance).sqrt() * standard_normals(rng, size, count, *sites.y.shape)
-    return _Matheron(draws, predictor(sites.y - (draws(sites.X.expand(1, *batch, -1, -1)) + noise) / d))
+    draws, sites = PriorDraws.of(process, count, rng), process.sites
+    d = process.prior.denominator_at(sites.X)
+    return Matheron(draws, predictor(sites.y - draws.as_observed(sites, d, rng) / d))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -65,6 +65,31 @@ class Sampling:
     seed: int
 
 
+class GradientModel(NamedTuple):
+    """Which derivatives are observed, and their errors, in units of Z.
+
+    An adjoint is often the exact gradient of a slightly different simulator. So its error has a part that is as smooth
+    as the gradient itself, and a constant part for each input, beside one that is new in every run.
+
+    Attributes:
+        directions: `batch x d x d` columns, the most telling first. An input that is not used has a row of zeros.
+        white: The `batch` variance of the independent part, over that of the derivative.
+        smooth: The same for the smooth part.
+        bias: The `batch x d` variances of the constant parts.
+    """
+
+    directions: Tensor
+    white: Tensor
+    smooth: Tensor
+    bias: Tensor
+
+    @classmethod
+    def unused(cls, like: Tensor) -> "GradientModel":
+        """Return the model that observes nothing, for inputs of the shape `batch x d`."""
+        zeros = torch.zeros_like(like)
+        return cls(torch.diag_embed(zeros), zeros[..., 0], zeros[..., 0], zeros)
+
+
 @dataclass(frozen=True)
 class Prior:
     """`y(x) = trend(x) beta + sqrt(variance) * Z(x) / denominator(x) + noise(x)`, with a flat prior on beta.
@@ -80,6 +105,8 @@ class Prior:
         roughness: `batch` shares of the signal's variance that exact runs hold beyond any smooth surface.
         offset: A known part of the mean.
         df: Degrees of freedom of a Student-t process, before any data.
+        gradients: How gradients are observed. None means that they are ignored.
+        fidelity: The columns that give a run's fidelity. Sites that differ in those alone are left out together.
     """
 
     kernel: Correlator
@@ -92,6 +119,8 @@ class Prior:
     roughness: Tensor | None = None
     offset: PointFunction | None = None
     df: float = math.inf
+    gradients: GradientModel | None = None
+    fidelity: tuple[int, ...] = ()
 
     def denominator_at(self, X: Tensor) -> Tensor:
         """Return the `batch x q` denominators at any points, in bounded memory."""

@@ -63,6 +63,15 @@ def optimal_weights(R: Tensor, factor: Tensor, departure: Tensor, shrinkage: flo
     return c[..., 0]
 
 
+def weights_of_rows(A: Tensor, Rt: Tensor, shrinkage: float) -> Tensor:
+    """Return the same weights for any rows, given their `batch x N x (n + 1)` matrices A and Rt."""
+    start = pad(torch.full_like(A[..., 0, 1:], 1 / A.shape[-1]), (1, 0), value=1.0)[..., None]
+    length = torch.linalg.vector_norm(A @ start, dim=-2, keepdim=True)
+    ridge = pad(torch.full_like(A[..., 0, 1:], shrinkage), (1, 0))[..., None]
+    rows = torch.cat([Rt, (ridge == 0).mT.to(Rt)], -2) if shrinkage else Rt
+    return _interior_point(A * A.shape[-2] ** 0.5 / length.clamp_min(TINY), rows, ridge, start)[..., 0]
+
+
 def _is_used(c: Tensor) -> Tensor:
     return c > 1e-6 * c.amax(-2, keepdim=True)
 

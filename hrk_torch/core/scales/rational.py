@@ -4,16 +4,18 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.regression import Roughness, Rule
 from hrk_torch.core.fitting.search import Optimum
 from hrk_torch.core.fitting.specification import Fit, Scale
 from hrk_torch.core.numerics.kriging import Kriging
-from hrk_torch.core.numerics.linalg import TINY
+from hrk_torch.core.numerics.linalg import TINY, whiten
 from hrk_torch.core.numerics.newton import by_autograd, minimize
+from hrk_torch.core.posterior.observations import Observations
 from hrk_torch.core.posterior.prior import RationalDenominator, rational_denominator
-from hrk_torch.core.scales.optimal_weights import optimal_weights
+from hrk_torch.core.scales.optimal_weights import optimal_weights, weights_of_rows
 from hrk_torch.core.scales.rules import normalize_weights, perron_weights
 from hrk_torch.core.tuning import PRIORS
 
@@ -67,7 +69,7 @@ class FittedScale(RuledScale):
     def on_patches(self, denominator: RationalDenominator, patches: Optimum) -> list[RationalDenominator]:
         """The anchors may be too far apart to tell of the scale, or too few to show it through the noise."""
         weights, regression = denominator.weights, patches.deviance.regression
-        flat = replace(denominator, weights=torch.nn.functional.pad(TINY * weights[:, 1:], (1, 0), value=1.0))
+        flat = replace(denominator, weights=pad(TINY * weights[:, 1:], (1, 0), value=1.0))
         if isinstance(regression.diagonal, Roughness):
             return [denominator, flat]
         to_anchors = patches.kernel(regression.X.flatten(0, 1)[None], denominator.anchors)
@@ -78,6 +80,20 @@ class FittedScale(RuledScale):
         fitted = optimal_weights(deviance.R, deviance.kriging.factor, deviance.kriging.departure, self.shrinkage)
         return torch.where(deviance.is_explained[:, None], ruled, fitted)
 
+    def fit_with_derivatives(self, observations: Observations, kriging: Kriging) -> RationalDenominator:
+        """By the product rule a derivative of Z is linear in the weights too, so the problem stays convex."""
+        X, site = observations.X, observations.derivatives.site
+        R = observations.kernel(X, X)
+        Rt = pad(R, (1, 0), value=1.0)
+        rows = torch.cat([Rt[:, site], Rt], -2)
+        columns = kriging.departure[..., None] * rows
+        at_site = kriging.departure[:, len(site) + site, None]
+        columns[:, : len(site), 1:] += at_site * observations.cross(X).mT
+        # The derivatives at a site say much the same of its scale, so the shrinkage grows with their number.
+        shrinkage = self.shrinkage * rows.shape[-2] / X.shape[-2]
+        weights = weights_of_rows(whiten(kriging.factor, columns), rows, shrinkage)
+        return RationalDenominator(X, normalize_weights(R, weights))
+
     def noisy_weights(self, deviance: Deviance, ruled: Tensor) -> Tensor:
         return self._descend(deviance, deviance.R, ruled, STEPS)
 
@@ -86,7 +102,7 @@ class FittedScale(RuledScale):
         regression, first = deviance.regression, (weights[:, 1:] / weights[:, :1]).clamp_min(1e-12).log()
 
         def unpack(x: Tensor) -> Tensor:
-            return torch.nn.functional.pad(x[:, :-1], (1, 0)).exp()
+            return pad(x[:, :-1], (1, 0)).exp()
 
         def loss(x: Tensor, members: Tensor) -> Tensor:
             R, r = deviance.R[members if len(first) > 1 else ...], to_anchors[members]
@@ -107,10 +123,15 @@ class HeldScale(Scale):
 
     denominator: RationalDenominator
 
+    is_held = True
+
     def fit_exact(self, optimum: Optimum) -> Fit:
         return _with_denominator(optimum, self.denominator)
 
     def fit_noisy(self, optimum: Optimum) -> RationalDenominator:
+        return self.denominator
+
+    def fit_with_derivatives(self, observations: Observations, kriging: Kriging) -> RationalDenominator:
         return self.denominator
 
 

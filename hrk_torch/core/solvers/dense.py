@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.fitting.specification import Solver
+from hrk_torch.core.kernels.derivatives import Tangents
+from hrk_torch.core.numerics.batches import all_members
 from hrk_torch.core.numerics.kriging import Features, Kriging, away_from_zero
 from hrk_torch.core.numerics.linalg import (
     ROUNDING,
@@ -27,28 +29,38 @@ from hrk_torch.core.numerics.linalg import (
 from hrk_torch.core.posterior.paths import Paths, matheron
 from hrk_torch.core.posterior.prior import PointFunction, Prior
 from hrk_torch.core.posterior.process import Process, Projection, pick
-from hrk_torch.core.runs import Runs, Sites
+from hrk_torch.core.runs import Runs, Sites, group_runs
 
 
 class KrigingProcess(Process):
     """The posterior on one cached Cholesky factor. `factored` gives that factor and the denominators, if known."""
 
     is_limit = False
+    tangents: Tangents | None = None  # the derivatives that it observes
 
     def __init__(self, prior: Prior, sites: Sites, factored: tuple[Tensor, Tensor] | None = None) -> None:
         super().__init__(prior, sites)
         anchors = None if prior.denominator is None else prior.denominator.anchors
         self._anchored_at_sites = anchors is None or (not sites.X.requires_grad and torch.equal(anchors, sites.X))
-        if factored is None:
-            R, d = self._locate(sites.X)
-            factored = cholesky_or_nan(add_diagonal(R, self.prior.added(d, sites.variance))), d
-        y = sites.y if prior.offset is None else sites.y - prior.offset(sites.X)
-        self.kriging = Kriging(*factored, prior.trend(sites.X), y)
+        self.kriging = Kriging(*(factored or self._factored()), *self._regression())
         # `y' Sigma^-1 y` over all the runs, with the trend removed
         self.misfit = self.kriging.sum_of_squares / prior.variance + sites.scatter.sum(-1)
         if math.isfinite(self.df):
             self.inflation = (prior.df + self.misfit - 2) / (self.df - 2)
         self._variance = (prior.variance * self.inflation)[..., None]
+
+    def _factored(self) -> tuple[Tensor, Tensor]:
+        """Return the Cholesky factor of K, and the denominator of each row."""
+        R, d = self._locate(self.sites.X)
+        return cholesky_or_nan(add_diagonal(R, self.prior.added(d, self.sites.variance))), d
+
+    def _regression(self) -> tuple[Tensor, Tensor]:
+        """Return the trend's columns and the response of each row."""
+        prior, sites = self.prior, self.sites
+        return prior.trend(sites.X), sites.y if prior.offset is None else sites.y - prior.offset(sites.X)
+
+    def _updated(self, sites: Sites, factored: tuple[Tensor, Tensor]) -> Self:
+        return type(self)(self.prior, sites, factored)
 
     def _locate(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the correlations of X with the sites, and its denominators."""
@@ -106,7 +118,7 @@ class KrigingProcess(Process):
         corner = add_diagonal(self.prior.kernel(X, X), self.prior.added(d, noise))
         sites = self.sites.followed_by(X, y, noise)
         factor = extend_factor(factor, whiten_rows(factor, r), corner)
-        return type(self)(self.prior, sites, (factor, concatenate([self.kriging.denominator, d], -1)))
+        return self._updated(sites, (factor, concatenate([self.kriging.denominator, d], -1)))
 
     def replicate(self, site: int, y: Tensor, noise: Tensor) -> Self:
         """Condition on one more run at an existing site."""
@@ -123,30 +135,56 @@ class KrigingProcess(Process):
             old.num_runs + 1,
         )
         factor = shift_factor(self.kriging.factor, site, change[..., 0] * d[..., site].square() / self.prior.variance)
-        return type(self)(self.prior, sites, (factor, d))
+        return self._updated(sites, (factor, d))
 
     @cached_property
     def _alpha(self) -> Tensor:
-        return solve_rows(self.kriging.factor, self.kriging.residual[..., None, :])
+        return solve_rows(self.kriging.factor, self.kriging.residual[..., None, :])[..., 0, :]
 
     def mean(self, X: Tensor) -> Tensor:
         """Return the mean alone, in O(n) a point."""
+        return self._interpolant(self.kriging.coefficients, self._alpha, X)
+
+    def _interpolant(self, coefficients: Tensor, alpha: Tensor, X: Tensor) -> Tensor:
         r, d = self._locate(X)
-        trend = inner(self.prior.trend(X), self.kriging.coefficients[..., None, :])[..., 0]
-        mean = trend + inner(r, self._alpha)[..., 0] / d
+        trend = inner(self.prior.trend(X), coefficients[..., None, :])[..., 0]
+        mean = trend + inner(r, alpha[..., None, :])[..., 0] / d
         return mean if self.prior.offset is None else mean + self.prior.offset(X)
 
     def paths(self, count: int, rng: np.random.Generator) -> Paths:
         def predictor(y: Tensor) -> PointFunction:
-            return type(self)(
-                self.prior, self.sites._replace(y=y), (self.kriging.factor, self.kriging.denominator)
-            ).mean
+            return self._updated(self.sites._replace(y=y), (self.kriging.factor, self.kriging.denominator)).mean
 
         return matheron(self, predictor, count, rng)
 
     def leave_one_out(self, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        mean, variance = self.kriging.leave_one_out(self.prior.added(self.kriging.denominator, self.sites.variance))
+        """A site leaves with its gradient, and with the runs of other fidelities at the same point."""
+        sites = self.sites
+        d = self.kriging.denominator[..., -sites.y.shape[-1] :]
+        added = self.prior.added(d, sites.variance)
+        if self.tangents is None and not self.prior.fidelity:
+            mean, variance = self.kriging.leave_one_out(added)
+        else:
+            errors, variances = self.kriging.leave_blocks_out(self._blocks())
+            mean = sites.y - errors / d
+            variance = (variances - added).clamp_min(ROUNDING) / d.square()
         return pick(among, mean, self._variance * variance)
+
+    @property
+    def _site_of_row(self) -> Tensor:
+        return all_members(self.sites.y.movedim(-1, 0))
+
+    def _blocks(self) -> Tensor:
+        """Return, for each site, the rows that leave with it, padded with -1, and then the row of its value."""
+        X, site_of_row = self.sites.X, self._site_of_row
+        point = group_runs(X.index_fill(-1, site_of_row.new_tensor(self.prior.fidelity), 0.0)).of_run
+        ordered, rows = point[site_of_row].sort(stable=True)
+        place = all_members(rows) - torch.searchsorted(ordered, ordered)
+        of_point = rows.new_full((len(point), int(place.max()) + 1), -1)
+        of_point[ordered, place] = rows
+        own = all_members(rows)[-len(point) :, None]
+        others = of_point[point]
+        return torch.cat([others.masked_fill(others == own, -1), own], -1)
 
     def log_likelihood(self, runs: Runs) -> Tensor:
         return self._log_density(runs, self.misfit, self.kriging.log_determinant(restricted=False))

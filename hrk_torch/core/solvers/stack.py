@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hrk_torch.core import trends
+from hrk_torch.core.kernels.derivatives import Tangents
 from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.kernels.stack import KernelStack
 from hrk_torch.core.numerics.batches import map_tensors
@@ -36,6 +37,7 @@ class Stack(NamedTuple):
         variance: `batch x K x 1` values of `nu^2`, with any inflation.
         prior_variance: The same without.
         is_limit: Whether the predictor is limit kriging's.
+        tangents: The derivatives whose rows come before the sites'. A posterior that has some is stacked alone.
     """
 
     kernels: KernelStack
@@ -48,12 +50,15 @@ class Stack(NamedTuple):
     variance: Tensor
     prior_variance: Tensor
     is_limit: bool
+    tangents: Tangents | None
 
     @classmethod
     def of(cls, processes: Sequence[Process]) -> "Stack | None":
         """Stack exact posteriors with named kernels and trends. None says that some are not."""
         exact = [one for one in processes if isinstance(one, KrigingProcess) and _is_named(one)]
         if len(exact) < len(processes) or len({one.sites.X.shape for one in exact}) > 1:
+            return None
+        if len(exact) > 1 and any(one.tangents for one in exact):
             return None
         batch, sites = exact[0].sites.y.shape[:-1], exact[0].sites.X
         sites = sites.expand(*batch, -1, -1)
@@ -62,9 +67,14 @@ class Stack(NamedTuple):
         counts = [one.kriging.basis.shape[-1] for one in exact]
         widest = exact[counts.index(max(counts))].prior.trend
         columns = torch.arange(max(counts), device=sites.device)
+        scaled = kernels.scaled(kernels.bent(points))
+        tangents = exact[0].tangents
+        if tangents is not None:
+            vectors = tangents.vectors[..., None, :, :]
+            tangents = tangents._replace(shape=kernels.groups[0].shape, points=scaled[0], vectors=vectors)
         return cls(
             kernels=kernels,
-            points=kernels.scaled(kernels.bent(points)),
+            points=scaled,
             weights=weights,
             trend=getattr(widest, "basis", widest),
             is_column=(columns < columns.new_tensor(counts)[:, None, None]).to(sites),
@@ -76,6 +86,7 @@ class Stack(NamedTuple):
             variance=torch.stack([one.prior.variance * one.inflation for one in exact], -1)[..., None],
             prior_variance=torch.stack([one.prior.variance for one in exact], -1)[..., None],
             is_limit=exact[0].is_limit,
+            tangents=tangents,
         )
 
     def project(self, X: Tensor) -> Projection:
@@ -85,6 +96,8 @@ class Stack(NamedTuple):
         scaled = self.kernels.scaled(bent)
         r = self.kernels.correlations(scaled, self.points)
         scale = torch.ones_like(r[..., 0]) if self.weights is None else 1 / rational_denominator(r, self.weights)
+        if self.tangents is not None:
+            r = torch.cat([self.tangents.with_values(scaled[0]), r], -1)
         explained = whiten_rows(self.whitened.factor, r[..., : self.whitened.factor.shape[-1]])
         parts = self.whitened.predict(
             explained, scale, self.trend(bent if self.trend_is_bent else points) * self.is_column
@@ -99,6 +112,17 @@ class Stack(NamedTuple):
         correlations = self.kernels.correlations(first.features[3:], second.features[3:])
         own = Features._make(first.features[:3]).covariance(Features._make(second.features[:3]), correlations)
         return self.variance[..., None] * own
+
+
+def stacks_of(processes: Sequence[Process]) -> tuple[Stack, ...] | None:
+    """Stack posteriors in order, in as few stacks as can be. None says that some cannot be stacked."""
+    if (whole := Stack.of(processes)) is not None:
+        return (whole,)
+    if len(processes) == 1:
+        return None
+    half = len(processes) // 2
+    first, second = stacks_of(processes[:half]), stacks_of(processes[half:])
+    return first and second and first + second
 
 
 class StackedParts(Parts):

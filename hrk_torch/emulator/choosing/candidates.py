@@ -9,8 +9,8 @@ from torch import Tensor
 from hrk_torch.core import trends
 from hrk_torch.core.kernels.additive import WithAdditive
 from hrk_torch.core.kernels.correlations import CORRELATIONS
-from hrk_torch.emulator.choosing.structures import BASE, SCOUT, Structure
-from hrk_torch.emulator.choosing.tuning import FITS, WEIGHTS
+from hrk_torch.emulator.choosing.structures import BASE, SCOUT, GradientStructure, Structure
+from hrk_torch.emulator.choosing.tuning import FITS, SCALES, WEIGHTS
 
 # "second" is the response's own scale or, if that is the likeliest, the next likeliest.
 Response = Literal["likeliest", "second", "own", "logarithm"]
@@ -25,6 +25,7 @@ class Facts(NamedTuple):
     n: int
     d: int
     has_levels: bool
+    has_fidelity_alone: bool  # whether its levels are the only ones
     has_every_level: Tensor  # a trend has no estimate at a level that was never run
     has_logarithms: Tensor  # whether some input is positive, and differs from its logarithm
     has_other_scales: bool  # whether the response has any
@@ -32,6 +33,7 @@ class Facts(NamedTuple):
     is_on_own_scales: Tensor  # whether the base is
     is_on_logarithm: Tensor  # whether its response is
     may_be_noisy: Tensor  # whether the base's errors leave room for noise that nobody declared
+    derivatives: Tensor  # the number of inputs in which some run has one
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Candidate:
         guides: Earlier candidates. The first that applies gives its directions, or else an optimum to try beside
             its own. The base is the guide of any other that needs one.
         prior: Its weight before the runs are seen, relative to the others'.
+        least_sites: With fewer, it is not tried.
     """
 
     words: str
@@ -58,14 +61,11 @@ class Candidate:
     assumes_noise: bool = False
     guides: tuple[str, ...] = ()
     prior: float = 1.0
+    least_sites: int = SCALES.least_sites
 
 
 def _always(facts: Facts) -> bool:
     return True
-
-
-def _never(facts: Facts) -> bool:
-    return False
 
 
 def _fits_a_plane(facts: Facts) -> Tensor:
@@ -89,6 +89,27 @@ def _may_be_a_power_law(facts: Facts) -> Tensor:
     return facts.keeps_sign & facts.has_logarithms & facts.has_other_scales & _fits_a_plane(facts)
 
 
+def _levels_may_shift(facts: Facts) -> bool:
+    return facts.has_fidelity_alone and _fits_ridges(2)(facts)
+
+
+def _has_gradients(facts: Facts) -> Tensor:
+    return facts.derivatives > 0
+
+
+def _gradients_fit_a_plane(facts: Facts) -> Tensor:
+    return _has_gradients(facts) & facts.has_every_level & (facts.n > 2 * (facts.d - facts.derivatives) + 2)
+
+
+def _gradients_fit_ridges(facts: Facts) -> Tensor:
+    return _gradients_fit_a_plane(facts) & (facts.derivatives > 1)
+
+
+def _gradients_fit_a_power_law(facts: Facts) -> Tensor:
+    return _gradients_fit_a_plane(facts) & facts.keeps_sign & facts.has_logarithms & facts.has_other_scales
+
+
+_AXES = GradientStructure(trend=trends.linear, ridges=3)
 _LINEAR = Structure(trend=trends.linear)
 _ADDITIVE = Structure(WithAdditive(), caution=1.0)  # its Gaussian terms have no rough part to fall back on
 _RIDGE = Structure(is_rational=True, ridges=1)
@@ -98,7 +119,11 @@ _LINEAR_RIDGES = Structure(trend=trends.linear, ridges=2)
 CANDIDATES = {
     "bent": Candidate("smooth, and livelier in some regions than in others", BASE, _always, inputs="likelier"),
     "rival": Candidate(
-        "smooth, on the other scale of the positive inputs", BASE, lambda facts: facts.has_logarithms, inputs="other"
+        "smooth, on the other scale of the positive inputs",
+        BASE,
+        lambda facts: facts.has_logarithms,
+        inputs="other",
+        least_sites=1,
     ),
     "as_given": Candidate(
         "smooth, with everything on the scale on which it was given",
@@ -198,9 +223,44 @@ CANDIDATES = {
         lambda facts: _fits_ridges(3)(facts) and _has_few_inputs(facts),
         guides=("rotated_2",),
     ),
-    # Only stored models have these.
-    "ridge_2": Candidate("led by two weighted sums of the inputs", Structure(is_rational=True, ridges=2), _never),
+    "gradients": Candidate(
+        "smooth, and following the gradients",
+        GradientStructure(is_rational=True, fits_bends=True),
+        _has_gradients,
+        response="own",
+        inputs="plain",
+        least_sites=1,
+    ),
+    "gradients_linear": Candidate(
+        "a linear trend with smooth departures, following the gradients",
+        GradientStructure(trend=trends.linear),
+        _gradients_fit_a_plane,
+        inputs="likelier",
+        least_sites=1,
+    ),
+    "gradients_axes": Candidate(
+        "led by the directions in which the gradients vary most",
+        _AXES,
+        _gradients_fit_ridges,
+        response="own",
+        inputs="plain",
+        least_sites=5,
+    ),
+    "gradients_power_law": Candidate(
+        "a power law with smooth departures, following the gradients",
+        _AXES,
+        _gradients_fit_a_power_law,
+        response="logarithm",
+        inputs="logarithms",
+        least_sites=5,
+    ),
+    # A coarser simulator often shifts a feature, such as a shock, and a ridge through the level can follow that.
+    "ridge_2": Candidate(
+        "led by two weighted sums of the inputs", Structure(is_rational=True, ridges=2), _levels_may_shift
+    ),
     "rough_ridge": Candidate(
-        "less smooth, and led by two weighted sums of the inputs", Structure(CORRELATIONS["matern52"], ridges=2), _never
+        "less smooth, and led by two weighted sums of the inputs",
+        Structure(CORRELATIONS["matern52"], ridges=2),
+        _levels_may_shift,
     ),
 }

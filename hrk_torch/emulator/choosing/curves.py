@@ -178,7 +178,7 @@ def select(
     Each of the `curves`, which are lists of outputs, has components of its own. The other outputs, such as the time at
     which a curve ends, are then kept out of those, where the many points would drown them.
     """
-    some = runs.at(selection.enough_sites(runs) if sites is None else sites)
+    some = runs.at(selection.enough_sites(runs, encoding) if sites is None else sites)
     if some.X.shape[-2] < SCALES.least_sites or runs.variance is not None:
         return None
     every = list(range(len(runs.y)))

@@ -44,7 +44,8 @@ def _joined(groups: list[Choices]) -> Choices:
             [zeros if g.departure is None else g.departure for g, zeros in zip(groups, nothing, strict=True)]
         )
     encoding, warp = map_tensors(_concatenate, *((group.encoding, group.warp) for group in groups))
-    return Choices(encoding, warp, candidates, departure)
+    contradicted = map_tensors(_concatenate, *(group.contradicted for group in groups))
+    return Choices(encoding, warp, candidates, departure, contradicted=contradicted)
 
 
 def _joined_candidate(groups: list[Choices], name: str) -> Fitted:

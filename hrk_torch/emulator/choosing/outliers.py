@@ -86,13 +86,13 @@ def _rest(member: Member, is_tried: Tensor) -> Runs:
 def _at_first_sight(member: Member, noise: Noise, is_tried: Tensor) -> Tensor:
     """Return how many standard deviations some runs are off one quick fit to the rest, on the model's own scales."""
     rest = _rest(member, is_tried)
-    task = Task(on_scales(rest.at(enough_sites(rest)), member.encoding, member.warp), noise)
+    task = Task(on_scales(rest.at(enough_sites(rest, member.encoding)), member.encoding, member.warp), noise)
     return _miss(member, is_tried, PLAIN.condition(PLAIN.fit(task), task), member.warp)[1]
 
 
 def _on_scales_of_the_rest(member: Member, noise: Noise, is_tried: Tensor) -> tuple[Tensor, Tensor]:
     rest = _rest(member, is_tried)
-    warps, some = candidate_warps(rest.y), rest.at(enough_sites(rest))
+    warps, some = candidate_warps(rest.y), rest.at(enough_sites(rest, member.encoding))
     scales = choose_scales(some, member.encoding, warps, noise, lambda: None)
     warp = scales.responses["likeliest"]
     process = SCOUT.condition(scales.scouts["likelier"], Task(on_scales(some, member.encoding, warp), noise))

@@ -55,8 +55,7 @@ class _Scouted(NamedTuple):
 
 def on_scales(runs: Runs, encoding: Encoding, warp: Warp) -> Runs:
     """Carry runs from the user's units to the model's."""
-    y, slope = warp.forward(runs.y)
-    return Runs(encoding(runs.X), runs.groups, y, None if runs.variance is None else runs.variance * slope.square())
+    return runs.moved(encoding).rescaled(*warp.forward(runs.y))
 
 
 def _deviances(warps: Warp, runs: Runs, process: KrigingProcess) -> Tensor:

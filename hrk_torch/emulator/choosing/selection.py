@@ -15,7 +15,7 @@ from hrk_torch.core.noise.constant import ConstantNoise
 from hrk_torch.core.noise.known import KnownNoise
 from hrk_torch.core.noise.unknown import UnknownNoise, found_noise, with_verdict
 from hrk_torch.core.noise.varying import Latent
-from hrk_torch.core.numerics.batches import choose, map_tensors
+from hrk_torch.core.numerics.batches import choose, evenly, map_tensors
 from hrk_torch.core.numerics.geometry import scattered_order
 from hrk_torch.core.numerics.linalg import TINY, matvec
 from hrk_torch.core.posterior.warp import Warp
@@ -25,9 +25,9 @@ from hrk_torch.emulator.choices import Choices, Fitted
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.emulator.choosing.rare_levels import LeftOutRuns, departure_coefficients
 from hrk_torch.emulator.choosing.scales import Tick, choose_scales
-from hrk_torch.emulator.choosing.structures import BASE, SCOUT, kernel_of
+from hrk_torch.emulator.choosing.structures import BASE, SCOUT, GradientStructure, kernel_of
 from hrk_torch.emulator.choosing.trials import Tasks, Trial, Trials, judged
-from hrk_torch.emulator.choosing.tuning import FITS, WEIGHTS
+from hrk_torch.emulator.choosing.tuning import FIDELITIES, FITS, WEIGHTS
 from hrk_torch.emulator.encoding import Encoding
 from hrk_torch.emulator.warps import candidate_warps
 
@@ -63,19 +63,26 @@ def unfitted(runs: Runs, encoding: Encoding, is_noisy: bool) -> Choices:
     return Choices(encoding, map_tensors(itemgetter(0), candidate_warps(y)), {"bent": Fitted(guess, ones[:, 0])})
 
 
-def enough_sites(runs: Runs) -> Tensor | None:
-    """Return the sites on which to make the choices, or None for all."""
-    if (n := runs.X.shape[-2]) <= WEIGHTS.choose_on:
+def enough_sites(runs: Runs, encoding: Encoding) -> Tensor | None:
+    """Return the sites on which to make the choices, or None for all. The last level of a fidelity has half."""
+    if runs.X.shape[-2] <= WEIGHTS.choose_on:
         return None
-    return scattered_order(runs.X[0])[torch.linspace(0, n - 1, WEIGHTS.choose_on, device=runs.X.device).long()]
+    order = scattered_order(runs.X[0])
+    is_cheap = ~encoding.space.is_at_last_level(runs.X[0, order])
+    last = evenly(order[~is_cheap], max(WEIGHTS.choose_on // 2, WEIGHTS.choose_on - int(is_cheap.sum())))
+    return torch.cat([last, evenly(order[is_cheap], WEIGHTS.choose_on - len(last))])
 
 
 def select(runs: Runs, encoding: Encoding, warps: Warp, setting: Setting, sites: Tensor | None = None) -> Choices:
     """Make every choice for a flat batch of runs in the user's units, from the given sites or from all."""
     is_large = sites is None and runs.X.shape[-2] > WEIGHTS.choose_on
-    some = runs.at(enough_sites(runs) if is_large else sites)
-    scales = choose_scales(replace(some, variance=None), encoding, warps, setting.scouting_noise, setting.tick)
+    some = runs.at(enough_sites(runs, encoding) if is_large else sites)
+    values = replace(some, variance=None, gradients=None)
+    scales = choose_scales(values, encoding, warps, setting.scouting_noise, setting.tick)
     tasks = Tasks(some, encoding, setting.noise, found_noise(scales.scouts["likelier"]), Dense())
+    if some.gradients is not None:
+        task = tasks.on(scales.responses["likeliest"])
+        tasks = replace(tasks, contradicted=GradientStructure().contradicted(task, (scales.inputs["likelier"],)))
     trials = Trials(tasks, scales)
     for _ in trials:
         setting.tick()
@@ -112,7 +119,7 @@ def _refitted(runs: Runs, earlier: Choices, setting: Setting) -> tuple[dict[str,
     for one in earlier.candidates.values():
         if (latent := Latent.within(one.fit.noise)) is not None:
             varies = varies | latent.delta.any(-1)
-    tasks, trials = Tasks(runs, earlier.encoding, setting.noise, varies, setting.solver), {}
+    tasks, trials = Tasks(runs, earlier.encoding, setting.noise, varies, setting.solver, earlier.contradicted), {}
     for name, one in earlier.candidates.items():
         candidate = CANDIDATES[name]
         task = tasks.on(warps[name], candidate.assumes_noise)
@@ -152,7 +159,7 @@ def _usable(trial: Trial, caution: float, disagreement: Tensor, n: int) -> Fit:
     fit = replace(fit, variance=fit.variance * (rest / disagreement).clamp_min(1))
     if not (failed := trial.score.isinf()).any():
         return fit
-    harmless = replace(map_tensors(torch.ones_like, fit), kernel=fit.kernel, noise=fit.noise)
+    harmless = replace(map_tensors(torch.ones_like, fit), kernel=fit.kernel, noise=fit.noise, gradients=fit.gradients)
     return map_tensors(partial(choose, failed), harmless, fit)
 
 
@@ -166,20 +173,32 @@ def _mixed(trials: dict[str, Trial], tasks: Tasks, most: int) -> Choices:
     for i, trial in enumerate(trials.values()):
         common = map_tensors(partial(choose, weights.argmax(-1) == i), trial.warp, common)
 
+    left_out = _left_out_runs(list(trials.values()), weights, tasks)
+    widening = _widening(left_out, disagreement, tasks.encoding)
+
     candidates = {}
     for (name, trial), weight in zip(trials.items(), weights.unbind(-1), strict=True):
         own = map_tensors(partial(choose, weight > 0), trial.warp, common)._replace(is_positive=common.is_positive)
         warp = None if all(map(torch.equal, own, common)) else own.reaching(error)
         fit = _usable(trial, CANDIDATES[name].structure.caution, disagreement, tasks.runs.X.shape[-2])
-        candidates[name] = Fitted(fit, weight, warp)
-    departure = _departure(list(trials.values()), weights, tasks)
-    return Choices(tasks.encoding, common.reaching(error), candidates, departure).in_use()
+        candidates[name] = Fitted(replace(fit, variance=fit.variance * widening), weight, warp)
+    left_out = left_out._replace(variances=left_out.variances * widening[:, None])
+    departure = departure_coefficients(tasks.encoding(tasks.runs.X), left_out, tasks.encoding)
+    return Choices(tasks.encoding, common.reaching(error), candidates, departure, None, tasks.contradicted).in_use()
 
 
-def _departure(trials: list[Trial], weights: Tensor, tasks: Tasks) -> Tensor | None:
+def _left_out_runs(trials: list[Trial], weights: Tensor, tasks: Tasks) -> LeftOutRuns:
     sites = tasks.encoding(tasks.runs.X)
-    checked = replace(tasks.runs, X=sites).at(tasks.solver.checked(sites))
+    checked = replace(tasks.runs, X=sites, gradients=None).at(tasks.solver.checked(sites))
     errors = torch.stack([trial.errors for trial in trials], -1).nan_to_num(0.0, 0.0, 0.0)
     variances = torch.stack([trial.sd.square() for trial in trials], -1).nan_to_num(0.0, 0.0)
-    left_out = LeftOutRuns(checked.X[:, checked.groups.of_run], matvec(errors, weights), matvec(variances, weights))
-    return departure_coefficients(sites, left_out, tasks.encoding)
+    return LeftOutRuns(checked.X[:, checked.groups.of_run], matvec(errors, weights), matvec(variances, weights))
+
+
+def _widening(left_out: LeftOutRuns, disagreement: Tensor, encoding: Encoding) -> Tensor:
+    """Return the factor by which the variance falls short at the last level of a fidelity, or 1."""
+    if not encoding.fidelity_columns:
+        return torch.ones_like(disagreement)
+    is_last = left_out.X[..., encoding.fidelity_columns[-1]]
+    squares = left_out.errors.square() / (left_out.variances * disagreement[:, None] + TINY)
+    return ((FIDELITIES.trust + (is_last * squares).sum(-1)) / (FIDELITIES.trust + is_last.sum(-1))).clamp_min(1)

@@ -1,6 +1,7 @@
 """What a candidate assumes of the response: a specification of the core, on encoded inputs that may be bent."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from hrk_torch.core.runs import Runs
 from hrk_torch.core.scales.constant import ConstantScale
 from hrk_torch.core.scales.rational import FittedScale
 from hrk_torch.core.solvers.dense import Dense
+from hrk_torch.core.solvers.with_gradients import WithGradients, contradicted_inputs
 from hrk_torch.emulator.choosing.tuning import FITS
 
 Bends = tuple[Bend, ...]
@@ -31,12 +33,18 @@ class Task:
         noise: Their kind of noise.
         continuous: The columns that can be swept.
         solver: What gives the posteriors.
+        fidelity: The columns of a fidelity, with that of its last level last.
     """
 
     runs: Runs
     noise: Noise
     continuous: tuple[int, ...] = ()
     solver: Solver = field(default_factory=Dense)
+    fidelity: tuple[int, ...] = ()
+
+    def is_at_last_level(self, runs: Runs) -> Tensor:
+        """Say which of some of its `batch x N` runs are at the fidelity's last level."""
+        return runs.X[:, runs.groups.of_run, self.fidelity[-1]] == 1
 
 
 def kernel_of(result: Fit) -> Stationary:
@@ -70,7 +78,8 @@ class Structure:
     def _specification(self, task: Task, rival: Start | None = None) -> Specification:
         family = Family(self.correlation, bend_limit=FITS.bend_limit if self.fits_bends else 0.0, ridges=self.ridges)
         scale = FittedScale() if self.is_rational else ConstantScale()
-        return Specification(NewtonSearch(family, rival), self.trend, scale, task.noise, task.solver)
+        search = NewtonSearch(family, rival)
+        return Specification(search, self.trend, scale, task.noise, task.solver, fidelity=task.fidelity)
 
     def _spent(self, bends: Bends, X: Tensor) -> Tensor:
         """Return how many parameters the bends and the directions that it is given have fitted to the runs."""
@@ -91,14 +100,16 @@ class Structure:
 
         The result's kernel holds both, and so takes the encoded inputs as they are.
         """
-        X = bent(task.runs.X, bends)
+        runs = task.runs.moved(partial(bent, bends=bends))
+        X = runs.X
         specification = replace(
             self._specification(task, rival),
             spent=self._spent(bends, X),
             caution=FITS.caution,
             continuous=task.continuous,
         )
-        runs = replace(task.runs, X=X if directions is None else torch.cat([X, X @ directions], -1))
+        if directions is not None:
+            runs = replace(runs, X=torch.cat([X, X @ directions], -1), gradients=None)
         result = fit(specification, runs, start)
         kernel = kernel_of(result)
         if directions is not None:
@@ -124,12 +135,37 @@ class Structure:
         """Fit from an earlier fit, keeping the bends and the directions that it was given."""
         return self.fit(task, *self.as_searched(earlier))
 
+    def parameters(self, result: Fit, d: int) -> Tensor:
+        """Return how many parameters have seen the runs' values, in effect."""
+        assert result.parameters is not None
+        # Directions are held by their prior or not fitted at all, and yet each has seen the runs through d - 1 numbers.
+        directions = FITS.direction_in_score * min(self.rotated, 3) + self.ridges
+        return result.parameters + result.coefficients.shape[-1] + directions * (d - 1)
+
     def condition(self, result: Fit, task: Task) -> Process:
         """Return the posterior."""
         specification = self._specification(task)
         if self.trend is not trends.constant:
             specification = replace(specification, trend=trends.BentTrend(self.trend, kernel_of(result).bends))
         return condition(specification, result, task.runs)
+
+
+@dataclass(frozen=True)
+class GradientStructure(Structure):
+    """A structure that observes the gradients too. Its ridges lie along their principal axes."""
+
+    caution: float = FITS.caution
+
+    def _specification(self, task: Task, rival: Start | None = None) -> Specification:
+        return replace(super()._specification(task, rival), solver=WithGradients())
+
+    def parameters(self, result: Fit, d: int) -> Tensor:
+        assert result.parameters is not None
+        return result.parameters + FITS.axis_in_score * self.ridges
+
+    def contradicted(self, task: Task, bends: Bends) -> Tensor:
+        """Return the `batch x d` mask of the inputs whose derivatives contradict the values."""
+        return contradicted_inputs(self._specification(task), task.runs.moved(partial(bent, bends=bends)))
 
 
 BASE = Structure(is_rational=True, fits_bends=True)

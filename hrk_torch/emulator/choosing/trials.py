@@ -19,8 +19,8 @@ from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.core.runs import Runs
 from hrk_torch.emulator.choosing.candidates import CANDIDATES, Candidate, Facts
 from hrk_torch.emulator.choosing.scales import Scales, on_scales
-from hrk_torch.emulator.choosing.structures import Bends, Structure, Task, kernel_of
-from hrk_torch.emulator.choosing.tuning import FITS, SCALES
+from hrk_torch.emulator.choosing.structures import Bends, GradientStructure, Structure, Task, kernel_of
+from hrk_torch.emulator.choosing.tuning import FIDELITIES, FITS
 from hrk_torch.emulator.encoding import Encoding
 
 
@@ -46,29 +46,45 @@ class Trial(NamedTuple):
     score: Tensor
 
 
+def log_crps(errors: Tensor, sd: Tensor, slope: Tensor, weights: Tensor) -> Tensor:
+    """Return the logarithm of the weighted mean CRPS of normal errors, over the geometric mean of the slopes."""
+    z = errors / sd
+    density = (-z * z / 2).exp() / (2 * torch.pi) ** 0.5
+    crps = sd * (z * (2 * torch.special.ndtr(z) - 1) + 2 * density - torch.pi**-0.5)
+    weights = weights / weights.sum(-1, keepdim=True)
+    return ((weights * crps).sum(-1) + TINY).log() - (weights * slope.log()).sum(-1)
+
+
+def complexity_penalty(parameters: Tensor, n: int) -> Tensor:
+    """Return a share of `atanh(p / n)`."""
+    return FITS.penalty * (parameters / n).clamp_max(0.999).atanh()
+
+
 def judged(structure: Structure, result: Fit, task: Task, warp: Warp) -> Trial:
     """Score a fit by the log CRPS of left-out runs, plus the complexity penalty `atanh(p / n)`.
 
     The CRPS is taken on the fit's own scale, where no few runs decide it, and is divided by the geometric mean of that
     scale's slope, as in Box and Cox (1964). The penalty is `log sqrt((n + p) / (n - p))`, Akaike's final prediction
     error, and rules out a fit with a parameter for each run.
+
+    With fidelities it is the runs of the last level that count. Few of those cannot rank the fits, so the fewer they
+    are, the more the score leans on that of all the runs.
     """
     among, (n, d) = task.solver.checked(task.runs.X), task.runs.X.shape[-2:]
     process, runs = structure.condition(result, task), task.runs.at(among)
     left_out = process.left_out(among)
     sd = left_out.total(True).sqrt()[..., runs.groups.of_run]
     errors = runs.y - left_out.mean[..., runs.groups.of_run]
-    z = errors / sd
-    density = (-z * z / 2).exp() / (2 * torch.pi) ** 0.5
-    crps = (sd * (z * (2 * torch.special.ndtr(z) - 1) + 2 * density - torch.pi**-0.5)).mean(-1)
     slope = warp.forward(warp.inverse(runs.y))[1]
 
-    assert result.parameters is not None
-    # Directions are held by their prior or not fitted at all, and yet each has seen the runs through d - 1 numbers.
-    directions = FITS.direction_in_score * min(structure.rotated, 3) + structure.ridges
-    parameters = result.parameters + result.coefficients.shape[-1] + directions * (d - 1)
-    parameters = parameters + FITS.scale_in_score * (warp.power[:, 0] != 1)
-    score = (crps + TINY).log() - slope.log().mean(-1) + FITS.penalty * (parameters / n).clamp_max(0.999).atanh()
+    parameters = structure.parameters(result, d) + FITS.scale_in_score * (warp.power[:, 0] != 1)
+    penalty = complexity_penalty(parameters, n)
+    score = log_crps(errors, sd, slope, torch.ones_like(errors)) + penalty
+    if task.fidelity:
+        is_last = task.is_at_last_level(runs).to(errors)
+        at_last = log_crps(errors, sd, slope, is_last) + penalty * is_last.mean(-1)
+        count = is_last.sum(-1)
+        score = torch.where(count > 0, score.lerp(at_last, count / (count + FIDELITIES.lean)), score)
     return Trial(result, warp, process, errors, sd, slope, score.nan_to_num(torch.inf, torch.inf))
 
 
@@ -81,16 +97,18 @@ class Tasks:
     noise: Noise
     is_noisy: Tensor
     solver: Solver
-    _made: list[tuple[Warp, Task]] = field(default_factory=list)
+    contradicted: Tensor | None = None  # the encoded inputs whose derivatives are set aside
+    _made: list[tuple[Warp, Task]] = field(default_factory=list, init=False)
 
     def on(self, warp: Warp, assumes_noise: bool = False) -> Task:
         """Return the task of fitting on one scale."""
         task = next((task for known, task in self._made if all(map(torch.equal, known, warp))), None)
         if task is None:
-            runs, noise = on_scales(self.runs, self.encoding, warp), self.noise
+            runs = on_scales(self.runs, self.encoding, warp).without_derivatives(self.contradicted)
+            noise = self.noise
             if isinstance(noise, UnknownNoise):
                 noise = find_noise_shape(runs, self.is_noisy, noise.is_declared, self.solver) or noise
-            task = Task(runs, noise, self.encoding.continuous, self.solver)
+            task = Task(runs, noise, self.encoding.continuous, self.solver, self.encoding.fidelity_columns)
             self._made.append((warp, task))
         if assumes_noise and isinstance(task.noise, UnknownNoise):
             return replace(task, noise=replace(task.noise, is_declared=True))
@@ -107,6 +125,13 @@ def _steepest(process: Process, bends: Bends, count: int) -> Tensor:
     return torch.linalg.eigh(gradient.mT @ gradient).eigenvectors.flip(-1)[..., :count]
 
 
+def _derivatives(runs: Runs) -> Tensor:
+    """Return the number of inputs in which each member has derivatives."""
+    if runs.gradients is None:
+        return torch.zeros_like(runs.y[:, 0])
+    return runs.gradients.isfinite().any(-2).sum(-1)
+
+
 class Trials:
     """The candidates that have been fitted so far, by name. The first is the base."""
 
@@ -120,7 +145,7 @@ class Trials:
         facts = self._facts()
         for name, candidate in list(CANDIDATES.items())[1:]:
             applies = torch.ones_like(facts.keeps_sign) & candidate.applies(facts)
-            if applies.any() and (facts.n >= SCALES.least_sites or name == "rival"):
+            if applies.any() and facts.n >= candidate.least_sites:
                 trial = self._try(candidate)
                 self.done[name] = trial._replace(score=trial.score.masked_fill(~applies, torch.inf))
                 yield name
@@ -139,6 +164,7 @@ class Trials:
             n=n,
             d=d,
             has_levels=bool(levels),
+            has_fidelity_alone=bool(levels) and tuple(levels) == self.tasks.encoding.fidelity_columns,
             has_every_level=(X[..., levels] != X[:, :1, levels]).any(-2).all(-1),
             has_logarithms=scales.has_logarithms,
             has_other_scales=scales.has_others,
@@ -146,6 +172,7 @@ class Trials:
             is_on_own_scales=(base.warp.power[:, 0] == 1) & ~scales.inputs["likelier"].strength.any(-1),
             is_on_logarithm=(base.warp.power[:, 0] == 0) & (base.warp.pole[:, 0] == 0),
             may_be_noisy=(errors > FITS.noise_ruled_out) & is_in_question,
+            derivatives=_derivatives(self.tasks.on(base.warp).runs),
         )
 
     def _try(self, candidate: Candidate) -> Trial:
@@ -155,6 +182,8 @@ class Trials:
 
     def _fit(self, candidate: Candidate, task: Task) -> Fit:
         structure = candidate.structure
+        if isinstance(structure, GradientStructure):
+            return structure.fit(task, (self.scales.inputs[candidate.inputs],))
         if structure.fits_bends and candidate.inputs in self.scales.scouts:
             return structure.refit(task, self.scales.scouts[candidate.inputs])
         base = self.done["bent"].fit

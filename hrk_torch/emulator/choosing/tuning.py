@@ -35,6 +35,8 @@ class Fits(NamedTuple):
     # Tuned on the real tables: the share of its d - 1 parameters that a direction from gradients costs.
     direction_in_variance: float = 0.25
     direction_in_score: float = 0.75
+    # Tuned on the tables with gradients: the parameters that a principal axis of observed gradients costs.
+    axis_in_score: float = 0.5
     # Tuned on the real tables, and confirmed on further splits: the share of Akaike's penalty that applies, since
     # left-out errors already show some of what parameters overfit.
     penalty: float = 0.85
@@ -95,6 +97,28 @@ class RareLevels(NamedTuple):
     lengthscale: float = 0.5
 
 
+class Fidelities(NamedTuple):
+    """Cheaper runs."""
+
+    # Tuned on the tables of fidelities, and confirmed on further splits: the number of runs of the last level at which
+    # their score counts as much as that of all the runs.
+    lean: float = 8.0
+    # By judgement: the intervals' own claim counts as so many runs of the last level, against what those show.
+    trust: float = 4.0
+    # By judgement: with fewer sites at the last level, no other is set aside.
+    least_sites: int = 5
+    # Tuned on the same tables, with their cheap runs and with made-up ones. Chance can move the left-out CRPS of a few
+    # runs by about this factor. So a level may raise it so far if its correlation with the last is certain, at this
+    # p-value. It must lower it if that is likely, and otherwise lower it by the whole factor.
+    tolerated: float = 2.0
+    certain: float = 0.005
+    likely: float = 0.1
+    # By judgement: the left-out error, over the response's sd, of runs that are mere noise.
+    unpredictable: float = 0.9
+    # Set by time: the outputs of a curve that are asked.
+    most_outputs: int = 5
+
+
 class Outliers(NamedTuple):
     """Runs that the others contradict. All are tuned on the population, with and without a run multiplied by ten."""
 
@@ -114,4 +138,9 @@ class Outliers(NamedTuple):
 
 NAMED = Outliers(nominated=4.0, share=0.25, worth_a_trial=4.5, distance=12.0)
 SET_ASIDE = Outliers(nominated=3.0, share=0.0, worth_a_trial=2.0, distance=6.0)
-SCALES, FITS, WEIGHTS, BASIS, RARE_LEVELS = Scales(), Fits(), Weights(), Basis(), RareLevels()
+SCALES = Scales()
+FITS = Fits()
+WEIGHTS = Weights()
+BASIS = Basis()
+RARE_LEVELS = RareLevels()
+FIDELITIES = Fidelities()

@@ -1,5 +1,6 @@
 """The one map between a core `Fit` and the GPyTorch modules that show it."""
 
+from dataclasses import replace
 from operator import attrgetter
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from hrk_torch.core.fitting.specification import Fit, NoiseState
 from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.noise.varying import Latent
-from hrk_torch.core.posterior.prior import RationalDenominator
+from hrk_torch.core.posterior.prior import GradientModel, RationalDenominator
 from hrk_torch.models.adapter.autograd import SEARCHED
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.modules.kernels import as_function
@@ -32,6 +33,18 @@ def _noise_tensors(model: ModelState) -> NoiseState:
     return {name: attrgetter(name.replace("latent/", "noise_module."))(model) for name in model.noise_names}
 
 
+def attach_gradients(model: ModelState, gradients: GradientModel) -> None:
+    """Give a model a tensor for each field of the record."""
+    for name, value in gradients._asdict().items():
+        model.register_buffer(f"gradient_{name}", value.clone())
+
+
+def _gradient_tensors(model: ModelState) -> GradientModel | None:
+    if not hasattr(model, "gradient_directions"):
+        return None
+    return GradientModel(*(model.get_buffer(f"gradient_{name}") for name in GradientModel._fields))
+
+
 def read_fit(model: ModelState) -> Fit:
     """Return the parameters that the modules hold now."""
     kernel = model.covar_module
@@ -41,7 +54,8 @@ def read_fit(model: ModelState) -> Fit:
     else:
         variance = variance / weights[..., 0].square()
     ratio, coefficients = model.log_nugget.exp(), model.mean_module.coefficients
-    return Fit(as_function(kernel.base_kernel), variance, ratio, coefficients, denominator, noise=_noise_tensors(model))
+    result = Fit(as_function(kernel.base_kernel), variance, ratio, coefficients, denominator)
+    return replace(result, noise=_noise_tensors(model), gradients=_gradient_tensors(model))
 
 
 def show_fit(model: ModelState, fit: Fit) -> None:
@@ -54,6 +68,8 @@ def show_fit(model: ModelState, fit: Fit) -> None:
         kernel.base_kernel.set_values(fit.kernel)
     for name, tensor in _noise_tensors(model).items():
         assign(tensor, fit.noise[name])
+    for tensor, value in zip(_gradient_tensors(model) or (), fit.gradients or (), strict=True):
+        assign(tensor, value)
     if fit.denominator is None:
         kernel.scale.weights = torch.ones_like(fit.variance)[..., None]
         assign(kernel.anchors, kernel.anchors[..., :0, :])

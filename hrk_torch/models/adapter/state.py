@@ -194,9 +194,9 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
 
     def set_train_data(self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True) -> None:
         """Replace the runs, keeping the parameters. `inputs` are in the user's units, `targets` in the model's."""
-        if self.dataset.Yvar is not None:
+        if self.dataset.Yvar is not None or self.dataset.gradients is not None:
             raise ValueError(
-                "set_train_data cannot replace train_Yvar. Build a new model and load this one's state_dict."
+                "set_train_data cannot replace train_Yvar or gradients. Build a new model, and load this state_dict."
             )
         X = self._original_train_inputs if inputs is None else inputs[0] if isinstance(inputs, list | tuple) else inputs
         X = self.reader(X, "inputs")

@@ -80,12 +80,15 @@ def save(
 ) -> None:
     """Write the model beside `path`, check that it can be read, and move it into place."""
     data = model.dataset
+    runs = {"X": data.X, "Y": data.Y, "Yvar": data.Yvar}
+    if data.gradients is not None:
+        runs["gradients"] = data.gradients
     contents = {
         "model": type(model).__name__,
         "needs": needs,
         "options": options | {"input_transform": describe_transform(model.units.input_transform)},
         "has_known_noise": has_known_noise,
-        "runs": {"X": data.X, "Y": data.Y, "Yvar": data.Yvar},
+        "runs": runs,
         "names": [data.input_names, data.output_names],
         "row_form": list(model.row_form),
         "omitted": [[*one[:2], repr(one.value), one.reason] for one in data.omitted],

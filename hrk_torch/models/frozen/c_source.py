@@ -53,10 +53,16 @@ def _numbers(values: Tensor | list[float]) -> str:
     )
 
 
+def _candidates(predictor: Predictor) -> list[tuple[Stack, int]]:
+    """Return each candidate's stack, and its place there."""
+    return [(stack, k) for stack in predictor.stacks for k in range(stack.variance.shape[-2])]
+
+
 def check_size(predictor: Predictor) -> None:
     """Refuse a model whose factors no compiler would take."""
-    n = predictor.stack.whitened.factor.shape[-1]
-    if (size := int((predictor.weights > 0).sum()) * n * (n + 1) // 2) > MOST_NUMBERS:
+    rows = predictor.weights.new_tensor([stack.whitened.factor.shape[-1] for stack, _ in _candidates(predictor)])
+    size = int(((predictor.weights > 0) * rows * (rows + 1) / 2).sum())
+    if size > MOST_NUMBERS:
         raise UnsupportedError(
             f"The model needs {size:,} numbers, and an exported one holds at most {MOST_NUMBERS:,}. Export fewer "
             "outputs with subset_output, fit fewer runs as chosen by designs.twin, or use freeze()."
@@ -72,7 +78,7 @@ def _kernel_name(correlation: Correlation) -> str:
     return next(name for name, one in KERNELS.items() if kind(one) == kind(correlation))
 
 
-def _part(stack: Stack, member: int, k: int) -> dict[str, Any]:
+def _part(stack: Stack, k: int, member: int) -> dict[str, Any]:
     """Return the tables of one candidate of one member, without its padding."""
     groups = zip(stack.kernels.groups, stack.points, strict=True)
     group, points, i = [(group, points, i) for group, points in groups for i in range(group.count)][k]
@@ -82,10 +88,18 @@ def _part(stack: Stack, member: int, k: int) -> dict[str, Any]:
     is_used = rows.any(-1)
     bends = [torch.cat([one[member, k] for one in bend]) for bend in stack.kernels.bends]
     lower = torch.tril_indices(n, n, device=rows.device)
+    tangents = stack.tangents
     return {
         "kernel": _kernel_name(group.correlation),
         "shares": [*group.shape[member, i].sigmoid().tolist(), 0.0, 0.0][:2],
-        "sizes": [int(is_used.sum()), n, points.shape[-2], columns, len(bends)],
+        "sizes": [
+            int(is_used.sum()),
+            n,
+            points.shape[-2],
+            columns,
+            len(bends),
+            0 if tangents is None else len(tangents.site),
+        ],
         "variance": float(stack.variance[member, k]),
         "tables": {
             "bends": torch.cat(bends) if bends else [],
@@ -93,6 +107,8 @@ def _part(stack: Stack, member: int, k: int) -> dict[str, Any]:
             "rows": rows[is_used],
             "points": points[member, i][:, is_used],
             "weights": [1.0] + [0.0] * points.shape[-2] if stack.weights is None else stack.weights[member, k],
+            "tangent_sites": [] if tangents is None else tangents.site,
+            "tangents": [] if tangents is None else tangents.vectors[member, 0][:, is_used],
             "factor": whitened.factor[lower[0], lower[1]],
             "residual": whitened.residual,
             "trend_factor": whitened.trend_factor[:columns, :columns],
@@ -108,14 +124,15 @@ def _warp(warp: Any, *index: int) -> list[float]:
 
 def _members(predictor: Predictor) -> Iterator[dict[str, Any]]:
     rescaling, departure = predictor.rescaling, predictor.departure
+    candidates = _candidates(predictor)
     for member, weights in enumerate(predictor.weights.tolist()):
         used = [k for k, weight in enumerate(weights) if weight > 0]
         yield {
-            "parts": [_part(predictor.stack, member, k) for k in used],
+            "parts": [_part(*candidates[k], member) for k in used],
             "weights": [weights[k] for k in used],
             "warps": rescaling
             and [_warp(rescaling.common, member, 0), *(_warp(rescaling.own, member, k) for k in used)],
-            "departure": departure and _part(departure.stack, member, 0),
+            "departure": departure and _part(departure.stack, 0, member),
             "coefficients": departure and departure.coefficients[member],
         }
 
@@ -134,7 +151,10 @@ def c_source(predictor: Predictor, description: Description, name: str) -> str:
         members=members,
         parts=parts,
         kernels=list(KERNELS),
-        columns=predictor.stack.kernels.groups[0].rows.shape[-1],
+        columns=predictor.stacks[0].kernels.groups[0].rows.shape[-1],
+        trend_is_bent=any(stack.trend_is_bent for stack in predictor.stacks),
+        is_limit=predictor.stacks[0].is_limit,
+        has_derivatives=any(stack.tangents for stack in predictor.stacks),
         largest=[max(1, *sizes) for sizes in zip(*(part["sizes"] for part in parts), strict=True)],
         warps=predictor.warp and [_warp(predictor.warp, j) for j in range(len(predictor.shift))],
         upper_z=unit_quantile(0.975, predictor.df),

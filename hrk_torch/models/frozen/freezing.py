@@ -14,7 +14,7 @@ from hrk_torch.core.posterior.basis import BasisProcess
 from hrk_torch.core.posterior.ensemble import Ensemble
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.posterior.warp import Warp, WarpMap
-from hrk_torch.core.solvers.stack import Stack
+from hrk_torch.core.solvers.stack import Stack, stacks_of
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.frozen.predictor import FrozenBasis, FrozenDeparture, Predictor
 from hrk_torch.models.units import Units
@@ -45,8 +45,8 @@ def frozen_predictor(model: ModelState) -> Predictor:
     if isinstance(process, Ensemble):
         parts, weights, rescaling = list(process.parts.processes), process.weights, process.rescaling
         if process.departure is not None:
-            departure = FrozenDeparture(_stack([process.departure.process]), process.departure.coefficients)
-    members = _stack(parts), weights, rescaling, departure
+            departure = FrozenDeparture(_stacks([process.departure.process])[0], process.departure.coefficients)
+    members = _stacks(parts), weights, rescaling, departure
     if weights.dim() == 1:
         members = map_tensors(lambda tensor: tensor[None], members)
     return snapshot(
@@ -61,12 +61,12 @@ def frozen_predictor(model: ModelState) -> Predictor:
     )
 
 
-def _stack(parts: list[Process]) -> Stack:
-    if (stack := Stack.of(parts)) is None:
+def _stacks(parts: list[Process]) -> tuple[Stack, ...]:
+    if (stacks := stacks_of(parts)) is None:
         raise _refusal(
             "with a kernel, a network or a trend of your own, or an SHP,", "Use Emulator, or HRK with a named kernel."
         )
-    return stack
+    return stacks
 
 
 def _encoders(model: ModelState) -> tuple[Encoder, ...]:

@@ -72,7 +72,7 @@ class FrozenModel(nn.Module):
     def _evaluate(self, X: Tensor, probabilities: tuple[float, ...]) -> list[Tensor]:
         predictor = self._predictor
         points = X.reshape(-1, self._inputs).to(torch.float64)
-        rows = max(CHUNK // predictor.stack.whitened.residual.numel(), LEAST_ROWS)
+        rows = max(CHUNK // sum(stack.whitened.residual.numel() for stack in predictor.stacks), LEAST_ROWS)
         if torch.compiler.is_compiling() or len(points) <= rows:
             mixture = predictor.mixture(points)
         else:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from hrk_torch.core.kernels.maps import Encoder
@@ -32,7 +33,7 @@ class Predictor(NamedTuple):
     Attributes:
         input_count: The number of inputs.
         encoders: The maps of the inputs, in turn.
-        stack: Each member's K candidates.
+        stacks: Each member's K candidates, in one stack or several.
         weights: Their `members x K` probabilities.
         rescaling: The maps from their scales to the common one.
         departure: A further term of each.
@@ -45,7 +46,7 @@ class Predictor(NamedTuple):
 
     input_count: int
     encoders: tuple[Encoder, ...]
-    stack: Stack
+    stacks: tuple[Stack, ...]
     weights: Tensor
     rescaling: Rescaling | None
     departure: FrozenDeparture | None
@@ -60,7 +61,9 @@ class Predictor(NamedTuple):
         for encoder in self.encoders:
             X = encoder(X)
         X = X[None]
-        _, means, variances, *_ = self.stack.project(X)
+        projections = [stack.project(X) for stack in self.stacks]
+        means = torch.cat([one.mean for one in projections], -2)
+        variances = torch.cat([one.variance for one in projections], -2)
         if self.rescaling is not None:
             means, slopes = self.rescaling.to_common(means)
             variances = variances * slopes.square()
