@@ -15,6 +15,7 @@ from torch import Tensor
 
 from hrk_torch.core.fitting.specification import Noise
 from hrk_torch.core.numerics.batches import all_members, evenly, map_tensors
+from hrk_torch.core.numerics.geometry import distance
 from hrk_torch.core.runs import Runs
 from hrk_torch.emulator.choosing.scales import on_scales
 from hrk_torch.emulator.choosing.selection import enough_sites
@@ -55,9 +56,11 @@ class _Scout(NamedTuple):
         return bool(self.trial.errors.square().mean().sqrt() > FIDELITIES.unpredictable)
 
     def chance(self, last: Runs, level: int) -> float:
-        """Return the chance that its predictions at its own level would, by luck, follow the last's runs so well."""
+        """Return the chance that its level would, by luck, follow the last's runs so well: as run, or as predicted."""
         sites = last.merge()
-        predicted = self.trial.process.mean(self.encoding(self.encoding.space.at_level(sites.X, level)))
+        points, own = self.encoding(self.encoding.space.at_level(sites.X, level)), self.trial.process.sites
+        gap, nearest = distance(points, own.X).min(-1)
+        predicted = torch.where(gap == 0, own.y.gather(-1, nearest), self.trial.process.mean(points))
         if not (predicted.std() > 1e-8 and sites.y.std() > 0):
             return 1.0
         return float(stats.pearsonr(predicted[0].tolist(), sites.y[0].tolist(), alternative="greater").pvalue)
@@ -67,7 +70,9 @@ def _tolerated(cheap: _Scout, last: Runs, level: int) -> float:
     """Return the most that a level may multiply the left-out CRPS by. The likelier that it helps, the more."""
     chance = cheap.chance(last, level)
     if chance < FIDELITIES.certain:
-        return FIDELITIES.tolerated
+        # A site leaves with its cheap run, so it takes cheap runs elsewhere to show what the level is worth.
+        is_shown = cheap.runs.X.shape[-2] > 2 * last.X.shape[-2]
+        return FIDELITIES.tolerated if is_shown else math.inf
     if chance < FIDELITIES.likely and not cheap.is_noise:
         return 1.0
     return 1 / FIDELITIES.tolerated
@@ -85,6 +90,8 @@ def _unhelpful(runs: Runs, space: Space, noise: Noise) -> Tensor:
     last = runs.keeping(is_last)
     alone = _Scout.of(last, space, noise).score
     for level in levels[~is_last].unique().tolist():
+        if (levels == level).sum() < FIDELITIES.least_sites:
+            continue
         change = _Scout.of(runs.keeping(is_last | (levels == level)), space, noise).score - alone
         if not change < -math.log(FIDELITIES.tolerated):
             cheap = _Scout.of(runs.keeping(levels == level), space, noise)

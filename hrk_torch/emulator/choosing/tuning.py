@@ -105,7 +105,7 @@ class Fidelities(NamedTuple):
     lean: float = 8.0
     # By judgement: the intervals' own claim counts as so many runs of the last level, against what those show.
     trust: float = 4.0
-    # By judgement: with fewer sites at the last level, no other is set aside.
+    # By judgement: with fewer sites at the last level or at another, that other is not set aside.
     least_sites: int = 5
     # Tuned on the same tables, with their cheap runs and with made-up ones. Chance can move the left-out CRPS of a few
     # runs by about this factor. So a level may raise it so far if its correlation with the last is certain, at this
