@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks import (
     accuracy,
     answering,
+    backwards,
     criteria,
     features,
     further,
@@ -33,6 +34,7 @@ MODULES = (
     speed,
     operations,
     answering,
+    backwards,
     many_runs,
     yardsticks,
     population,

@@ -7,11 +7,13 @@ from functools import partial
 
 import torch
 from botorch.exceptions import ModelFittingError, OptimizationWarning
+from botorch.models.model import Model
 from botorch.models.transforms import Normalize
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, lsq_linear
 from torch import Tensor
 
 from hrk_torch.core.numerics.geometry import input_box
+from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import diagonal, whiten
 from hrk_torch.core.solvers.dense import KrigingProcess
 from hrk_torch.inputs.checks import Array, as_tensor, check_choice, check_finite, check_number
@@ -21,6 +23,7 @@ from hrk_torch.models.kriging import OrdinaryKriging, RationalKriging
 from hrk_torch.models.prediction import Prediction
 
 Physics = Callable[[Tensor, Tensor], Tensor]
+_USE_INFER = "For a simulator, fit an Emulator to its runs, and pass that to analysis.infer."
 _DISCREPANCIES = {"rational": RationalKriging, "ordinary": OrdinaryKriging}
 
 
@@ -53,6 +56,7 @@ def calibrate(
     Y: Array,
     initial: Array,
     *,
+    bounds: Array | None = None,
     discrepancy: str = "rational",
     kernel: str = "gaussian",
     lengthscale: Array | None = None,
@@ -61,19 +65,23 @@ def calibrate(
     """Fit `Y = physics(X, parameters) + discrepancy(X) + noise`.
 
     Least squares gives the start. Then the physics is linearised, its derivatives become the trend of a kriging
-    model of the residuals, and that trend's coefficients are the next step.
+    model of the residuals, and that trend's coefficients are the next step. For an emulator, use `infer`.
 
     Args:
         physics: A differentiable torch function from `n x d` inputs and a vector of parameters to n responses.
         X: `n x d` field inputs.
         Y: The n field measurements.
         initial: The parameters from which to start.
+        bounds: A lower row and an upper row that the parameters must keep, with infinity for an open end. The
+            standard error of one that ends on a bound ignores that bound.
         discrepancy: "rational" or "ordinary". The rational one depends less on the kernel's lengthscale.
         kernel: The name of the discrepancy's kernel.
         lengthscale: Its lengthscales in the units of X, to hold fixed.
         noise_variance: The measurements' variance, if it is known.
     """
     check_choice(discrepancy, "discrepancy", _DISCREPANCIES)
+    if isinstance(physics, Model) or isinstance(getattr(physics, "__self__", None), Model):
+        raise TypeError(f"physics is a fitted model, and calibrate takes a formula. {_USE_INFER}")
     runs = as_dataset(X, Y, None, ("X", "Y", ""))
     X = runs.X.detach()
     y = runs.Y[..., 0].detach()
@@ -81,13 +89,15 @@ def calibrate(
     if runs.Y.shape[1:] != (1,) or not 0 < len(parameters) < len(runs.groups.first):
         raise ValueError("calibrate needs one output, no batch, and more distinct rows of X than there are parameters.")
 
+    low, high = _checked_bounds(bounds, parameters)
     evaluate, jacobian = partial(_evaluate, physics), partial(_jacobian, physics)
-    check_finite(evaluate(X, parameters)[:, None], "physics(X, initial)")
+    _check_physics(physics, X, parameters)
     unit = float(y.std()) or 1.0
     search = least_squares(
         lambda p: ((evaluate(X, X.new_tensor(p)) - y) / unit).detach().cpu().numpy(),
         parameters.cpu().numpy(),
         lambda p: (jacobian(X, X.new_tensor(p)) / unit).detach().cpu().numpy(),
+        (low.tolist(), high.tolist()),
         x_scale="jac",
     )
     parameters = X.new_tensor(search.x)
@@ -125,8 +135,11 @@ def calibrate(
             white = whiten(process.kriging.factor, (process.kriging.denominator * (process.sites.y - change))[:, None])
             return white.square().sum().nan_to_num(torch.inf)
 
-        parameters = min((at + kriging.coefficients / 2**halvings for halvings in range(8)), key=misfit)
-        if kriging.trend_scores.square().sum() < 1e-3 * process.prior.variance:  # a thirtieth of a standard error
+        step = _bounded_step(kriging, low - at, high - at)
+        parameters = min(((at + step / 2**halvings).clamp(low, high) for halvings in range(8)), key=misfit)
+        if (
+            step @ kriging.trend_factor
+        ).square().sum() < 1e-3 * process.prior.variance:  # a thirtieth of a standard error
             break
     else:
         warnings.warn(
@@ -143,10 +156,48 @@ def calibrate(
     )
 
 
+def _checked_bounds(bounds: Array | None, initial: Tensor) -> tuple[Tensor, Tensor]:
+    if bounds is None:
+        return torch.full_like(initial, -torch.inf), torch.full_like(initial, torch.inf)
+    ends = as_tensor(bounds, "bounds", initial.device)
+    if ends.shape != (2, len(initial)) or not ((ends[0] <= initial) & (initial <= ends[1]) & (ends[0] < ends[1])).all():
+        raise ValueError(
+            f"bounds={ends.tolist()} is not allowed. Pass a lower row and an upper row of {len(initial)} number(s), "
+            "with the initial values between them."
+        )
+    return ends[0], ends[1]
+
+
+def _bounded_step(kriging: Kriging, low: Tensor, high: Tensor) -> Tensor:
+    """Return the trend's coefficients by generalised least squares, or half the way to the best within bounds."""
+    if ((low <= kriging.coefficients) & (kriging.coefficients <= high)).all():
+        return kriging.coefficients
+    root, scores = kriging.trend_factor.T.cpu().numpy(), kriging.trend_scores[0].cpu().numpy()
+    step = lsq_linear(root, scores, (low.tolist(), high.tolist()), method="bvls").x
+    return low.new_tensor(step / 2)  # the discrepancy takes up what a bound forbids, and whole steps would swing
+
+
+def _check_physics(physics: Physics, X: Tensor, initial: Tensor) -> None:
+    """Refuse a function that torch cannot differentiate, whether it fails to or gives zeros."""
+    check_finite(_evaluate(physics, X, initial)[:, None], "physics(X, initial)")
+    cause = "torch cannot differentiate physics in its parameters, as when it uses NumPy or an emulator's predict"
+    try:
+        is_flat = not _jacobian(physics, X, initial).any()
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"{cause}. Write it with torch's operations. {_USE_INFER}") from error
+    if is_flat and not _evaluate(physics, X, initial * 1.01 + 1e-9).equal(_evaluate(physics, X, initial)):
+        raise ValueError(f"{cause}. Write it with torch's operations. {_USE_INFER}")
+
+
 def _evaluate(physics: Physics, X: Tensor, parameters: Tensor) -> Tensor:
     rows = X.reshape(-1, X.shape[-1])
     values = physics(rows, parameters)
-    if not isinstance(values, Tensor) or values.numel() != len(rows):
+    if not isinstance(values, Tensor):
+        raise ValueError(
+            f"physics must return a tensor, and not a {type(values).__name__}: torch cannot differentiate NumPy. Write "
+            f"it with torch's operations. {_USE_INFER}"
+        )
+    if values.numel() != len(rows):
         raise ValueError(f"physics must return a tensor of {len(rows)} responses, one for each row of its inputs.")
     return values.reshape(X.shape[:-1])
 

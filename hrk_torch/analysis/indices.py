@@ -1,6 +1,6 @@
 """Which inputs matter: Sobol indices and main effects, of functions drawn from the posterior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -23,7 +23,8 @@ from hrk_torch.analysis.sampling import (
     path_count,
 )
 from hrk_torch.emulator.summary import MOST_OUTPUTS
-from hrk_torch.inputs.checks import check_choice, check_count, check_level
+from hrk_torch.inputs.checks import check_choice, check_count, check_level, listing
+from hrk_torch.inputs.distributions import Law
 from hrk_torch.inputs.frames import make_frame
 from hrk_torch.inputs.progress import tracked
 from hrk_torch.models.describe import output_labels
@@ -38,7 +39,7 @@ class Sensitivity:
     """The shares of each output's variance that are due to each input. Every tensor is `d x m`.
 
     Attributes:
-        names: The d inputs.
+        names: The d inputs, or groups of them.
         first: The share that an input causes by itself.
         total: The share in which it has any part, with other inputs too. It is an average: an input near 0
             may still matter at some designs.
@@ -64,12 +65,12 @@ class Sensitivity:
     @torch.no_grad()
     def main_effect(self, name: str) -> tuple[Tensor, Estimate]:
         """Return k values of an input, and the `k x m` mean outputs at each, over all the other inputs."""
-        check_choice(name, "name", self.names)
+        check_choice(name, "name", [one for one in self.names if one in self.variations.inputs])
         is_dear = affordable(self.variations.model, BACKGROUND) < BACKGROUND // 4
         X = self.variations.draw(BACKGROUND // 4 if is_dear else BACKGROUND, np.random.default_rng(0))[0]
         ticks = torch.linspace(0.005, 0.995, TICKS // 2 if is_dear else TICKS, dtype=X.dtype, device=X.device)
         ticks = self.variations.inputs[name].from_unit(ticks).unique()
-        is_set = X.new_tensor([other == name for other in self.names]).bool()
+        is_set = X.new_tensor([other == name for other in self.variations.inputs]).bool()
         points = torch.where(is_set, ticks[:, None, None], X)
         numbers_per_tick = self._paths.shape.numel() * len(X) * self.variations.model.num_outputs
         groups = points.split(max(MOST_NUMBERS // numbers_per_tick, 1))
@@ -107,13 +108,13 @@ class Sensitivity:
         for j, output in enumerate(output_labels(self.variations.model)[:MOST_OUTPUTS]):
             lines.append(f"Shares of the variance of {output}, with {self.level:.0%} intervals:")
             lines += [f"  {a:{width}}{b:26}{c}" for a, b, c in [("", "in all", "by itself"), *self.rows(j)]]
-        return "\n".join([*lines, "The inputs vary independently:", str(self.variations)])
+        return "\n".join([*lines, str(self.variations)])
 
 
-def _parts(paths: Callable[[Tensor], Tensor], A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+def _parts(paths: Callable[[Tensor], Tensor], members: Tensor, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
     """Return the `paths x 2 x d x m` first-order and total indices from two sets of points, and the variances."""
-    n, d = A.shape
-    mixed = torch.where(torch.eye(d, dtype=torch.bool, device=A.device)[:, None], B, A)
+    n, d = len(A), len(members)
+    mixed = torch.where(members[:, None], B, A)
     values = paths(torch.cat([A, B, *mixed])).unflatten(1, (-1, n)).permute(1, 0, 3, 2)
     f = values.flatten(1, 2).cpu().numpy()
     result = sobol_indices(func={"f_A": f[0], "f_B": f[1], "f_AB": f[2:]}, n=n)
@@ -128,9 +129,9 @@ def _pooled(indices: Tensor, variances: Tensor) -> Tensor:
     return mean + weights * (indices - mean)
 
 
-def _indices(paths: Callable[[Tensor], Tensor], points: list[Tensor], n: int) -> Tensor:
+def _indices(paths: Callable[[Tensor], Tensor], members: Tensor, points: list[Tensor], n: int) -> Tensor:
     """Return the indices in each scramble, from its first n points."""
-    parts = zip(*(_parts(paths, *pair[:, :n]) for pair in tracked(points, "Sensitivity")), strict=True)
+    parts = zip(*(_parts(paths, members, *pair[:, :n]) for pair in tracked(points, "Sensitivity")), strict=True)
     return _pooled(*map(torch.stack, parts))
 
 
@@ -142,6 +143,31 @@ def _central(model: Surrogate, X: Tensor) -> Tensor:
     return units.values(X, y)[None]
 
 
+def _grouped(law: Law, groups: Mapping[str, Sequence[str]] | None) -> dict[str, list[str]]:
+    """Return each group's inputs, in the order of their first. Every other input is a group of its own."""
+    if not isinstance(groups, Mapping | None) or any(
+        isinstance(own, str) or not own for own in (groups or {}).values()
+    ):
+        raise ValueError('groups must be a dict from names to lists of inputs, as in {"geometry": ["a", "b"]}.')
+    listed = [name for own in (groups or {}).values() for name in own]
+    if len(set(listed)) < len(listed) or set(listed) - set(law.inputs) or set(groups or ()) & set(law.inputs):
+        raise ValueError(
+            f"groups={groups!r} is not allowed. Give each a name of its own, and list each of {list(law.inputs)} in at "
+            "most one."
+        )
+    group_of = {name: key for key, own in (groups or {}).items() for name in own}
+    for joint in law.joints:
+        if len({group_of.get(name, name) for name in joint.names}) > 1:
+            raise ValueError(
+                f"{listing(joint.names)} vary together, so the variance cannot be shared out between them. Put them "
+                f'in one group, as in groups={{"joint": {list(joint.names)}}}.'
+            )
+    grouped: dict[str, list[str]] = {}
+    for name in law.inputs:
+        grouped.setdefault(group_of.get(name, name), []).append(name)
+    return grouped
+
+
 def _size(samples: int, sets: int) -> int:
     """Return the points of each set in each scramble: a power of two."""
     return 2 ** max(round(np.log2(samples / SCRAMBLES / sets)), 5)
@@ -149,15 +175,23 @@ def _size(samples: int, sets: int) -> int:
 
 @torch.no_grad()
 def sensitivity(
-    model: Surrogate, inputs: Any = None, *, level: float = 0.95, samples: int | None = None, seed: int = 0
+    model: Surrogate,
+    inputs: Any = None,
+    *,
+    groups: Mapping[str, Sequence[str]] | None = None,
+    level: float = 0.95,
+    samples: int | None = None,
+    seed: int = 0,
 ) -> Sensitivity:
     """Return the first-order and total Sobol indices of the noise-free outputs. Print the result to see them ranked.
 
     Args:
         model: A fitted model.
-        inputs: How the inputs vary, independently: bounds, or a dict from each name to a SciPy distribution, to
+        inputs: How the inputs vary: bounds, or a dict from each name to a SciPy distribution, to
             what a space takes, or to a value at which it is held. The default is evenly over the model's own box, in
             the logarithm where the model takes one.
+        groups: A dict from new names to lists of inputs, each of which is ranked as one. Inputs that vary together,
+            as `propagate` takes them, must be within one group.
         level: The probability of the intervals.
         samples: About how many points to evaluate. More narrow the intervals, until the model's own doubt is left.
             The default is 50,000, or more for many inputs. Where each is dear, as with many outputs, the paths get
@@ -166,7 +200,11 @@ def sensitivity(
     """
     check_level(level)
     variations, rng = Variations.of(model, inputs), np.random.default_rng(seed)
-    sets = len(variations.inputs) + 2
+    grouped = _grouped(variations.law, groups)
+    members = model.dataset.X.new_tensor(
+        [[name in own for name in variations.inputs] for own in grouped.values()]
+    ).bool()
+    sets = len(grouped) + 2
     wanted, plenty = max(50_000, 1024 * sets), 0
     if samples is None:
         most = 4 * MOST_NUMBERS // model.num_outputs
@@ -181,11 +219,13 @@ def sensitivity(
     paths = model.sample_paths(count, seed)
     points = [variations.draw(more, rng, 2) for _ in range(SCRAMBLES)]
     outside = variations.outside(torch.cat(points))
-    indices = _indices(paths, points, n)
+    indices = _indices(paths, members, points, n)
     if more > n:  # the mean is a control variate: it errs on few points much as the paths do, and is quick on many
         central = partial(_central, model)
-        indices = indices + (_indices(central, points, more) - _indices(central, points, n)).nan_to_num()
+        indices = (
+            indices + (_indices(central, members, points, more) - _indices(central, members, points, n)).nan_to_num()
+        )
     found = over_scrambles(indices, level, rng)
     (first, total), lower, upper = (part.clamp(0, 1) * model.dataset.varies for part in found)
     intervals = (lower[0], upper[0]), (lower[1], upper[1])
-    return Sensitivity(list(variations.inputs), first, total, *intervals, outside, level, variations, paths)
+    return Sensitivity(list(grouped), first, total, *intervals, outside, level, variations, paths)

@@ -201,7 +201,8 @@ def draw_indices(figure: "FigureBase", result: Sensitivity, output: int) -> None
 def draw_effects(figure: "FigureBase", result: Sensitivity, output: int) -> None:
     """Draw the main effects of the first few inputs, on one scale."""
     subject, inputs = Subject.of(result.variations.model, output=output), result.variations.inputs
-    names = [name for i in result.ranked(output) if inputs[name := result.names[i]].kind is not None][:MOST_EFFECTS]
+    ranked = (result.names[i] for i in result.ranked(output))
+    names = [name for name in ranked if name in inputs and inputs[name].kind is not None][:MOST_EFFECTS]
     panels = figure.subplots(1, max(len(names), 1), sharey=True, squeeze=False)[0]
     for panel, name in zip(panels, names, strict=False):
         ticks, effect = result.main_effect(name)

@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hrk_torch.analysis.exceedance import POINTS, Event
 from hrk_torch.analysis.sampling import (
     FEWEST_PATHS,
     MOST_NUMBERS,
     SCRAMBLES,
     Estimate,
     Variations,
+    affordable,
     estimate,
     over_scrambles,
     path_count,
@@ -23,6 +25,9 @@ from hrk_torch.inputs.checks import Array, as_tensor, check_count, check_finite,
 from hrk_torch.inputs.progress import tracked
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
+
+ENOUGH = 1_000  # points on the rarer side of a threshold, which leave an error of 3% at most
+MOST_RARE = 12  # outputs
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,8 @@ class Propagation:
     level: float
     variations: Variations = field(repr=False)
     _ordered: Tensor = field(repr=False)  # `paths x points x m`
+    _has_noise: bool = field(repr=False)
+    _seed: int = field(repr=False)
 
     def _shares(self, counts: Tensor) -> Tensor:
         """Draw the chances that could have given some counts of the points, under Jeffreys's prior."""
@@ -58,13 +65,30 @@ class Propagation:
         return estimate(self._ordered.gather(1, places)[:, 0], self.level, value)
 
     def exceedance(self, threshold: Array) -> Estimate:
-        """Return the chance that each output is above a threshold: one for all, or one for each."""
+        """Return the chance that each output is above a threshold: one for all, or one for each.
+
+        Where few of the points fall on one side, that side is sampled anew, which serves chances down to about 1e-12.
+        Of many outputs, that is done for the twelve that come closest.
+        """
         limit, m = as_tensor(threshold, "threshold", self._ordered.device).flatten(), self._ordered.shape[-1]
         check_finite(limit[:, None], "threshold")
         if len(limit) not in (1, m):
             raise ValueError(f"threshold has {len(limit)} values for {m} output(s). Pass one, or one for each.")
         counts = (self._ordered > limit).sum(1).to(limit)
-        return estimate(self._shares(counts), self.level, counts.mean(0) / self._ordered.shape[1])
+        n, above = self._ordered.shape[1], counts.mean(0)
+        found = torch.stack(estimate(self._shares(counts), self.level, above / n))
+        fewer = above.minimum(n - above)
+        rare = [j for j in fewer.argsort(descending=True, stable=True).tolist() if fewer[j] < min(ENOUGH, n / 10)]
+        for j in tracked(rare[:MOST_RARE], "Sampling the tail"):
+            found[:, j] = self._rare(j, float(limit.expand(m)[j]), is_above_rare=bool(above[j] < n / 2))
+        return Estimate(*found)
+
+    def _rare(self, output: int, threshold: float, is_above_rare: bool) -> Tensor:
+        model = self.variations.model
+        model = model if model.num_outputs == 1 else model.subset_output([output])
+        event = Event(model, self.variations.law, threshold, 1 if is_above_rare else -1, self._has_noise)
+        value, lower, upper = event.chance(self.level, self._seed, 2 ** int(math.log2(affordable(model, POINTS, 256))))
+        return torch.stack([value, lower, upper] if is_above_rare else [1 - value, 1 - upper, 1 - lower])
 
     def __str__(self) -> str:
         rows = {"mean": self.mean, "sd": self.sd} | {f"{p:.0%} are below": self.quantile(p) for p in (0.05, 0.5, 0.95)}
@@ -72,7 +96,7 @@ class Propagation:
         for j, output in enumerate(output_labels(self.variations.model)[:MOST_OUTPUTS]):
             lines.append(f"The distribution of {output}, with {self.level:.0%} intervals:")
             lines += ["  {:15}{:.4g} ({:.4g} to {:.4g})".format(k, *(x[j] for x in row)) for k, row in rows.items()]
-        lines += ["The inputs vary independently:", str(self.variations)]
+        lines += [str(self.variations)]
         beyond = (f"{name} is beyond the runs with a chance of {100 * p:.3g}%." for name, p in self.outside.items())
         return "\n".join([*lines, *beyond])
 
@@ -91,11 +115,11 @@ def propagate(
 
     Args:
         model: A fitted model.
-        inputs: How the inputs vary, as for `sensitivity`.
+        inputs: How the inputs vary, as for `sensitivity`. A tuple of names takes a SciPy multivariate distribution, or
+            rows of measured values. One name may take a vector of those too.
         observation_noise: Whether the outputs are those of new runs, with their noise.
         level: The probability of the intervals.
-        samples: At least how many points to evaluate. A chance p needs about 100 / p. The default is 16,384, or fewer
-            for many outputs.
+        samples: At least how many points to evaluate. The default is 16,384, or fewer for many outputs.
         seed: The same seed gives the same result.
     """
     check_level(level)
@@ -109,4 +133,4 @@ def propagate(
     values = torch.cat([paths.runs(part, rng) if observation_noise else paths(part) for part in scrambles], 1)
     by_scramble = values.unflatten(1, (SCRAMBLES, n)).transpose(0, 1)
     mean, sd = (over_scrambles(part, level, rng) for part in (by_scramble.mean(2), by_scramble.std(2)))
-    return Propagation(mean, sd, outside, level, variations, values.sort(1).values)
+    return Propagation(mean, sd, outside, level, variations, values.sort(1).values, observation_noise, seed)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,8 +16,9 @@ from hrk_torch.core.posterior.paths import WAVES, wave_count
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.emulator import Emulator
-from hrk_torch.inputs.checks import check_number, listing
-from hrk_torch.inputs.kinds import Categorical, Fidelity, Held, Input, Real, as_input, is_held
+from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.distributions import Law, Variation, names_in, quantile_function
+from hrk_torch.inputs.kinds import Categorical, Fidelity, Real, is_held
 from hrk_torch.inputs.space import Space, spanning
 from hrk_torch.inputs.ties import find_ties, ties_in_words
 from hrk_torch.models.surrogate import Surrogate
@@ -29,6 +30,7 @@ MOST_CORRELATIONS = 2**27
 FREE_EFFORT = 8  # that of an Emulator of one output. With more, fewer points are evaluated
 SITES_PER_UNIT, NEIGHBORS_EFFORT = 500, 100  # as measured: what doubles the effort, and that of the usual neighbours
 GAPS, MOST_SLACK = 5.0, 0.15  # runs leave this many of their mean gaps at an end, or at most this share of their range
+MOST_SHOWN = 8  # entries of an estimate
 NOTED = 0.005  # the chance of being beyond that, which gets a warning
 
 
@@ -38,6 +40,10 @@ class Estimate(NamedTuple):
     value: Tensor
     lower: Tensor
     upper: Tensor
+
+    def __repr__(self) -> str:
+        rows = zip(*(torch.as_tensor(part).flatten().tolist() for part in self), strict=True)
+        return listing((f"{value:.4g} ({lower:.4g} to {upper:.4g})" for value, lower, upper in rows), MOST_SHOWN)
 
 
 def estimate(draws: Tensor, level: float, value: Tensor | None = None) -> Estimate:
@@ -110,85 +116,17 @@ def own_space(model: Surrogate) -> Space:
     return replace(model.space, inputs=tuple(inputs))
 
 
-class Variation(NamedTuple):
-    """One input's quantile function, in words too. `kind` says how to draw its axis, and is None if it is held."""
-
-    from_unit: Callable[[Tensor], Tensor]
-    words: str
-    kind: Input | None
-
-
-def _even(one: Input) -> Variation:
-    if isinstance(one, Held):
-        return Variation(one.from_unit, f"held at {one.number:.6g}", None)
-    if isinstance(one, Fidelity):
-        return Variation(one.from_unit, f"held at {one.levels[-1]}", None)
-    if isinstance(one, Categorical):
-        return Variation(one.from_unit, f"evenly among {listing(one.offered)}", one)
-    scale = " in its logarithm" if one.log else ""
-    steps = f", in steps of {one.step:.4g}" if one.step else ""
-    return Variation(one.from_unit, f"evenly{scale} from {one.low:.4g} to {one.high:.4g}{steps}", one)
-
-
-def _distribution(name: str, inverse: Callable[[Any], Any], own: Input) -> Variation:
-    """Return the variation of an input that has the given quantile function."""
-
-    def quantiles(u: Tensor) -> Tensor:
-        return u.new_tensor(inverse(u.clamp(1e-12, 1 - 1e-12).cpu().numpy()))
-
-    tails = torch.tensor([0.025, 0.975], dtype=torch.float64, device="cpu")
-    try:
-        low, high = quantiles(tails).tolist()
-    except TypeError:
-        low = high = math.nan
-    if not math.isfinite(low + high):
-        raise ValueError(f"inputs[{name!r}] has no finite quantiles. Give it its parameters, as in stats.norm(5, 1).")
-    words = f"as given, with 95% from {low:.4g} to {high:.4g}"
-    # Numbers can stand for levels that are all text only as their indices.
-    if isinstance(own, Categorical) and not all(isinstance(level, str) for level in own.levels):
-        return Variation(lambda u: _indices(name, quantiles(u), own), words, own)
-    return Variation(quantiles, words, own)
-
-
-def _indices(name: str, draws: Tensor, category: Categorical) -> Tensor:
-    """Return the index of the level that each draw equals."""
-    levels = draws.new_tensor([math.nan if isinstance(level, str) else level for level in category.levels])
-    is_level, index = (draws[..., None] == levels).max(-1)
-    if not is_level.all():
-        raise ValueError(
-            f"inputs[{name!r}] draws {draws[~is_level][0]:g}, which is none of the levels {list(category.levels)}. "
-            "Pass a distribution on those, or a Categorical of some."
-        )
-    return index.to(draws)
-
-
-def _variation(name: str, given: Any, own: Input) -> Variation:
-    if inverse := getattr(given, "ppf", None) or getattr(given, "icdf", None):
-        return _distribution(name, inverse, own)
-    if isinstance(given, Fidelity) and given == own:
-        return _even(given)
-    if isinstance(own, Categorical):
-        levels = list(given.offered) if isinstance(given, Categorical) else [given]
-        if not all(level in own.levels for level in levels):
-            raise ValueError(
-                f"inputs[{name!r}] is {given!r}. Pass one of {list(own.levels)}, or a Categorical of some."
-            )
-        some, indices = Categorical(levels), [own.levels.index(level) for level in levels]
-        words = _even(some).words if len(levels) > 1 else f"held at {given}"
-        return Variation(lambda u: u.new_tensor(indices)[some.from_unit(u).long()], words, own)
-    if isinstance(given, int | float | np.number):
-        return _even(Held(check_number(float(given), f"inputs[{name!r}]", -math.inf)))
-    if isinstance(given, Categorical):
-        raise ValueError(f"inputs[{name!r}] is a Categorical, but the model takes it as a number. Pass a range.")
-    return _even(as_input(name, given))
-
-
 @dataclass(frozen=True)
 class Variations:
-    """Independent inputs, by name, in a model's order."""
+    """How a model's inputs vary."""
 
     model: Surrogate
-    inputs: dict[str, Variation]
+    law: Law
+
+    @property
+    def inputs(self) -> dict[str, Variation]:
+        """How each varies by itself, by name, in the model's order."""
+        return self.law.inputs
 
     @classmethod
     def of(cls, model: Surrogate, inputs: Any) -> "Variations":
@@ -196,7 +134,7 @@ class Variations:
         check_unbatched(model)
         own = own_space(model)
         labels = own.labels
-        if isinstance(inputs, Sequence) and any(hasattr(one, "ppf") or hasattr(one, "icdf") for one in inputs):
+        if isinstance(inputs, Sequence) and any(map(quantile_function, inputs)):
             inputs = dict(zip(labels, inputs, strict=False)) if len(inputs) == len(labels) else dict(enumerate(inputs))
         if inputs is None and own.constraints:
             raise ValueError(
@@ -212,23 +150,21 @@ class Variations:
         elif not isinstance(inputs, Mapping):
             pairs = zip(own.inputs, model.reader.region(inputs).inputs, strict=True)
             inputs = dict(zip(labels, (a if isinstance(a, Categorical) else b for a, b in pairs), strict=True))
+        names = names_in(inputs)
         if own.names is not None:
-            held = {name: one for name, one in zip(labels, own.inputs, strict=True) if is_held(one)}
+            held = {
+                name: one for name, one in zip(labels, own.inputs, strict=True) if is_held(one) and name not in names
+            }
             inputs = held | dict(inputs)
-        if own.names is None and len(inputs) == len(labels) and set(inputs) != set(labels):
-            labels = tuple(inputs)  # the model has no names, so they go by position
-        if set(inputs) != set(labels):
-            raise ValueError(
-                f"inputs has {list(inputs)}, but the model's inputs are {list(labels)}. Give each a SciPy "
-                "distribution, a range, or a value at which to hold it."
-            )
-        return cls(model, {k: _variation(k, inputs[k], one) for k, one in zip(labels, own.inputs, strict=True)})
+        elif len(set(names)) == len(labels) and set(names) != set(labels):
+            own = replace(own, names=tuple(map(str, names)))  # the model has no names, so they go by position
+            inputs = {key if isinstance(key, tuple) else str(key): one for key, one in inputs.items()}
+        return cls(model, Law.of(own, inputs))
 
     def draw(self, n: int, rng: np.random.Generator, sets: int = 1) -> Tensor:
         """Return `sets x n x d` scrambled Sobol points, whose sets are independent."""
         d = len(self.inputs)
-        columns = sobol(n, sets * d, rng, self.model.dataset.X.device).view(n, sets, d).permute(2, 1, 0)
-        X = torch.stack([one.from_unit(u) for one, u in zip(self.inputs.values(), columns, strict=True)], -1)
+        X = self.law.from_unit(sobol(n, sets * d, rng, self.model.dataset.X.device).view(n, sets, d).transpose(0, 1))
         self.model.reader(X, "A sample of inputs")
         return X  # an input that does not exist keeps its draw, which it needs once the sets are mixed
 
@@ -278,4 +214,4 @@ class Variations:
         return shares
 
     def __str__(self) -> str:
-        return "\n".join(f"  {name}: {one.words}" for name, one in self.inputs.items())
+        return str(self.law)

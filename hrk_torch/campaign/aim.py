@@ -12,7 +12,7 @@ from hrk_torch.acquisition.constrained import Limits
 from hrk_torch.inputs.checks import check_choice, check_number
 from hrk_torch.inputs.curves import representatives
 
-GOALS = ("emulate", "minimize", "maximize", "contour")
+GOALS = ("emulate", "minimize", "maximize", "contour", "exceedance")
 SIGNS = {"minimize": -1, "maximize": 1}
 MOST_GOALS = 4
 LEAST_FIRST_RUNS = 10
@@ -43,8 +43,11 @@ class Aim:
             goal = "front"
         else:
             check_choice(goal, "goal", GOALS)
-        if (goal == "contour") != (threshold is not None):
-            raise ValueError('goal="contour" needs a threshold, and no other goal takes one. Pass both or neither.')
+        if (goal in ("contour", "exceedance")) != (threshold is not None):
+            raise ValueError(
+                'goal="exceedance" or goal="contour" needs a threshold, and no other goal takes one. Pass both or '
+                "neither."
+            )
         if not isinstance(output, str | None):
             raise ValueError(f"output={output!r} is not allowed. Pass the name of one of the simulator's outputs.")
         if not isinstance(constraints, Mapping | None):
@@ -76,6 +79,8 @@ class Aim:
         An optimum needs no good fit everywhere, so most of the budget is left for the search. With plain bounds and no
         budget, the size is that of release 0.1.0.
         """
+        if self.goal == "exceedance":
+            return max(2 * d + 2, LEAST_FIRST_RUNS)
         if self.goal == "emulate" or (budget is None and not (self.optimizes and is_named)):
             return 10 * d
         if self.goal == "contour":

@@ -20,11 +20,13 @@ from torch import Tensor
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.acquisition.constrained import Limits
 from hrk_torch.analysis.fronts import TradeOffs
+from hrk_torch.analysis.sampling import Estimate
 from hrk_torch.analysis.scores import left_out_sites, rmse
 from hrk_torch.campaign.aim import Aim
 from hrk_torch.campaign.domain import domain_of
+from hrk_torch.campaign.exceedance import ChanceTracker, Exceedance, UncertainDomain, uncertain_space
 from hrk_torch.campaign.fidelities import FidelityPolicy
-from hrk_torch.campaign.goals import goal_of
+from hrk_torch.campaign.goals import OwnCriterion, goal_of
 from hrk_torch.campaign.ledger import ENDED, Entry, History, Ledger
 from hrk_torch.campaign.modeller import Modeller, check_size, plain_model
 from hrk_torch.campaign.policy import Policy, SpaceUsedUp
@@ -67,11 +69,11 @@ class Campaign:
             Runs are then dicts, both ways.
         candidates: An `n x d` pool from which to choose them instead. A space beside it says what its inputs are.
         input_constraints: What every proposal must keep, such as `["a + b + c == 1", "h_tip <= h_root"]`.
-        goal: "emulate", "minimize", "maximize" or "contour". Or a dict from up to four outputs to "minimize" or
-            "maximize", for their `front`.
+        goal: "emulate", "minimize", "maximize", "contour" or "exceedance". Or a dict from up to four outputs to
+            "minimize" or "maximize", for their `front`. For an exceedance, the space has SciPy distributions.
         output: Which output the goal is about, if the simulator gives a dict. Without it, "emulate" serves them all.
         constraints: A dict from outputs to the `(low, high)` that a feasible run keeps, with None for an open end.
-        threshold: The level of the contour.
+        threshold: The level of the contour, or that whose exceedance has the chance that is wanted.
         noisy: Whether equal inputs can give different responses. Runs may then be replicates.
         n_initial: The size of the first, space-filling design, counting runs already told. The default suits the
             goal, the number of inputs, and the budget that `run` is given.
@@ -110,6 +112,11 @@ class Campaign:
         self._is_named = isinstance(bounds, Mapping | Space)
         if aim.outputs and not self._is_named:
             raise ValueError(f"output and constraints need a space, as several goals do. {SPACE_FORM}")
+        law = None
+        if aim.goal == "exceedance":
+            if candidates is not None:
+                raise ValueError('goal="exceedance" chooses its runs from the distributions. Leave out candidates.')
+            bounds, law = uncertain_space(bounds)
         domain = domain_of(bounds, candidates, input_constraints)
         if model is None:
             check_size(domain.space, self._is_named)
@@ -124,13 +131,20 @@ class Campaign:
         self.noisy = noisy
         self.threshold = aim.threshold
         domain = replace(domain, space=self.space) if self.space != domain.space else domain
+        pursued, self._tracker = goal_of(aim), None
+        if law is not None:
+            domain = UncertainDomain(domain.space, domain.device, law)
+            pursued = Exceedance(aim, law)
+            self._tracker = ChanceTracker(pursued, self._ledger.seed)
+        if acquisition is not None:
+            pursued = OwnCriterion(aim, pursued, acquisition)
         default: Any = (
             partial(Emulator, space=domain.space, noisy=noisy) if self._is_named else partial(plain_model, noisy)
         )
         self._modeller = Modeller(model or default, model is not None, self._ledger)
         searches = POOL_SEARCHES if domain.whole is None else SPACE_SEARCHES
         policy = Policy if self.space.fidelity is None else FidelityPolicy
-        self._policy = policy(domain, goal_of(aim, acquisition), searches, self._modeller, noisy, n_initial or 0)
+        self._policy = policy(domain, pursued, searches, self._modeller, noisy, n_initial or 0)
         self._sizes_design = n_initial is None
         self._size_design(None)
         self._has_checked_sums = False
@@ -263,6 +277,22 @@ class Campaign:
         if self.threshold is None:
             raise ValueError('exceedance_probability needs goal="contour" and a threshold.')
         return belief_of(self._model_of()).chance_above(X, self.threshold)
+
+    @property
+    def exceedance(self) -> Estimate:
+        """The chance that the noise-free response is above the threshold, and the ends of its 95% interval."""
+        if self._tracker is None:
+            raise ValueError('exceedance needs goal="exceedance", a threshold, and a distribution for each input.')
+        return self._tracker.chance(self._model_of())
+
+    def _has_reached(self, target: float) -> bool:
+        """Say whether the runs so far are within a `target_error`."""
+        if self.space.is_at_last_level(self.X).sum() < max(self.n_initial, 3):
+            return False
+        if self._tracker is not None:
+            return self._tracker.is_settled(self._model_of(), len(self.X) - self.n_initial, target)
+        names = self.output_names if self._aim.serves_all(self.output_names) else [None]
+        return all(_left_out_error(self._model_of(name)) <= target for name in names)
 
     def trace(self) -> tuple[str, Tensor, Tensor]:
         """Return the goal's output, its value in each run that has ended or else NaN, and which are feasible."""
@@ -410,7 +440,8 @@ class Campaign:
             executor: Where the runs are made. The default is this thread or, for several workers, new threads.
             workers: How many runs to keep going at once.
             progress: Whether to show a progress bar.
-            target_error: A leave-one-out RMSE, in the units of Y, at which to stop early.
+            target_error: A leave-one-out RMSE, in the units of Y, at which to stop early. For an exceedance it is
+                half the width of the chance's interval, as a share of the chance.
             patience: How many first runs may fail in the same way before it stops.
             callback: Is given the campaign after each result.
 
@@ -430,10 +461,8 @@ class Campaign:
         self._withdraw_left_behind()
 
         def propose() -> Entry | None:
-            if target is not None and self.space.is_at_last_level(self.X).sum() >= max(self.n_initial, 3):
-                names = self.output_names if self._aim.serves_all(self.output_names) else [None]
-                if all(_left_out_error(self._model_of(name)) <= target for name in names):
-                    return None
+            if target is not None and self._has_reached(target):
+                return None
             try:
                 return self._propose(1, budget)[0]
             except SpaceUsedUp as error:

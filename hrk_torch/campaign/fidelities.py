@@ -89,7 +89,9 @@ class FidelityPolicy(Policy):
                 one for one, model in zip(beliefs, step.models.values(), strict=True) if _knows(model, level, step)
             ]
             options = self.domain.at_level(x, level)
-            if target.is_logarithm:
+            if target.options is not None:
+                options = torch.cat([options, self.domain.at_level(target.options, level)])
+            elif target.is_logarithm:
                 options = torch.cat([options, self.domain.level_options(level, step.rng)[:OPTIONS]])
             options = options[step.allows(options)] if len(options) else options
             if math.isnan(cost) or not informed or not len(options):

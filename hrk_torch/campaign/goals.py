@@ -179,11 +179,10 @@ class OwnCriterion(Goal):
         return False
 
 
-def goal_of(aim: Aim, acquisition: Acquisition | None) -> Goal:
-    """Return the goal that some arguments state."""
+def goal_of(aim: Aim) -> Goal:
+    """Return the goal that some arguments state, if it needs no more than those."""
     kinds: dict[str, Callable[[Aim], Goal]] = {"emulate": Emulate, "contour": Contour, "front": Front}
-    goal = kinds.get(aim.goal, Optimum)(aim)
-    return goal if acquisition is None else OwnCriterion(aim, goal, acquisition)
+    return kinds.get(aim.goal, Optimum)(aim)
 
 
 def with_pending(build: Acquisition, model: Model, pending: Tensor) -> AcquisitionFunction:

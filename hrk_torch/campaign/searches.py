@@ -30,11 +30,20 @@ def weighted(target: Target, step: Step) -> Any:
 
 
 @torch.no_grad()
-def in_pool(target: Target, step: Step) -> Tensor:
-    """Score every point that is left."""
-    options = among_allowed(step.domain.options(step.history.spent(step.noisy), step.rng), step.allows)
+def _best(options: Tensor, target: Target, step: Step) -> Tensor:
+    options = among_allowed(options, step.allows)
     scores = torch.cat([weighted(target, step)(part[:, None]) for part in options.split(2048)])
     return options[scores.nan_to_num(-torch.inf).argmax(), None]
+
+
+def in_pool(target: Target, step: Step) -> Tensor:
+    """Score every point that is left."""
+    return _best(step.domain.options(step.history.spent(step.noisy), step.rng), target, step)
+
+
+def among_options(target: Target, step: Step) -> Tensor | None:
+    """Score the points that the goal offers."""
+    return None if target.options is None or not len(target.options) else _best(target.options, target, step)
 
 
 def with_lookahead(target: Target, step: Step) -> Tensor | None:
@@ -62,4 +71,4 @@ def in_space(target: Target, step: Step, within: Tensor | None = None) -> Tensor
 
 
 POOL_SEARCHES: tuple[Search, ...] = (in_pool,)
-SPACE_SEARCHES: tuple[Search, ...] = (with_lookahead, in_region, in_space)
+SPACE_SEARCHES: tuple[Search, ...] = (among_options, with_lookahead, in_region, in_space)

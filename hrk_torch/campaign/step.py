@@ -69,6 +69,7 @@ class Target(NamedTuple):
         guide: A smooth problem whose solution lies beside a peak that is hard to reach.
         is_sparse: Whether the runs are too few for the model to be trusted far from the centre.
         scores_levels: Whether it gives a cheaper run's gain at the last level of a fidelity.
+        options: The points among which to choose, if the goal has found some.
     """
 
     criterion: Callable[[Tensor], Tensor]
@@ -78,3 +79,4 @@ class Target(NamedTuple):
     guide: Programme | None = None
     is_sparse: bool = False
     scores_levels: bool = False
+    options: Tensor | None = None

@@ -67,6 +67,14 @@ def _fidelity(text: str) -> Levels:
     return Levels(name, tuple(level.strip() for level, _, _ in parts), costs)
 
 
+def _noise(text: str) -> tuple[str, float]:
+    name, _, number = text.rpartition("=")
+    try:
+        return name, float(number)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number, or NAME=SD as in voltage=0.005") from None
+
+
 def _goals(text: str) -> list[str]:
     goals = [goal.strip() for goal in text.split(",")]
     if not set(goals) <= (set(GOALS) if len(goals) == 1 else {"minimize", "maximize"}):
@@ -145,6 +153,23 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--out", required=True, metavar="FILE", help="a page (.html), or plots alone (.png, .pdf or .svg)"
     )
+
+    infer = on_runs("infer", "find the inputs that explain some measurements", takes_model=True, takes_several=True)
+    infer.add_argument("measured", metavar="MEASURED", help="a table of outputs and known inputs, an experiment a row")
+    infer.add_argument(
+        "--noise-sd",
+        type=_noise,
+        nargs="+",
+        action="extend",
+        metavar="SD",
+        help="of a measurement: one number, or NAME=SD for each output (default: inferred)",
+    )
+    infer.add_argument("--discrepancy", choices=("rational", "ordinary"), help="allow for what the simulator misses")
+    infer.add_argument("--out", metavar="FILE", help="a page (.html), or the draws (.csv)")
+    infer.add_argument(
+        "--suggest", type=int, metavar="Q", help="print so many next runs as CSV, in place of the result"
+    )
+    infer.add_argument("--seed", type=int, default=0, metavar="S")
 
     run = commands.add_parser("run", help="run or resume a campaign on an external program")
     run.add_argument("study", metavar="STUDY", help="a TOML file with the inputs, the program and its outputs")

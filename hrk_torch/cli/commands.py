@@ -6,13 +6,16 @@ import sys
 from collections.abc import Callable
 from itertools import cycle
 from pathlib import Path
+from typing import Any
 
 import torch
 from botorch.exceptions import BotorchError, BotorchWarning, ModelFittingError
 
 from hrk_torch import demo
-from hrk_torch.analysis import coverage, interval_score, proper_score, report, rmse
+from hrk_torch.analysis import coverage, infer, interval_score, proper_score, report, rmse
 from hrk_torch.analysis.canvas import Subject, new_figure
+from hrk_torch.analysis.inference.pictures import write_page
+from hrk_torch.analysis.pages import check_page
 from hrk_torch.analysis.plots import plot_summary
 from hrk_torch.analysis.scores import left_out_sites
 from hrk_torch.campaign import Campaign
@@ -24,6 +27,8 @@ from hrk_torch.core.runs import group_runs
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.cells import name_key, write_table
 from hrk_torch.inputs.checks import check_count, check_limit, listing
+from hrk_torch.inputs.files import replacing
+from hrk_torch.inputs.kinds import Categorical
 from hrk_torch.inputs.runs_table import check_repeats, read_points
 from hrk_torch.inputs.table import Table
 from hrk_torch.loading import load
@@ -60,8 +65,10 @@ def _finished_rows(sheet: Sheet) -> list[int]:
 
 
 def _check_out(args: argparse.Namespace, example: str) -> None:
-    if Path(args.out).exists() and os.path.samefile(args.out, args.runs):
-        raise ValueError(f"--out is the table of runs itself. Name another file, such as {example}.")
+    tables = {"runs": args.runs, "measurements": getattr(args, "measured", args.runs)}
+    for what, path in tables.items():
+        if Path(args.out).exists() and os.path.samefile(args.out, path):
+            raise ValueError(f"--out is the table of {what} itself. Name another file, such as {example}.")
 
 
 def _fit(args: argparse.Namespace) -> None:
@@ -205,12 +212,58 @@ def _report(args: argparse.Namespace) -> None:
     note(f"Saved the report to {args.out}.")
 
 
+def _measured(path: str, model: Surrogate) -> dict[str, list[Any]]:
+    """Return the columns of a table that are among a model's inputs and outputs."""
+    space, outputs = model.reader.space, output_labels(model)
+    table = Table(path, [])
+    measured: dict[str, list[Any]] = {name: table.responses(name) for name in outputs if table.has_column(name)}
+    if not measured:
+        raise ValueError(
+            f"{path} has a column for none of the outputs, {listing(outputs)}. Give its columns their names."
+        )
+    for name, one in zip(space.labels, space.inputs, strict=True):
+        if table.has_column(name):
+            column = table.indices(name, one.levels) if isinstance(one, Categorical) else table.points([name])[:, 0]
+            measured[name] = list(map(one.value, column.tolist()))
+    used = set(map(name_key, measured))
+    if unused := [name for name in table.names if name and name_key(name) not in used]:
+        note(f"Not used: {listing(unused, 30)}.")
+    return measured
+
+
+def _infer(args: argparse.Namespace) -> None:
+    is_page = args.out is not None and Path(args.out).suffix.lower() != ".csv"
+    if is_page:
+        check_page(args.out)
+    elif args.out is not None:
+        _check_out(args, "draws.csv")
+    noise_sd = dict(args.noise_sd or ())
+    if "" in noise_sd and len(args.noise_sd) > 1:
+        raise ValueError("--noise-sd takes one number for all the outputs, or NAME=SD for each.")
+    model = _model_for(args)
+    posterior = infer(
+        model, _measured(args.measured, model), noise_sd.get("", noise_sd or None), None, args.discrepancy, args.seed
+    )
+    if is_page:
+        write_page(posterior, args.out)
+    elif args.out is not None:
+        with replacing(Path(args.out)) as draft, open(draft, "w", encoding="utf-8", newline="") as file:
+            write_table(file, posterior.names, zip(*posterior.to_columns().values(), strict=True))
+    if args.suggest is None:
+        print(posterior)
+    else:
+        note(posterior)
+        labels = model.reader.space.labels
+        write_table(sys.stdout, labels, (map(run.get, labels) for run in posterior.suggest(args.suggest)))
+
+
 COMMANDS: dict[str, Callable[[argparse.Namespace], None]] = {
     "fit": _fit,
     "predict": _predict,
     "export": _export,
     "suggest": _suggest,
     "report": _report,
+    "infer": _infer,
     "run": run,
     "demo": lambda args: demo.run(args.out),
 }

@@ -43,6 +43,8 @@ def run(args: argparse.Namespace) -> None:
         _print_front(campaign)
     elif campaign.goal in ("minimize", "maximize"):
         _print_best(campaign)
+    elif campaign.goal == "exceedance":
+        print(f"The chance of exceeding {campaign.threshold:g}, with its 95% interval: {campaign.exceedance}")
 
 
 def _print_best(campaign: Campaign) -> None:

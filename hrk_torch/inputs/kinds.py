@@ -340,6 +340,8 @@ def is_nominal(one: Input) -> bool:
 def as_input(name: str, given: Any) -> Input:
     """Return the input that an entry of a user's space stands for."""
     given = _plain(given)
+    if hasattr(given, "cdf"):
+        raise ValueError(f'The input {name!r} is a distribution, which only goal="exceedance" takes. Pass a range.')
     try:
         if isinstance(given, Real | Categorical | Held):
             return given

@@ -92,6 +92,13 @@ def _hardest(model: ModelState, among: Tensor | None, is_judged: Tensor) -> Vali
     return worst or _compared(model, among, model.left_out_folds(among))
 
 
+def left_out_errors(model: ModelState) -> Tensor:
+    """Return the `k x m` standardised errors of left-out sites, at the fitted parameters and at any last level."""
+    is_judged = model.reader.space.is_at_last_level(model.dataset.sites)
+    among = evenly((is_judged if is_judged.any() else ~is_judged).nonzero()[:, 0], MOST_SITES)
+    return _compared(model, among, model.left_out_folds(among)).standardized
+
+
 def sweeps(model: ModelState) -> dict[int, list[Tensor]]:
     """Return the sites on each level, in order, of every real input that was run at a few levels."""
     sites, found = model.dataset.sites, {}

@@ -11,12 +11,15 @@ from contextlib import contextmanager
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
+from scipy import stats
+
 from hrk_torch.acquisition.constrained import Limits
 from hrk_torch.campaign.aim import GOALS, Aim
+from hrk_torch.campaign.exceedance import uncertain_space
 from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.curves import MOST_POINTS, POINTS
 from hrk_torch.inputs.gradients import find_derivatives
-from hrk_torch.inputs.kinds import Categorical, Fidelity, Input, Integer, Real, as_input
+from hrk_torch.inputs.kinds import Categorical, Fidelity, Integer, Real, as_input
 from hrk_torch.inputs.space import Space, as_space
 from hrk_torch.study.folders import Results
 from hrk_torch.study.keeper import RECORD, STDERR, STDOUT
@@ -53,6 +56,7 @@ class Study(NamedTuple):
     aim: Aim
     program: Program
     start_from: Path | None
+    target_error: float | None
 
 
 class _Section:
@@ -96,7 +100,25 @@ def _naming(key: object) -> Iterator[None]:
         raise ValueError(f"{key}: {error}") from None
 
 
-def _input(name: str, values: Any) -> Input:
+def _distribution(name: str, values: dict[str, Any]) -> Any:
+    """Return the SciPy distribution that a table names, at the parameters that it gives."""
+    family = getattr(stats, str(values["distribution"]), None)
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        raise ValueError(
+            f"inputs.{name}.distribution is {values['distribution']!r}. Write the name of one in scipy.stats, such as "
+            '"norm", "lognorm", "gumbel_r" or "weibull_min".'
+        )
+    shapes = tuple(family.shapes.split(", ")) if family.shapes else ()
+    numbers = (*shapes, "loc", "scale") if isinstance(family, stats.rv_continuous) else (*shapes, "loc")
+    _Section(
+        values, f"inputs.{name}", {"distribution": str, "earlier": _VALUE} | dict.fromkeys(numbers, _NUMBER), shapes
+    )
+    return family(**{key: values[key] for key in numbers if key in values})
+
+
+def _input(name: str, values: Any) -> Any:
+    if isinstance(values, dict) and "distribution" in values:
+        return _distribution(name, values)
     if isinstance(values, str | int | float):
         return as_input(f"inputs.{name}", values)
     common = {"only_if": dict, "earlier": _VALUE}
@@ -263,13 +285,18 @@ def _study(values: dict[str, Any], path: Path, is_local: bool) -> Study:
     parts = {"input_constraints": list, "start_from": str} | dict.fromkeys(
         ("inputs", "constraints", "program", "outputs"), dict
     )
-    top = _Section(values, "", {"budget": int, **plain, **parts}, ("budget", "inputs", "program", "outputs"))
-    for key, least in {"budget": 1, "n_initial": 0, "seed": 0}.items():
+    top = _Section(
+        values,
+        "",
+        {"budget": int, "target_error": _NUMBER, **plain, **parts},
+        ("budget", "inputs", "program", "outputs"),
+    )
+    for key, least in {"budget": 1, "n_initial": 0, "seed": 0, "target_error": 0}.items():
         if values.get(key, least) < least:
             raise top.fault(key, f"is {values[key]}. Write {least} or more.")
     inputs = {name: _input(name, one) for name, one in values["inputs"].items()}
     with _naming("inputs"):
-        space = as_space(inputs)
+        space = uncertain_space(inputs)[0] if values.get("goal") == "exceedance" else as_space(inputs)
     read = [_output(name, one) for name, one in values["outputs"].items()]
     outputs = [name for one in read for name in one.names]
     for name in sorted(set(outputs) & values["inputs"].keys()):
@@ -286,7 +313,11 @@ def _study(values: dict[str, Any], path: Path, is_local: bool) -> Study:
     options = {key: values[key] for key in plain if key in values} | {"output": output, "constraints": constraints}
     options["earlier_values"] = earlier
     aim = Aim.checked(values.get("goal", "emulate"), values.get("threshold"), output, constraints)
-    return Study(values["budget"], options, aim, program, _start_from(top, path.parent, program.results))
+    options["bounds"] = space
+    if aim.goal == "exceedance":
+        options |= {"bounds": inputs, "input_constraints": top.words("input_constraints")}
+    start_from = _start_from(top, path.parent, program.results)
+    return Study(values["budget"], options, aim, program, start_from, values.get("target_error"))
 
 
 def _start_from(top: _Section, home: Path, results: Results) -> Path | None:

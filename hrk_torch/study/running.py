@@ -98,7 +98,7 @@ def carry_out(
     def write(campaign: Campaign) -> None:
         written.write(campaign.to_columns())
 
-    campaign = Campaign(study.program.space, path=results.journal, **study.options)
+    campaign = Campaign(path=results.journal, **study.options)
     program = replace(study.program, space=campaign.space)  # which also has the levels of old runs
     with campaign:
         if retry_failed:
@@ -111,6 +111,7 @@ def carry_out(
                     executor=executor,
                     workers=workers,
                     progress=progress,
+                    target_error=study.target_error,
                     patience=PATIENCE,
                     callback=write,
                 )

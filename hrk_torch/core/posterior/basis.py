@@ -105,6 +105,9 @@ class BasisProcess(Process):
     def mean(self, X: Tensor) -> Tensor:
         return self.basis.outputs(self.components.mean(self.basis.points(X)))
 
+    def independent(self, X: Tensor) -> tuple[Process, Tensor]:
+        return self.components, self.basis.points(X)
+
     def sketch(self) -> "BasisProcess":
         return BasisProcess(self.components.sketch(), self.basis, self.sites)
 

@@ -143,6 +143,10 @@ class Process(ABC):
         """Return the covariances between some members, if it `couples_members`."""
         raise NotImplementedError
 
+    def independent(self, X: Tensor) -> tuple["Process", Tensor]:
+        """Return the process whose members are independent, perhaps this one, and the points X as it takes them."""
+        return self, X
+
     def in_chunks(self, function: Callable[[Tensor], Tensor], X: Tensor, width: int = 0) -> Tensor:
         """Apply a pointwise function from `batch x q x d` to `batch x q x k`, in bounded memory."""
         own = self.sites.y.shape[:-1]

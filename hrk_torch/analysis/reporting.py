@@ -1,28 +1,22 @@
 """The report: one page, which needs no other file."""
 
-import base64
-import io
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import deepcopy
-from importlib.resources import files
-from pathlib import Path
 from typing import Any
 
-import jinja2
-
 from hrk_torch.analysis import plots
-from hrk_torch.analysis.canvas import Subject, new_figure
+from hrk_torch.analysis.canvas import Subject
 from hrk_torch.analysis.curves import LeftOutCurves, draw_curves, judge_curves, ranked_inputs
 from hrk_torch.analysis.fronts import draw_front
 from hrk_torch.analysis.indices import sensitivity
+from hrk_torch.analysis.pages import image, writing_page
 from hrk_torch.analysis.sampling import affordable
 from hrk_torch.analysis.scores import left_out_sites
 from hrk_torch.analysis.verdict import judge
 from hrk_torch.emulator.choosing.tuning import BASIS
 from hrk_torch.inputs.checks import Array
 from hrk_torch.inputs.curves import CurveColumns, find_curves
-from hrk_torch.inputs.files import replacing
 from hrk_torch.inputs.progress import tracked
 from hrk_torch.inputs.ties import find_ties, undeclared
 from hrk_torch.inputs.words import count
@@ -30,13 +24,6 @@ from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import validate
 
 MOST_SECTIONS = 30
-
-
-def _image(height: float, draw: Callable[..., None], *arguments: Any) -> str:
-    figure, file = new_figure(11, height), io.BytesIO()
-    draw(figure, *arguments)
-    figure.savefig(file, format="png", dpi=130, metadata={"Software": None})
-    return base64.b64encode(file.getvalue()).decode()
 
 
 def _sketch(model: Surrogate) -> Surrogate:
@@ -62,7 +49,7 @@ def _section(subject: Subject) -> dict[str, Any]:
     section = {
         "output": subject.output,
         "size": f"{count(len(model.dataset.X), 'run')} in {count(d, 'input')}",
-        "left_out": _image(3.4, plots.draw_leave_one_out, subject, left_out),
+        "left_out": image(3.4, plots.draw_leave_one_out, subject, left_out),
         "is_tied": bool(ties),
         "constraints": space.constraints,
     }
@@ -74,12 +61,10 @@ def _section(subject: Subject) -> dict[str, Any]:
     return section | {
         "verdict": judge(subject, left_out, indices, ties),
         "rows": [(*row, indices.variations.inputs[row[0]].words) for row in indices.rows()],
-        "bars": _image(1 + 0.35 * min(d, plots.MOST_BARS), plots.draw_indices, indices, 0),
-        "effects": _image(3, plots.draw_effects, indices, 0),
+        "bars": image(1 + 0.35 * min(d, plots.MOST_BARS), plots.draw_indices, indices, 0),
+        "effects": image(3, plots.draw_effects, indices, 0),
         "mapped": " and ".join(indices.names[i] for i in pair),
-        "map": _image(4.5, plots.draw_fit, subject)
-        if d == 1
-        else _image(4.5, plots.draw_slice, subject, pair, None, 2),
+        "map": image(4.5, plots.draw_fit, subject) if d == 1 else image(4.5, plots.draw_slice, subject, pair, None, 2),
     }
 
 
@@ -103,7 +88,7 @@ def _curve_sections(model: Surrogate, curves: dict[str, CurveColumns]) -> Iterat
             "output": name,
             "size": f"{count(len(left_out.observed), 'curve')} in {count(len(space.inputs), 'input')}",
             "verdict": judge_curves(left_out),
-            "left_out": _image(3.4, draw_curves, left_out),
+            "left_out": image(3.4, draw_curves, left_out),
             "is_tied": not is_ranked and not space.constraints,
             "constraints": space.constraints,
             "rows": ranked_inputs(_sketch(model), columns) if is_ranked else [],
@@ -130,8 +115,8 @@ def _front(source: Any) -> dict[str, Any] | None:
         return None
     trade_offs = source.trade_offs()
     header, *rows = trade_offs.table()
-    image = _image(trade_offs.height, draw_front, trade_offs)
-    return {"goals": list(trade_offs.directions), "image": image, "header": header, "rows": rows}
+    drawn = image(trade_offs.height, draw_front, trade_offs)
+    return {"goals": list(trade_offs.directions), "image": drawn, "header": header, "rows": rows}
 
 
 def report(
@@ -149,12 +134,7 @@ def report(
     Returns:
         The verdict's headline for each output.
     """
-    if Path(path).suffix.lower() not in (".html", ".htm"):
-        raise ValueError(f"The report is a web page, and {os.fspath(path)!r} would not open as one. End it in .html.")
-    new_figure(1, 1)  # before any long work, it says if matplotlib is missing
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    template = environment.from_string(files("hrk_torch.analysis").joinpath("page.html").read_text("utf-8"))
-    with replacing(Path(path)) as draft:
+    with writing_page(path, "report.html") as fields:
         sections = _sections(model, output, failed)
-        draft.write_text(template.render(sections=sections, front=_front(model)), "utf-8", "xmlcharrefreplace")
+        fields |= {"sections": sections, "front": _front(model)}
     return "\n".join(f"{section['output']}: {section['verdict'].headline}." for section in sections)

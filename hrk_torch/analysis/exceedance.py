@@ -1,0 +1,98 @@
+"""The chance that an output passes a threshold, however small, by importance sampling on the posterior's paths."""
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from botorch.exceptions import InputDataWarning
+from torch import Tensor
+
+from hrk_torch.analysis.sampling import SCRAMBLES, Estimate, over_scrambles
+from hrk_torch.core.numerics.linalg import TINY
+from hrk_torch.core.numerics.rare import Proposal, Region, find_region
+from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.distributions import Law
+from hrk_torch.models.surrogate import Surrogate
+
+PARTICLES = 1_000  # of each subset simulation
+POINTS, PATHS = 2**11, 200  # in each scramble
+DOUBT = 2.0  # standard deviations by which a path may pass the mean, for the second region that is sampled
+MOSTLY = 0.5  # of the chance. If more lies beyond the runs, there is a warning
+
+
+@dataclass(frozen=True)
+class Event:
+    """That a model's one output is above a threshold or, with a sign of -1, below it.
+
+    Attributes:
+        model: The model.
+        law: How its inputs vary.
+        threshold: In the units of Y.
+        sign: See above.
+        has_noise: Whether the output is that of a new run.
+    """
+
+    model: Surrogate
+    law: Law
+    threshold: float
+    sign: int = 1
+    has_noise: bool = False
+
+    def _margin(self, doubt: float, Z: Tensor) -> Tensor:
+        """Return how far past the threshold the output may be, given normal scores of the inputs and of the noise."""
+        process, units = self.model.process(), self.model.units
+        X = self.model.reader(self.law.from_normal(Z[:, : len(self.law.inputs)]), "A sample of inputs")
+        points = units.points(X)
+        mean, variance = process.moments(points) if doubt else (process.mean(points), 0 * X[:, 0])
+        if self.has_noise:
+            mean = mean + Z[:, -1] * process.run_variances(points).sqrt()
+        ends = (units.values(X, mean + way * doubt * variance.sqrt())[:, 0] for way in (-1, 1))
+        return torch.stack([self.sign * (end - self.threshold) for end in ends]).amax(0)
+
+    def region(self, doubt: float, count: int, rng: np.random.Generator) -> Region:
+        """Find the normal scores of the inputs at which it holds, if the mean is off by so many standard deviations."""
+        d = len(self.law.inputs)
+        found = find_region(partial(self._margin, doubt), count, d + self.has_noise, rng, self.model.dataset.X.device)
+        return found._replace(points=found.points[:, :d])
+
+    def _holds(self, values: Tensor, X: Tensor) -> Tensor:
+        """Return the chance that it holds on each path at each point: 0 or 1, but for any noise."""
+        margins = self.sign * (values - self.threshold)
+        if not self.has_noise:
+            return (margins > 0).to(margins)
+        process, units = self.model.process(), self.model.units
+        level = units.responses(X, torch.full_like(X[:, :1], self.threshold), None)[0]
+        y = units.responses(X, values[..., None], None)[0]
+        sd = process.run_variances(units.points(X)).sqrt()
+        return torch.special.ndtr(margins.sign() * (y - level).abs() / (sd + TINY))
+
+    @torch.no_grad()
+    def chance(self, level: float, seed: int, points: int = POINTS, paths: int = PATHS) -> Estimate:
+        """Return the median of the paths' chances, with an interval that also has the doubt in the sampling."""
+        rng = np.random.default_rng(seed)
+        regions = [self.region(doubt, min(PARTICLES, points), rng) for doubt in (0.0, DOUBT)]
+        proposal, functions = Proposal.covering(regions, rng), self.model.sample_paths(paths, seed)
+        chances = []
+        for _ in range(SCRAMBLES):
+            Z, weights = proposal.draw(points, rng)
+            X = self.law.from_normal(Z)
+            holds = self._holds(functions(X)[..., 0], X)
+            chances.append(holds @ weights)
+        self._warn_if_beyond_runs(X, weights * (holds.mean(0) > 0.5))
+        value, lower, upper = (part.clamp(0, 1) for part in over_scrambles(torch.stack(chances), level, rng))
+        unseen = 0.0 if regions[-1].is_reached else min(regions[-1].chance, 1 / (SCRAMBLES * points))
+        return Estimate(value, lower, upper.clamp_min(unseen))
+
+    def _warn_if_beyond_runs(self, X: Tensor, weights: Tensor) -> None:
+        low, high = self.model.dataset.X.aminmax(dim=0)
+        is_beyond = (X - X.clamp(low, high)).abs() > self.model.reach * (high - low)
+        shares = weights @ is_beyond.to(weights) / (weights.sum() + TINY)
+        if names := [name for name, share in zip(self.law.inputs, shares.tolist(), strict=True) if share > MOSTLY]:
+            warnings.warn(
+                f"Most of the chance lies where {listing(names)} is well outside the runs. It is a guess there, "
+                'whatever its interval says. Add runs there, as a Campaign with goal="exceedance" does.',
+                InputDataWarning,
+                stacklevel=5,
+            )

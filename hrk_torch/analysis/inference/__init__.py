@@ -1,0 +1,1 @@
+"""Working backwards from measurements of the outputs to the inputs."""

@@ -1,0 +1,193 @@
+"""The likelihood of some measurements, as a function of the normal scores of all that is unknown."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hrk_torch.analysis.inference.errors import Discrepancy, LowRank, Noise, emulator_errors, part_spreads
+from hrk_torch.analysis.inference.measurements import Measurements, read_measurements
+from hrk_torch.analysis.sampling import Variations, check_unbatched, own_space
+from hrk_torch.core.numerics.linalg import add_diagonal, cholesky_or_nan, log_determinant, whiten
+from hrk_torch.inputs.checks import check_choice, listing
+from hrk_torch.inputs.distributions import Law, names_in
+from hrk_torch.inputs.kinds import Real, is_held
+from hrk_torch.models.describe import output_labels
+from hrk_torch.models.surrogate import Surrogate
+
+DISCREPANCIES = ("rational", "ordinary")
+# The standard deviation of the logarithm of an unknown factor on the emulator's error. It is about that by which new
+# runs' errors scatter on the real tables. Without it, many outputs would pin the inputs down to wherever the emulator's
+# claimed error best matches its true one.
+ERROR_DOUBT = 0.5
+LIKELY_DESIGNS = 8
+MOST_NUMBERS = 2**22  # in the factors of the covariances that are held at once
+
+
+def _priors(model: Surrogate, known: list[str], priors: Any) -> Law:
+    """Return the distribution of all the inputs, in which the known ones are held at any value."""
+    if not isinstance(priors, Mapping | None):
+        raise ValueError('priors must be a dict from inputs to distributions or ranges, as in {"k": stats.norm(5, 1)}.')
+    space, named = own_space(model), names_in(priors or {})
+    if both := [name for name in named if name in known]:
+        raise ValueError(f"{listing(both)} is in measured, and so is known. Leave it out there, or out of priors.")
+    if unknown := [name for name in named if name not in space.labels]:
+        raise ValueError(
+            f"priors has {listing(map(repr, unknown))}, but the inputs are {list(space.labels)}. Match them."
+        )
+    inputs: dict[Any, Any] = {}
+    for name, one, x in zip(space.labels, space.inputs, model.dataset.X.T, strict=True):
+        low, high = map(float, x.aminmax())
+        if name in named:
+            continue
+        if name in known or (low == high and not is_held(one)):
+            inputs[name] = one.value(low)
+        elif type(one) is Real and not one.step:
+            inputs[name] = replace(one, low=low, high=high)
+        else:
+            inputs[name] = one
+    return Law.of(space, inputs | dict(priors or {}))
+
+
+def _is_free(law: Law, name: str, model: Surrogate) -> bool:
+    variation = law.inputs[name]
+    ends = variation.from_unit(model.dataset.X.new_tensor([1e-6, 1 - 1e-6]))
+    return bool(ends[0] != ends[1])
+
+
+class Unknowns(NamedTuple):
+    """The normal scores of the inputs that are inferred, and of the parameters of the three kinds of error."""
+
+    inputs: Tensor
+    error: Tensor
+    noise: Tensor
+    discrepancy: Tensor
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is needed to work backwards.
+
+    Attributes:
+        model: The emulator.
+        measurements: What was measured.
+        priors: How all its inputs vary beforehand.
+        names: The inputs that are inferred.
+        noise: The measurements' noise.
+        discrepancy: What the simulator may miss.
+        errors: The covariance of the emulator's standardised errors.
+    """
+
+    model: Surrogate
+    measurements: Measurements
+    priors: Variations
+    names: list[str]
+    noise: Noise
+    discrepancy: Discrepancy | None
+    errors: LowRank | None = None
+
+    @classmethod
+    def of(
+        cls,
+        model: Surrogate,
+        measured: Any,
+        noise_sd: Any,
+        priors: Any,
+        discrepancy: str | None,
+        rng: np.random.Generator,
+    ) -> "Problem":
+        """Check the arguments of `infer`."""
+        check_unbatched(model)
+        if not model.is_fitted:
+            raise ValueError("The model has not been fitted, so its parameters are guesses. Call model.fit() first.")
+        measurements = read_measurements(measured, model)
+        law = _priors(model, measurements.known, priors)
+        names = [name for name in law.inputs if _is_free(law, name, model)]
+        if not names:
+            raise ValueError("Every input is known or held, so there is nothing to infer. Leave some out of measured.")
+        spreads = part_spreads(model, measurements)
+        noise = Noise.of(noise_sd, measurements, output_labels(model), spreads)
+        if discrepancy is not None:
+            check_choice(discrepancy, "discrepancy", DISCREPANCIES)
+        gap = None if discrepancy is None else Discrepancy.of(discrepancy, measurements, spreads)
+        problem = cls(model, measurements, Variations(model, law), names, noise, gap)
+        designs = problem.designs(spreads.new_tensor(rng.standard_normal((LIKELY_DESIGNS, problem.dimension))))
+        return replace(problem, errors=emulator_errors(model, measurements, designs))
+
+    @property
+    def dimension(self) -> int:
+        """The number of unknowns."""
+        return len(self.names) + 1 + self.noise.size + (0 if self.discrepancy is None else 2)
+
+    def split(self, Z: Tensor) -> Unknowns:
+        """Part `P x dimension` normal scores."""
+        k = len(self.names)
+        return Unknowns(*Z.tensor_split([k, k + 1, k + 1 + self.noise.size], -1))
+
+    def columns(self, names: list[str]) -> list[int]:
+        """Return the positions of some inputs among the model's."""
+        return [list(self.priors.inputs).index(name) for name in names]
+
+    def designs(self, Z: Tensor, settings: Tensor | None = None) -> Tensor:
+        """Return the `P x E x d` inputs of the experiments, or at other values of the known inputs."""
+        settings = self.measurements.settings if settings is None else settings
+        scores = Z.new_zeros(len(Z), len(self.priors.inputs))
+        scores[:, self.columns(self.names)] = self.split(Z).inputs
+        X = self.priors.law.from_normal(scores)[:, None].repeat(1, len(settings), 1)
+        X[..., self.columns(self.measurements.known)] = settings
+        return self.model.reader(X, "A sample of the priors")
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the emulator's means and standard deviations at `n x d` points, on its own scale.
+
+        What it takes for noise in the runs is part of its error, unless the user has said that they are noisy.
+        """
+        process, points = self.model.process(), self.model.units.points(X)
+        marginals = process.marginals(points)
+        is_noisy = self.model.has_known_noise or getattr(self.model, "noisy", False)
+        return marginals.mean, marginals.total(not is_noisy).sqrt()
+
+    def _residuals(self, Z: Tensor) -> tuple[Tensor, LowRank]:
+        """Return the `P x M` differences from the emulator's medians, and their covariance by the delta method."""
+        assert self.errors is not None
+        X, is_given, unknowns = self.designs(Z), self.measurements.is_given, self.split(Z)
+        points = X.flatten(0, 1)
+        mean, sd = self.moments(points)
+        lower, median, upper = (
+            self.model.units.values(points, mean + k * sd).unflatten(0, X.shape[:2])[:, is_given] for k in (-1, 0, 1)
+        )
+        factor, rest = self.errors.scaled((ERROR_DOUBT * unknowns.error).exp() * (upper - lower).abs() / 2)
+        own_sd = self.measurements.own_sd
+        noise_sd = torch.where(own_sd.isnan(), self.noise.sd(unknowns.noise)[:, None], own_sd)[:, is_given]
+        rest = rest + noise_sd.square()
+        if self.discrepancy is not None:
+            more = self.discrepancy.at(unknowns.discrepancy)
+            factor, rest = torch.cat([factor, more.factor], -1), rest + more.rest
+        return self.measurements.values[is_given] - median, LowRank(factor, rest)
+
+    def _deviance_terms(self, Z: Tensor) -> Tensor:
+        """By Woodbury's identity, in the factor's few columns."""
+        residuals, (factor, rest) = self._residuals(Z)
+        sd = rest.sqrt().clamp_min(1e-150)
+        white, white_factor = residuals / sd, factor / sd[..., None]
+        root = cholesky_or_nan(add_diagonal(white_factor.mT @ white_factor, 1.0))
+        explained = whiten(root, white_factor.mT @ white[..., None])[..., 0]
+        misfit = (white.square().sum(-1) - explained.square().sum(-1)).clamp_min(0)
+        return torch.stack([misfit, 2 * sd.log().sum(-1) + log_determinant(root)])
+
+    def deviance_terms(self, Z: Tensor) -> Tensor:
+        """Return the P squared Mahalanobis distances of the measurements, above their covariances' log determinants."""
+        assert self.errors is not None
+        size = max(MOST_NUMBERS // self.errors.factor.numel(), 1)
+        return torch.cat([self._deviance_terms(part) for part in Z.split(size)], -1)
+
+    def log_likelihood(self, Z: Tensor) -> Tensor:
+        """Return the P log likelihoods, up to a constant. Inputs that break the space's constraints have none."""
+        values = (-self.deviance_terms(Z).sum(0) / 2).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        space = self.model.reader.space
+        if not space.constraints:
+            return values
+        return values.masked_fill(~space.keeps(self.designs(Z), are_rounded=True).all(-1), -torch.inf)

@@ -1,0 +1,153 @@
+"""The goal of knowing the chance that the response passes a threshold, when the inputs are uncertain."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.exceptions import InputDataWarning
+from botorch.models.model import Model
+from torch import Tensor
+
+from hrk_torch.acquisition import IMSPE
+from hrk_torch.acquisition.belief import belief_of
+from hrk_torch.analysis.exceedance import Event
+from hrk_torch.analysis.sampling import Estimate, check_unbatched
+from hrk_torch.campaign.domain import Domain
+from hrk_torch.campaign.goals import Goal
+from hrk_torch.campaign.step import Step, Target
+from hrk_torch.core.numerics.linalg import TINY
+from hrk_torch.core.numerics.rare import Proposal
+from hrk_torch.designs import maxpro
+from hrk_torch.inputs.distributions import Law, quantile_function
+from hrk_torch.inputs.kinds import Real
+from hrk_torch.inputs.space import Space, as_space
+
+FARTHEST = 7.0  # in standard deviations of an input's normal score: the ends of its range
+FIRST_REACH = 4.0  # the same for the first design's usual distance from the centre
+# A model is surest of itself where it has not looked. So its doubt is multiplied by each of these in turn: the larger
+# ones find separate regions of failure. Tuned on the four branches.
+DOUBTS = (1.0, 1.0, 3.0)
+SEARCHED_DOUBT = 2.0  # standard deviations of that doubt, within which a point may be past the threshold
+PARTICLES, POINTS, NODES = 400, 2**12, 384
+CONFIRMING = 2 * len(DOUBTS)  # runs between the two narrow intervals that end a campaign
+ROUGH_POINTS, ROUGH_PATHS, ROUGHNESS = 256, 50, 0.15  # of a quick look at the chance, and its own relative error
+
+
+def uncertain_space(inputs: Any) -> tuple[Space, Law]:
+    """Return the space that holds all but the farthest tails of some inputs, and how they vary in it."""
+    if not isinstance(inputs, Mapping):
+        raise ValueError(
+            'goal="exceedance" needs a dict from the inputs to SciPy distributions, as in {"load": stats.norm(3000, '
+            "300)}. A range stands for an even one."
+        )
+    space = as_space({name: _range(name, one) if quantile_function(one) else one for name, one in inputs.items()})
+    kinds = dict(zip(space.labels, space.inputs, strict=True))
+    return space, Law.of(space, {name: one if quantile_function(one) else kinds[name] for name, one in inputs.items()})
+
+
+def _range(name: str, distribution: Any) -> Real:
+    law = Law.of(Space((Real(0, 1),), (name,)), {name: distribution})
+    low, high = law.from_normal(torch.tensor([[-FARTHEST], [FARTHEST]], dtype=torch.float64, device="cpu")).flatten()
+    return Real(float(low), float(high))
+
+
+@dataclass(frozen=True)
+class UncertainDomain(Domain):
+    """A space whose designs fill the inputs' normal scores, well into the tails, and not their ranges."""
+
+    law: Law
+
+    def _spread(self, U: Tensor) -> Tensor:
+        half_width = FIRST_REACH * min(math.sqrt(3 / self.space.dimension), 1)
+        return self.inside(self.law.from_normal(half_width * (2 * U - 1)))
+
+    def inside(self, X: Tensor) -> Tensor:
+        """Return some points as runs: within the ranges, and only those that keep the constraints."""
+        X = self.space.conditions.at_rest(X.clamp(*self.space.box(X.device)))
+        return X[self.space.keeps(X)]
+
+    def design(self, n: int, seed: int) -> Tensor:
+        cube = Space((Real(0, 1),) * len(self.space.inputs))
+        return self._spread(maxpro(n, cube, seed).to(self.device))
+
+    def options(self, spent: Tensor, rng: np.random.Generator) -> Tensor:
+        cube = Domain(Space((Real(0, 1),) * len(self.space.inputs)), self.device)
+        points = self._spread(cube.options(spent, rng))
+        return points if len(points) else super().options(spent, rng)
+
+
+@dataclass(frozen=True)
+class Exceedance(Goal):
+    """Each run removes the most doubt about which side of the threshold the likely points are on.
+
+    A point counts by its probability, times its chance of being misjudged. A run gains the share of that point's
+    variance that it removes.
+    """
+
+    law: Law
+
+    def event(self, model: Model) -> Event:
+        """Return that whose chance is wanted."""
+        check_unbatched(model)
+        assert self.aim.threshold is not None
+        return Event(model, self.law, self.aim.threshold)
+
+    @torch.no_grad()
+    def target(self, step: Step) -> Target:
+        assert isinstance(step.domain, UncertainDomain)
+        event, belief, doubt = self.event(step.model), belief_of(step.model), DOUBTS[step.number % len(DOUBTS)]
+        region = event.region(SEARCHED_DOUBT * doubt, PARTICLES, step.rng)
+        Z, weights = Proposal.covering([region], step.rng).draw(POINTS, step.rng)
+        X = self.law.from_normal(Z)
+        mean, variance = belief.moments(X)
+        log_weights = weights.log()
+        if belief.reaches(event.threshold):
+            gaps = (mean - belief.level(event.threshold)).abs() / (doubt * variance.sqrt() + TINY)
+            log_weights = log_weights + torch.special.log_ndtr(-gaps.clamp_max(1e6))
+        drawn = step.rng.choice(POINTS, NODES, p=log_weights.softmax(0).cpu().numpy())
+        nodes, counts = X.new_tensor(drawn).long().unique(return_counts=True)
+        criterion = IMSPE(
+            step.model, points=X[nodes], weights=counts / variance[nodes], X_pending=self.waiting(step.history)
+        )
+        likeliest = log_weights.topk(NODES).indices
+        return Target(
+            criterion, options=step.domain.inside(X[torch.cat([nodes, likeliest]).unique()]), scores_levels=True
+        )
+
+
+class ChanceTracker:
+    """Keeps the chance under the latest model, and says when it is known well enough."""
+
+    def __init__(self, goal: Exceedance, seed: int) -> None:
+        self.goal, self.seed = goal, seed
+        self._latest: tuple[Model, Estimate] | None = None
+        self._first_narrow: tuple[int, Estimate] | None = None
+
+    def chance(self, model: Model) -> Estimate:
+        """Return the chance, with its 95% interval."""
+        if self._latest is None or self._latest[0] is not model:
+            self._latest = model, self.goal.event(model).chance(0.95, self.seed)
+        return self._latest[1]
+
+    def is_settled(self, model: Model, chosen: int, target: float) -> bool:
+        """Say whether the interval is narrow, and was so and had the same chance some runs ago.
+
+        `chosen` counts the runs since the first design. Those in between have looked for further regions of failure.
+        """
+        if chosen < CONFIRMING or (self._first_narrow and chosen < self._first_narrow[0] + CONFIRMING):
+            return False
+        with warnings.catch_warnings(action="ignore", category=InputDataWarning):  # more runs may yet mend that
+            rough = self.goal.event(model).chance(0.95, self.seed, ROUGH_POINTS, ROUGH_PATHS)
+            if not _is_narrow(rough, target + ROUGHNESS) or not _is_narrow(chance := self.chance(model), target):
+                self._first_narrow = None
+                return False
+        earlier, self._first_narrow = self._first_narrow, (chosen, chance)
+        return earlier is not None and bool((earlier[1].value - chance.value).abs() <= target * chance.value)
+
+
+def _is_narrow(chance: Estimate, target: float) -> bool:
+    return bool(chance.upper - chance.lower < 2 * target * chance.value)
