@@ -123,7 +123,7 @@ def calibrate(
         ).fit(earlier)
 
     earlier = None
-    for _ in range(30):
+    for made in range(30):
         at = parameters
         model = earlier = linearised(at, earlier)
         process = model.process()
@@ -135,7 +135,7 @@ def calibrate(
             white = whiten(process.kriging.factor, (process.kriging.denominator * (process.sites.y - change))[:, None])
             return white.square().sum().nan_to_num(torch.inf)
 
-        step = _bounded_step(kriging, low - at, high - at)
+        step = _bounded_step(kriging, low - at, high - at, 1 / (made + 2))
         parameters = min(((at + step / 2**halvings).clamp(low, high) for halvings in range(8)), key=misfit)
         if (
             step @ kriging.trend_factor
@@ -168,13 +168,13 @@ def _checked_bounds(bounds: Array | None, initial: Tensor) -> tuple[Tensor, Tens
     return ends[0], ends[1]
 
 
-def _bounded_step(kriging: Kriging, low: Tensor, high: Tensor) -> Tensor:
-    """Return the trend's coefficients by generalised least squares, or half the way to the best within bounds."""
+def _bounded_step(kriging: Kriging, low: Tensor, high: Tensor, share: float) -> Tensor:
+    """Return the trend's coefficients by generalised least squares, or a share of the way to the best within bounds."""
     if ((low <= kriging.coefficients) & (kriging.coefficients <= high)).all():
         return kriging.coefficients
     root, scores = kriging.trend_factor.T.cpu().numpy(), kriging.trend_scores[0].cpu().numpy()
     step = lsq_linear(root, scores, (low.tolist(), high.tolist()), method="bvls").x
-    return low.new_tensor(step / 2)  # the discrepancy takes up what a bound forbids, and whole steps would swing
+    return low.new_tensor(share * step)  # the discrepancy takes up what a bound forbids, and whole steps would swing
 
 
 def _check_physics(physics: Physics, X: Tensor, initial: Tensor) -> None:

@@ -48,15 +48,28 @@ class LowRank(NamedTuple):
         return LowRank(sd[..., None] * self.factor, sd.square() * self.rest)
 
 
-def emulator_errors(model: Surrogate, measurements: Measurements, designs: Tensor) -> LowRank:
-    """Return the covariance of the emulator's errors, each in its own standard deviations.
+class EmulatorErrors(NamedTuple):
+    """The emulator's errors in the M measured values.
 
-    Between outputs it is that of the left-out runs' errors, drawn towards independence by one run's worth, and never
-    below what the intervals claim. Between experiments it is the posterior's, over some `P x E x d` likely designs.
+    Attributes:
+        standardized: Their covariance, with each in its own standard deviations.
+        unseen: The standard deviation, on the model's scale, of an independent error in each. It is one run's worth of
+            the usual error, and stands for the patterns that the left-out runs did not show.
+    """
+
+    standardized: LowRank
+    unseen: Tensor
+
+
+def emulator_errors(model: Surrogate, measurements: Measurements, designs: Tensor) -> EmulatorErrors:
+    """Measure how the errors go together.
+
+    Between outputs they do as those of the left-out runs, and are never below what the intervals claim. Between
+    experiments they do as in the posterior, at some `P x E x d` likely designs.
     """
     errors = left_out_errors(model).nan_to_num(0.0, 0.0, 0.0)
-    moments = add_diagonal(errors.T @ errors, 1.0) / (len(errors) + 1)
-    raised = diagonal(moments).rsqrt().clamp_min(1)
+    moments = errors.T @ errors / len(errors)
+    raised = (diagonal(moments) + TINY).rsqrt().clamp_min(1)
     between_outputs = raised[:, None] * moments * raised
 
     process, points = model.process().independent(model.units.points(designs))
@@ -65,7 +78,9 @@ def emulator_errors(model: Surrogate, measurements: Measurements, designs: Tenso
     between_experiments = (covariance / (sd[:, :, None] * sd[:, None, :] + TINY)).mean(0)
 
     experiment, output = measurements.is_given.nonzero().T
-    return LowRank.of(between_experiments[experiment][:, experiment] * between_outputs[output][:, output])
+    standardized = LowRank.of(between_experiments[experiment][:, experiment] * between_outputs[output][:, output])
+    usual = model.process().moments(model.units.points(designs.flatten(0, 1)))[1].median(-1).values.reshape(-1)
+    return EmulatorErrors(standardized, (usual[output] / len(errors)).sqrt())
 
 
 def part_spreads(model: Surrogate, measurements: Measurements) -> Tensor:

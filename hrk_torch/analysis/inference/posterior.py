@@ -62,7 +62,7 @@ class Posterior:
     @torch.no_grad()
     def least_misfit(self) -> float:
         """The least squared Mahalanobis distance of the measurements from the emulator, over some draws."""
-        return float(self.problem.deviance_terms(self._some_scores)[0].nan_to_num(torch.inf).min())
+        return float(self.problem.misfits(self._some_scores).min())
 
     @property
     def explains(self) -> bool:

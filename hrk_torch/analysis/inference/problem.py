@@ -8,7 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hrk_torch.analysis.inference.errors import Discrepancy, LowRank, Noise, emulator_errors, part_spreads
+from hrk_torch.analysis.inference.errors import (
+    Discrepancy,
+    EmulatorErrors,
+    LowRank,
+    Noise,
+    emulator_errors,
+    part_spreads,
+)
 from hrk_torch.analysis.inference.measurements import Measurements, read_measurements
 from hrk_torch.analysis.sampling import Variations, check_unbatched, own_space
 from hrk_torch.core.numerics.linalg import add_diagonal, cholesky_or_nan, log_determinant, whiten
@@ -20,10 +27,11 @@ from hrk_torch.models.surrogate import Surrogate
 
 DISCREPANCIES = ("rational", "ordinary")
 # The standard deviation of the logarithm of an unknown factor on the emulator's error. It is about that by which new
-# runs' errors scatter on the real tables. Without it, many outputs would pin the inputs down to wherever the emulator's
-# claimed error best matches its true one.
+# runs' errors scatter on the real tables. Without it, many outputs would pin the inputs down to
+# wherever the emulator's claimed error best matches its true one.
 ERROR_DOUBT = 0.5
-LIKELY_DESIGNS = 8
+PLAUSIBLE = 2.0  # its greatest normal score, where the measurements are judged
+LIKELY_DESIGNS = 16
 MOST_NUMBERS = 2**22  # in the factors of the covariances that are held at once
 
 
@@ -78,7 +86,7 @@ class Problem:
         names: The inputs that are inferred.
         noise: The measurements' noise.
         discrepancy: What the simulator may miss.
-        errors: The covariance of the emulator's standardised errors.
+        errors: The emulator's own.
     """
 
     model: Surrogate
@@ -87,7 +95,7 @@ class Problem:
     names: list[str]
     noise: Noise
     discrepancy: Discrepancy | None
-    errors: LowRank | None = None
+    errors: EmulatorErrors | None = None
 
     @classmethod
     def of(
@@ -159,7 +167,10 @@ class Problem:
         lower, median, upper = (
             self.model.units.values(points, mean + k * sd).unflatten(0, X.shape[:2])[:, is_given] for k in (-1, 0, 1)
         )
-        factor, rest = self.errors.scaled((ERROR_DOUBT * unknowns.error).exp() * (upper - lower).abs() / 2)
+        error_sd = (upper - lower).abs() / 2
+        slope = error_sd / self.model.units.to_outputs(sd).unflatten(0, X.shape[:2])[:, is_given]
+        factor, rest = self.errors.standardized.scaled((ERROR_DOUBT * unknowns.error).exp() * error_sd)
+        rest = rest + (slope * self.errors.unseen).square()
         own_sd = self.measurements.own_sd
         noise_sd = torch.where(own_sd.isnan(), self.noise.sd(unknowns.noise)[:, None], own_sd)[:, is_given]
         rest = rest + noise_sd.square()
@@ -168,8 +179,8 @@ class Problem:
             factor, rest = torch.cat([factor, more.factor], -1), rest + more.rest
         return self.measurements.values[is_given] - median, LowRank(factor, rest)
 
-    def _deviance_terms(self, Z: Tensor) -> Tensor:
-        """By Woodbury's identity, in the factor's few columns."""
+    def _by_woodbury(self, Z: Tensor) -> Tensor:
+        """Return the deviance's terms by Woodbury's identity, in the factor's few columns."""
         residuals, (factor, rest) = self._residuals(Z)
         sd = rest.sqrt().clamp_min(1e-150)
         white, white_factor = residuals / sd, factor / sd[..., None]
@@ -178,15 +189,21 @@ class Problem:
         misfit = (white.square().sum(-1) - explained.square().sum(-1)).clamp_min(0)
         return torch.stack([misfit, 2 * sd.log().sum(-1) + log_determinant(root)])
 
-    def deviance_terms(self, Z: Tensor) -> Tensor:
+    def _deviance_terms(self, Z: Tensor) -> Tensor:
         """Return the P squared Mahalanobis distances of the measurements, above their covariances' log determinants."""
         assert self.errors is not None
-        size = max(MOST_NUMBERS // self.errors.factor.numel(), 1)
-        return torch.cat([self._deviance_terms(part) for part in Z.split(size)], -1)
+        size = max(MOST_NUMBERS // self.errors.standardized.factor.numel(), 1)
+        return torch.cat([self._by_woodbury(part) for part in Z.split(size)], -1)
+
+    def misfits(self, Z: Tensor) -> Tensor:
+        """Return the P squared Mahalanobis distances, with no more error in the emulator than is plausible."""
+        unknowns = self.split(Z)
+        plausible = unknowns._replace(error=unknowns.error.clamp(0, PLAUSIBLE))
+        return self._deviance_terms(torch.cat(plausible, -1))[0].nan_to_num(torch.inf)
 
     def log_likelihood(self, Z: Tensor) -> Tensor:
         """Return the P log likelihoods, up to a constant. Inputs that break the space's constraints have none."""
-        values = (-self.deviance_terms(Z).sum(0) / 2).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        values = (-self._deviance_terms(Z).sum(0) / 2).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
         space = self.model.reader.space
         if not space.constraints:
             return values

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import emcee
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize, special, stats
+from scipy import optimize, spatial, special, stats
 
 Numbers = NDArray[np.float64]
 LogLikelihood = Callable[[Numbers], Numbers]
@@ -25,6 +25,7 @@ STAGE_MEMORY, STAGE_SWEEPS = 0.7, 8
 FINAL_MEMORY, FINAL_SWEEPS = 0.4, 40
 CONVERGED_MEMORY = 0.7
 SNAPSHOTS, SNAPSHOT_SWEEPS = 5, 2
+COMPONENTS, NEIGHBOURS, WIDENING = 48, 3, 1.3  # of a local mixture. The neighbours are for each unknown
 ACCEPTED = 0.3  # the share of moves at which the steps are aimed
 
 
@@ -59,11 +60,36 @@ class _Autoregressive(_Tuned, emcee.moves.RedBlueMove):
 
     def get_proposal(self, moved: Numbers, others: list[Numbers], random: Any) -> tuple[Numbers, Numbers]:
         rest = np.concatenate(others)
-        centre, covariance = rest.mean(0), np.atleast_2d(np.cov(rest.T))
-        root = np.linalg.cholesky(covariance + np.diag(1e-9 * covariance.diagonal() + 1e-24))
+        centre, root = rest.mean(0), np.linalg.cholesky(_covariance(rest))
         old = np.linalg.solve(root, (moved - centre).T).T
         new = math.sqrt(1 - self.step**2) * old + self.step * random.randn(*old.shape)
         return centre + new @ root.T, ((new**2).sum(1) - (old**2).sum(1)) / 2
+
+
+class _Local(emcee.moves.RedBlueMove):
+    """Draws afresh from a mixture of normals, each fitted to some neighbouring walkers. It follows curved ridges."""
+
+    def get_proposal(self, moved: Numbers, others: list[Numbers], random: Any) -> tuple[Numbers, Numbers]:
+        rest = np.concatenate(others)
+        d, whole = rest.shape[1], _covariance(rest)
+        _, nearest = spatial.KDTree(rest).query(rest[:COMPONENTS], min(NEIGHBOURS * (d + 2), len(rest)))
+        centres = rest[nearest].mean(1)
+        roots = np.linalg.cholesky(WIDENING * np.stack([_covariance(rest[own]) for own in nearest]) + 1e-4 * whole)
+        inverses = np.linalg.inv(roots)
+
+        def log_density(Z: Numbers) -> Numbers:
+            white = (Z[None] - centres[:, None]) @ inverses.transpose(0, 2, 1)
+            return special.logsumexp(np.linalg.slogdet(inverses)[1][:, None] - (white**2).sum(-1) / 2, 0)
+
+        picked = random.randint(len(centres), size=len(moved))
+        new = centres[picked] + (roots[picked] @ random.randn(len(moved), d, 1))[..., 0]
+        return new, log_density(moved) - log_density(new)
+
+
+def _covariance(Z: Numbers) -> Numbers:
+    """Return that of some walkers, which can be factored even if they are copies of a few."""
+    covariance = np.atleast_2d(np.cov(Z.T))
+    return covariance + np.diag(1e-9 * covariance.diagonal() + 1e-24)
 
 
 def _log_prior(Z: Numbers) -> Numbers:
@@ -100,7 +126,7 @@ def sample(log_likelihood: LogLikelihood, d: int, walkers: int, rng: np.random.G
             "Next to no draw from the priors keeps the input_constraints and has a finite likelihood. Pass priors that "
             "keep them, such as rows of samples."
         )
-    moves = [(_Autoregressive(), 0.6), (_Difference(sigma=0.3), 0.3), (emcee.moves.DEMove(gamma0=1.0), 0.1)]
+    moves = [(_Autoregressive(), 0.25), (_Difference(sigma=0.3), 0.15), (_Local(), 0.6)]
     power, stages = 0.0, 0
     while power < 1:
         stages += 1
