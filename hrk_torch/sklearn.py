@@ -30,7 +30,9 @@ class EmulatorRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """
 
     def __init__(self, space: Mapping[str, Any] | None = None, noisy: bool = False, robust: bool = False) -> None:
-        self.space, self.noisy, self.robust = space, noisy, robust
+        self.space = space
+        self.noisy = noisy
+        self.robust = robust
 
     def _inputs(self, X: Array, reset: bool) -> Array:
         """Check the inputs by scikit-learn's rules. A frame keeps its names and its categories."""

@@ -30,7 +30,8 @@ class Batch(NamedTuple):
 def in_order(process: Process, X: Tensor) -> Batch:
     """Return the candidates' moments, each conditioned on runs at the earlier ones."""
     projection = process.project(X)
-    variance, noise = projection.variance, process.update_noise(projection)
+    variance = projection.variance
+    noise = process.update_noise(projection)
     if X.shape[-2] == 1:
         return Batch(projection, variance, noise, (variance + noise).sqrt()[..., None])
     root = covariance_root(add_diagonal(process.joint_covariance(projection), noise))

@@ -68,7 +68,8 @@ class Belief:
 
     def chance_above(self, X: Array, threshold: float) -> Tensor:
         """Return the `n x 1` probabilities that the noise-free response at X is above a threshold."""
-        (mean, variance), df = self.moments(self.as_points(X, "X")), self.process.df
+        mean, variance = self.moments(self.as_points(X, "X"))
+        df = self.process.df
         return log_cdf((mean - self.level(threshold)) / (variance * (1 - 2 / df)).sqrt(), df).exp()[..., None]
 
     @torch.no_grad()

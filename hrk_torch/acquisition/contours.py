@@ -23,7 +23,8 @@ RESOLUTION = 1e-3
 class _ContourCriterion(Criterion):
     def __init__(self, model: Model, threshold: float, *, X_pending: Tensor | None = None) -> None:
         super().__init__(model)
-        self.threshold, self._level = threshold, self._observed.level(threshold)
+        self.threshold = threshold
+        self._level = self._observed.level(threshold)
         self.X_pending = X_pending
 
     def _gap(self, mean: Tensor, resolution: float = 0.0) -> Tensor:
@@ -34,12 +35,14 @@ class _ContourCriterion(Criterion):
         return log_cdf(-gap / variance.sqrt(), self._process.df)
 
     def _log_error_removed(self, gap: Tensor, before: Tensor, after: Tensor) -> Tensor:
-        first, second = self._log_error(gap, before), self._log_error(gap, after)
+        first = self._log_error(gap, before)
+        second = self._log_error(gap, after)
         return first + (-torch.expm1(second - first)).clamp_min(1e-14).log()
 
     def _error_after(self, gap: Tensor, variance: Tensor, runs: int) -> Tensor:
         """Return the probability of an error after more runs, which also change a t process's tails and scale."""
-        process, df = self._process, self._process.prior.df
+        process = self._process
+        df = self._process.prior.df
         if math.isfinite(df):
             misfit = process.df - 2 + runs * df / (df - 2) / process.inflation[..., None]
             variance = variance * misfit / (process.df + runs - 2)
@@ -160,7 +163,8 @@ class IntegratedContourUncertainty(_ContourCriterion):
         X_pending: Tensor | None = None,
     ) -> None:
         Criterion.__init__(self, model)
-        self.threshold, self._level = threshold, self._observed.level(threshold)
+        self.threshold = threshold
+        self._level = self._observed.level(threshold)
         self._region = Region(self._observed, bounds, points, weights)
         self.X_pending = X_pending
 
@@ -172,7 +176,8 @@ class IntegratedContourUncertainty(_ContourCriterion):
         self._nodes = self._process.project(self._region.nodes)
 
     def _remaining(self, X: Tensor) -> Tensor:
-        batch, before = in_order(self._process, X), self._nodes.variance
+        batch = in_order(self._process, X)
+        before = self._nodes.variance
         removed = whiten(batch.root, self._process.covariance(batch.projection, self._nodes)).square().sum(-2)
         return (before - removed).maximum(1e-12 * before)
 

@@ -79,20 +79,25 @@ class IMSPE(Criterion):
         return max(self._process.width, len(self._region.weights))
 
     def _prepare(self) -> None:
-        process, integral = self._process, self._region.integral(self._process)
+        process = self._process
+        integral = self._region.integral(self._process)
         self._integral = integral
         if self.horizon:
             self._sites = process.project(process.sites.X)
-            self._site_features, self._site_noise = integral.features(self._sites), process.update_noise(self._sites)
+            self._site_features = integral.features(self._sites)
+            self._site_noise = process.update_noise(self._sites)
             self._among_sites = torch.stack(
                 [process.joint_covariance(self._sites), integral.gram(self._site_features, self._site_features)], -3
             )
 
     def _gain(self, X: Tensor) -> Tensor:
         """Add the runs one by one, by rank-one updates of the covariance C and of its integrated square G."""
-        process, integral, q = self._process, self._integral, X.shape[-2]
+        process = self._process
+        integral = self._integral
+        q = X.shape[-2]
         new = process.project(X)
-        features, noise = integral.features(new), process.update_noise(new)
+        features = integral.features(new)
+        noise = process.update_noise(new)
         squares = integral.gram(features, features)
         if q == 1 and not self.horizon:
             return (squares[..., 0] / (new.variance + noise))[..., 0]
@@ -103,11 +108,13 @@ class IMSPE(Criterion):
             cross = torch.stack(
                 [process.covariance(new, self._sites), integral.gram(features, self._site_features)], -3
             )
-            rows, noise = torch.cat([rows, cross], -1), concatenate([noise, self._site_noise], -1)
+            rows = torch.cat([rows, cross], -1)
+            noise = concatenate([noise, self._site_noise], -1)
             diagonals = concatenate([diagonals, diagonal(self._among_sites)], -1)
         variance, square = diagonals.unbind(-2)
         updates: list[tuple[Tensor, Tensor]] = []
-        total, places = torch.zeros_like(variance[..., 0]), torch.arange(variance.shape[-1], device=X.device)
+        total = torch.zeros_like(variance[..., 0])
+        places = torch.arange(variance.shape[-1], device=X.device)
 
         for step in range(q + self.horizon):
             spread = variance.clamp_min(0) + noise
@@ -123,11 +130,16 @@ class IMSPE(Criterion):
                 columns = columns + torch.cat([(pick[..., None, None, q:] * cross).sum(-1), to_sites], -1)
             c, g = columns.unbind(-2)
             for u, v in updates:  # C has lost u u', and G has lost u v' + v u'
-                c, g = c - u * picked(u), g - u * picked(v) - v * picked(u)
-            root, gain = picked(spread).sqrt(), picked(gains)
-            u, v = c / root, (g - c * gain / 2) / root
+                c = c - u * picked(u)
+                g = g - u * picked(v) - v * picked(u)
+            root = picked(spread).sqrt()
+            gain = picked(gains)
+            u = c / root
+            v = (g - c * gain / 2) / root
             updates.append((u, v))
-            variance, square, total = variance - u * u, square - 2 * u * v, total + gain[..., 0]
+            variance = variance - u * u
+            square = square - 2 * u * v
+            total = total + gain[..., 0]
         return total
 
     def _score(self, X: Tensor) -> Tensor:

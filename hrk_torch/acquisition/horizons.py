@@ -42,7 +42,8 @@ def allocate_replicates(model: Model, bounds: Array, total: int | None = None) -
         Whole numbers that sum to `total`, one for each site in order of first appearance.
     """
     belief = belief_of(model)
-    process, total = belief.process, int(belief.counts.sum()) if total is None else total
+    process = belief.process
+    total = int(belief.counts.sum()) if total is None else total
     check_count(total, "total")
     if not belief.is_noisy or process.sites.y.dim() != 1:
         raise ValueError(

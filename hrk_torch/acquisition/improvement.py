@@ -39,7 +39,8 @@ class ExpectedImprovement(Criterion):
 
     def _score(self, X: Tensor) -> Tensor:
         batch = in_order(self._process, X)
-        mean, deviation = self._signed(batch.projection.mean), batch.variance.sqrt()
+        mean = self._signed(batch.projection.mean)
+        deviation = batch.variance.sqrt()
         incumbents = concatenate([self._incumbent, mean[..., :-1]], -1).cummax(-1).values
         return torch.logsumexp(deviation.log() + log_improvement((mean - incumbents) / deviation, self._process.df), -1)
 

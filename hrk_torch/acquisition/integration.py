@@ -38,7 +38,9 @@ class NodeIntegral(Integral):
     """A weighted sum over fixed nodes."""
 
     def __init__(self, process: Process, nodes: Tensor, weights: Tensor) -> None:
-        self.process, self.nodes, self.roots = process, process.project(nodes), (weights / weights.sum()).sqrt()
+        self.process = process
+        self.nodes = process.project(nodes)
+        self.roots = (weights / weights.sum()).sqrt()
         self.total = self.nodes.variance @ self.roots.square()
 
     def features(self, projection: Projection) -> Features:
@@ -64,8 +66,11 @@ class ExactIntegral(Integral):
         box: Tensor,
         earlier: "ExactIntegral | None",
     ) -> None:
-        self.kriging, self.factor, self.lengthscale = process.kriging, factor, lengthscale
-        self.box, self.sites = (box.amin(0) / lengthscale, box.amax(0) / lengthscale), process.sites.X / lengthscale
+        self.kriging = process.kriging
+        self.factor = factor
+        self.lengthscale = lengthscale
+        self.box = (box.amin(0) / lengthscale, box.amax(0) / lengthscale)
+        self.sites = process.sites.X / lengthscale
         self.variance = process.prior.variance * process.inflation
         rows = self._site_rows(earlier)
         self.W = torch.cat([rows, torch.nn.functional.pad(rows[:, -1], (0, 1), value=1.0)[None]])
@@ -90,19 +95,23 @@ class ExactIntegral(Integral):
         return torch.cat([mean_product(self.factor, z, others, *self.box), last], -1)
 
     def features(self, projection: Projection) -> Features:
-        (_, explained, uncertainty), z = projection.features, projection.X / self.lengthscale
+        _, explained, uncertainty = projection.features
+        z = projection.X / self.lengthscale
         solved = torch.linalg.solve_triangular(self.kriging.factor, explained.flatten(0, -2), upper=False, left=False)
-        b, q = uncertainty @ self.trend.mT - torch.nn.functional.pad(solved.view_as(explained), (0, 1)), z.shape[-2]
+        b = uncertainty @ self.trend.mT - torch.nn.functional.pad(solved.view_as(explained), (0, 1))
+        q = z.shape[-2]
         if not z.requires_grad and z.numel() == self.sites.numel() and torch.equal(z.view_as(self.sites), self.sites):
             groups = len(self.sites) // q
             own = self.W[:-1, :-1].view(groups, q, groups, q).diagonal(0, 0, 2).movedim(-1, 0)
-            own, with_basis = own.reshape(*z.shape[:-1], q), self.W[:-1].view_as(b)
+            own = own.reshape(*z.shape[:-1], q)
+            with_basis = self.W[:-1].view_as(b)
         else:
             own, with_basis = self._with_basis(z, concatenate([z, self.sites], -2)).tensor_split([q], -1)
         return z, b, with_basis + b @ self.W / 2, own
 
     def gram(self, first: Features, second: Features) -> Tensor:
-        (z1, b1, m1, own), (z2, b2, m2, _) = first, second
+        z1, b1, m1, own = first
+        z2, b2, m2, _ = second
         products = own if first is second else mean_product(self.factor, z1, z2, *self.box)
         return self.variance.square() * (products + inner(b1, m2) + inner(m1, b2))
 
@@ -119,7 +128,8 @@ class Region:
         elif bounds is None or weights is not None:
             raise ValueError("Pass bounds to integrate over a box, or else points, with or without their weights.")
         else:
-            space, device = belief.reader.region(bounds), belief.sites.device
+            space = belief.reader.region(bounds)
+            device = belief.sites.device
             nodes = space.sample(NUM_NODES, 0, device)
             if space.is_plain and isinstance(belief.units.input_transform, AffineInputTransform | None):
                 self.box = belief.units.points(space.box(device))
@@ -134,7 +144,8 @@ class Region:
 
     def integral(self, process: Process) -> Integral:
         """Return the closed form where there is one that rounding leaves accurate, and else the sum over the nodes."""
-        prior, kernel = process.prior, process.prior.kernel
+        prior = process.prior
+        kernel = process.prior.kernel
         plain = type(process) is KrigingProcess and process.sites.y.dim() == 1 and prior.denominator is None
         if plain and self.box is not None and isinstance(kernel, Stationary) and prior.trend in (zero, constant):
             assert isinstance(process, KrigingProcess)

@@ -36,7 +36,10 @@ class _Path:
     """A sequence of imagined runs after a criterion's own pending ones, and their worth so far."""
 
     def __init__(self, before: Criterion | Weighted, sites: Tensor, runs: Tensor, worth: float) -> None:
-        self.before, self.sites, self.runs, self.worth = before, sites, runs, worth
+        self.before = before
+        self.sites = sites
+        self.runs = runs
+        self.worth = worth
 
     @cached_property
     def criterion(self) -> Criterion | Weighted:

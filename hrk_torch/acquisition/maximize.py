@@ -65,7 +65,8 @@ def maximize(
         starts = torch.cat([starts, _scattered_about(space.to_unit(near), box, rng)])
     starts = starts[space.keeps(space.from_unit(starts))] if space.constraints else starts
     if not len(starts):
-        starts, box = everywhere, cube
+        starts = everywhere
+        box = cube
 
     climb = _Climb(acquisition, space, allowed, box)
     starts = climb.moved(climb.best(starts, RESTARTS if start is None else 1))

@@ -58,15 +58,19 @@ def _check_plain(model: SingleTaskGP) -> None:
 def read_stock_model(model: SingleTaskGP) -> tuple[Process, Units, Tensor, Groups]:
     """Return the posterior, the transforms, the sites in the user's units, and the site of each run."""
     _check_plain(model)
-    kernel, mean = frozen(model.covar_module).double(), frozen(model.mean_module).double()
-    X, y = model.train_inputs[0].double(), model.train_targets.double()
-    groups, variances = group_runs(X), model.likelihood.noise.double().expand_as(y)
+    kernel = frozen(model.covar_module).double()
+    mean = frozen(model.mean_module).double()
+    X = model.train_inputs[0].double()
+    y = model.train_targets.double()
+    groups = group_runs(X)
+    variances = model.likelihood.noise.double().expand_as(y)
     sites = Runs(X[..., groups.first, :], groups, y).merge(variances)
 
     noise: PointFunction = NoiseLevel(variances[..., 0])
     if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
         noise = InterpolatedNoise(sites.X, sites.variance * groups.of_run.bincount())
-    split, ones = _Denominator(kernel), torch.ones_like(y[..., 0])
+    split = _Denominator(kernel)
+    ones = torch.ones_like(y[..., 0])
     prior = Prior(
         _Correlation(kernel), zero, ones, ones * least_jitter(len(groups.first)), split, noise=noise, offset=mean
     )

@@ -90,7 +90,8 @@ def calibrate(
         raise ValueError("calibrate needs one output, no batch, and more distinct rows of X than there are parameters.")
 
     low, high = _checked_bounds(bounds, parameters)
-    evaluate, jacobian = partial(_evaluate, physics), partial(_jacobian, physics)
+    evaluate = partial(_evaluate, physics)
+    jacobian = partial(_jacobian, physics)
     _check_physics(physics, X, parameters)
     unit = float(y.std()) or 1.0
     search = least_squares(
@@ -172,7 +173,8 @@ def _bounded_step(kriging: Kriging, low: Tensor, high: Tensor, share: float) -> 
     """Return the trend's coefficients by generalised least squares, or a share of the way to the best within bounds."""
     if ((low <= kriging.coefficients) & (kriging.coefficients <= high)).all():
         return kriging.coefficients
-    root, scores = kriging.trend_factor.T.cpu().numpy(), kriging.trend_scores[0].cpu().numpy()
+    root = kriging.trend_factor.T.cpu().numpy()
+    scores = kriging.trend_scores[0].cpu().numpy()
     step = lsq_linear(root, scores, (low.tolist(), high.tolist()), method="bvls").x
     return low.new_tensor(share * step)  # the discrepancy takes up what a bound forbids, and whole steps would swing
 

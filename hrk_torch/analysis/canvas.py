@@ -98,8 +98,10 @@ class Subject:
     @property
     def spans_decades(self) -> bool:
         """Whether the response does, and is modelled on a scale that is nearer its logarithm than itself."""
-        data, units = self.model.dataset, self.model.units
-        (low, high), y = data.Y.aminmax(), units.responses(data.X, data.Y, None)[0]
+        data = self.model.dataset
+        units = self.model.units
+        low, high = data.Y.aminmax()
+        y = units.responses(data.X, data.Y, None)[0]
         middle = units.values(data.X[:1], (y.min() + y.max())[None] / 2)
         return bool(0 < DECADES_FROM * low < high and middle.square() < (low * high).sqrt() * (low + high) / 2)
 
@@ -116,7 +118,8 @@ class Subject:
         """Return a point. Inputs that a dict leaves out are at their centres, or at their commonest levels."""
         if at is not None and not isinstance(at, Mapping):
             return self.model.reader(at, "at").flatten()
-        X, space = self.model.dataset.X, self.space
+        X = self.model.dataset.X
+        space = self.space
         is_category = X.new_tensor([isinstance(one, Categorical) for one in space.inputs]).bool()
         centre = space.from_unit(torch.full_like(X[0], 0.5))
         centre = torch.where((X % 1 == 0).all(0), centre.round(), centre)

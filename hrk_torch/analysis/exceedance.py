@@ -42,7 +42,8 @@ class Event:
 
     def _margin(self, doubt: float, Z: Tensor) -> Tensor:
         """Return how far past the threshold the output may be, given normal scores of the inputs and of the noise."""
-        process, units = self.model.process(), self.model.units
+        process = self.model.process()
+        units = self.model.units
         X = self.model.reader(self.law.from_normal(Z[:, : len(self.law.inputs)]), "A sample of inputs")
         points = units.points(X)
         mean, variance = process.moments(points) if doubt else (process.mean(points), 0 * X[:, 0])
@@ -62,7 +63,8 @@ class Event:
         margins = self.sign * (values - self.threshold)
         if not self.has_noise:
             return (margins > 0).to(margins)
-        process, units = self.model.process(), self.model.units
+        process = self.model.process()
+        units = self.model.units
         level = units.responses(X, torch.full_like(X[:, :1], self.threshold), None)[0]
         y = units.responses(X, values[..., None], None)[0]
         sd = process.run_variances(units.points(X)).sqrt()
@@ -73,7 +75,8 @@ class Event:
         """Return the median of the paths' chances, with an interval that also has the doubt in the sampling."""
         rng = np.random.default_rng(seed)
         regions = [self.region(doubt, min(PARTICLES, points), rng) for doubt in (0.0, DOUBT)]
-        proposal, functions = Proposal.covering(regions, rng), self.model.sample_paths(paths, seed)
+        proposal = Proposal.covering(regions, rng)
+        functions = self.model.sample_paths(paths, seed)
         chances = []
         for _ in range(SCRAMBLES):
             Z, weights = proposal.draw(points, rng)

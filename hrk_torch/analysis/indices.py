@@ -104,7 +104,8 @@ class Sensitivity:
         ]
 
     def __str__(self) -> str:
-        width, lines = max(map(len, self.names)) + 2, []
+        width = max(map(len, self.names)) + 2
+        lines = []
         for j, output in enumerate(output_labels(self.variations.model)[:MOST_OUTPUTS]):
             lines.append(f"Shares of the variance of {output}, with {self.level:.0%} intervals:")
             lines += [f"  {a:{width}}{b:26}{c}" for a, b, c in [("", "in all", "by itself"), *self.rows(j)]]
@@ -113,7 +114,8 @@ class Sensitivity:
 
 def _parts(paths: Callable[[Tensor], Tensor], members: Tensor, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
     """Return the `paths x 2 x d x m` first-order and total indices from two sets of points, and the variances."""
-    n, d = len(A), len(members)
+    n = len(A)
+    d = len(members)
     mixed = torch.where(members[:, None], B, A)
     values = paths(torch.cat([A, B, *mixed])).unflatten(1, (-1, n)).permute(1, 0, 3, 2)
     f = values.flatten(1, 2).cpu().numpy()
@@ -137,7 +139,8 @@ def _indices(paths: Callable[[Tensor], Tensor], members: Tensor, points: list[Te
 
 def _central(model: Surrogate, X: Tensor) -> Tensor:
     """Return the mean on the model's own scale, in the units of Y, as if it were one path."""
-    process, units = model.process(), model.units
+    process = model.process()
+    units = model.units
     width = len(model.dataset.groups.first)  # the candidates' means are taken one after another
     y = process.in_chunks(lambda part: process.mean(part)[..., None], units.points(model.reader(X, "X")), width)[..., 0]
     return units.values(X, y)[None]
@@ -199,13 +202,15 @@ def sensitivity(
         seed: The same seed gives the same result.
     """
     check_level(level)
-    variations, rng = Variations.of(model, inputs), np.random.default_rng(seed)
+    variations = Variations.of(model, inputs)
+    rng = np.random.default_rng(seed)
     grouped = _grouped(variations.law, groups)
     members = model.dataset.X.new_tensor(
         [[name in own for name in variations.inputs] for own in grouped.values()]
     ).bool()
     sets = len(grouped) + 2
-    wanted, plenty = max(50_000, 1024 * sets), 0
+    wanted = max(50_000, 1024 * sets)
+    plenty = 0
     if samples is None:
         most = 4 * MOST_NUMBERS // model.num_outputs
         samples = min(affordable(model, wanted), most // FEWEST_PATHS)
@@ -213,7 +218,8 @@ def sensitivity(
         if samples < min(plenty, wanted // 4):  # the paths are dear, and need only show how they differ from the mean
             samples = max(samples // 4, 1)
     check_count(samples, "samples")
-    n, more = _size(samples, sets), _size(max(samples, plenty), sets)
+    n = _size(samples, sets)
+    more = _size(max(samples, plenty), sets)
     # With neighbours each path is dear, and the averaging leaves far more doubt than thousands of runs do.
     count = path_count(model, SCRAMBLES * n * sets // 4) if model.is_solved_exactly else FEWEST_PATHS
     paths = model.sample_paths(count, seed)

@@ -16,7 +16,8 @@ from hrk_torch.inputs.files import replacing
 
 def image(height: float, draw: Callable[..., None], *arguments: Any) -> str:
     """Return what a function draws on a figure as wide as the page, as a PNG in base 64."""
-    figure, file = new_figure(11, height), io.BytesIO()
+    figure = new_figure(11, height)
+    file = io.BytesIO()
     draw(figure, *arguments)
     figure.savefig(file, format="png", dpi=130, metadata={"Software": None})
     return base64.b64encode(file.getvalue()).decode()

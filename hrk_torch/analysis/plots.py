@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase
 
 MOST_NUMBERED, MOST_DOTS = 40, 2000  # runs in a plot. More would hide what is behind them
-MOST_BARS, MOST_EFFECTS = 15, 4
+MOST_BARS = 15
+MOST_EFFECTS = 4
 FAILED: dict[str, Any] = {
     "c": "k",
     "mec": "w",
@@ -50,7 +51,8 @@ def plot_fit(
         output: The name or the position of the output, if there are several.
         failed: The inputs of runs that failed. A campaign brings its own.
     """
-    subject, figure = Subject.of(model, bounds, output, failed), new_figure(7, 5)
+    subject = Subject.of(model, bounds, output, failed)
+    figure = new_figure(7, 5)
     if (d := len(subject.space.inputs)) != 1:
         raise ValueError(f"plot_fit draws one input, and the model has {d}. Use plot_slice.")
     draw_fit(figure, subject if subject.space.names and names == ("x",) else _renamed(subject, names))
@@ -64,7 +66,8 @@ def _renamed(subject: Subject, names: Sequence[str] | None) -> Subject:
 def draw_fit(figure: "FigureBase", subject: Subject) -> None:
     """Draw what `plot_fit` does."""
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[3, 1.2])
-    model, x = subject.model, numbers(grid := subject.ticks(0, 400)[:, None])
+    model = subject.model
+    x = numbers(grid := subject.ticks(0, 400)[:, None])
     prediction = model.predict(grid)
     if prediction.noise_variance.any():
         band = map(numbers, prediction.interval(observation_noise=True))
@@ -115,12 +118,18 @@ def plot_slice(
 
 def draw_slice(figure: "FigureBase", subject: Subject, inputs: Sequence[int], at: Array | None, count: int = 3) -> None:
     """Draw the first few panels of `plot_slice`."""
-    (i, j), model, space, held = inputs, subject.model, subject.space, subject.held_at(at)
+    i, j = inputs
+    model = subject.model
+    space = subject.space
+    held = subject.held_at(at)
     size = math.isqrt(affordable(model, 60**2, 20**2))
-    across, up = subject.ticks(i, size), subject.ticks(j, size)
+    across = subject.ticks(i, size)
+    up = subject.ticks(j, size)
     grid = held.repeat(len(up), len(across), 1)
-    grid[..., i], grid[..., j] = across, up[:, None]
-    prediction, sites = model.predict(grid), numbers(model.dataset.sites[:MOST_DOTS, [i, j]])
+    grid[..., i] = across
+    grid[..., j] = up[:, None]
+    prediction = model.predict(grid)
+    sites = numbers(model.dataset.sites[:MOST_DOTS, [i, j]])
     surfaces = {
         f"{subject.output}, as predicted": (prediction.mean, "coolwarm", subject.spans_decades),
         "its uncertainty (sd)": (prediction.sd, "Oranges", subject.spans_decades),
@@ -150,7 +159,8 @@ def draw_slice(figure: "FigureBase", subject: Subject, inputs: Sequence[int], at
 
 def plot_leave_one_out(model: Any, *, output: int | str | None = None) -> "Figure":
     """Draw leave-one-out predictions against the runs, their standardised errors, and those errors' quantiles."""
-    figure, subject = new_figure(13, 4), Subject.of(model, output=output)
+    figure = new_figure(13, 4)
+    subject = Subject.of(model, output=output)
     draw_leave_one_out(figure, subject, left_out_sites(subject.model))
     return figure
 
@@ -159,7 +169,8 @@ def draw_leave_one_out(figure: "FigureBase", subject: Subject, left_out: LeftOut
     """Draw what `plot_leave_one_out` does."""
     drawn = left_out.at(slice(None, None, math.ceil(len(left_out.sites) / MOST_DOTS)))
     observed, predicted, _, lower, upper, errors, *_ = drawn
-    (left, middle, right), n = figure.subplots(1, 3), len(observed)
+    left, middle, right = figure.subplots(1, 3)
+    n = len(observed)
     reach = torch.stack([predicted - lower, upper - predicted]).clamp_min(0).cpu().numpy()
     left.errorbar(numbers(observed), numbers(predicted), reach, fmt=".", elinewidth=0.6)
     left.plot(*[numbers(torch.stack(observed.aminmax()))] * 2, color="grey", lw=0.8)
@@ -178,7 +189,8 @@ def draw_leave_one_out(figure: "FigureBase", subject: Subject, left_out: LeftOut
 
 def plot_sensitivity(result: Sensitivity, *, output: int | str = 0) -> "Figure":
     """Draw the ranked inputs of a `sensitivity`, above the main effects of those that matter most."""
-    figure, j = new_figure(12, 7), position(output, output_labels(result.variations.model), "output")
+    figure = new_figure(12, 7)
+    j = position(output, output_labels(result.variations.model), "output")
     top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
     draw_indices(top, result, j)
     draw_effects(bottom, result, j)
@@ -187,7 +199,8 @@ def plot_sensitivity(result: Sensitivity, *, output: int | str = 0) -> "Figure":
 
 def draw_indices(figure: "FigureBase", result: Sensitivity, output: int) -> None:
     """Draw the largest indices as bars."""
-    axes, order = figure.subplots(), result.ranked(output)[:MOST_BARS]
+    axes = figure.subplots()
+    order = result.ranked(output)[:MOST_BARS]
     kinds = {"in all": (result.total, *result.total_interval), "by itself": (result.first, *result.first_interval)}
     for shift, (kind, parts) in zip((-0.2, 0.2), kinds.items(), strict=True):
         value, lower, upper = (numbers(part[order, output]) for part in parts)
@@ -200,13 +213,15 @@ def draw_indices(figure: "FigureBase", result: Sensitivity, output: int) -> None
 
 def draw_effects(figure: "FigureBase", result: Sensitivity, output: int) -> None:
     """Draw the main effects of the first few inputs, on one scale."""
-    subject, inputs = Subject.of(result.variations.model, output=output), result.variations.inputs
+    subject = Subject.of(result.variations.model, output=output)
+    inputs = result.variations.inputs
     ranked = (result.names[i] for i in result.ranked(output))
     names = [name for name in ranked if name in inputs and inputs[name].kind is not None][:MOST_EFFECTS]
     panels = figure.subplots(1, max(len(names), 1), sharey=True, squeeze=False)[0]
     for panel, name in zip(panels, names, strict=False):
         ticks, effect = result.main_effect(name)
-        x, (value, lower, upper) = numbers(ticks), (numbers(part[:, output]) for part in effect)
+        x = numbers(ticks)
+        value, lower, upper = (numbers(part[:, output]) for part in effect)
         if isinstance(inputs[name].kind, Categorical):
             panel.errorbar(x, value, [value - lower, upper - value], fmt="o", capsize=4)
             panel.margins(x=0.3)
@@ -219,7 +234,9 @@ def draw_effects(figure: "FigureBase", result: Sensitivity, output: int) -> None
 
 def plot_summary(subject: Subject) -> "Figure":
     """Draw the fit, across the two inputs that change it most, above the leave-one-out diagnostics."""
-    figure, model, X = new_figure(13, 8.5), subject.model, subject.model.dataset.sites[:500]
+    figure = new_figure(13, 8.5)
+    model = subject.model
+    X = subject.model.dataset.sites[:500]
     top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
     if X.shape[-1] == 1:
         draw_fit(top, subject)
@@ -247,7 +264,8 @@ def plot_progress(campaign: Progressing) -> "Figure":
     """Draw a campaign's responses in order, and how its leave-one-out error has changed."""
     figure = new_figure(11, 4)
     left, right = figure.subplots(1, 2)
-    history, (name, y, is_feasible) = campaign.error_history(), campaign.trace()
+    history = campaign.error_history()
+    name, y, is_feasible = campaign.trace()
     order = torch.arange(1, len(y) + 1, device=y.device)
     left.axvspan(0.5, min(campaign.n_initial, len(y)) + 0.5, color="grey", alpha=0.15, lw=0, label="first design")
     left.plot(numbers(order[is_feasible]), numbers(y[is_feasible]), ".", label="runs")

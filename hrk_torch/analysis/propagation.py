@@ -70,12 +70,14 @@ class Propagation:
         Where few of the points fall on one side, that side is sampled anew, which serves chances down to about 1e-12.
         Of many outputs, that is done for the twelve that come closest.
         """
-        limit, m = as_tensor(threshold, "threshold", self._ordered.device).flatten(), self._ordered.shape[-1]
+        limit = as_tensor(threshold, "threshold", self._ordered.device).flatten()
+        m = self._ordered.shape[-1]
         check_finite(limit[:, None], "threshold")
         if len(limit) not in (1, m):
             raise ValueError(f"threshold has {len(limit)} values for {m} output(s). Pass one, or one for each.")
         counts = (self._ordered > limit).sum(1).to(limit)
-        n, above = self._ordered.shape[1], counts.mean(0)
+        n = self._ordered.shape[1]
+        above = counts.mean(0)
         found = torch.stack(estimate(self._shares(counts), self.level, above / n))
         fewer = above.minimum(n - above)
         rare = [j for j in fewer.argsort(descending=True, stable=True).tolist() if fewer[j] < min(ENOUGH, n / 10)]
@@ -123,12 +125,14 @@ def propagate(
         seed: The same seed gives the same result.
     """
     check_level(level)
-    variations, rng = Variations.of(model, inputs), np.random.default_rng(seed)
+    variations = Variations.of(model, inputs)
+    rng = np.random.default_rng(seed)
     samples = min(2**14, MOST_NUMBERS // (2 * FEWEST_PATHS * model.num_outputs) + 1) if samples is None else samples
     check_count(samples, "samples")
     n = 2 ** max(math.ceil(math.log2(samples / SCRAMBLES)), 4)
     X = torch.cat([variations.draw(n, rng)[0] for _ in range(SCRAMBLES)])
-    outside, paths = variations.outside(X), model.sample_paths(path_count(model, 2 * len(X)), seed)
+    outside = variations.outside(X)
+    paths = model.sample_paths(path_count(model, 2 * len(X)), seed)
     scrambles = tracked(X.split(n), "Propagating")
     values = torch.cat([paths.runs(part, rng) if observation_noise else paths(part) for part in scrambles], 1)
     by_scramble = values.unflatten(1, (SCRAMBLES, n)).transpose(0, 1)

@@ -41,7 +41,8 @@ def _check_size(model: Surrogate) -> None:
 
 
 def _section(subject: Subject) -> dict[str, Any]:
-    model, d = subject.model, len(subject.space.inputs)
+    model = subject.model
+    d = len(subject.space.inputs)
     _check_size(model)
     left_out = left_out_sites(model, model.solver.checked(model.dataset.sites))
     space = model.reader.space

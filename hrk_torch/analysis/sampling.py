@@ -24,7 +24,8 @@ from hrk_torch.inputs.ties import find_ties, ties_in_words
 from hrk_torch.models.surrogate import Surrogate
 
 SCRAMBLES = 8  # of the Sobol points. Their scatter gives the error of averaging over points
-FEWEST_PATHS, MOST_PATHS = 40, 200
+FEWEST_PATHS = 40
+MOST_PATHS = 200
 MOST_NUMBERS = 2**25  # that are held at once
 MOST_CORRELATIONS = 2**27
 FREE_EFFORT = 8  # that of an Emulator of one output. With more, fewer points are evaluated
@@ -57,7 +58,8 @@ def estimate(draws: Tensor, level: float, value: Tensor | None = None) -> Estima
 
 def over_scrambles(values: Tensor, level: float, rng: np.random.Generator) -> Estimate:
     """Sum up a quantity's `scrambles x paths x ...` values, with the doubt that both of those leave."""
-    mean, error = values.mean(0), values.std(0) / math.sqrt(len(values))
+    mean = values.mean(0)
+    error = values.std(0) / math.sqrt(len(values))
     draws = mean + error * mean.new_tensor(rng.standard_t(len(values) - 1, mean.shape))
     return estimate(draws, level, estimate(mean, level).value)
 
@@ -170,7 +172,9 @@ class Variations:
 
     def outside(self, X: Tensor) -> dict[str, float]:
         """Return, for each input that has any, the share of some points that lie beyond the runs; and warn of them."""
-        runs, shares, notes = self.model.dataset.sites, {}, []
+        runs = self.model.dataset.sites
+        shares = {}
+        notes = []
         X = self.model.reader(X, "A sample of inputs")
         slack = min(GAPS / len(runs), MOST_SLACK)
         for name, one, seen, x in zip(
@@ -180,7 +184,8 @@ class Variations:
                 is_outside = (x < seen.min()) | (x > seen.max()) if one.ordered else ~torch.isin(x, seen)
                 where = "is at a level that no run has"
             else:
-                (low, high), u = one.to_unit(seen).aminmax(), one.to_unit(x).nan_to_num(-torch.inf)
+                low, high = one.to_unit(seen).aminmax()
+                u = one.to_unit(x).nan_to_num(-torch.inf)
                 is_outside = (u < low - slack * (high - low)) | (u > high + slack * (high - low))
                 where = f"is outside the runs' {seen.min():.4g} to {seen.max():.4g}"
             if share := float(is_outside.double().mean()):

@@ -80,6 +80,7 @@ def left_out_sites(model: Surrogate, among: Tensor | None = None) -> LeftOut:
     """Compare sites with their predictions from the others: see `validate`."""
     check_single(model)
     sites, observed, prediction, standardized, swept = validate(model, among)
-    variance, interval = prediction.variance + prediction.noise_variance, prediction.interval(observation_noise=True)
+    variance = prediction.variance + prediction.noise_variance
+    interval = prediction.interval(observation_noise=True)
     columns = observed, prediction.mean, variance, *interval, standardized
     return LeftOut._make([*(column[:, 0] for column in columns), sites, swept])

@@ -29,7 +29,9 @@ GRADES = (  # below each error, as a share of the response's standard deviation
     (torch.inf, "poor", "Do not rely on this emulator"),
 )
 CHANCE = 0.01  # of a false alarm about the intervals, and about the runs
-NEGLIGIBLE, MOST_SUSPECTS, RUNS_PER_INPUT = 0.01, 5, 10
+NEGLIGIBLE = 0.01
+MOST_SUSPECTS = 5
+RUNS_PER_INPUT = 10
 ENOUGH = 20  # left-out runs, to judge intervals by
 FEWEST_AT_LAST_LEVEL = 6  # sites of a fidelity, to judge by
 WORSE = 1.3  # times the error of all the runs, at which a level in a lower grade is not there by a hair
@@ -55,9 +57,13 @@ class _Level(NamedTuple):
 
 def _share_missed(subject: Subject, left_out: LeftOut) -> float:
     """Return the error over the standard deviation. Where the response spans decades, both are of its logarithm."""
-    predicted, observed, every = left_out.predicted, left_out.observed, judged_responses(subject.model)
+    predicted = left_out.predicted
+    observed = left_out.observed
+    every = judged_responses(subject.model)
     if subject.spans_decades and (predicted > 0).all():
-        predicted, observed, every = predicted.log(), observed.log(), every.log()
+        predicted = predicted.log()
+        observed = observed.log()
+        every = every.log()
     return rmse(predicted, observed) / float(every.std())
 
 
@@ -81,12 +87,14 @@ def _accuracy(subject: Subject, left_out: LeftOut, noise: float) -> Iterator[str
 
 
 def _is_too_narrow(left_out: LeftOut) -> bool:
-    n, share = len(left_out.observed), coverage(left_out.lower, left_out.upper, left_out.observed)
+    n = len(left_out.observed)
+    share = coverage(left_out.lower, left_out.upper, left_out.observed)
     return share < 0.92 and stats.binom.cdf(round(share * n), n, 0.95) < CHANCE
 
 
 def _intervals(left_out: LeftOut, levels: list[_Level]) -> str:
-    n, share = len(left_out.observed), coverage(left_out.lower, left_out.upper, left_out.observed)
+    n = len(left_out.observed)
+    share = coverage(left_out.lower, left_out.upper, left_out.observed)
     text = f"The 95% intervals hold {round(share * n):,} of {count(n, 'left-out run')} ({share:.0%})"
     if _is_too_narrow(left_out):
         return f"{text}. They are too narrow, and so are the other intervals on this page."
@@ -101,7 +109,8 @@ def _intervals(left_out: LeftOut, levels: list[_Level]) -> str:
 
 def _levels(subject: Subject, left_out: LeftOut) -> Iterator[_Level]:
     """Judge each level of each category by its own left-out runs."""
-    sites, overall = subject.model.dataset.sites, _share_missed(subject, left_out)
+    sites = subject.model.dataset.sites
+    overall = _share_missed(subject, left_out)
     for i, (label, one) in enumerate(zip(subject.space.labels, subject.space.inputs, strict=True)):
         if not isinstance(one, Categorical) or one.ordered or i == subject.space.fidelity_column:
             continue
@@ -109,7 +118,8 @@ def _levels(subject: Subject, left_out: LeftOut) -> Iterator[_Level]:
         for index, (level, n, rare) in enumerate(
             zip(one.levels, counts.tolist(), is_rare(counts).tolist(), strict=True)
         ):
-            name, own = f"{label} = {level}", left_out.at(sites[left_out.sites, i] == index)
+            name = f"{label} = {level}"
+            own = left_out.at(sites[left_out.sites, i] == index)
             if rare:
                 how = "was never run" if n == 0 else "was run only once" if n == 1 else f"has only {n} runs"
                 yield _Level(name, f"{name} {how}, so predictions there are guesses from the other levels.", True, True)
@@ -118,7 +128,8 @@ def _levels(subject: Subject, left_out: LeftOut) -> Iterator[_Level]:
 
 
 def _level(subject: Subject, name: str, own: LeftOut, overall: float) -> _Level:
-    n, share = len(own.sites), _share_missed(subject, own)
+    n = len(own.sites)
+    share = _share_missed(subject, own)
     held = round(n * coverage(own.lower, own.upper, own.observed))
     note = f"{name} is missed by {percent(share)} of the response's spread, and the intervals hold {held} of {n}"
     # Few runs can show by the size of their errors what they cannot by their count.
@@ -131,13 +142,16 @@ def _level(subject: Subject, name: str, own: LeftOut, overall: float) -> _Level:
 
 def _suspects(subject: Subject, left_out: LeftOut) -> list[str]:
     """Describe the runs that contradict the others, and then those far outside their intervals."""
-    model, notes, errors = subject.model, suspect_notes(subject.model), left_out.standardized.abs()
+    model = subject.model
+    notes = suspect_notes(subject.model)
+    errors = left_out.standardized.abs()
     limit = max(stats.norm.isf(CHANCE / 2 / len(errors)), 4.0)
     most = min(int((errors > limit).sum()), MOST_SUSPECTS) if left_out.swept is None else 0
     for i in errors.argsort(descending=True)[:most].tolist():
         is_what = f"is {left_out.observed[i]:.6g}, where the others suggest {left_out.predicted[i]:.3g}"
         notes.setdefault(site := int(left_out.sites[i]), f"row {rows_at(model, site)} {is_what}")
-    source, sites = row_numbering(model)[0], model.dataset.sites
+    source = row_numbering(model)[0]
+    sites = model.dataset.sites
     return [f"In {source}, {note} ({listing(in_words(subject.space, sites[i]))})." for i, note in notes.items()]
 
 
@@ -162,7 +176,8 @@ def _idle(indices: Sensitivity) -> list[int]:
 
 def _advice(subject: Subject, indices: Sensitivity | None, grade: str, is_noisy: bool) -> Iterator[str]:
     sites = subject.model.dataset.sites
-    (n, d), idle = sites[subject.space.is_at_last_level(sites)].shape, [] if indices is None else _idle(indices)
+    n, d = sites[subject.space.is_at_last_level(sites)].shape
+    idle = [] if indices is None else _idle(indices)
     if grade == "good":
         yield "Use it within the range of the runs, and confirm any decision that matters with a new run."
     elif is_noisy:
@@ -195,8 +210,11 @@ def judge(subject: Subject, left_out: LeftOut, indices: Sensitivity | None, ties
         return Verdict("poor", "Every run gave the same value", {"What to do next": ["Check the simulator's set-up."]})
     _, grade, headline = GRADES[_rank(_share_missed(subject, left_out))]
     noise = float(model.predict(model.dataset.sites[:100]).noise_variance.mean().sqrt())
-    levels, suspects = list(_levels(subject, left_out)), _suspects(subject, left_out)
-    accuracy, advice, limits = list(_accuracy(subject, left_out, noise)), [], []
+    levels = list(_levels(subject, left_out))
+    suspects = _suspects(subject, left_out)
+    accuracy = list(_accuracy(subject, left_out, noise))
+    advice = []
+    limits = []
     if suspects:
         advice.append("Check the suspect runs. Correct or drop a mistake; if a run is right, add runs near it.")
     if doubtful := [level.name for level in levels if level.is_doubtful]:
@@ -216,9 +234,11 @@ def judge(subject: Subject, left_out: LeftOut, indices: Sensitivity | None, ties
         advice.append(f"Add runs between the two values of {listing(two_valued)}, or declare a Categorical.")
     advice += _advice(subject, indices, grade, noise > 0.5 * rmse(left_out.predicted, left_out.observed))
     if limits and grade != "poor":
-        grade, headline = "fair", f"{headline}, but do not rely on it {' or '.join(limits)}"
+        grade = "fair"
+        headline = f"{headline}, but do not rely on it {' or '.join(limits)}"
     if _is_too_narrow(left_out):
-        grade, headline = "fair" if grade == "good" else grade, f"{headline}. Its intervals are too narrow"
+        grade = "fair" if grade == "good" else grade
+        headline = f"{headline}. Its intervals are too narrow"
 
     chosen = [repr(model)]
     if isinstance(model, Emulator):

@@ -131,7 +131,8 @@ class Campaign:
         self.noisy = noisy
         self.threshold = aim.threshold
         domain = replace(domain, space=self.space) if self.space != domain.space else domain
-        pursued, self._tracker = goal_of(aim), None
+        pursued = goal_of(aim)
+        self._tracker = None
         if law is not None:
             domain = UncertainDomain(domain.space, domain.device, law)
             pursued = Exceedance(aim, law)
@@ -265,7 +266,8 @@ class Campaign:
     @torch.no_grad()
     def failure_probability(self, X: Array) -> Tensor:
         """Return the `n x 1` chances that a run at X fails, or lacks an output that the goal needs."""
-        history, names = self._history, self.output_names
+        history = self._history
+        names = self.output_names
         needed = names if self._aim.implied(names) is None and not self._aim.directions else self._aim.needed(names, 0)
         points = self.space.points(X, "X", self.bounds.device)
         risk = Risk(self.space, history.needing(needed))
@@ -302,8 +304,10 @@ class Campaign:
         """Return the leave-one-out RMSE after various numbers of finished runs, by fitting `points` models."""
         check_count(points, "points")
         name = self._aim.needed(self.output_names, 0)[0]
-        latest, data = self._model_of(name), self._history.data([name])
-        count, errors = len(data.X), {}
+        latest = self._model_of(name)
+        data = self._history.data([name])
+        count = len(data.X)
+        errors = {}
         sizes = np.linspace(count, min(max(self.n_initial, 3), count), points).round().astype(int)
         for n in np.unique(sizes).tolist():
             model = latest if n == count else self._modeller.fit(data.map(itemgetter(slice(n))))

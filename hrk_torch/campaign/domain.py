@@ -31,7 +31,8 @@ class Domain:
         """Return each point's distance from the nearest run, with the space as the unit cube."""
         if not len(runs):
             return torch.full_like(points[:, 0], torch.inf)
-        points, runs = self.space.to_unit(points), self.space.to_unit(runs)
+        points = self.space.to_unit(points)
+        runs = self.space.to_unit(runs)
         return torch.cat([distance(part, runs).amin(-1) for part in points.split(4096)])
 
     def design(self, n: int, seed: int) -> Tensor:

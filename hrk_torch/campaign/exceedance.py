@@ -32,7 +32,9 @@ FIRST_REACH = 4.0  # the same for the first design's usual distance from the cen
 # ones find separate regions of failure. Tuned on the four branches.
 DOUBTS = (1.0, 1.0, 3.0)
 SEARCHED_DOUBT = 2.0  # standard deviations of that doubt, within which a point may be past the threshold
-PARTICLES, POINTS, NODES = 400, 2**12, 384
+PARTICLES = 400
+POINTS = 2**12
+NODES = 384
 CONFIRMING = 2 * len(DOUBTS)  # runs between the two narrow intervals that end a campaign
 ROUGH_POINTS, ROUGH_PATHS, ROUGHNESS = 256, 50, 0.15  # of a quick look at the chance, and its own relative error
 
@@ -99,7 +101,9 @@ class Exceedance(Goal):
     @torch.no_grad()
     def target(self, step: Step) -> Target:
         assert isinstance(step.domain, UncertainDomain)
-        event, belief, doubt = self.event(step.model), belief_of(step.model), DOUBTS[step.number % len(DOUBTS)]
+        event = self.event(step.model)
+        belief = belief_of(step.model)
+        doubt = DOUBTS[step.number % len(DOUBTS)]
         region = event.region(SEARCHED_DOUBT * doubt, PARTICLES, step.rng)
         Z, weights = Proposal.covering([region], step.rng).draw(POINTS, step.rng)
         X = self.law.from_normal(Z)
@@ -123,7 +127,8 @@ class ChanceTracker:
     """Keeps the chance under the latest model, and says when it is known well enough."""
 
     def __init__(self, goal: Exceedance, seed: int) -> None:
-        self.goal, self.seed = goal, seed
+        self.goal = goal
+        self.seed = seed
         self._latest: tuple[Model, Estimate] | None = None
         self._first_narrow: tuple[int, Estimate] | None = None
 
@@ -145,7 +150,8 @@ class ChanceTracker:
             if not _is_narrow(rough, target + ROUGHNESS) or not _is_narrow(chance := self.chance(model), target):
                 self._first_narrow = None
                 return False
-        earlier, self._first_narrow = self._first_narrow, (chosen, chance)
+        earlier = self._first_narrow
+        self._first_narrow = (chosen, chance)
         return earlier is not None and bool((earlier[1].value - chance.value).abs() <= target * chance.value)
 
 

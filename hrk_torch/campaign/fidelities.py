@@ -28,7 +28,8 @@ from hrk_torch.emulator.encoding import run_levels
 # All by judgement. Choosing a run takes time too, and every run slows the model, so none counts as cheaper than this.
 LEAST_COST = 0.03
 # Only runs at the last level show how the levels differ. With few, a model overrates the others.
-LEAST_LAST_RUNS, LEAST_LAST_SHARE = 3, 0.4
+LEAST_LAST_RUNS = 3
+LEAST_LAST_SHARE = 0.4
 LEAST_CHEAP_RUNS, MOST_CHEAP_PER_INPUT = 2, 10  # of each cheaper level, in the first design
 OPTIONS = 256  # points of each cheaper level that are scored
 
@@ -54,7 +55,8 @@ class FidelityPolicy(Policy):
 
     def _first(self, history: History, useful: History, budget: float, rng: np.random.Generator) -> Tensor | None:
         """Spend half of the first design at the last level, and share the rest evenly among the others."""
-        space, started = self.domain.space, history.started
+        space = self.domain.space
+        started = history.started
         last = started[space.is_at_last_level(started)]
         is_spent = self._costs.at(started).sum() >= self.n_initial
         if len(last) < (LEAST_LAST_RUNS if is_spent else max(self.n_initial // 2, LEAST_LAST_RUNS)):
@@ -80,7 +82,8 @@ class FidelityPolicy(Policy):
     @torch.no_grad()
     def _cheaper(self, target: Target, step: Step, x: Tensor) -> Iterator[tuple[float, Tensor]]:
         """Yield each level's best run, after the logarithm of its gain for its cost over that of the run x."""
-        space, score = self.domain.space, weighted(target, step)
+        space = self.domain.space
+        score = weighted(target, step)
         pending = step.history.pending
         beliefs = [belief_of(model) for model in step.models.values()]
         beliefs = [belief.given(pending) if len(pending) else belief for belief in beliefs]
@@ -107,7 +110,8 @@ class FidelityPolicy(Policy):
             yield float(gain) - math.log(max(cost, LEAST_COST)), options[best, None]
 
     def _searched(self, target: Target, step: Step) -> Tensor:
-        space, started = self.domain.space, step.history.started
+        space = self.domain.space
+        started = step.history.started
         x = super()._searched(target, step)
         if not space.is_at_last_level(x):  # a lookahead has chosen to repeat a cheaper run
             return x

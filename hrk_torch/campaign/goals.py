@@ -25,10 +25,13 @@ Acquisition = Callable[[Model], AcquisitionFunction]
 
 # IMSPE beats ALM for exact runs in a box, but alone it can neglect the faces, where the scale is least known.
 # With more inputs than this, ALM goes to corners, which hold next to none of the volume.
-ALM_EVERY, ALM_INPUTS = 3, 2
+ALM_EVERY = 3
+ALM_INPUTS = 2
 # A fit to very noisy runs may be flat, or a mere slope, and then has no use for a new site. So space is filled: at
 # every step while its means span less than the first of these noise sd, and at some while less than the second.
-UNSEEN, FAINT, FILL_EVERY = 0.5, 5.0, 3
+UNSEEN = 0.5
+FAINT = 5.0
+FILL_EVERY = 3
 LATEST = 1024  # runs, at which that span is taken
 # Runs for each input, below which they are sparse. Under limits the first feasible runs are often in a poor basin, so
 # the search turns wide sooner. Tuned on test functions, and on the amplifier.

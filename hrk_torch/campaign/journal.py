@@ -13,7 +13,8 @@ from filelock import FileLock, Timeout
 from hrk_torch.inputs.checks import check_version
 from hrk_torch.inputs.files import replacing, sync_folder
 
-FORMAT, VERSION = "hrk_torch.journal", 3
+FORMAT = "hrk_torch.journal"
+VERSION = 3
 Record = dict[str, Any]
 
 
@@ -62,7 +63,8 @@ class Journal:
     def _open(self, header: Record, check: Callable[[list[Record]], None]) -> Record:
         contents = self.path.read_bytes() if self.path.exists() else b""
         *lines, tail = contents.split(b"\n")
-        self._size, opening = len(contents) - len(tail), _encode(header).partition(b",")[0]
+        self._size = len(contents) - len(tail)
+        opening = _encode(header).partition(b",")[0]
         whole_tail = _decode(tail)
         if not lines and not whole_tail and tail[: len(opening)] == opening[: len(tail)]:  # nothing was ever written
             self._write(0, _encode(header))
@@ -114,7 +116,8 @@ class Journal:
         contents = _encode(self.header | fields) + self.path.read_bytes()[: self._size].partition(b"\n")[2]
         with replacing(self.path) as draft:
             draft.write_bytes(contents)
-        self.header, self._size = self.header | fields, len(contents)
+        self.header = self.header | fields
+        self._size = len(contents)
 
     def _write(self, position: int, data: bytes) -> None:
         """Write after the last whole record, over anything that a failed write left behind."""

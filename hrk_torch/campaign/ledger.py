@@ -69,7 +69,8 @@ class History(NamedTuple):
 
     def data(self, names: Sequence[str]) -> Dataset:
         """Return the finished runs, with some outputs and their gradients. Of one output, only those that gave it."""
-        Y, gradients = torch.stack([self.outputs[name] for name in names], -1), None
+        Y = torch.stack([self.outputs[name] for name in names], -1)
+        gradients = None
         if any(name in self.gradients for name in names):
             unknown = torch.full_like(self.X, math.nan)
             gradients = torch.cat([self.gradients.get(name, unknown) for name in names], -1)
@@ -216,7 +217,8 @@ class Ledger:
         """Return the runs as tensors, with `more` finished ones. A derivative that the aim names stays an output."""
         runs = [*self.with_status("finished"), *(run for run in more if run.status == "finished")]
         names = [*self.output_names, *(name for run in more if isinstance(run.y, dict) for name in run.y)]
-        X, outputs = self._points(runs), self._results(aim, runs, names)
+        X = self._points(runs)
+        outputs = self._results(aim, runs, names)
         gradients: dict[str, Tensor] = {}
         derivatives = find_derivatives(list(outputs), self.space.labels)
         for name, (output, j) in derivatives.items():
@@ -243,12 +245,15 @@ class Ledger:
         """Return, for each point, the first of the nearest runs that it equals but for rounding. None is used twice."""
         if not runs:
             return [None] * len(X)
-        points, found, space = self._points(runs), list[Entry | None](), self.space
+        points = self._points(runs)
+        found = list[Entry | None]()
+        space = self.space
         units = space.to_unit(points)
         is_real = X.new_tensor([not one.is_discrete for one in space.inputs]).bool()
         slack = SAME_POINT * (1 + self.box.abs().amax(0) / input_range(self.box)[1] / 8)
         for x, unit in zip(X, space.to_unit(X), strict=True):
-            gaps, places = (units - unit).abs(), x.new_tensor([_last_place(value) for value in x.tolist()])
+            gaps = (units - unit).abs()
+            places = x.new_tensor([_last_place(value) for value in x.tolist()])
             is_same = (gaps <= slack) | (is_real & (gaps <= ROUNDED) & ((points - x).abs() < places))
             gap, nearest = gaps.masked_fill(~is_same, torch.inf).amax(-1).min(0)
             found.append(runs[nearest] if gap.isfinite() else None)
@@ -274,7 +279,8 @@ class Ledger:
         """Return a table of the runs in the order in which they began, without those that were withdrawn."""
         runs = sorted(self.live)
         outputs = self._results(aim, self.with_status("finished"), self.output_names)
-        place, inputs = {run.id: i for i, run in enumerate(self.with_status("finished"))}, self._points(runs)
+        place = {run.id: i for i, run in enumerate(self.with_status("finished"))}
+        inputs = self._points(runs)
         table: dict[str, list[Any]] = {}
         records = self.space.records(inputs)
         named: list[tuple[str, list[Any]]] = [(name, [one.get(name) for one in records]) for name in self.space.labels]

@@ -59,7 +59,8 @@ class NamedModels(ModelList):
 
     def __init__(self, names: Sequence[str], models: Sequence[Model]) -> None:
         super().__init__(*models)
-        self.output_names, self.input_names = list(names), getattr(models[0], "input_names", None)
+        self.output_names = list(names)
+        self.input_names = getattr(models[0], "input_names", None)
 
     def predict(self, X: Array) -> Prediction:
         """Return the marginal predictions of all the outputs."""
@@ -79,7 +80,8 @@ class _Kept(NamedTuple):
 
     def begins(self, data: Dataset) -> bool:
         """Say whether its runs are the first of some others."""
-        own, n = self.data, len(self.data.X)
+        own = self.data
+        n = len(self.data.X)
         if n > len(data.X) or (own.gradients is None) != (data.gradients is None):
             return False
         pairs = (own.X, data.X), (own.Y, data.Y), (own.gradients, data.gradients)
@@ -95,7 +97,9 @@ class Modeller:
     """Builds, fits and keeps the models. Only proposals hand on a start, so that looking changes nothing."""
 
     def __init__(self, build: Builder, is_own: bool, ledger: Ledger) -> None:
-        self.build, self.is_own, self.ledger = build, is_own, ledger
+        self.build = build
+        self.is_own = is_own
+        self.ledger = ledger
         self._fitted: dict[tuple[str, ...], _Kept] = {}
         self._used: dict[tuple[str, ...], _Kept] = {}
 
@@ -122,7 +126,8 @@ class Modeller:
         return model
 
     def _current(self, names: tuple[str, ...], data: Dataset) -> _Kept:
-        kept, used = self._fitted.get(names), self._used.get(names)
+        kept = self._fitted.get(names)
+        used = self._used.get(names)
         if kept is None or len(kept.data.X) != len(data.X) or not kept.begins(data):
             model = self.fit(data, used.model if used is not None and used.begins(data) else None, names)
             kept = self._fitted[names] = _Kept(data, model, len(data.X))
@@ -142,14 +147,16 @@ class Modeller:
 
     def for_proposal(self, history: History, name: str) -> Model:
         """Return a model of one output that knows all its runs, though its parameters may be those of a few less."""
-        data, used = history.data([name]), self._used.get((name,))
+        data = history.data([name])
+        used = self._used.get((name,))
         kept = None if used is None else self._conditioned(used, data)
         kept = self._used[(name,)] = kept or self._current((name,), data)
         return kept.model
 
     def _conditioned(self, used: _Kept, data: Dataset) -> _Kept | None:
         """Return an `Emulator` that has taken the new runs with no new fit, if that will do."""
-        model, space = used.model, self.ledger.space
+        model = used.model
+        space = self.ledger.space
         if not isinstance(model, Emulator) or len(data.X) >= REFIT_AT * used.fitted_to or not used.begins(data):
             return None
         new = data.map(lambda tensor: tensor[len(used.data.X) :])

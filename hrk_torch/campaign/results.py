@@ -157,7 +157,8 @@ def read_told(Y: Array, count: int, is_named: bool, message: str | None) -> list
 
 def with_result(run: Entry, result: Result) -> Entry:
     """Return the run as finished if any of the result is finite, or an earlier try gave some; and else as failed."""
-    y, message = result.y, result.message
+    y = result.y
+    message = result.message
     run = run._replace(seconds=result.seconds or run.seconds)
     if isinstance(y, dict):
         missing = [name for name, value in y.items() if not math.isfinite(value)]
@@ -203,7 +204,8 @@ def warn_of_missing_constraints(space: Space, X: Tensor) -> None:
 
 def warn_of_placeholders(before: History, after: History) -> None:
     """Warn of a code for a failed run, when it is first seen to be one."""
-    known, found = _placeholders(before), _placeholders(after)
+    known = _placeholders(before)
+    found = _placeholders(after)
     if new := [f"{name} = {value:.6g}" for name, value in found if (name, value) not in known]:
         warnings.warn(
             f"{listing(new)} looks like a placeholder for a failed run. It stays on record, but the models and the "

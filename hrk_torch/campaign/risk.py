@@ -16,9 +16,12 @@ class Risk:
     """A classifier of the runs that have ended. Until there are both outcomes, the chance is the same everywhere."""
 
     def __init__(self, space: Space, history: History) -> None:
-        passed, failed = history.X[-MOST_RUNS:], history.failed[-MOST_RUNS:]
-        self.space, self._share = space, (len(failed) + 0.5) / (len(history.X) + len(failed) + 1)
-        self._encoding, self._probit = Encoding.declared(space, passed.device), None
+        passed = history.X[-MOST_RUNS:]
+        failed = history.failed[-MOST_RUNS:]
+        self.space = space
+        self._share = (len(failed) + 0.5) / (len(history.X) + len(failed) + 1)
+        self._encoding = Encoding.declared(space, passed.device)
+        self._probit = None
         if len(passed) and len(failed):
             X = torch.cat([passed, failed])
             self._probit = Probit(self._encoding(X), torch.arange(len(X), device=X.device) >= len(passed))

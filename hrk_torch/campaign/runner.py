@@ -101,7 +101,10 @@ class Driver:
     def __init__(
         self, simulator: Simulator, executor: Executor, workers: int, record: Callable[[Entry, Result], None]
     ) -> None:
-        self.simulator, self.executor, self.workers, self.record = simulator, executor, workers, record
+        self.simulator = simulator
+        self.executor = executor
+        self.workers = workers
+        self.record = record
         self._active: dict[Future[Result], Entry] = {}
         self._errors: list[BaseException] = []
         # Dask blames every task on a worker that dies. Each gets another try, with no other run beside it.
@@ -143,7 +146,8 @@ class Driver:
 
     def _collect(self) -> None:
         for future in [future for future in self._active if future.done()]:
-            run, error = self._active[future], CancelledError() if future.cancelled() else future.exception()
+            run = self._active[future]
+            error = CancelledError() if future.cancelled() else future.exception()
             try:
                 if error is None:
                     self.record(run, future.result())

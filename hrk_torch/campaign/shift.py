@@ -40,8 +40,13 @@ class Shift:
     def __init__(
         self, ledger: Ledger, aim: Aim, budget: int, patience: int, propose: Callable[[], Entry | None], seeded: bool
     ) -> None:
-        self.ledger, self.aim, self.budget, self.patience = ledger, aim, budget, patience
-        self.propose, self.seeded, self._waiting = propose, seeded, ledger.with_status("pending")
+        self.ledger = ledger
+        self.aim = aim
+        self.budget = budget
+        self.patience = patience
+        self.propose = propose
+        self.seeded = seeded
+        self._waiting = ledger.with_status("pending")
         totals = accumulate(ledger.cost_of(self._waiting))
         left = budget - self.ended + ROUNDING
         self._waiting = [run for run, total in zip(self._waiting, totals, strict=True) if total <= left]
@@ -75,7 +80,8 @@ class Shift:
 
     @property
     def _is_hopeless(self) -> bool:
-        count, ways = len(self._failing), {re.sub(r"[\d.eE+-]*\d", "", message) for message in self._failing}
+        count = len(self._failing)
+        ways = {re.sub(r"[\d.eE+-]*\d", "", message) for message in self._failing}
         if self._has_success:
             return count >= FAILURES_IN_A_ROW
         return count >= (self.patience if len(ways) == 1 else max(self.patience, FIRST_FAILURES))

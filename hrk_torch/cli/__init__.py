@@ -61,7 +61,8 @@ def _fidelity(text: str) -> Levels:
     try:
         costs = tuple(float(cost) for _, _, cost in parts) if ":" in rest else None
     except ValueError:
-        name, costs = "", None
+        name = ""
+        costs = None
     if not name or len(parts) < 2:
         raise argparse.ArgumentTypeError(f"{text!r} is not a column and its levels, such as {_FIDELITY}")
     return Levels(name, tuple(level.strip() for level, _, _ in parts), costs)
@@ -91,7 +92,8 @@ def _parser() -> argparse.ArgumentParser:
     def on_runs(
         name: str, purpose: str, takes_model: bool = False, takes_several: bool = False
     ) -> argparse.ArgumentParser:
-        command, many = commands.add_parser(name, help=purpose), dict[str, Any](nargs="+", action="extend", default=[])
+        command = commands.add_parser(name, help=purpose)
+        many = dict[str, Any](nargs="+", action="extend", default=[])
         table = "a CSV, TSV, Markdown or Excel table with one row for each run"
         command.add_argument("runs", metavar="RUNS", help=table + ", or a file from `fit`" * takes_model)
         responses = 'its column: empty if pending, "failed" or "NA" if failed'

@@ -214,7 +214,8 @@ def _report(args: argparse.Namespace) -> None:
 
 def _measured(path: str, model: Surrogate) -> dict[str, list[Any]]:
     """Return the columns of a table that are among a model's inputs and outputs."""
-    space, outputs = model.reader.space, output_labels(model)
+    space = model.reader.space
+    outputs = output_labels(model)
     table = Table(path, [])
     measured: dict[str, list[Any]] = {name: table.responses(name) for name in outputs if table.has_column(name)}
     if not measured:

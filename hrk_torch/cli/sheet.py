@@ -81,7 +81,8 @@ def read_sheet(args: argparse.Namespace) -> Sheet:
     names = list(dict.fromkeys([*map(table.heading, listed), *given]))
     if set(responses) & set(names) or len(given) < len(args.bounds):
         raise ValueError("Name each input once in --bounds, and do not name the response as an input.")
-    numeric, is_guess = table.numeric_columns(), not names
+    numeric = table.numeric_columns()
+    is_guess = not names
     no_inputs = {*responses, *bookkeeping_columns(table)}
     if args.fidelity is not None:
         fidelity = table.heading(args.fidelity.name)

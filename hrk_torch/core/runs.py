@@ -134,7 +134,8 @@ class Runs:
 
     def merge(self, variances: Tensor | None = None) -> Sites:
         """Merge the runs at each site, which have the given variances, or 1. Exact runs have a variance of zero."""
-        y, groups = self.y, self.groups
+        y = self.y
+        groups = self.groups
         precision = torch.ones_like(y) if variances is None else 1 / variances.clamp_min(TINY)
         if (is_missing := y.isnan()).any():
             y = y.masked_fill(is_missing, 0.0)

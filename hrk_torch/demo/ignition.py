@@ -26,7 +26,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
 SPACE = {"T (K)": (1000, 1800), "p (Pa)": Real(1e5, 5e6, log=True), "equivalence": (0.4, 2), "H2 share": (0, 0.3)}
-FIRST, BUDGET, FRESH = 20, 40, 100
+FIRST = 20
+BUDGET = 40
+FRESH = 100
 RISE, LONGEST = 400.0, 10.0  # in kelvin, which counts as ignition; and in seconds, after which there is none
 
 
@@ -46,13 +48,16 @@ def _gas() -> Any:
 
 def ignite(run: dict[str, Any]) -> dict[str, float]:
     """Return how long methane with some hydrogen takes to ignite in air, at constant pressure, under GRI-Mech 3.0."""
-    cantera, gas = require("cantera", "demo", "Methane ignition"), _gas()
+    cantera = require("cantera", "demo", "Methane ignition")
+    gas = _gas()
     gas.TP = run["T (K)"], run["p (Pa)"]
     gas.set_equivalence_ratio(run["equivalence"], {"CH4": 1 - run["H2 share"], "H2": run["H2 share"]}, "O2:1, N2:3.76")
     reactor = cantera.IdealGasConstPressureReactor(gas, clone=True)
-    network, hot = cantera.ReactorNet([reactor]), run["T (K)"] + RISE
+    network = cantera.ReactorNet([reactor])
+    hot = run["T (K)"] + RISE
     while network.time < LONGEST:
-        then, was = network.time, reactor.T
+        then = network.time
+        was = reactor.T
         now = network.step()
         if hot <= reactor.T:
             return {"delay (s)": then + (now - then) * (hot - was) / (reactor.T - was)}
@@ -73,8 +78,11 @@ def compare() -> Outcome:
     """Run the campaign, and print the errors and the ranked inputs."""
     _gas()
     print(f"\nThe ignition delay of methane in Cantera, from {FIRST} + {BUDGET - FIRST} runs", flush=True)
-    campaign, space = Campaign(SPACE, n_initial=FIRST, seed=0).run(ignite, BUDGET), as_space(SPACE)
-    test, X, Y = latin_hypercube(FRESH, SPACE, seed=1), campaign.X, campaign.Y
+    campaign = Campaign(SPACE, n_initial=FIRST, seed=0).run(ignite, BUDGET)
+    space = as_space(SPACE)
+    test = latin_hypercube(FRESH, SPACE, seed=1)
+    X = campaign.X
+    Y = campaign.Y
     truth = test.new_tensor([list(ignite(run).values()) for run in space.records(test)])
     ours = campaign.model.predict(test)
     results = {
@@ -93,9 +101,11 @@ def compare() -> Outcome:
 def draw(figure: "FigureBase", result: Outcome) -> None:
     """Draw the predictions against the fresh runs, and the ranked inputs."""
     left, right = figure.subfigures(1, 2, width_ratios=[2, 1], squeeze=False)[0]
-    panels, ends = left.subplots(1, 2, sharex=True, sharey=True), [result.truth.min(), result.truth.max()]
+    panels = left.subplots(1, 2, sharex=True, sharey=True)
+    ends = [result.truth.min(), result.truth.max()]
     for panel, colour, name in zip(panels, ("C0", "C3"), ("SingleTaskGP", "Emulator"), strict=True):
-        predicted, is_positive = result.predictions[name], result.predictions[name] > 0
+        predicted = result.predictions[name]
+        is_positive = result.predictions[name] > 0
         panel.plot(ends, ends, color="grey", lw=0.8)
         panel.loglog(result.truth[is_positive], predicted[is_positive], ".", color=colour)
         negative = f" ({int((~is_positive).sum())} below zero)" * (not is_positive.all())

@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
 MODELS = {"ordinary kriging": OrdinaryKriging, "HRK": HRK}
-FIRST, LAST = 20, 50
+FIRST = 20
+LAST = 50
 
 
 class Trial(NamedTuple):
@@ -32,11 +33,14 @@ def _surface() -> tuple[Tensor, Tensor]:
 
 def compare() -> dict[str, Trial]:
     """Run each model's campaign with the paper's criterion, and print how it ended."""
-    function, (grid, truth), trials = GramacyLee(), _surface(), {}
+    function = GramacyLee()
+    grid, truth = _surface()
+    trials = {}
     print(f"Gramacy and Lee's test function, from {FIRST} + {LAST - FIRST} runs")
     print(f"  {'':24}{'RMSE':>10}{'in 95% intervals':>20}")
     for name, model in MODELS.items():
-        campaign, errors = Campaign(function.bounds, n_initial=FIRST, model=model, acquisition=ALM, seed=0), {}
+        campaign = Campaign(function.bounds, n_initial=FIRST, model=model, acquisition=ALM, seed=0)
+        errors = {}
         for budget in range(FIRST, LAST + 1):
             prediction = campaign.run(function, budget, progress=False).model.predict(grid)
             errors[budget] = rmse(prediction.mean, truth)
@@ -48,7 +52,8 @@ def compare() -> dict[str, Trial]:
 
 def draw(figure: "FigureBase", trials: dict[str, Trial]) -> None:
     """Draw where each model put its runs, and how its error fell."""
-    (*maps, curves), (grid, truth) = figure.subplots(1, 3), _surface()
+    *maps, curves = figure.subplots(1, 3)
+    grid, truth = _surface()
     for panel, colour, (name, trial) in zip(maps, ("C0", "C3"), trials.items(), strict=True):
         panel.tricontourf(*grid.T, truth, levels=15, cmap="BrBG", alpha=0.6)
         panel.plot(*trial.X[:FIRST].T, "k.", label="first design", clip_on=False)

@@ -54,7 +54,8 @@ def maxpro(n: int, bounds: Array, seed: Seed = None, *, input_constraints: Seque
     if n > 2:
         _exchange(design, rng)
         # Work in units of the grid's step, so that the first trial step does not jump over a neighbour.
-        limits, options = [(0.0, float(n))] * design.size, {"maxiter": 30}
+        limits = [(0.0, float(n))] * design.size
+        options = {"maxiter": 30}
         result = minimize(
             _log_criterion, n * design.ravel(), (n,), "L-BFGS-B", jac=True, bounds=limits, options=options
         )
@@ -104,10 +105,13 @@ def _pair_terms(design: Matrix) -> Matrix:
 
 def _exchange(design: Matrix, rng: np.random.Generator) -> None:
     """Swap one coordinate of a crowded point with that of its best partner, many times, in place."""
-    (n, d), terms = design.shape, _pair_terms(design)
+    n, d = design.shape
+    terms = _pair_terms(design)
     for _ in range(min(4 * n * d, math.ceil(EXCHANGE_WORK / n**2)) if d > 1 else 0):
-        column, totals = design[:, rng.integers(d)], terms.sum(1)
-        i, inverse = rng.choice(n, p=totals / totals.sum()), _inverse_gaps(column)
+        column = design[:, rng.integers(d)]
+        totals = terms.sum(1)
+        i = rng.choice(n, p=totals / totals.sum())
+        inverse = _inverse_gaps(column)
         others = np.divide(terms, inverse, out=np.zeros_like(terms), where=inverse > 0)
         change = inverse @ others[i] + others @ inverse[i] - totals[i] - totals + 2 * terms[i]
         change[i] = 0

@@ -16,7 +16,8 @@ class _Remaining:
     """Nearest neighbours among the points not yet removed. A KD-tree cannot delete, so it is rebuilt as it empties."""
 
     def __init__(self, points: Matrix) -> None:
-        self.points, self.alive = points, np.ones(len(points), dtype=bool)
+        self.points = points
+        self.alive = np.ones(len(points), dtype=bool)
         self.count = len(points)
         self._rebuild()
 
@@ -27,7 +28,8 @@ class _Remaining:
     def take_nearest(self, point: Matrix, k: int) -> NDArray[np.intp]:
         if self.count < 0.8 * len(self.indices):
             self._rebuild()
-        reach, found = k, self.indices[:0]
+        reach = k
+        found = self.indices[:0]
         while len(found) < k:
             reach = min(2 * reach + 2, len(self.indices))
             found = self.indices[np.atleast_1d(self.tree.query(point, reach)[1])]
@@ -50,7 +52,9 @@ def twin(points: Array, n: int, seed: Seed = None) -> Tensor:
     values = table.detach().cpu().numpy()
     spread = values.std(0)
     values = (values - values.mean(0)) / np.where(spread > 0, spread, 1)
-    remaining, last, chosen = _Remaining(values), int(np.random.default_rng(seed).integers(len(values))), []
+    remaining = _Remaining(values)
+    last = int(np.random.default_rng(seed).integers(len(values)))
+    chosen = []
     for size in np.diff(np.arange(n + 1) * len(values) // n):
         last = remaining.take_nearest(values[last], 1)[0]
         chosen.append(last)
@@ -64,7 +68,8 @@ def twinned_candidates(bounds: Array, n: int | None = None, seed: Seed = None) -
 
     The default n is `100 (d + 1)^2`.
     """
-    space, rng = as_space(bounds), np.random.default_rng(seed)
+    space = as_space(bounds)
+    rng = np.random.default_rng(seed)
     n = 100 * (len(space.inputs) + 1) ** 2 if n is None else n
     check_count(n, "n")
     points = (

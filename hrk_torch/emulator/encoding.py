@@ -37,13 +37,15 @@ class Encoding:
     def of(cls, space: Space, X: Tensor) -> Self:
         """Take the logarithms that the space asks for, and those in which the sites are more evenly spread."""
         numbers = X[..., numeric_columns(space)]
-        box, even = input_box(numbers), (all_members(X.movedim(-2, 0)).to(X)[:, None] + 0.5) / X.shape[-2]
+        box = input_box(numbers)
+        even = (all_members(X.movedim(-2, 0)).to(X)[:, None] + 0.5) / X.shape[-2]
 
         def unevenness(is_log: Tensor) -> Tensor:
             return (cls(space, box, is_log).unit(numbers).sort(-2).values - even).square().sum(-2, keepdim=True)
 
         low, high = box.split(1, -2)
-        possible, declared = (low > 0) & (high > LOG_FROM * low), [space.inputs[i].log for i in numeric_columns(space)]
+        possible = (low > 0) & (high > LOG_FROM * low)
+        declared = [space.inputs[i].log for i in numeric_columns(space)]
         is_evener = possible & (unevenness(possible) < unevenness(torch.zeros_like(possible)))
         levels = None if space.fidelity is None else X.new_tensor(run_levels(space, X)).long()
         return cls(space, box, is_evener | (possible.new_tensor(declared) & (low > 0)), levels)

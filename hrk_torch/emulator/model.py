@@ -126,7 +126,9 @@ class Emulator(OwnPredictor):
         super().__init__(dataset, input_transform, None)
         if robust and self.batch_shape:
             raise UnsupportedError("robust=True cannot serve a batch, whose members share their rows. Fit each alone.")
-        self.space, self.noisy, self.robust = space, bool(noisy), bool(robust)
+        self.space = space
+        self.noisy = bool(noisy)
+        self.robust = bool(robust)
         self._noise: Noise = KnownNoise() if has_variances else UnknownNoise(is_declared=self.noisy)
         self._varied_space = with_varied_inputs(space, dataset.X)
         self.reduction = Reduction(dataset.sites) if space.width > MOST_INPUTS else None
@@ -269,7 +271,8 @@ class Emulator(OwnPredictor):
         if warm_start is not None and (choices := self._refit(runs, warm_start, setting)) is not None:
             chosen_on = int(warm_start.mixture.chosen_on)
         else:
-            choices, chosen_on = self._select(runs, setting, not self.batch_shape), runs.X.shape[-2]
+            choices = self._select(runs, setting, not self.batch_shape)
+            chosen_on = runs.X.shape[-2]
         check_fitted(choices.weights.sum(-1))
         self._show(choices, chosen_on)
 
@@ -348,7 +351,8 @@ class Emulator(OwnPredictor):
     def with_runs(self, is_kept: Tensor) -> Self:
         if not self._is_part_of_a_basis:
             return super().with_runs(is_kept)
-        model, choices = deepcopy(self), self.choices()
+        model = deepcopy(self)
+        choices = self.choices()
         assert choices.basis is not None
         basis = choices.basis._replace(dropped=choices.basis.dropped[:, is_kept])
         model.mixture = Mixture(replace(choices, basis=basis), int(self.mixture.chosen_on))
@@ -443,7 +447,8 @@ class Emulator(OwnPredictor):
     def subset_output(self, idcs: list[int]) -> Self:
         model = super().subset_output(idcs)
         if self.num_outputs > 1:
-            choices, kept = self.choices(), list(idcs) if len(idcs) > 1 else idcs[0]
+            choices = self.choices()
+            kept = list(idcs) if len(idcs) > 1 else idcs[0]
             pick = itemgetter((*[slice(None)] * len(self.batch_shape), kept))
             if choices.basis is None:
                 choices = map_tensors(pick, choices).in_use()

@@ -88,7 +88,8 @@ def warn_of_far_points(model: Surrogate, space: Space, X: Tensor, encoded: Tenso
     moved = space.not_held_in(X)
     if not ties and not moved and not is_far.any():
         return
-    runs, points = model.dataset.X.flatten(0, -2), X.flatten(0, -2)
+    runs = model.dataset.X.flatten(0, -2)
+    points = X.flatten(0, -2)
     far = compress(numeric_columns(space), is_far.flatten(0, -2).any(0).tolist())
     if notes := [
         f"{space.labels[i]} spans {points[:, i].min():.4g} to {points[:, i].max():.4g}, "

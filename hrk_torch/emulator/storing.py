@@ -105,7 +105,8 @@ def _as_of_version_3(tensors: dict[str, Tensor]) -> Iterator[tuple[str, Tensor]]
 
 
 def _fitted(name: str, stored: dict[str, Any]) -> Fitted:
-    fields, kernel = dict(stored), dict(stored["kernel"])
+    fields = dict(stored)
+    kernel = dict(stored["kernel"])
     kernel["bends"] = tuple(Bend(**bend) for _, bend in sorted(kernel.get("bends", {}).items()))
     fields["kernel"] = Stationary(CANDIDATES[name].structure.correlation, **kernel)
     fields["noise"] = (
@@ -115,7 +116,8 @@ def _fitted(name: str, stored: dict[str, Any]) -> Fitted:
         fields["denominator"] = RationalDenominator(**stored["denominator"])
     if "gradients" in stored:
         fields["gradients"] = GradientModel(**stored["gradients"])
-    weight, warp = fields.pop("weight"), fields.pop("warp", None)
+    weight = fields.pop("weight")
+    warp = fields.pop("warp", None)
     return Fitted(Fit(**fields), weight, warp and Warp(**warp))
 
 
@@ -128,7 +130,8 @@ class Mixture(nn.Module):
 
     def __init__(self, choices: Choices, chosen_on: int) -> None:
         super().__init__()
-        box, is_log = choices.encoding.box, choices.encoding.is_log
+        box = choices.encoding.box
+        is_log = choices.encoding.is_log
         tensors = {"box": box, "is_log": is_log, "chosen_on": box.new_tensor(chosen_on).long()}
         tensors.update(_leaves(choices.encoding.run_levels, "run_levels"))
         for name, one in choices.candidates.items():

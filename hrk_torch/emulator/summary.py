@@ -36,8 +36,10 @@ IN_DOUBT = 0.1  # the least weight at which the other answer to a question is me
 @torch.no_grad()
 def describe(model: "Emulator", with_errors: bool) -> str:
     """Return the summary. The errors need a cross-validation, which takes about four times as long as the fit."""
-    data, m = model.dataset, model.num_outputs
-    runs, sites = data.X.shape[-2], len(data.groups.first)
+    data = model.dataset
+    m = model.num_outputs
+    runs = data.X.shape[-2]
+    sites = len(data.groups.first)
     lines = [
         f"Emulator of {count(m, 'output')} in {count(data.X.shape[-1], 'input')}, from {count(runs, 'run')}"
         + f" at {sites:,} distinct points" * (sites < runs)
@@ -87,7 +89,8 @@ def _shared(model: "Emulator") -> Iterator[tuple[str, str]]:
 def _inputs(model: "Emulator") -> tuple[str, str]:
     if model.reduction is not None:
         return "inputs", model.reduction.in_words()
-    space, logged = model.space, model.logged_inputs
+    space = model.space
+    logged = model.logged_inputs
     others = [i for i in range(len(space.inputs)) if i != space.fidelity_column]
     held = [i for i in others if is_held(space.inputs[i]) and len(model.dataset.X[..., i].unique()) == 1]
     groups = {

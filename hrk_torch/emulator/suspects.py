@@ -45,7 +45,8 @@ def contradicted_runs(
 
 def _left_out_errors(model: Surrogate, among: Tensor | None) -> Tensor:
     """Return the `members x 2 x N` errors on the model's scale and in the user's units, or NaN where not checked."""
-    data, units = model.dataset, model.units
+    data = model.dataset
+    units = model.units
     y = units.runs(data).y
     mean = y.new_full((*y.shape[:-1], len(data.groups.first)), torch.nan)
     mean[..., slice(None) if among is None else among] = model.process(merged=True).leave_one_out(among)[0]

@@ -17,9 +17,11 @@ SPAN = 4.0  # a positive response whose greatest value is this many times its le
 def candidate_warps(y: Tensor) -> Warp:
     """Return `W x batch x 1` warps for `batch x N` responses. The first is straight, but may keep Y positive."""
     low, high = y.aminmax(dim=-1, keepdim=True)
-    is_flat, ones = high - low <= 1e-13 * y.abs().amax(-1, keepdim=True), torch.ones_like(low)
+    is_flat = high - low <= 1e-13 * y.abs().amax(-1, keepdim=True)
+    ones = torch.ones_like(low)
     width = torch.where(is_flat, torch.where(low == 0, 1.0, low.abs()), high - low)
-    straight, keeps_sign = (ones, low - width, ones), (low > 0) | (high < 0)
+    straight = (ones, low - width, ones)
+    keeps_sign = (low > 0) | (high < 0)
     rows = [straight, *((ones, low - gap * width, 0 * ones) for gap in GAPS)]
     rows += [(-ones, high + gap * width, 0 * ones) for gap in GAPS]
     for exponent in POWERS:
@@ -46,7 +48,9 @@ def no_warp(y: Tensor) -> Warp:
 
 def in_words(warp: Warp, name: str) -> str:
     """Describe one member's warp."""
-    sign, pole, power = float(warp.sign), float(warp.pole), float(warp.power)
+    sign = float(warp.sign)
+    pole = float(warp.pole)
+    power = float(warp.power)
     if power == 1:
         words = "as it is"
     elif pole != 0:

@@ -28,7 +28,8 @@ def _gain(model: Surrogate, is_at_level: Tensor) -> str:
 
 def worth_of_levels(model: Surrogate) -> str:
     """Compare left-out errors at the last level with and without each other level, at the fitted parameters."""
-    space, data = model.reader.space, model.dataset
+    space = model.reader.space
+    data = model.dataset
     assert space.fidelity is not None
     *cheaper, last = space.fidelity.levels
     levels = data.X[:, space.fidelity_column]

@@ -15,7 +15,8 @@ from hrk_torch.core.runs import Groups, group_runs
 from hrk_torch.inputs.checks import Array, Names, as_columns, as_tensor, check_limit, expands_to, listing
 from hrk_torch.inputs.frames import check_same_rows, column_names
 
-MAX_SITES, MAX_OUTPUTS = 2_000_000, 20_000
+MAX_SITES = 2_000_000
+MAX_OUTPUTS = 20_000
 CONSTANT = 1e-13  # of its size: an output whose range is smaller has only been rounded
 _NOISE_OPTION = 'Build a model of all the runs with noise="constant" or noise="varying".'
 
@@ -90,7 +91,8 @@ class Dataset:
 
     def without(self, is_omitted: Tensor, reason: str) -> "Dataset":
         """Set aside the outputs in an `N x m` mask."""
-        places, values = is_omitted.nonzero().tolist(), self.Y[is_omitted].tolist()
+        places = is_omitted.nonzero().tolist()
+        values = self.Y[is_omitted].tolist()
         new = [Omission(self.rows[i], j, value, reason) for (i, j), value in zip(places, values, strict=True)]
         if not new:
             return self
@@ -105,7 +107,8 @@ class Dataset:
         gradients = None
         if self.gradients is not None or new.gradients is not None:
             gradients = concatenate([_gradients_or_nan(self), _gradients_or_nan(new)], -2)
-        X, Y = concatenate([self.X, new.X], -2), concatenate([self.Y, new.Y], -2)
+        X = concatenate([self.X, new.X], -2)
+        Y = concatenate([self.Y, new.Y], -2)
         return replace(self, X=X, Y=Y, Yvar=Yvar, gradients=gradients)
 
     def outputs(self, indices: list[int]) -> "Dataset":

@@ -87,7 +87,8 @@ def _variation(name: str, given: Any, own: Input) -> Variation:
             raise ValueError(
                 f"inputs[{name!r}] is {given!r}. Pass one of {list(own.levels)}, or a Categorical of some."
             )
-        some, indices = Categorical(levels), [own.levels.index(level) for level in levels]
+        some = Categorical(levels)
+        indices = [own.levels.index(level) for level in levels]
         words = _even(some).words if len(levels) > 1 else f"held at {given}"
         return Variation(lambda u: u.new_tensor(indices)[some.from_unit(u).long()], words, own)
     if isinstance(given, int | float | np.number):
@@ -175,7 +176,8 @@ class Law:
     @classmethod
     def of(cls, own: Space, given: Mapping[Any, Any]) -> "Law":
         """Read a dict that names each input once: by itself, or in a tuple of some that vary together."""
-        labels, names = own.labels, names_in(given)
+        labels = own.labels
+        names = names_in(given)
         if sorted(map(str, names)) != sorted(labels):
             raise ValueError(
                 f"inputs has {names}, but the model's inputs are {list(labels)}. Give each, once, a SciPy "

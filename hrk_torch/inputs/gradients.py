@@ -52,7 +52,8 @@ def with_gradients(data: Dataset, gradients: Array | None) -> Dataset:
 
 def read_gradients(gradients: Array, X: Tensor, outputs: Sequence[str], inputs: Names, rows: tuple[int, ...]) -> Tensor:
     """Return the checked `rows x m x d` derivatives at some points X, with NaN for any that is not given."""
-    m, d = len(outputs), X.shape[-1]
+    m = len(outputs)
+    d = X.shape[-1]
     columns = _named_columns(gradients, outputs)
     if columns is None or is_numbering(list(columns)):
         values = as_tensor(gradients, "gradients", X.device)

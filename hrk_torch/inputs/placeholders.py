@@ -41,7 +41,8 @@ def _far_codes(values: Tensor, is_code: Tensor) -> Tensor:
 
 def _is_apart(code: float, results: Tensor) -> bool:
     """Say whether a code is far beyond the results, both in their differences and in their ratios."""
-    low, high = float(results.min()), float(results.max())
+    low = float(results.min())
+    high = float(results.max())
     gap = max(code - high, low - code)
     if code < 0 <= low:
         return gap > WIDTHS * (high - low) or low > 0

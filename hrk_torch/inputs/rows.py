@@ -26,7 +26,8 @@ class RowForm(NamedTuple):
         if not isinstance(X, Tensor | np.ndarray):
             return cls()
         is_whole = not X.is_floating_point() if isinstance(X, Tensor) else X.dtype.kind in "iu"
-        own, outputs = tuple(X.shape), tuple(Y.shape) if hasattr(Y, "shape") else np.shape(Y)
+        own = tuple(X.shape)
+        outputs = tuple(Y.shape) if hasattr(Y, "shape") else np.shape(Y)
         has_one_for_each = len(own) > 2 and len(outputs) <= 2 and own[:1] == outputs[:1]
         is_batch = len(own) == 3 and (outputs == own[:2] or own[0] == own[1])
         return cls(own[1:] if has_one_for_each and not is_batch else (), is_whole and may_be_tokens)

@@ -376,7 +376,8 @@ def declared_space(values: Array, name: str, declare: Any) -> tuple[Space, list[
         raise ValueError('declare must be a dict from columns to inputs, as in {"mesh": Fidelity(["coarse", "fine"])}.')
     declared = dict(declare or {})
     space = infer_space(values, name, [str(key) for key in declared])
-    inputs, positions = list(space.inputs), []
+    inputs = list(space.inputs)
+    positions = []
     for key, given in declared.items():
         if str(key) not in space.labels and key not in range(len(inputs)):
             raise ValueError(f"declare has {key!r}, which is no column of {name}. Those are {list(space.labels)}.")

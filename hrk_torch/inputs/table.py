@@ -76,7 +76,8 @@ def _without_markdown(text: str) -> str:
 
 def _rows(text: str, delimiter: str, limit: int | None = None) -> list[Row]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    rows, number = [], 1
+    rows = []
+    number = 1
     for cells in reader:
         if any(cleaned := [clean(cell) for cell in cells]):
             rows.append(Row(number, cleaned))
@@ -116,7 +117,8 @@ def _find_header(text: str, keys: set[str]) -> _Header | None:
         matches = len(keys & set(map(name_key, _without_comment_mark(row, keys).cells)))
         return _Header(matches, sum(map(bool, row.cells)) > 1, -row.number, len(row.cells), delimiter)
 
-    options, errors = [], []
+    options = []
+    errors = []
     for delimiter in ",;\t|":
         try:
             options += [header(row, delimiter) for row in _rows(text, delimiter, HEADER_WITHIN)]
@@ -186,7 +188,9 @@ class Table:
         width = len(self.names)
         extra = [row for row in self.rows if any(row.cells[width:])]
         if extra and self._has_row_names():
-            self.names, width, extra = ["", *self.names], width + 1, []
+            self.names = ["", *self.names]
+            width = width + 1
+            extra = []
         if extra:
             raise ValueError(
                 f"{self.path}, row {extra[0].number}, column {width + 1}: the row is longer than the header. "
@@ -265,7 +269,8 @@ class Table:
 
     def likely_categories(self) -> list[str]:
         """Return the names of the full columns of text that have several entries, each in three rows on average."""
-        numeric, columns = self.numeric_columns(), zip(*(row.cells for row in self.rows), strict=True)
+        numeric = self.numeric_columns()
+        columns = zip(*(row.cells for row in self.rows), strict=True)
         return [
             name
             for name, cells in zip(self.names, columns, strict=False)

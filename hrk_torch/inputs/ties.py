@@ -52,7 +52,8 @@ def _in_form(X: Tensor, runs: Tensor, form: str) -> Tensor:
     if form == "logarithms":
         return torch.where((runs > 0).all(0), X.log(), X)
     if form == "ranks":
-        ordered, points = runs.T.sort().values.contiguous(), X.T.contiguous()
+        ordered = runs.T.sort().values.contiguous()
+        points = X.T.contiguous()
         return (torch.searchsorted(ordered, points) + torch.searchsorted(ordered, points, right=True)).T.to(X)
     return X
 

@@ -66,7 +66,8 @@ def _plain_ods(contents: bytes) -> bytes:
 
 def _as_a_csv_would_show(raw: bytes) -> io.BytesIO:
     """Rewrite the cells of a zipped workbook that would read as empty or 0, and a failed run as a pending one."""
-    source, result = zipfile.ZipFile(io.BytesIO(raw)), io.BytesIO()
+    source = zipfile.ZipFile(io.BytesIO(raw))
+    result = io.BytesIO()
     if sum(part.file_size for part in source.infolist()) > MAX_UNPACKED:
         raise CalamineError(f"it unpacks to more than {MAX_UNPACKED // 10**6} MB")
     is_uncalculated = "xl/workbook.xml" in source.namelist() and b'fullCalcOnLoad="1"' in source.read("xl/workbook.xml")

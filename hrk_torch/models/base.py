@@ -124,8 +124,10 @@ class KrigingModel(Surrogate):
 
     @torch.no_grad()
     def _build_modules(self, kernel: str | Kernel, trend: str | Basis) -> None:
-        X, settings = self._anchors(), self.settings
-        batch_shape, (n, d) = X.shape[:-2], X.shape[-2:]
+        X = self._anchors()
+        settings = self.settings
+        batch_shape = X.shape[:-2]
+        n, d = X.shape[-2:]
         anchors = X if self._is_rational else X[..., :0, :]
         base_kernel = build_kernel(kernel, settings.lengthscale, X)
         self.covar_module = RationalKernel(base_kernel, anchors, shrinkage=0)  # the core's fit has its own
@@ -239,7 +241,8 @@ class KrigingModel(Surrogate):
         return [specification]
 
     def _holding_frozen(self, specification: Specification) -> Specification:
-        kernel, scale = self.covar_module, specification.scale
+        kernel = self.covar_module
+        scale = specification.scale
         if self._is_rational and not kernel.scale.log_weights.requires_grad:
             scale = HeldScale(snapshot(read_fit(self)).denominator)  # type: ignore[arg-type]
         lengthscale = lengthscale_owner(kernel.base_kernel)
@@ -334,7 +337,8 @@ class KrigingModel(Surrogate):
         return MultivariateNormal(self.mean_module(X), self.covar_module(X))
 
     def likelihood_noise(self, X: Tensor | None) -> Tensor:
-        runs, units = self.units.runs(self.dataset), self.units
+        runs = self.units.runs(self.dataset)
+        units = self.units
         prior = prior_of(self._specification(), self._read(), runs)
         noise = prior.noise or (lambda points: torch.zeros_like(points[..., 0]))
         if X is None or torch.equal(X, self.train_inputs[0]):

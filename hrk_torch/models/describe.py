@@ -24,7 +24,9 @@ _NUMBERING: ContextVar[tuple[str, Sequence[int]] | None] = ContextVar("numbering
 @torch.no_grad()
 def describe(model: ModelState, further: dict[str, Any]) -> str:
     """Return the repr. `scale` is the least and the greatest over the sites, or each member's constant."""
-    data, settings, kernel = model.dataset, model.settings, model.covar_module
+    data = model.dataset
+    settings = model.settings
+    kernel = model.covar_module
     deviation = kernel.outputscale.sqrt()[..., None] * model.units.affine(data.sites)[1]
     scale = kernel.relative_scale(model.units.transformed(data.sites[..., _some(model), :], training=True))
     scale = deviation[..., _some(model) if deviation.shape[-1] > 1 else slice(None)] * scale
@@ -85,13 +87,15 @@ def row_numbering(model: ModelState) -> tuple[str, Sequence[int]]:
 
 def rows_at(model: ModelState, site: int) -> str:
     """Name the rows of a site's runs, as the user knows them."""
-    data, numbers = model.dataset, row_numbering(model)[1]
+    data = model.dataset
+    numbers = row_numbering(model)[1]
     return listing(numbers[data.rows[run]] for run in (data.groups.of_run == site).nonzero()[:, 0].tolist())
 
 
 def suspect_notes(model: ModelState) -> dict[int, str]:
     """Describe each site that contradicts all the others."""
-    data, notes = model.dataset, dict[int, str]()
+    data = model.dataset
+    notes = dict[int, str]()
     for member, site, expected in model.suspects():
         Y = model.units.to_members(data.Y).reshape(-1, data.Y.shape[-2])[member, data.groups.of_run == site].nanmean()
         which = (
@@ -118,7 +122,8 @@ def warn_of_suspects(model: ModelState) -> None:
 
 def warn_of_placeholders(model: ModelState) -> None:
     """Name the rows that look like a code for a failed run, in a model that takes every run as it is."""
-    Y, (source, numbers) = model.dataset.Y, row_numbering(model)
+    Y = model.dataset.Y
+    source, numbers = row_numbering(model)
     columns = Y.movedim(-2, 0).flatten(1)
     if (found := find_placeholders(columns)).any():
         values = listing((f"{value:.6g}" for value in columns[found].unique().tolist()), 3)

@@ -44,7 +44,8 @@ def check_kernel(kernel: str | None) -> None:
 
 def contradictions(model: ModelState, is_contradicted: Tensor) -> list[str]:
     """Name the derivatives in a `members x columns` mask of the core's inputs."""
-    labels, X = model.reader.space.labels, model.dataset.X.flatten(0, -2)[:1]
+    labels = model.reader.space.labels
+    X = model.dataset.X.flatten(0, -2)[:1]
     positions = X.new_tensor(range(1, len(labels) + 1))
     to_core = partial(model.units.points, training=True)
     input_of = (along(to_core, X, positions) / along(to_core, X, X.new_ones(1))).flatten(0, -2)[0].round() - 1

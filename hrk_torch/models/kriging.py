@@ -92,7 +92,8 @@ class HeteroskedasticRationalKriging(KrigingModel):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(train_X, train_Y, train_Yvar, input_transform, outcome_transform, **options)
-        self.shrinkage, self.bend = check_number(shrinkage, "shrinkage"), bool(bend)
+        self.shrinkage = check_number(shrinkage, "shrinkage")
+        self.bend = bool(bend)
 
     def _scale(self) -> Scale:
         return FittedScale(shrinkage=self.shrinkage)

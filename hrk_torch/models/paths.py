@@ -42,10 +42,14 @@ class SamplePaths:
     def _evaluate(self, X: Tensor, rng: np.random.Generator | None) -> Tensor:
         """Fold into the points any dimensions of X that come before the paths' own, and evaluate a few at a time."""
         shape = self._shape_with(X)
-        X, extra = X.view(*[1] * (len(shape) + 2 - X.dim()), *X.shape), len(shape) - len(self.shape)
+        X = X.view(*[1] * (len(shape) + 2 - X.dim()), *X.shape)
+        extra = len(shape) - len(self.shape)
         if shape[extra] != self.shape[0]:  # there is one path, and the points have taken its dimension
-            X, extra = X.unsqueeze(extra + 1), extra + 1
-        sizes, front, back = (*X.shape[:extra], X.shape[-2]), tuple(range(extra)), tuple(range(-2 - extra, -2))
+            X = X.unsqueeze(extra + 1)
+            extra = extra + 1
+        sizes = (*X.shape[:extra], X.shape[-2])
+        front = tuple(range(extra))
+        back = tuple(range(-2 - extra, -2))
         X = X.movedim(front, back).flatten(-2 - extra, -2).expand(-1, *self.shape[1:], -1, -1)
         with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
             values = in_rows(lambda part: self._values(part, rng), X, self.shape.numel() * self._units.num_outputs)
@@ -74,7 +78,8 @@ class BotorchPaths(SamplePath):
 
     def __init__(self, model: ModelState, *, sample_shape: torch.Size, **_: Any) -> None:
         super().__init__()
-        self.sample_shape, self.num_outputs = torch.Size(sample_shape), model.num_outputs
+        self.sample_shape = torch.Size(sample_shape)
+        self.num_outputs = model.num_outputs
         self.paths = SamplePaths(model, self.sample_shape.numel(), None)
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
@@ -88,9 +93,11 @@ class BotorchPaths(SamplePath):
 
     def _at(self, X: Tensor) -> Tensor:
         """Evaluate with the sample dimensions, however many, made into one."""
-        own, k = len(self.paths.shape) + 1, len(self.sample_shape)
+        own = len(self.paths.shape) + 1
+        k = len(self.sample_shape)
         X = X.view(*[1] * (own + k - X.dim()), *X.shape)
-        first, last = X.dim() - own - k, X.dim() - own
+        first = X.dim() - own - k
+        last = X.dim() - own
         if (given := X.shape[first:last]).numel() > 1:
             X = X.expand(*X.shape[:first], *torch.broadcast_shapes(given, self.sample_shape), *X.shape[last:])
         values = self.paths(X.reshape(*X.shape[:first], -1, *X.shape[last:]))

@@ -33,10 +33,15 @@ class ProcessPosterior(GPyTorchPosterior):
     """
 
     def __init__(self, process: Process, X: Tensor, noise: Tensor | None, units: Units, outputs: list[int]) -> None:
-        self._process, self._noise, self._units, self._outputs = process, noise, units, outputs
+        self._process = process
+        self._noise = noise
+        self._units = units
+        self._outputs = outputs
         self._X = units.points(X)
         self._shift, self._unit = units.affine(X)
-        self._is_mt, self._device, self._dtype = len(outputs) > 1, X.device, X.dtype
+        self._is_mt = len(outputs) > 1
+        self._device = X.device
+        self._dtype = X.dtype
         self.couples_outputs = process.couples_members
         self._drawn = list(range(units.num_outputs)) if self.couples_outputs else outputs  # that take normals
 
@@ -129,7 +134,9 @@ class WarpedPosterior(TransformedPosterior):
 
     def __init__(self, posterior: ProcessPosterior, X: Tensor, units: Units, outputs: list[int]) -> None:
         super().__init__(posterior, partial(_restored_samples, units, X, outputs))
-        self._X, self._units, self._outputs = X, units, outputs
+        self._X = X
+        self._units = units
+        self._outputs = outputs
 
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:

@@ -107,7 +107,9 @@ class Prediction:
         """
         if self.mean.dim() > 2:
             raise ValueError("to_frame needs a prediction with no batch. Pass `n x d` points to one model.")
-        (names, index), m, (lower, upper) = self._labels, self.mean.shape[-1], self.interval(level)
+        names, index = self._labels
+        m = self.mean.shape[-1]
+        lower, upper = self.interval(level)
         parts = {"mean": self.mean, "sd": self.sd, "lower": lower, "upper": upper}
         parts |= {"noise_sd": self.noise_variance.sqrt(), "median": self.median}
         starts = [""] if m == 1 else [f"{name}_" for name in names or (f"y{i + 1}" for i in range(m))]
@@ -184,13 +186,16 @@ def restored_moments(marginals: Marginals, units: Units, X: Tensor, with_noise: 
     first = second = torch.zeros_like(centre)
     shares, means, deviations = marginals.parts(with_noise)
     shares = units.to_outputs(shares) if isinstance(shares, Tensor) else shares
-    nodes, weights = centre.new_tensor(_NODES), centre.new_tensor(_WEIGHTS / _WEIGHTS.sum())
+    nodes = centre.new_tensor(_NODES)
+    weights = centre.new_tensor(_WEIGHTS / _WEIGHTS.sum())
     size = max(CHUNK // max(means.numel(), 1), 1)
     for some, own in zip(nodes.split(size), weights.split(size), strict=True):
-        some, own = some.view(-1, *[1] * means.dim()), own.view(-1, 1, *[1] * centre.dim())
+        some = some.view(-1, *[1] * means.dim())
+        own = own.view(-1, 1, *[1] * centre.dim())
         gap = units.values(X, means + some * deviations) - centre
         weighted = own * shares * gap
-        first, second = first + weighted.sum((0, 1)), second + (weighted * gap).sum((0, 1))
+        first = first + weighted.sum((0, 1))
+        second = second + (weighted * gap).sum((0, 1))
     return centre + first, (second - first.square()).clamp_min(0)
 
 

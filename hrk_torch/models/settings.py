@@ -67,7 +67,10 @@ class Settings:
 
 def resolve(dataset: Dataset, model: str, offered: Sequence[str], options: Options) -> tuple[Dataset, Settings]:
     """Check a model's options, and turn their strings into objects. The first noise on offer is the default."""
-    kernel, lengthscale, nugget, trend = options["kernel"], options["lengthscale"], options["nugget"], options["trend"]
+    kernel = options["kernel"]
+    lengthscale = options["lengthscale"]
+    nugget = options["nugget"]
+    trend = options["trend"]
     dataset, kind = _resolve_noise(dataset, model, offered, options["noise"], nugget is not None)
     check_choice(options["noise_lengthscale"], "noise_lengthscale", ("linked", "free"))
     if kernel is None:
@@ -87,7 +90,8 @@ def resolve(dataset: Dataset, model: str, offered: Sequence[str], options: Optio
         neighbors=_resolve_neighbors(options["neighbors"], len(dataset.groups.first), kernel),
     )
     if isinstance(noise := settings.noise, VaryingNoise):
-        correlation, linked = CORRELATIONS[settings.noise_kernel], settings.noise_lengthscale == "linked"
+        correlation = CORRELATIONS[settings.noise_kernel]
+        linked = settings.noise_lengthscale == "linked"
         settings = replace(settings, noise=replace(noise, correlation=correlation, linked=linked))
     return dataset, settings
 

@@ -75,8 +75,11 @@ class SHP(OwnKrigingPredictor):
             raise ValueError(
                 "isotropic applies to the named kernels. Give your own kernel a single lengthscale instead."
             )
-        self.isotropic, self.predictor = bool(isotropic), str(predictor)
-        self.draws, self.knots, self.seed = int(draws), int(knots), int(seed)
+        self.isotropic = bool(isotropic)
+        self.predictor = str(predictor)
+        self.draws = int(draws)
+        self.knots = int(knots)
+        self.seed = int(seed)
         self._fixed_tau = None if tau is None else check_number(tau, "tau")
         sites = self.sites().detach()
         self.register_buffer(

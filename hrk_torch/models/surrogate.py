@@ -212,7 +212,8 @@ class Surrogate(ModelState, FantasizeMixin):
         """Return the marginal predictions at the `batch x n x d` points X, in bounded memory."""
         points = self.query_reader(X, "X")
         self._warn_unless_fitted()
-        process, units = self.process(), self.units
+        process = self.process()
+        units = self.units
         with torch.set_grad_enabled(torch.is_grad_enabled() and points.requires_grad):
             encoded = units.points(points)
             is_one_to_one = encoded.shape[-2] == points.shape[-2] and points.shape[-1] == self.dataset.X.shape[-1]
@@ -267,7 +268,9 @@ class Surrogate(ModelState, FantasizeMixin):
         """Return the sites that contradict all the others. That takes the exact posterior of values alone."""
         if not self.is_solved_exactly or self.dataset.gradients is not None:
             return []
-        process, units, sites = self.process(merged=True), self.units, self.dataset.sites
+        process = self.process(merged=True)
+        units = self.units
+        sites = self.dataset.sites
         suspects = find_suspects(process.prior, process.sites)
         if not suspects:
             return []
@@ -286,7 +289,9 @@ class Surrogate(ModelState, FantasizeMixin):
 
         Under a nonlinear outcome transform they are in the units of the transformed Y.
         """
-        process, units, X = self.process(), self.units, self.query_reader(X, "X")
+        process = self.process()
+        units = self.units
+        X = self.query_reader(X, "X")
         with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
             scale = process.in_chunks(lambda part: process.scale(part)[..., None], units.points(X))[..., 0]
             return units.to_outputs(units.affine(X)[1] * scale)
@@ -299,10 +304,13 @@ class Surrogate(ModelState, FantasizeMixin):
         Each is the distance along one input over which the kernel's scaled points move by 1. Where that differs between
         sites or an `Emulator`'s candidates, it is their geometric mean. It is infinite for a category.
         """
-        process, units, sites = self.process(), self.units, self.dataset.sites
+        process = self.process()
+        units = self.units
+        sites = self.dataset.sites
         sites = sites[..., :: math.ceil(sites.shape[-2] / LENGTHSCALE_SITES), :]
         steps = LENGTHSCALE_STEP * input_range(self.dataset.sites)[1]
-        points, columns = units.points(sites, training=True), []
+        points = units.points(sites, training=True)
+        columns = []
         for i in range(sites.shape[-1]):
             moved = sites.clone()
             moved[..., i] += steps[..., i, None]
@@ -315,7 +323,9 @@ class Surrogate(ModelState, FantasizeMixin):
 
         It is the density of the values, given any gradients.
         """
-        process, data, units = self.process(merged=True), self.dataset, self.units
+        process = self.process(merged=True)
+        data = self.dataset
+        units = self.units
         slope = units.slopes(data)
         counted = slope[..., data.groups.first] if process.prior.noise is None else slope
         return (process.log_likelihood(units.runs(data)) + counted.abs().log().sum(-1)).detach()
@@ -338,7 +348,8 @@ class Surrogate(ModelState, FantasizeMixin):
             gradients: Their gradients, for a model that was built with some. The posterior is then found anew.
             **kwargs: Ignored, as by BoTorch's models.
         """
-        process, units = self.process(), self.units
+        process = self.process()
+        units = self.units
         check_same_rows({"X": X, "Y": Y})
         X = self.reader.runs(X, "X") if fantasize.off() else self.reader(X, "X", strict=False)
         new = as_dataset(X, Y, noise, ("X", "Y", "noise"), self.dataset.output_names)
@@ -360,7 +371,8 @@ class Surrogate(ModelState, FantasizeMixin):
         points = units.points(new.X, training=True)
         points = points if new.X.requires_grad else points.detach()
         y, variance = units.responses(new.X, new.Y, new.Yvar)
-        model, is_fantasy = deepcopy(self).eval(), fantasize.on() or new.X.requires_grad or new.Y.requires_grad
+        model = deepcopy(self).eval()
+        is_fantasy = fantasize.on() or new.X.requires_grad or new.Y.requires_grad
         must_update = is_fantasy or dataset.Y.shape[:-2] != self.batch_shape
         if new.gradients is None and (must_update or self.solver.is_exact(len(dataset.groups.first))):
             model.hold(dataset, self._follow(process.condition(points, y, variance), dataset))
@@ -381,7 +393,8 @@ class Surrogate(ModelState, FantasizeMixin):
 
     def subset_output(self, idcs: list[int]) -> Self:
         """Return a model of the given outputs."""
-        model, indices = deepcopy(self), list(idcs)
+        model = deepcopy(self)
+        indices = list(idcs)
         if not indices or not all(-self._num_outputs <= i < self._num_outputs for i in indices):
             raise ValueError(f"idcs={indices} is not allowed. The model has {self._num_outputs} output(s).")
         if self._num_outputs > 1:

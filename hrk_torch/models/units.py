@@ -108,7 +108,8 @@ class Units:
 
     def restore(self, X: Tensor, y: Tensor, variance: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """Undo `responses`."""
-        Y, Yvar = self.to_outputs(y), None if variance is None else self.to_outputs(variance)
+        Y = self.to_outputs(y)
+        Yvar = None if variance is None else self.to_outputs(variance)
         return (Y, Yvar) if self.outcome_transform is None else self.outcome_transform.untransform(Y, Yvar, X=X)
 
     def values(self, X: Tensor, y: Tensor) -> Tensor:

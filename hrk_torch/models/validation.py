@@ -19,7 +19,8 @@ from hrk_torch.models.units import Units
 
 LEAST_LEVEL = 3  # sites that make a level
 LEAST_SWEPT = 0.5  # of the sites, that an input's levels must hold between them
-MOST_FOLDS, MOST_SITES = 4, 1_000
+MOST_FOLDS = 4
+MOST_SITES = 1_000
 HARDER = 2.0  # times the error of a left-out site, above which left-out levels are what counts
 
 
@@ -101,7 +102,8 @@ def left_out_errors(model: ModelState) -> Tensor:
 
 def sweeps(model: ModelState) -> dict[int, list[Tensor]]:
     """Return the sites on each level, in order, of every real input that was run at a few levels."""
-    sites, found = model.dataset.sites, {}
+    sites = model.dataset.sites
+    found = {}
     for column, one in enumerate(model.reader.space.inputs):
         values, order = sites[:, column].sort()
         if type(one) is not Real or values[0] == values[-1] or _is_a_count(sites, column):
@@ -127,10 +129,12 @@ def _is_a_count(sites: Tensor, column: int) -> bool:
 
 def _without_levels(model: ModelState, levels: list[Tensor]) -> Validation:
     """Predict some levels from the rest, at the fitted parameters. Neighbouring levels are in different folds."""
-    data, count = model.dataset, min(len(levels), MOST_FOLDS)
+    data = model.dataset
+    count = min(len(levels), MOST_FOLDS)
     sites = torch.cat(levels).sort().values
     sites = sites[:: math.ceil(len(sites) / MOST_SITES)]
-    points, folds = model.units.points(data.sites[sites], training=True), []
+    points = model.units.points(data.sites[sites], training=True)
+    folds = []
     for first in range(count):
         left_out = torch.cat(levels[first::count])
         rest = model.with_runs(~torch.isin(data.groups.of_run, left_out))
@@ -141,7 +145,8 @@ def _without_levels(model: ModelState, levels: list[Tensor]) -> Validation:
 def _compared(model: ModelState, among: Tensor | None, folds: list[Fold]) -> Validation:
     """Put the folds together. A site's mean response and its error are taken on the model's own scale."""
     indices = all_members(model.dataset.groups.first) if among is None else among
-    X, parts = model.dataset.sites[..., indices, :], []
+    X = model.dataset.sites[..., indices, :]
+    parts = []
     observed = standardized = model.dataset.Y.new_zeros(())
     for marginals, units, mask in folds:
         sites = units.runs(model.dataset).merge().at(among)

@@ -63,9 +63,11 @@ class _Memory:
         """Return the features of `n x d` rows, running the network on those that are new."""
         sums = torch.stack([rows.new_zeros(()), *(tensor.sum().to(rows) for tensor in weights)])
         wanted = torch.cat([_fingerprints(part) for part in rows.split(ROWS_AT_ONCE)])
-        keys, features = wanted[:0], []
+        keys = wanted[:0]
+        features = []
         if self._known is not None and self._is_current(sums):
-            keys, features = self._known[1], [self._known[2]]
+            keys = self._known[1]
+            features = [self._known[2]]
 
         new = (~torch.isin(wanted, keys)).nonzero()[:, 0]
         if len(new):
@@ -106,7 +108,8 @@ class FeatureKernel(Kernel):
 
     def features(self, X: Tensor) -> Tensor:
         """Return the `batch x n x k` features of `batch x n x d` points."""
-        network, rows = self.feature_extractor, X.reshape(-1, X.shape[-1])
+        network = self.feature_extractor
+        rows = X.reshape(-1, X.shape[-1])
         if not is_frozen(network):
             features = self._run(rows)
         elif is_differentiated(rows) or not len(rows):

@@ -131,7 +131,8 @@ class RationalKernel(SizedByData, Kernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         right = self.relative_scale(x2)
         left = self.outputscale[..., None] * (right if x1 is x2 else self.relative_scale(x1))
-        x1, x2 = self.rescale(x1), self.rescale(x2)
+        x1 = self.rescale(x1)
+        x2 = self.rescale(x2)
         if diag:
             variances: Tensor = left * self.base_kernel(x1, x2, diag=True) * right
             return variances
@@ -183,6 +184,7 @@ class RationalMean(Mean):
             y: `batch x n` training targets.
             nugget: What to add to the diagonal of the correlation matrix.
         """
-        points, basis = kernel.rescale(X), self.basis(self.rescale(X))
+        points = kernel.rescale(X)
+        basis = self.basis(self.rescale(X))
         factor = covariance_root(add_diagonal(dense(kernel.base_kernel, points, points), nugget))
         self.coefficients.copy_(Kriging(factor, 1 / kernel.relative_scale(X), basis, y).coefficients)

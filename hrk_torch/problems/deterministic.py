@@ -14,7 +14,9 @@ class Problem(SyntheticTestFunction):
     def __init_subclass__(cls, ranges: list[tuple[float, float]] | None = None, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if ranges is not None:
-            cls._bounds, cls.dim, cls.continuous_inds = ranges, len(ranges), list(range(len(ranges)))
+            cls._bounds = ranges
+            cls.dim = len(ranges)
+            cls.continuous_inds = list(range(len(ranges)))
 
 
 class Oscillator(Problem, ranges=[(0, 1)]):
@@ -45,7 +47,9 @@ class Cantilever(Problem, ranges=[(36e3, 44e3), (2.61e7, 3.19e7), (300, 700), (8
     """A beam's tip displacement, from its yield stress (idle), Young's modulus and two loads (Eldred et al. 2007)."""
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
-        length, width, thickness = 100, 4, 2
+        length = 100
+        width = 4
+        thickness = 2
         load = torch.hypot(X[..., 2] / width**2, X[..., 3] / thickness**2)
         return 4 * length**3 * load / (X[..., 1] * width * thickness)
 
@@ -55,7 +59,8 @@ class OTLCircuit(Problem, ranges=[(50, 150), (25, 70), (0.5, 3), (1.2, 2.5), (0.
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
         Rb1, Rb2, Rf, Rc1, Rc2, beta = X.unbind(-1)
-        Vb1, amplified = 12 * Rb2 / (Rb1 + Rb2), beta * (Rc2 + 9)
+        Vb1 = 12 * Rb2 / (Rb1 + Rb2)
+        amplified = beta * (Rc2 + 9)
         return (amplified * (Vb1 + 0.74 + 0.74 * Rf / Rc1) + 11.35 * Rf) / (amplified + Rf)
 
 
@@ -64,7 +69,8 @@ class Piston(Problem, ranges=[(30, 60), (0.005, 0.02), (0.002, 0.01), (1e3, 5e3)
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
         M, S, V0, k, P0, Ta, T0 = X.unbind(-1)
-        A, work = P0 * S + 19.62 * M - k * V0 / S, P0 * V0 * Ta / T0
+        A = P0 * S + 19.62 * M - k * V0 / S
+        work = P0 * V0 * Ta / T0
         V = S * ((A * A + 4 * k * work).sqrt() - A) / (2 * k)
         return 2 * math.pi * (M / (k + work * (S / V) ** 2)).sqrt()
 

@@ -24,7 +24,8 @@ class NoisyProblem(Problem):
 
     def __init__(self, seed: int | None = None, negate: bool = False) -> None:
         super().__init__(negate=negate)
-        self.rng, self._pid = np.random.default_rng(seed), os.getpid()
+        self.rng = np.random.default_rng(seed)
+        self._pid = os.getpid()
         self._own_seed = [seed] if isinstance(seed, int) else []
 
     def __getstate__(self) -> dict[str, Any]:
@@ -38,7 +39,8 @@ class NoisyProblem(Problem):
         """Make the runs. With a `seed`, they depend on that and on the problem's own alone."""
         if self._pid not in (None, os.getpid()):  # a forked worker has the same state as its siblings
             self.rng = np.random.default_rng([int(self.rng.integers(2**62)), os.getpid()])
-        self._pid, mean = os.getpid(), self.evaluate_true(X)
+        self._pid = os.getpid()
+        mean = self.evaluate_true(X)
         rng = self.rng if seed is None else np.random.default_rng([seed, *self._own_seed])
         value = self._run(X, mean, rng) if noise else mean
         return -value if self.negate else value
@@ -58,7 +60,8 @@ class Boukouvalas(NoisyProblem, ranges=[(0, 1)]):
         return mean + self.noise_sd(X) * mean.new_tensor(rng.standard_normal(mean.shape))
 
 
-POPULATION, OUTPUT_UNIT = 2000, 800
+POPULATION = 2000
+OUTPUT_UNIT = 800
 
 
 class SIR(NoisyProblem, ranges=[(0, 1)] * 2):
@@ -79,7 +82,8 @@ class SIR(NoisyProblem, ranges=[(0, 1)] * 2):
 
     def _run(self, X: Tensor, mean: Tensor, rng: np.random.Generator) -> Tensor:
         start, infected = self._start(X)
-        susceptible, going = start.copy(), np.flatnonzero(infected)
+        susceptible = start.copy()
+        going = np.flatnonzero(infected)
         while len(going):
             infection = rng.random(len(going)) * (susceptible[going] + POPULATION) < susceptible[going]
             susceptible[going] -= infection
@@ -93,7 +97,8 @@ def _expected_infections() -> NDArray[np.float64]:
     """Solve `E(S, I) = p (1 + E(S - 1, I + 1)) + (1 - p) E(S, I - 1)` for every start."""
     from scipy.signal import lfilter  # slow to import, and needed nowhere else
 
-    table, row = np.zeros((1801, 201)), np.zeros(POPULATION + 2)
+    table = np.zeros((1801, 201))
+    row = np.zeros(POPULATION + 2)
     for susceptible in range(1, len(table)):
         p = susceptible / (susceptible + POPULATION)
         row[1:-1] = lfilter([p], [1, p - 1], 1 + row[2:])

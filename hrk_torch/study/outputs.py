@@ -71,7 +71,9 @@ class Matched(Output):
 
     def _values(self, text: TextIO) -> dict[str, float]:
         pattern = re.compile(self.pattern, re.MULTILINE)
-        last, window, position = None, "", 0
+        last = None
+        window = ""
+        position = 0
         while True:
             block = text.read(BLOCK)
             window += block
@@ -80,11 +82,13 @@ class Matched(Output):
             for found in pattern.finditer(window, position):
                 if found.start() > settled:
                     break
-                last, position = found[1] or "", found.end()
+                last = found[1] or ""
+                position = found.end()
             if is_end:
                 break
             dropped = max(settled - OVERLAP, 0)
-            window, position = window[dropped:], max(position, settled) - dropped
+            window = window[dropped:]
+            position = max(position, settled) - dropped
         if last is None:
             raise ValueError(f"nothing in {self._source} matches the pattern {self.pattern}")
         return self._finite(with_plain_exponent(last.strip()))

@@ -67,7 +67,8 @@ class Resumption:
         """Return the parts of the program that are not those of the old runs."""
         if self.state.command is None:
             return self._differing_templates()
-        before, now = self.state.files, self.program.digests
+        before = self.state.files
+        now = self.program.digests
         files = [name for name in now | before if before.get(name) != now.get(name)]
         return files if self.state.command == self.program.command else ["program.command", *files]
 

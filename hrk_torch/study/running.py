@@ -25,7 +25,8 @@ OLD_RUNS = ("keep", "set-aside")
 
 def _resumed(study: Study, retry_failed: bool, keeps_old_runs: bool) -> State:
     """Bring the journal up to date, and return what its runs are now made with."""
-    results, options = study.program.results, study.options
+    results = study.program.results
+    options = study.options
     results.root.mkdir(exist_ok=True)
     domain = domain_of(study.program.space, None, None)
     with closing(Ledger(domain, options.get("seed"), results.journal, options["earlier_values"])) as ledger:

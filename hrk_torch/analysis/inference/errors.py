@@ -25,7 +25,8 @@ MOST_RANK = 32
 LEAST_OWN = 1e-3  # the share of each variance that stays on the diagonal
 # By judgement. The priors of a noise that is inferred and of a discrepancy are even in the logarithm, over these
 # multiples of the output's standard deviation between the runs.
-NOISE_RANGE, DISCREPANCY_RANGE = (1e-3, 1.0), (1e-2, 2.0)
+NOISE_RANGE = (1e-3, 1.0)
+DISCREPANCY_RANGE = (1e-2, 2.0)
 LENGTHSCALES = (0.1, 0.2, 0.4, 0.8, 1.6)  # of the discrepancy, in ranges of the settings
 VALUES_FOR_OWN_NOISE = 4
 
@@ -112,7 +113,8 @@ class Noise(NamedTuple):
     @classmethod
     def of(cls, noise_sd: Any, measurements: Measurements, outputs: list[str], spreads: Tensor) -> "Noise":
         """Read a user's argument. Parts with few values share one parameter, since none could have its own."""
-        given, parameter = torch.full_like(spreads, math.nan), torch.zeros_like(spreads).long()
+        given = torch.full_like(spreads, math.nan)
+        parameter = torch.zeros_like(spreads).long()
         if hasattr(noise_sd, "items"):
             places = measurements.parts | {name: [j] for j, name in enumerate(outputs)}
             for name, sd in _checked(dict(noise_sd.items()), places).items():

@@ -79,7 +79,8 @@ def _shape_notes(name: str, prior: Tensor, draws: Tensor) -> Iterator[str]:
     for end, is_near in (("lower", places < EDGE), ("upper", places > 1 - EDGE)):
         if is_near.double().mean() > 0.5:
             yield f"{name} is pressed against the {end} end of its range. Its true value may lie beyond."
-    ordered, cut = draws.sort().values, int(LEAST_MODE * len(draws))
+    ordered = draws.sort().values
+    cut = int(LEAST_MODE * len(draws))
     inner = _places(prior, ordered[cut:-cut])
     gap, place = (inner[cut // 10 :] - inner[: -(cut // 10)]).max(0)  # a stretch that holds next to no draws
     if gap > APART * (inner[-1] - inner[0]) and gap > EDGE:
@@ -111,7 +112,8 @@ def describe(problem: Problem, draws: Tensor) -> Findings:
         table.append(_row(name, variation.kind, prior, own))
         if len(prior.unique()) > len(prior) / 10:
             notes += _shape_notes(name, prior, own)
-    values, experiments = int(problem.measurements.is_given.sum()), len(problem.measurements.values)
+    values = int(problem.measurements.is_given.sum())
+    experiments = len(problem.measurements.values)
     title = f"{count(len(problem.names), 'input')}, inferred from {count(values, 'measured value')}"
     title += ":" if experiments == 1 else f" in {experiments} experiments:"
     return Findings(title, table, [*notes, *_trades(problem.names, draws)])
@@ -119,7 +121,8 @@ def describe(problem: Problem, draws: Tensor) -> Findings:
 
 def of_errors(problem: Problem, scores: Tensor) -> Iterator[str]:
     """Say what was inferred of the noise and of the discrepancy."""
-    unknowns, noise = problem.split(scores), problem.noise
+    unknowns = problem.split(scores)
+    noise = problem.noise
     if noise.size:
         sd = noise.sd(unknowns.noise).median(0).values
         parts = {

@@ -79,7 +79,8 @@ def _curve(name: str, given: Any, curve: CurveColumns) -> tuple[Tensor, float]:
 
     As for the runs, a curve with times is read at even shares of its span. A point with no sample near it is a gap.
     """
-    count, values = len(curve.points), as_tensor(given, f"measured[{name!r}]").cpu()
+    count = len(curve.points)
+    values = as_tensor(given, f"measured[{name!r}]").cpu()
     if not curve.ends:
         if values.shape != (count,):
             raise ValueError(
@@ -91,7 +92,8 @@ def _curve(name: str, given: Any, curve: CurveColumns) -> tuple[Tensor, float]:
             f"measured[{name!r}] must be the pair (times, values) of the whole curve, in rising order of time, with "
             "NaN for the values in any gap."
         )
-    start, end = values[0, 0], values[0, -1]
+    start = values[0, 0]
+    end = values[0, -1]
     times, samples = values[:, values[1].isfinite()]
     even = torch.linspace(start, end, count, dtype=values.dtype, device=values.device)
     points = values.new_tensor(np.interp(even, times, samples))
@@ -111,7 +113,9 @@ def _number(name: str, cell: Any) -> float:
 
 def read_measurements(measured: Any, model: Surrogate) -> Measurements:
     """Check a user's argument of that name."""
-    outputs, space, like = output_labels(model), model.reader.space, model.dataset.Y
+    outputs = output_labels(model)
+    space = model.reader.space
+    like = model.dataset.Y
     curves = find_curves(outputs)
     rows = _experiments(measured, outputs, curves)
     names = list(dict.fromkeys(name for row in rows for name in row))

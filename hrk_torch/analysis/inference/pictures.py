@@ -46,9 +46,11 @@ def draw_pairs(figure: "FigureBase", posterior: Posterior, names: list[str]) -> 
     draws = dict(zip(posterior.names, posterior.draws.T.cpu().numpy(), strict=True))
     variations = posterior.problem.priors.inputs
     for i, name in enumerate(names):
-        kind, panel = variations[name].kind, panels[i, i]
+        kind = variations[name].kind
+        panel = panels[i, i]
         prior = numbers(variations[name].from_unit(torch.linspace(0.001, 0.999, 3000).to(posterior.draws)))
-        low, high = min(prior.min(), draws[name].min()), max(prior.max(), draws[name].max())
+        low = min(prior.min(), draws[name].min())
+        high = max(prior.max(), draws[name].max())
         edges: Any = np.geomspace(low, high, BINS) if kind is not None and kind.log else np.linspace(low, high, BINS)
         if isinstance(kind, Categorical):
             edges = np.arange(len(kind.levels) + 1) - 0.5
@@ -69,7 +71,8 @@ def draw_pairs(figure: "FigureBase", posterior: Posterior, names: list[str]) -> 
 
 def draw_fit(figure: "FigureBase", posterior: Posterior) -> None:
     """Draw the measurements among the predictions: a panel for each curve, and one for all other outputs."""
-    measurements, prediction = posterior.problem.measurements, posterior.predict()
+    measurements = posterior.problem.measurements
+    prediction = posterior.predict()
     lower, upper = prediction.interval(observation_noise=True)
     parts = measurements.measured_parts
     curves = {name: own for name, own in list(parts.items()) if len(own) > 1}
@@ -84,7 +87,8 @@ def draw_fit(figure: "FigureBase", posterior: Posterior) -> None:
         panel.set_xlabel("point of the curve")
     if others:
         gaps = ((measurements.values - prediction.median) / ((upper - lower) / 2))[:, others]
-        panel, labels = panels[-1], output_labels(posterior.problem.model)
+        panel = panels[-1]
+        labels = output_labels(posterior.problem.model)
         panel.axhspan(-1, 1, color="C0", alpha=0.3, lw=0)
         panel.plot(gaps.T.cpu().numpy(), "k.")
         ticks = range(0, len(others), len(others) // 16 + 1)

@@ -96,13 +96,17 @@ class Posterior:
         Returns:
             A prediction whose noise is that of a measurement. It leaves out any discrepancy.
         """
-        problem, model, Z = self.problem, self.problem.model, self._some_scores
-        known, settings = problem.measurements.known, problem.measurements.settings
+        problem = self.problem
+        model = self.problem.model
+        Z = self._some_scores
+        known = problem.measurements.known
+        settings = problem.measurements.settings
         if X is not None:
             if not known:
                 raise ValueError("The measurements gave no inputs, so there is one prediction. Call predict().")
             settings = known_settings(X, known, model.reader.space, "X", Z.device)
-        rng, parts = np.random.default_rng(0), []
+        rng = np.random.default_rng(0)
+        parts = []
         for designs in problem.designs(Z, settings).split(32, 1):
             points = designs.flatten(0, 1)
             mean, sd = problem.moments(points)
@@ -124,7 +128,8 @@ class Posterior:
         """
         check_count(count, "count")
         check_limit(count, NODES // 3, "count is {}", "Ask for fewer, run them, and infer again.")
-        problem, model = self.problem, self.problem.model
+        problem = self.problem
+        model = self.problem.model
         settings = problem.measurements.settings.unique(dim=0) if problem.measurements.known else None
         designs = problem.designs(self._some_scores, settings).flatten(0, 1)
         nodes = designs[np.random.default_rng(0).permutation(len(designs))[:NODES].tolist()].unique(dim=0)
@@ -134,7 +139,8 @@ class Posterior:
         noise = process.update_noise(projection).reshape(-1, len(nodes))
         if not model.process().couples_members:
             is_measured = problem.measurements.is_given.any(0)
-            covariance, noise = covariance[is_measured], noise[is_measured]
+            covariance = covariance[is_measured]
+            noise = noise[is_measured]
         chosen = _most_informative(covariance, noise, min(count, len(nodes)))
         return model.reader.space.records(nodes[chosen])
 
@@ -154,7 +160,8 @@ class Posterior:
 
     @cached_property
     def _unexplained(self) -> str:
-        prediction, values = self.predict(), self.problem.measurements.values
+        prediction = self.predict()
+        values = self.problem.measurements.values
         gaps = (values - prediction.mean).abs() / (prediction.variance + prediction.noise_variance + TINY).sqrt()
         worst = gaps.nan_to_num().amax(0)
         names = [

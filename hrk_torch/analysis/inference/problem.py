@@ -39,7 +39,8 @@ def _priors(model: Surrogate, known: list[str], priors: Any) -> Law:
     """Return the distribution of all the inputs, in which the known ones are held at any value."""
     if not isinstance(priors, Mapping | None):
         raise ValueError('priors must be a dict from inputs to distributions or ranges, as in {"k": stats.norm(5, 1)}.')
-    space, named = own_space(model), names_in(priors or {})
+    space = own_space(model)
+    named = names_in(priors or {})
     if both := [name for name in named if name in known]:
         raise ValueError(f"{listing(both)} is in measured, and so is known. Leave it out there, or out of priors.")
     if unknown := [name for name in named if name not in space.labels]:
@@ -153,7 +154,8 @@ class Problem:
 
         What it takes for noise in the runs is part of its error, unless the user has said that they are noisy.
         """
-        process, points = self.model.process(), self.model.units.points(X)
+        process = self.model.process()
+        points = self.model.units.points(X)
         marginals = process.marginals(points)
         is_noisy = self.model.has_known_noise or getattr(self.model, "noisy", False)
         return marginals.mean, marginals.total(not is_noisy).sqrt()
@@ -161,7 +163,9 @@ class Problem:
     def _residuals(self, Z: Tensor) -> tuple[Tensor, LowRank]:
         """Return the `P x M` differences from the emulator's medians, and their covariance by the delta method."""
         assert self.errors is not None
-        X, is_given, unknowns = self.designs(Z), self.measurements.is_given, self.split(Z)
+        X = self.designs(Z)
+        is_given = self.measurements.is_given
+        unknowns = self.split(Z)
         points = X.flatten(0, 1)
         mean, sd = self.moments(points)
         lower, median, upper = (
@@ -176,14 +180,16 @@ class Problem:
         rest = rest + noise_sd.square()
         if self.discrepancy is not None:
             more = self.discrepancy.at(unknowns.discrepancy)
-            factor, rest = torch.cat([factor, more.factor], -1), rest + more.rest
+            factor = torch.cat([factor, more.factor], -1)
+            rest = rest + more.rest
         return self.measurements.values[is_given] - median, LowRank(factor, rest)
 
     def _by_woodbury(self, Z: Tensor) -> Tensor:
         """Return the deviance's terms by Woodbury's identity, in the factor's few columns."""
         residuals, (factor, rest) = self._residuals(Z)
         sd = rest.sqrt().clamp_min(1e-150)
-        white, white_factor = residuals / sd, factor / sd[..., None]
+        white = residuals / sd
+        white_factor = factor / sd[..., None]
         root = cholesky_or_nan(add_diagonal(white_factor.mT @ white_factor, 1.0))
         explained = whiten(root, white_factor.mT @ white[..., None])[..., 0]
         misfit = (white.square().sum(-1) - explained.square().sum(-1)).clamp_min(0)

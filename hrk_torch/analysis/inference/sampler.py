@@ -21,10 +21,13 @@ WALKERS_PER_UNKNOWN = 12
 EFFECTIVE = 0.5  # the share of the walkers that each step of the tempering leaves effective
 MOST_STAGES = 60
 # Walkers move until their coordinates keep so much correlation with where they began, or for so many sweeps.
-STAGE_MEMORY, STAGE_SWEEPS = 0.7, 8
-FINAL_MEMORY, FINAL_SWEEPS = 0.4, 40
+STAGE_MEMORY = 0.7
+STAGE_SWEEPS = 8
+FINAL_MEMORY = 0.4
+FINAL_SWEEPS = 40
 CONVERGED_MEMORY = 0.7
-SNAPSHOTS, SNAPSHOT_SWEEPS = 5, 2
+SNAPSHOTS = 5
+SNAPSHOT_SWEEPS = 2
 COMPONENTS, NEIGHBOURS, WIDENING = 48, 3, 1.3  # of a local mixture. The neighbours are for each unknown
 ACCEPTED = 0.3  # the share of moves at which the steps are aimed
 
@@ -60,7 +63,8 @@ class _Autoregressive(_Tuned, emcee.moves.RedBlueMove):
 
     def get_proposal(self, moved: Numbers, others: list[Numbers], random: Any) -> tuple[Numbers, Numbers]:
         rest = np.concatenate(others)
-        centre, root = rest.mean(0), np.linalg.cholesky(_covariance(rest))
+        centre = rest.mean(0)
+        root = np.linalg.cholesky(_covariance(rest))
         old = np.linalg.solve(root, (moved - centre).T).T
         new = math.sqrt(1 - self.step**2) * old + self.step * random.randn(*old.shape)
         return centre + new @ root.T, ((new**2).sum(1) - (old**2).sum(1)) / 2
@@ -71,7 +75,8 @@ class _Local(emcee.moves.RedBlueMove):
 
     def get_proposal(self, moved: Numbers, others: list[Numbers], random: Any) -> tuple[Numbers, Numbers]:
         rest = np.concatenate(others)
-        d, whole = rest.shape[1], _covariance(rest)
+        d = rest.shape[1]
+        whole = _covariance(rest)
         _, nearest = spatial.KDTree(rest).query(rest[:COMPONENTS], min(NEIGHBOURS * (d + 2), len(rest)))
         centres = rest[nearest].mean(1)
         roots = np.linalg.cholesky(WIDENING * np.stack([_covariance(rest[own]) for own in nearest]) + 1e-4 * whole)
@@ -127,7 +132,8 @@ def sample(log_likelihood: LogLikelihood, d: int, walkers: int, rng: np.random.G
             "keep them, such as rows of samples."
         )
     moves = [(_Autoregressive(), 0.25), (_Difference(sigma=0.3), 0.15), (_Local(), 0.6)]
-    power, stages = 0.0, 0
+    power = 0.0
+    stages = 0
     while power < 1:
         stages += 1
         rise = 1 - power if stages == MOST_STAGES else _rise(values, 1 - power)
@@ -145,7 +151,8 @@ def sample(log_likelihood: LogLikelihood, d: int, walkers: int, rng: np.random.G
         wanted, most = (FINAL_MEMORY, FINAL_SWEEPS) if power == 1 else (STAGE_MEMORY, STAGE_SWEEPS)
         made = 0
         while made < 2 or (made < most and _memory(start, state.coords).max() > wanted):
-            state, made = next(sweeps), made + 1
+            state = next(sweeps)
+            made = made + 1
         Z = state.coords.copy()
         values = (state.log_prob - _log_prior(Z)) / power
 

@@ -18,7 +18,10 @@ class Deviance:
     """
 
     def __init__(self, regression: Regression, R: Tensor, log_ratio: Tensor) -> None:
-        self.regression, self.R, self.ratio, noise = regression, R, log_ratio.exp(), regression.diagonal
+        self.regression = regression
+        self.R = R
+        self.ratio = log_ratio.exp()
+        noise = regression.diagonal
         d = torch.ones_like(regression.y) if regression.denominator is None else regression.denominator
         self.added, self.jitter = noise.terms(self.ratio[..., None], d)
         factor = cholesky_or_nan(
@@ -29,7 +32,8 @@ class Deviance:
             d = rational_denominator(R, self.rule.weights)
         self.kriging = Kriging(factor, d, regression.basis, regression.y)
 
-        self.degrees, total = max(regression.degrees + noise.replicates, 1), regression.total
+        self.degrees = max(regression.degrees + noise.replicates, 1)
+        total = regression.total
         self.scatter = TINY if noise.scatter is None else TINY + noise.scatter / self.ratio
         self.squares = total(self.kriging.sum_of_squares) + self.scatter
         self.variance = 1 / self.ratio if noise.sets_variance else self.squares / self.degrees
@@ -52,8 +56,12 @@ class Deviance:
 
     def slopes(self) -> tuple[Tensor, Tensor]:
         """Return the loss's derivatives in each entry of R, and in `log g`."""
-        kriging, variance, noise = self.kriging, self.variance[..., None], self.regression.diagonal
-        alpha, H, total = kriging.alpha, kriging.trend_duals, self.regression.total
+        kriging = self.kriging
+        variance = self.variance[..., None]
+        noise = self.regression.diagonal
+        alpha = kriging.alpha
+        H = kriging.trend_duals
+        total = self.regression.total
         # dloss/dK = K^-1 - H H' - alpha alpha' / nu^2
         low_rank = torch.cat([H, (alpha / variance.sqrt())[..., None]], -1)
         M = torch.cholesky_inverse(kriging.factor).mT.baddbmm_(low_rank, low_rank.mT, alpha=-1)
@@ -87,7 +95,9 @@ class Deviance:
         likelihood's curvature follows the first. Where the runs are far smoother along an input than the kernel, the
         second is up to a hundred times as long, and a search that trusted it would crawl.
         """
-        kriging, total, k = self.kriging, self.regression.total, products.shape[-1]
+        kriging = self.kriging
+        total = self.regression.total
+        k = products.shape[-1]
         columns = [products, (self.added * kriging.alpha)[..., None]]
         W = whiten(kriging.factor, torch.cat(columns if halves is None else [*columns, halves], -1))
         W = W - kriging.trend_rows.mT @ (kriging.trend_rows @ W)
@@ -98,11 +108,13 @@ class Deviance:
 
     def _information(self, W: Tensor) -> Tensor:
         """Return the average information from the whitened columns `dK alpha`."""
-        residual, total = self.kriging.residual[..., None], self.regression.total
+        residual = self.kriging.residual[..., None]
+        total = self.regression.total
         if self.regression.diagonal.sets_variance:  # nu^2 falls as g rises
             W[..., -1:] -= residual
             return total(W.mT @ W) / self.variance[..., None, None]
-        information, with_variance = total(W.mT @ W), total(W.mT @ residual)
+        information = total(W.mT @ W)
+        with_variance = total(W.mT @ residual)
         information[..., -1, -1] += self.scatter
         with_variance[..., -1, 0] += self.scatter
         information -= with_variance @ with_variance.mT / self.squares[..., None, None]

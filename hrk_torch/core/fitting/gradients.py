@@ -76,7 +76,9 @@ class GradientSearch:
         self, sites: Sites, trend: Basis, diagonal: Diagonal, family: Family, guess: Tensor, directions: Tensor
     ) -> None:
         assert sites.gradients is not None
-        self.X, self.directions, self.diagonal = sites.X, directions, diagonal
+        self.X = sites.X
+        self.directions = directions
+        self.diagonal = diagonal
         self.derivatives = _at_most(
             Derivatives.of(sites.gradients, directions), GRADIENTS.searched_rows - sites.y.numel()
         )
@@ -125,8 +127,10 @@ class GradientSearch:
         """Differentiate the matrix by autograd, and the deviance by hand, which saves a pass through its factor."""
         with torch.enable_grad():
             x = self.X.new_tensor(vector[None]).requires_grad_()
-            R, penalty = self._matrix(x), self._penalty(x)
-        deviance, rows = Deviance(self.regression, R.detach(), x[:, -1].detach()), self.regression.y.numel()
+            R = self._matrix(x)
+            penalty = self._penalty(x)
+        deviance = Deviance(self.regression, R.detach(), x[:, -1].detach())
+        rows = self.regression.y.numel()
         if not deviance.loss.isfinite():
             return FAILED, np.zeros_like(vector)
         by_matrix, by_ratio = deviance.slopes()
@@ -155,7 +159,8 @@ class GradientSearch:
 
         From a poor kernel, a constant error would take over any constant derivative, and leave the values as noise.
         """
-        lower, upper = self.lower.clone(), self.upper.clone()
+        lower = self.lower.clone()
+        upper = self.upper.clone()
         lower[:, -4:-1] = self.start[:, -4:-1]
         upper[:, -3:-1] = self.start[:, -3:-1]
         return lower, upper

@@ -36,12 +36,15 @@ def roughness_factor(deviance: Deviance) -> Tensor:
         spread = spread * factor * deviance.variance[:, None]
         return ((kriging.y - mean).square() / spread + spread.log()).sum(-1)
 
-    best, going, factors = loss(deviance.kriging, 1.0), ~deviance.is_explained, torch.ones_like(deviance.variance)
+    best = loss(deviance.kriging, 1.0)
+    going = ~deviance.is_explained
+    factors = torch.ones_like(deviance.variance)
     for factor in (2.0, 4.0, 8.0, 16.0):
         trial = loss(Deviance(deviance.regression, deviance.R, (deviance.ratio / factor).log()).kriging, factor)
         if not (going := going & (trial < best - INTERVALS.least_gain)).any():
             break
-        best, factors = trial, torch.where(going, factor, factors)
+        best = trial
+        factors = torch.where(going, factor, factors)
     return factors
 
 
@@ -51,9 +54,11 @@ def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor, colu
     Along a sweep's lines the runs repeat much the same few facts about the direction across them, and the likelihood
     counts each as new. Leaving out one site cannot show that. Leaving out a whole level does.
     """
-    regression, factors = deviance.regression, torch.ones_like(variance)
+    regression = deviance.regression
+    factors = torch.ones_like(variance)
     X = regression.X if columns is None else regression.X[..., list(columns)]
-    n, (values, order) = X.shape[-2], (X / input_range(X)[1][:, None]).sort(-2)
+    n = X.shape[-2]
+    values, order = (X / input_range(X)[1][:, None]).sort(-2)
     is_swept = (
         values[:, INTERVALS.least_level - 1 :] - values[:, : max(n + 1 - INTERVALS.least_level, 0)] < 0.2 / n
     ).any(-2)
@@ -73,7 +78,11 @@ def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor, colu
         scores = []
         for level in levels[:: math.ceil(len(levels) / INTERVALS.most_levels) or 1]:
             out = torch.zeros_like(order[i, :, j], dtype=torch.bool).index_fill_(0, level, True)
-            R, d, basis, y, kept = deviance.R[i], denominator[i], regression.basis[i], regression.y[i], ~out
+            R = deviance.R[i]
+            d = denominator[i]
+            basis = regression.basis[i]
+            y = regression.y[i]
+            kept = ~out
             factor = cholesky_or_nan(add_diagonal(R[kept][:, kept], added[i, kept]))
             explained = whiten_rows(factor, R[out][:, kept])
             parts = Kriging(factor, d[kept], basis[kept], y[kept]).predict(explained, 1 / d[out], basis[out])

@@ -23,7 +23,9 @@ LEAST_START = 1e-7  # of the ratio: at its lower bound the likelihood has no slo
 
 def patch_indices(points: Tensor) -> Tensor:
     """Return the `patches x k` indices of patches of `n x d` points, any first few of which are a fair subset."""
-    size, first, patches = min(PATCH_SITES, len(points)), 0, []
+    size = min(PATCH_SITES, len(points))
+    first = 0
+    patches = []
     for level, most in enumerate(PATCHES):
         n = len(points) // 4**level
         if n >= size:
@@ -79,7 +81,8 @@ class PatchSearch(Objective):
             finer = (x - math.log(4) * is_length).clamp(self.lower, self.upper)
             if not (finer_loss := self(finer, self.members).loss) < loss:
                 break
-            x, loss = finer, finer_loss
+            x = finer
+            loss = finer_loss
         return self.optimum(self.descend(x, self.members[:, None] == 0))
 
     def at(self, start: Start) -> Optimum:

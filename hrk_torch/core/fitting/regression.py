@@ -97,7 +97,8 @@ class Roughness(Diagonal):
 class DoubtedRoughness(Roughness):
     """For runs that may be exact or not. The search starts rough: at the least g the likelihood has no slope."""
 
-    cost, other_starts = 0.0, ()
+    cost = 0.0
+    other_starts = ()
     evidence: ClassVar[float] = NOISE.evidence
     first: ClassVar[float] = NOISE.first_ratio
 

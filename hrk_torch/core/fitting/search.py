@@ -66,10 +66,12 @@ class Objective:
     """
 
     def __init__(self, regression: Regression, family: Family) -> None:
-        self.regression, self.members = regression, all_members(regression.y)
+        self.regression = regression
+        self.members = all_members(regression.y)
         self.coordinates = own = Coordinates(family, regression.X)
         least, self.first_ratio, most = regression.diagonal.log_range(regression.y)
-        self.lower, self.upper = torch.cat([own.lower, least], -1), torch.cat([own.upper, most], -1)
+        self.lower = torch.cat([own.lower, least], -1)
+        self.upper = torch.cat([own.upper, most], -1)
         self.reach = torch.nn.functional.pad(own.reach, (0, 1), value=RATIO_REACH)
         self._latest: tuple[Tensor, Deviance, Evaluation] | None = None
 
@@ -92,7 +94,8 @@ class Objective:
     def evaluate(self, regression: Regression, x: Tensor, members: Tensor) -> tuple[Deviance, Evaluation]:
         """Evaluate the given members' vectors, on those members of a regression."""
         linearization = self.coordinates.linearize(regression.X, self.coordinates.decode(x[:, :-1], members))
-        deviance, penalty = Deviance(regression, linearization.matrix, x[:, -1]), self.penalty(x, members)
+        deviance = Deviance(regression, linearization.matrix, x[:, -1])
+        penalty = self.penalty(x, members)
         known: list[tuple[Tensor, Tensor]] = []
 
         def derivatives() -> tuple[Tensor, Tensor]:
@@ -127,7 +130,8 @@ class Objective:
     def optimum(self, x: Tensor) -> Optimum:
         """Count the parameters as `trace(information / Hessian)`: one that its prior or a bound holds is no cost."""
         deviance, evaluation = self._at(x, self.members)
-        hessian, free = evaluation.derivatives()[1], (x - self.lower).minimum(self.upper - x) > 1e-6
+        hessian = evaluation.derivatives()[1]
+        free = (x - self.lower).minimum(self.upper - x) > 1e-6
         assert hessian is not None
         hessian = add_diagonal(hessian * (free[:, :, None] & free[:, None, :]), INTERVALS.flat)
         prior = self.penalty(x, self.members).curvature * free + INTERVALS.flat
@@ -137,7 +141,8 @@ class Objective:
     @property
     def tolerance(self) -> float:
         """The least gain that is worth a step."""
-        (n, d), added = self.regression.X.shape[-2:], self.regression.diagonal
+        n, d = self.regression.X.shape[-2:]
+        added = self.regression.diagonal
         return max(added.tolerance(min(self.lower.shape[-1], d + 2)), added.site_tolerance * n)
 
     def descend(self, x: Tensor, free: Tensor, looseness: float = 1.0) -> Tensor:
@@ -171,7 +176,8 @@ class NewtonSearch:
         objective, x, busy = _descend(regression, self.family, start, earlier)
         if (evidence := regression.diagonal.evidence) is None:
             return objective.optimum(x)
-        loss, is_kernel = objective(x, objective.members).loss, all_members(x[0]) < x.shape[-1] - 1
+        loss = objective(x, objective.members).loss
+        is_kernel = all_members(x[0]) < x.shape[-1] - 1
         exact = torch.where(is_kernel, x, objective.lower)
         if start is not None:  # the search began by doubting that its runs are exact, and may have lost a good kernel
             exact = objective.likelier(exact, torch.where(is_kernel & busy, objective.encode(start), exact))
@@ -254,7 +260,8 @@ class RatioSearch:
 
             return Evaluation(deviance.loss + penalty.value[:, 0], derivatives)
 
-        R, (lower, _, upper) = self.held.deviance.R, regression.diagonal.log_range(regression.y)
+        R = self.held.deviance.R
+        lower, _, upper = regression.diagonal.log_range(regression.y)
         x = (start or self.held.start).ratio.log()[:, None].clamp(lower, upper)
         lower, upper = (torch.where(self.held.deviance.is_explained[:, None], x, bound) for bound in (lower, upper))
         x = minimize(objective, x, lower, upper, regression.diagonal.tolerance(1))

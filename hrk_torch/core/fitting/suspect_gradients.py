@@ -35,13 +35,16 @@ class Trapezoids:
     def __init__(self, sites: Sites) -> None:
         assert sites.gradients is not None
         has_any = sites.gradients[0].isfinite().any(-1)
-        X, y, gradients = sites.X[0, has_any], sites.y[0, has_any], sites.gradients[0, has_any]
+        X = sites.X[0, has_any]
+        y = sites.y[0, has_any]
+        gradients = sites.gradients[0, has_any]
         self.n = len(X)
         self.is_known = gradients.isfinite().any(0)
         gradients = torch.where(gradients.isfinite(), gradients, gradients.nanmean(0)).nan_to_num()
         unit = X / input_range(X)[1]
         nearest = distance(unit, unit).topk(min(NEIGHBOURS + 1, self.n), largest=False).indices
-        a, b = nearest[:, :1].expand(-1, nearest.shape[1] - 1).flatten(), nearest[:, 1:].flatten()
+        a = nearest[:, :1].expand(-1, nearest.shape[1] - 1).flatten()
+        b = nearest[:, 1:].flatten()
         self.differences = y[b] - y[a]
         self.steps = unit[b] - unit[a]
         self.terms = (gradients[a] + gradients[b]) / 2 * (X[b] - X[a])
@@ -106,7 +109,8 @@ def _against_fit(sites: Sites, of_values: Process) -> Iterator[Tensor]:
     projection = of_values.project(pairs[:, :, None])
     covariance = of_values.joint_covariance(projection)[:, :, 0]
     variance = covariance[..., 0, 0] + covariance[..., 1, 1] - 2 * covariance[..., 0, 1]
-    expected, given = projection.mean.diff()[..., 0, 0], sites.gradients[0, some] * steps
+    expected = projection.mean.diff()[..., 0, 0]
+    given = sites.gradients[0, some] * steps
     expected = expected.masked_fill(given.isnan(), torch.nan)
     size = expected.square().nanmean(0) + TINY
     clarity = (size / variance.clamp_min(TINY).mean(0)).sqrt()

@@ -28,18 +28,21 @@ class Suspect(NamedTuple):
 
 def find_suspects(prior: Prior, sites: Sites) -> list[Suspect]:
     """Return the sites that hold most of a stationary fit's misfit, if the rest are far smoother without them."""
-    (n, d), most = sites.X.shape[-2:], min(SUSPECTS.most, sites.y.shape[-1] // SUSPECTS.sites_for_each)
+    n, d = sites.X.shape[-2:]
+    most = min(SUSPECTS.most, sites.y.shape[-1] // SUSPECTS.sites_for_each)
     if not most:
         return []
     added = prior.jitter[..., None] + sites.variance / prior.variance[..., None]
     factor = cholesky_or_nan(add_diagonal(prior.kernel(sites.X, sites.X), added)).reshape(-1, n, n)
-    X, y = sites.X.expand(*sites.y.shape, d).reshape(-1, n, d), sites.y.reshape(-1, n)
+    X = sites.X.expand(*sites.y.shape, d).reshape(-1, n, d)
+    y = sites.y.reshape(-1, n)
     kriging = Kriging(factor, torch.ones_like(y), prior.trend(X), y)
     precision = kriging.precision()
     errors = kriging.alpha / diagonal(precision)
 
     # Delete the worst site in turn. Its part in the misfit is its squared standardised error.
-    alpha, deleted = kriging.alpha, []
+    alpha = kriging.alpha
+    deleted = []
     for _ in range(most):
         share, site = (alpha.square() / diagonal(precision).clamp_min(TINY)).max(-1, keepdim=True)
         column = precision.take_along_dim(site[..., None], -1)
@@ -75,7 +78,8 @@ class _SomeLeftOut(DoubtedRoughness):
 def _confirm(regression: Regression, is_out: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
     """Fit each member without its suspects. Return which are confirmed, and what the others predict at each site."""
     deviance = NewtonSearch(Family(CORRELATIONS["blend"]))(regression, None).deviance
-    kriging, y = deviance.kriging, regression.y
+    kriging = deviance.kriging
+    y = regression.y
     errors_without = kriging.alpha / kriging.precision_diagonal()
     before = errors.masked_fill(is_out, 0.0).norm(dim=-1)
     after = errors_without.masked_fill(is_out, 0.0).norm(dim=-1)

@@ -42,19 +42,25 @@ class WithAdditive(Correlation):
     joint = Blend()
 
     def __call__(self, first: Tensor, second: Tensor, shape: Tensor) -> Tensor:
-        (a, alone_a), (b, alone_b), share = first.chunk(2, -1), second.chunk(2, -1), shape[..., 1:, None].sigmoid()
+        a, alone_a = first.chunk(2, -1)
+        b, alone_b = second.chunk(2, -1)
+        share = shape[..., 1:, None].sigmoid()
         return (1 - share) * _additive(alone_a, alone_b) + share * self.joint(a, b, shape[..., :1])
 
     def quickly(self, first: Tensor, second: Tensor, shape: Tensor) -> Tensor:
-        (a, alone_a), (b, alone_b) = first.chunk(2, -1), second.chunk(2, -1)
+        a, alone_a = first.chunk(2, -1)
+        b, alone_b = second.chunk(2, -1)
         gaps = alone_a.mT[..., :, None] - alone_b.mT[..., None, :]
         additive = (gaps * gaps).mul_(-0.5).clamp_min_(SMALLEST_EXPONENT).exp_().mean(-3)
         return torch.lerp(additive, self.joint.quickly(a, b, shape[..., :1]), shape[..., 1:, None].sigmoid())
 
     def linearize(self, points: Tensor, shape: Tensor, motion: Motion | None = None) -> Linearization:
         assert motion is None
-        (z, alone), share, d = points.chunk(2, -1), shape[..., 1:, None].sigmoid(), points.shape[-1] // 2
-        joint, additive = self.joint.linearize(z, shape[..., :1]), _additive(alone, alone)
+        z, alone = points.chunk(2, -1)
+        share = shape[..., 1:, None].sigmoid()
+        d = points.shape[-1] // 2
+        joint = self.joint.linearize(z, shape[..., :1])
+        additive = _additive(alone, alone)
 
         def differentiate(M: Tensor, v: Tensor) -> Slopes:
             def along(dR: Tensor) -> Tensor:  # the sums, and below them the products, for `batch x k x n x n` slopes
@@ -72,7 +78,8 @@ class WithAdditive(Correlation):
         return Linearization(torch.lerp(additive, joint.matrix, share), differentiate)
 
     def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
-        d, share = d // 2, shape[..., 1:].sigmoid()
+        d = d // 2
+        share = shape[..., 1:].sigmoid()
         alone = dice.half(1 - share).additive(Gaussian().spectrum, d)
         joint = self.joint.waves(d, shape[..., :1], dice.half(share))
         alone = Waves(pad(alone.frequencies, (d, 0)), alone.variances)

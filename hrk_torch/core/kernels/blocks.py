@@ -13,7 +13,8 @@ from hrk_torch.core.kernels.maps import BEND_MARGIN, Bend
 from hrk_torch.core.numerics.geometry import input_range
 from hrk_torch.core.tuning import PRIORS
 
-BLEND_START, BLEND_RANGE = -4.0, (-25.0, 6.0)
+BLEND_START = -4.0
+BLEND_RANGE = (-25.0, 6.0)
 
 
 class Penalty(NamedTuple):
@@ -59,14 +60,18 @@ class Lengthscales(Block):
         multiples: The least and the greatest such multiple, where they are not the usual ones.
     """
 
-    field, reach = "lengthscale", 1.25
+    field = "lengthscale"
+    reach = 1.25
 
     def __init__(self, X: Tensor, tied_to: Tensor | None, multiples: tuple[float | None, float | None]) -> None:
-        (n, d), width = X.shape[-2:], input_range(X)[1]
-        self.is_tied, self.unit = tied_to is not None, width if tied_to is None else tied_to
+        n, d = X.shape[-2:]
+        width = input_range(X)[1]
+        self.is_tied = tied_to is not None
+        self.unit = width if tied_to is None else tied_to
         offset = (width / self.unit).log().mean(-1, keepdim=True).expand(-1, 1 if self.is_tied else d)
         spacing = 0.35 * math.sqrt(d) * n ** (-1 / d)  # between neighbours in a space-filling design
-        self.start, self.usual = offset + math.log(spacing), offset + math.log(math.sqrt(d) / 2)
+        self.start = offset + math.log(spacing)
+        self.usual = offset + math.log(math.sqrt(d) / 2)
         usual_bounds = self.start - math.log(4 * math.sqrt(d)), offset + math.log(1000)
         self.lower, upper = (
             usual if multiple is None else torch.full_like(usual, math.log(multiple))
@@ -93,7 +98,8 @@ class Lengthscales(Block):
 class Shares(Block):
     """The logits of a blend's shares, or the `held` ones."""
 
-    field, reach = "shape", 5.0
+    field = "shape"
+    reach = 5.0
 
     def __init__(self, X: Tensor, count: int, held: Tensor | None) -> None:
         free = (X.new_full((len(X), count), value) for value in (BLEND_RANGE[0], BLEND_START, BLEND_RANGE[1]))
@@ -108,7 +114,8 @@ class Shares(Block):
 class Bends(Block):
     """The strength with which each input is bent over its range."""
 
-    field, reach = "bends", 1.0
+    field = "bends"
+    reach = 1.0
 
     def __init__(self, X: Tensor, limit: float) -> None:
         self.centre, self.width = input_range(X)
@@ -132,12 +139,14 @@ class Bends(Block):
 class Ridges(Block):
     """The loadings of r directions in the unit cube, under a normal prior."""
 
-    field, reach = "ridges", 0.5
+    field = "ridges"
+    reach = 0.5
 
     def __init__(self, X: Tensor, count: int) -> None:
         self.shape = X.shape[-1], count
         self.start = X.new_zeros(len(X), X.shape[-1] * count)
-        self.lower, self.upper = self.start - 100, self.start + 100
+        self.lower = self.start - 100
+        self.upper = self.start + 100
 
     def encode(self, value: Tensor) -> Tensor:
         return value.flatten(1)

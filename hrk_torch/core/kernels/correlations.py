@@ -114,7 +114,8 @@ class Radial(Correlation):
 
     def of_squares(self, squares: Tensor, shape: Tensor, close: float = NEAR) -> Tensor:
         """Evaluate at squared distances, with right derivatives even at zero, where their root has none."""
-        near, (second, fourth) = squares < close**2, self.series(shape)
+        near = squares < close**2
+        second, fourth = self.series(shape)
         value = self.profile(squares.masked_fill(near, 1.0).sqrt(), shape).value
         return torch.where(near, 1 + squares * (second + squares * fourth), value)
 
@@ -142,12 +143,17 @@ class Radial(Correlation):
         def differentiate(M: Tensor, v: Tensor) -> Slopes:
             # Moving one input's z by t gives dR = -slope * (z_i - z_j) * (t_i - t_j), and a log lengthscale
             # has t = -z. Expanding the product avoids an n x n x d tensor.
-            z, v, d = points - points.mean(-2, keepdim=True), v[..., None], points.shape[-1]
-            t, columns = z, list(range(d))
+            z = points - points.mean(-2, keepdim=True)
+            v = v[..., None]
+            d = points.shape[-1]
+            t = z
+            columns = list(range(d))
             if motion is not None:
-                t, columns = torch.cat([z, -motion.tangents], -1), columns + motion.columns
+                t = torch.cat([z, -motion.tangents], -1)
+                columns = columns + motion.columns
                 z = z[..., columns]
-            zt, k = z * t, t.shape[-1]
+            zt = z * t
+            k = t.shape[-1]
             factors = torch.cat([v, t * v, zt * v], -1)
 
             def along(rows: slice, profile: Profile) -> tuple[Tensor, ...]:
@@ -173,7 +179,8 @@ def _joined(blocks: Sequence[Tensor]) -> Tensor:
 
 def _blocks(first: Tensor, second: Tensor) -> list[slice]:
     """Split the rows of a large matrix so that the temporaries of each part stay in the cache."""
-    q, width = first.shape[-2], max(first.shape[:-2].numel(), second.shape[:-2].numel()) * second.shape[-2]
+    q = first.shape[-2]
+    width = max(first.shape[:-2].numel(), second.shape[:-2].numel()) * second.shape[-2]
     rows = max(BLOCK // max(width, 1), LEAST_ROWS)
     return [slice(None)] if q < 2 * rows else [slice(start, start + rows) for start in range(0, q, rows)]
 
@@ -293,7 +300,8 @@ class Blend(Radial):
         return Curvature(torch.lerp(smooth.first, rough.first, share), torch.lerp(smooth.second, rough.second, share))
 
     def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
-        (smooth, rough), share = self.parts, shape.sigmoid()
+        smooth, rough = self.parts
+        share = shape.sigmoid()
         return smooth.waves(d, shape, dice.half(1 - share)).mixed(rough.waves(d, shape, dice.half(share)), share)
 
 
@@ -327,7 +335,8 @@ class Product(Correlation):
         matrix = self(points, points, shape)
 
         def differentiate(M: Tensor, v: Tensor) -> Slopes:
-            sums, products = [], []
+            sums = []
+            products = []
             for z in points.unbind(-1):
                 gap = _gap(z, z).abs_()
                 profile = self.factor.profile(gap, shape)

@@ -43,7 +43,8 @@ class Coordinates:
     """A family's kernels at `batch x n x d` sites, as `batch x k` vectors between `lower` and `upper`."""
 
     def __init__(self, family: Family, X: Tensor) -> None:
-        self.family, self.blocks = family, family.blocks(X)
+        self.family = family
+        self.blocks = family.blocks(X)
         self.sizes = [block.lower.shape[-1] for block in self.blocks]
         self.lower = torch.cat([block.lower for block in self.blocks], -1)
         self.upper = torch.cat([block.upper for block in self.blocks], -1)
@@ -73,7 +74,8 @@ class Coordinates:
 
     def linearize(self, X: Tensor, kernel: Stationary) -> Linearization:
         """Return R, with its derivatives in the coordinates."""
-        motion, d = None, X.shape[-1]
+        motion = None
+        d = X.shape[-1]
         if motions := [one for block in self.blocks if (one := block.motion(X, kernel))]:
             motion = Motion([i for own in motions for i in own.columns], torch.cat([m.tangents for m in motions], -1))
         full = kernel.correlation.linearize(kernel.scaled(X), kernel.shape, motion)

@@ -54,7 +54,8 @@ class PowerLengthscales(Block):
     has no derivatives stands to the others as it does in the `guess`, times its factor.
     """
 
-    field, reach = "lengthscale", 1.0
+    field = "lengthscale"
+    reach = 1.0
 
     def __init__(self, X: Tensor, spread: Spread, guess: Tensor) -> None:
         self.width = input_range(X)[1]
@@ -70,7 +71,8 @@ class PowerLengthscales(Block):
         self.start = torch.cat([spread.steepness.log()[:, None], 1 + zeros[:, :1], zeros], -1)
         self.sd = torch.cat([X.new_tensor([[GRADIENTS.steepness_sd, GRADIENTS.power_sd]]), 1 + zeros], -1)
         reach = torch.cat([X.new_tensor([[7.0, 1.0]]), 7 / self.factor_sd], -1)
-        self.lower, self.upper = self.start - reach, self.start + reach
+        self.lower = self.start - reach
+        self.upper = self.start + reach
 
     def decode(self, x: Tensor, members: Tensor) -> Tensor:
         log_steepness, power, factors = x.tensor_split([1, 2], -1)
@@ -86,13 +88,15 @@ class PowerLengthscales(Block):
 class AxisRidges(Block):
     """Ridges along the gradients' leading axes. The coordinates are the logarithms of their lengths."""
 
-    field, reach = "ridges", 1.0
+    field = "ridges"
+    reach = 1.0
 
     def __init__(self, X: Tensor, spread: Spread, count: int) -> None:
         axes = torch.nn.functional.pad(spread.axes, (0, count))[..., :count]  # there may be fewer inputs
         self.axes = axes / input_range(X)[1][..., None]
         self.start = (spread.steepness.log()[:, None] - 1).expand(-1, count)
-        self.lower, self.upper = self.start - 8, self.start + 4
+        self.lower = self.start - 8
+        self.upper = self.start + 4
 
     def decode(self, x: Tensor, members: Tensor) -> Tensor:
         return self.axes * x.exp()[:, None]

@@ -33,7 +33,8 @@ def mean_correlation(factor: Gaussian | Matern, X: Tensor, low: Tensor, high: Te
 
 def mean_product(factor: Gaussian | Matern, first: Tensor, second: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Return the `batch x q x n` means of `k(a, u) k(b, u)` over u in the box."""
-    a, b = first[..., :, None, :], second[..., None, :, :]
+    a = first[..., :, None, :]
+    b = second[..., None, :, :]
     if isinstance(factor, Gaussian):
         middle = (a + b) / 2
         mass = torch.erf(high - middle) - torch.erf(low - middle)
@@ -45,7 +46,8 @@ def mean_product(factor: Gaussian | Matern, first: Tensor, second: Tensor, low: 
 
 def _matern_product(p: list[float], a: Tensor, b: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Integrate `k(t) = p(t) exp(-t)` about a times the same about b: outside the two points, then between."""
-    left, right = torch.minimum(a, b), torch.maximum(a, b)
+    left = torch.minimum(a, b)
+    right = torch.maximum(a, b)
     gap = right - left
     shifted: Polynomial = [_evaluate([math.comb(j, i) * p[j] for j in range(i, len(p))], gap) for i in range(len(p))]
     outside = _tails(_multiply(p, shifted), 2, left, right, low, high)  # p(t) p(gap + t)

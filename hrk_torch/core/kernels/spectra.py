@@ -48,7 +48,8 @@ class Dice:
 
     def _tails(self) -> tuple[Numbers, Numbers]:
         """Return stratified chances of a tail, and the weight of each."""
-        plain, span = int(PLAIN * self.count), math.log1p(1 / self.rarest)
+        plain = int(PLAIN * self.count)
+        span = math.log1p(1 / self.rarest)
         even, rest = ((np.arange(n) + self.rng.uniform(1e-9, 1, n)) / n for n in (plain, self.count - plain))
         tails = np.concatenate([even, self.rarest * np.expm1(span * rest)]).clip(max=1)
         return tails, 1 / (plain + (self.count - plain) / (span * (tails + self.rarest)))
@@ -58,7 +59,8 @@ class Dice:
 
     def radial(self, spectrum: LogSpectrum, d: int) -> Waves:
         """Return the waves of a function of the distance."""
-        (tails, weights), directions = self._tails(), self.rng.normal(size=(self.count, d))
+        tails, weights = self._tails()
+        directions = self.rng.normal(size=(self.count, d))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         return self._waves(_sizes(spectrum, d, tails)[:, None] * directions, weights)
 
@@ -70,7 +72,8 @@ class Dice:
 
     def additive(self, spectrum: LogSpectrum, d: int) -> Waves:
         """Return the waves of the mean of one function of each input."""
-        (tails, weights), columns = self._tails(), (np.arange(self.count) + self.rng.integers(d)) % d
+        tails, weights = self._tails()
+        columns = (np.arange(self.count) + self.rng.integers(d)) % d
         return self._waves(_sizes(spectrum, 1, tails)[:, None] * np.eye(d)[columns], weights)
 
 

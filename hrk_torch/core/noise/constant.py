@@ -35,7 +35,8 @@ class ConstantNoise(Noise):
 
     def fit(self, specification: Specification, runs: Runs, start: Start | None) -> Fit:
         """Fit a constant scale first; then the scale under that noise, and the noise again under it."""
-        sites, search = self.merge(runs), specification.search
+        sites = self.merge(runs)
+        search = specification.search
         regression = Regression(sites.X, sites.y, specification.trend(sites.X), self.diagonal(sites))
         optimum, state = self.refine(search(regression, start), sites, search)
         denominator = specification.scale.fit_noisy(optimum)
@@ -46,13 +47,16 @@ class ConstantNoise(Noise):
 
     def under_scale(self, sites: Sites, optimum: Optimum, denominator: RationalDenominator | None) -> Optimum:
         """Fit the noise's level again, holding the kernel and the scale."""
-        regression, d = optimum.deviance.regression, at_sites(denominator, optimum)
+        regression = optimum.deviance.regression
+        d = at_sites(denominator, optimum)
         return RatioSearch(optimum)(replace(regression, diagonal=self.diagonal(sites), rule=None, denominator=d), None)
 
     def finish(self, specification: Specification, optimum: Optimum, denominator: RationalDenominator | None) -> Fit:
         """Set the variances of the signal and the noise. The sites tell of the first, and every run of the second."""
-        deviance, noise = optimum.deviance, optimum.deviance.regression.diagonal
-        variance, level = deviance.variance, deviance.variance * deviance.ratio
+        deviance = optimum.deviance
+        noise = optimum.deviance.regression.diagonal
+        variance = deviance.variance
+        level = deviance.variance * deviance.ratio
         parameters = optimum.parameters + specification.spent
         if specification.widen:
             fitted = parameters, specification.scale.parameters(denominator)
@@ -75,11 +79,13 @@ class ConstantNoise(Noise):
 
     def diagonal(self, sites: Sites, relative: Tensor | float = 1.0) -> Diagonal:
         """Return what the noise adds to R, given its relative variance at each site."""
-        scatter, replicates = (sites.scatter / relative).sum(-1), sites.num_runs - sites.y.shape[-1]
+        scatter = (sites.scatter / relative).sum(-1)
+        replicates = sites.num_runs - sites.y.shape[-1]
         return RelativeNoise(held=self.held, variance=sites.variance * relative, scatter=scatter, replicates=replicates)
 
     def observed(self, runs: Runs, fit: Fit) -> tuple[Tensor, Diagonal]:
-        sites, shape = self.merge(runs), self.log_relative(fit)
+        sites = self.merge(runs)
+        shape = self.log_relative(fit)
         return sites.y, self.diagonal(sites, 1.0 if shape is None else shape(runs.X).exp())
 
     def refine(self, optimum: Optimum, sites: Sites, search: Search) -> tuple[Optimum, NoiseState]:

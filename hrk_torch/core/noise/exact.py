@@ -20,7 +20,8 @@ ROUGH_FROM = 1e-8  # a ratio above any that rounding calls for
 class NoNoise(Noise):
     """Equal inputs give equal outputs. Unless it is `held`, the ratio may rise for runs that no smooth surface fits."""
 
-    name, is_exact = "none", True
+    name = "none"
+    is_exact = True
 
     def fit(self, specification: Specification, runs: Runs, start: Start | None) -> Fit:
         return self.complete(specification, self.search(specification, runs, start, Roughness(held=self.held)))
@@ -32,8 +33,10 @@ class NoNoise(Noise):
 
     def complete(self, specification: Specification, optimum: Optimum) -> Fit:
         """Fit the scale and the variance."""
-        fit, deviance = specification.scale.fit_exact(optimum), optimum.deviance
-        variance, parameters = fit.variance, optimum.parameters + specification.spent
+        fit = specification.scale.fit_exact(optimum)
+        deviance = optimum.deviance
+        variance = fit.variance
+        parameters = optimum.parameters + specification.spent
         if specification.widen:
             variance = variance * sweep_factor(
                 deviance, at_sites(fit.denominator, optimum), variance, specification.continuous

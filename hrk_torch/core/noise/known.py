@@ -56,7 +56,8 @@ def _given_noise(runs: Runs) -> InterpolatedNoise:
     """Interpolate the mean variance of each site that was given any."""
     assert runs.variance is not None
     is_given = ~runs.variance.isnan().movedim(-1, 0).reshape(runs.y.shape[-1], -1).any(-1)
-    counts, totals = runs.groups.total(is_given.to(runs.y)), runs.groups.total(runs.variance.nan_to_num() * is_given)
+    counts = runs.groups.total(is_given.to(runs.y))
+    totals = runs.groups.total(runs.variance.nan_to_num() * is_given)
     return InterpolatedNoise(runs.X[..., counts > 0, :].detach(), (totals / counts.clamp_min(1))[..., counts > 0])
 
 

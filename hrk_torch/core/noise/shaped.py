@@ -55,7 +55,8 @@ def find_noise_shape(runs: Runs, is_noisy: Tensor, is_declared: bool, solver: So
     """Return the noise of a flat batch, if it varies in any of the members that are noisy."""
     if not is_noisy.any():
         return None
-    noise, search = VaryingNoise(), NewtonSearch(Family(CORRELATIONS["blend"]))
+    noise = VaryingNoise()
+    search = NewtonSearch(Family(CORRELATIONS["blend"]))
     found = fit(Specification(search, constant, ConstantScale(), noise, solver, widen=False), runs)
     latent = Latent.within(found.noise)
     assert latent is not None

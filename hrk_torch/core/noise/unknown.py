@@ -53,10 +53,12 @@ class UnknownNoise(NoNoise):
 
     is_declared: bool = False
 
-    name, is_exact = "auto", False
+    name = "auto"
+    is_exact = False
 
     def fit(self, specification: Specification, runs: Runs, start: Start | None) -> Fit:
-        sites, constant = runs.merge(), ConstantNoise(self.held)
+        sites = runs.merge()
+        constant = ConstantNoise(self.held)
         if self.is_declared or _replicates_differ(runs, sites):
             fit = constant.fit(specification, runs, start)
             return with_verdict(fit, torch.ones_like(fit.ratio, dtype=torch.bool))
@@ -85,7 +87,8 @@ class UnknownNoise(NoNoise):
 
     def _exact_rival(self, specification: Specification, optimum: Optimum, at: Start) -> tuple[Fit, Tensor]:
         """Return the whole exact fit at a kernel, and its deviance under its own scale."""
-        regression, log_ratio = optimum.deviance.regression, at.ratio.log()
+        regression = optimum.deviance.regression
+        log_ratio = at.ratio.log()
         R = at.kernel(regression.X, regression.X)
         exact = Optimum(at.kernel, Deviance(regression, R, log_ratio), optimum.parameters)
         fit = self.complete(specification, exact)

@@ -56,7 +56,8 @@ class NoiseField:
     """The factored latent process. Calling it on `batch x q x d` points gives `log lambda` there."""
 
     def __init__(self, latent: Latent, correlation: Correlation) -> None:
-        self.latent, self.kernel = latent, with_lengthscale(correlation, latent.lengthscale)
+        self.latent = latent
+        self.kernel = with_lengthscale(correlation, latent.lengthscale)
         added = latent.nugget + least_jitter(latent.delta.shape[-1])
         factor = cholesky_or_nan(add_diagonal(self.kernel(latent.sites, latent.sites), added))
         self.kriging = Kriging(factor, torch.ones_like(latent.delta), constant(latent.sites), latent.delta)
@@ -102,12 +103,16 @@ class VaryingNoise(ConstantNoise):
 
     def refine(self, optimum: Optimum, sites: Sites, search: Search) -> tuple[Optimum, NoiseState]:
         """Let the noise vary where that explains the runs better, starting from the residuals (their Algorithm 1)."""
-        steady, regression = optimum.deviance, optimum.deviance.regression
-        X, family = regression.X, Family(self.correlation)
+        steady = optimum.deviance
+        regression = optimum.deviance.regression
+        X = regression.X
+        family = Family(self.correlation)
         if self.linked and isinstance(optimum.kernel, Stationary):
             family = Family(self.correlation, optimum.kernel.lengthscale, (0.5, None))
         mode = log_noise = torch.zeros_like(regression.y)
-        dispersion, signal, start = torch.ones_like(mode[:, :1]), optimum, None
+        dispersion = torch.ones_like(mode[:, :1])
+        signal = optimum
+        start = None
 
         def under(log_noise: Tensor) -> Regression:
             return replace(regression, diagonal=self.diagonal(sites, log_noise.exp()))
@@ -117,11 +122,14 @@ class VaryingNoise(ConstantNoise):
             if step == 0:
                 delta, variance = _log_response(observed, degrees)
             else:  # a step of Fisher scoring for a gamma variate, kept from overshooting
-                delta, variance = mode + (observed / mode.exp()).clamp_max(30.0) - 1, 2 / degrees
+                delta = mode + (observed / mode.exp()).clamp_max(30.0) - 1
+                variance = 2 / degrees
             working = Regression(X, delta, constant(X), AbsoluteNoise(variance=dispersion * variance))
             smooth = NewtonSearch(family)(working, start)
-            start, latent = smooth.start, smooth.deviance
-            residual, freedom = latent.added * latent.kriging.alpha, latent.added * latent.kriging.precision_diagonal()
+            start = smooth.start
+            latent = smooth.deviance
+            residual = latent.added * latent.kriging.alpha
+            freedom = latent.added * latent.kriging.precision_diagonal()
             mode = delta - residual
             log_noise = mode + _mean_shift(latent.variance, (latent.added * (1 - freedom)).clamp(0, 1))
             used = dispersion
@@ -147,7 +155,9 @@ class VaryingNoise(ConstantNoise):
 
 def _observed_noise(deviance: Deviance, sites: Sites, log_noise: Tensor) -> tuple[Tensor, Tensor]:
     """Return each site's own estimate of the relative noise, and its degrees of freedom."""
-    kriging, added, relative = deviance.kriging, deviance.added, log_noise.exp()
+    kriging = deviance.kriging
+    added = deviance.added
+    relative = log_noise.exp()
     squares = sites.scatter / (deviance.ratio[:, None] * relative) + added * kriging.alpha.square()
     degrees = (1 / sites.variance - 1 + added * kriging.precision_diagonal()).clamp_min(1e-6)
     return relative * squares / (deviance.variance[:, None] * degrees), degrees
@@ -156,5 +166,6 @@ def _observed_noise(deviance: Deviance, sites: Sites, log_noise: Tensor) -> tupl
 def _log_response(observed: Tensor, degrees: Tensor) -> tuple[Tensor, Tensor]:
     """Return an unbiased estimate of the log noise and its variance, from the moments of a log chi-square."""
     half = degrees.clamp_min(1) / 2
-    bias, variance = torch.digamma(half) - half.log(), torch.polygamma(1, half)
+    bias = torch.digamma(half) - half.log()
+    variance = torch.polygamma(1, half)
     return observed.clamp_min(1e-5).log() - bias, variance * 2 * half / degrees

@@ -51,7 +51,8 @@ def expanded_squares(first: Tensor, second: Tensor) -> Tensor:
 
 def input_box(X: Tensor) -> Tensor:
     """Return the `batch x 2 x d` box that holds the points. A constant input gets a width of 1."""
-    low, high = X.amin(-2), X.amax(-2)
+    low = X.amin(-2)
+    high = X.amax(-2)
     return torch.stack([low - (high == low) / 2, high + (high == low) / 2], -2)
 
 
@@ -73,7 +74,9 @@ def find_levels(values: list[float], order: Tensor, least: int) -> list[Tensor]:
     A level has at least `least` sites, and is far narrower than the gaps beside it. The crowded end of a skewed input
     is not.
     """
-    gaps, n, levels = [b - a for a, b in pairwise(values)], len(values), []
+    gaps = [b - a for a, b in pairwise(values)]
+    n = len(values)
+    levels = []
     cuts = [i for i, gap in enumerate(gaps, 1) if gap > 1 / n]
     for first, end in pairwise([0, *cuts, n]):
         beside = [gaps[i] for i in (first - 1, end - 1) if 0 <= i < n - 1]

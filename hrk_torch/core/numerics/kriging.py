@@ -103,9 +103,13 @@ class Kriging:
     """
 
     def __init__(self, factor: Tensor, denominator: Tensor, basis: Tensor, y: Tensor) -> None:
-        self.factor, self.denominator, self.basis, self.y = factor, denominator, basis, y
+        self.factor = factor
+        self.denominator = denominator
+        self.basis = basis
+        self.y = y
         white = whiten_rows(factor, (concatenate([basis, y[..., None]], -1) * denominator[..., None]).mT)
-        white_basis, white_y = white[..., :-1, :], white[..., -1:, :]
+        white_basis = white[..., :-1, :]
+        white_y = white[..., -1:, :]
         gram = white_basis @ white_basis.mT
         diagonal(gram).mul_(1 + RIDGE).add_(RIDGE * RIDGE)
         self.trend_factor = cholesky_or_nan(gram)
@@ -179,7 +183,8 @@ class Kriging:
 
         Given `added`, the diagonal of `K - R`, the variance is the function's own, without jitter or noise.
         """
-        precision, d = self.precision_diagonal(), self.denominator
+        precision = self.precision_diagonal()
+        d = self.denominator
         return self.y - self.alpha / (precision * d), (1 / precision - added).clamp_min(ROUNDING) / d.square()
 
     def leave_blocks_out(self, blocks: Tensor) -> tuple[Tensor, Tensor]:

@@ -102,7 +102,8 @@ def whiten_rows(factor: Tensor, rows: Tensor) -> Tensor:
     extra = rows.dim() - factor.dim()
     if extra <= 0:
         return whiten(factor, rows.mT).mT
-    front, back = tuple(range(extra)), tuple(range(-2 - extra, -2))
+    front = tuple(range(extra))
+    back = tuple(range(-2 - extra, -2))
     moved = rows.movedim(front, back)
     solved = whiten(factor, moved.flatten(-2 - extra, -2).mT).mT
     return solved.unflatten(-2, moved.shape[-2 - extra : -1]).movedim(back, front)

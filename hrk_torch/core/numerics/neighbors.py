@@ -16,7 +16,8 @@ class Trees:
     """A KD-tree of each member's `batch x n x d` points."""
 
     def __init__(self, points: Tensor) -> None:
-        self.batch, self.size = points.shape[:-2], points.shape[-2]
+        self.batch = points.shape[:-2]
+        self.size = points.shape[-2]
         members = points.detach().reshape(-1, *points.shape[-2:]).cpu().numpy()
         self.trees = [KDTree(one, leafsize=48, balanced_tree=False) for one in members]
 
@@ -34,7 +35,8 @@ class Trees:
 
 def gather(rows: Tensor, indices: Tensor) -> Tensor:
     """Return the `batch x k x c` rows of a `batch x n x c` tensor at `batch x k` indices, without expanding it."""
-    batch, n = rows.shape[:-2], rows.shape[-2]
+    batch = rows.shape[:-2]
+    n = rows.shape[-2]
     offsets = n * torch.arange(batch.numel(), device=rows.device).view(*batch, 1)
     return rows.reshape(batch.numel() * n, rows.shape[-1])[indices + offsets]
 
@@ -76,5 +78,6 @@ def earlier_neighbors(points: Tensor, count: int) -> Iterator[Tensor]:
                 has_enough = is_earlier.sum(-1) >= count
                 kept = found[is_earlier & (is_earlier.cumsum(-1) <= count) & has_enough[:, None]]
                 yield torch.cat([kept.view(-1, count), wanted[has_enough, None]], -1)
-                wanted, asked = wanted[~has_enough], 2 * asked
+                wanted = wanted[~has_enough]
+                asked = 2 * asked
         start = end

@@ -42,7 +42,8 @@ def minimize(
     """
     result = start.clone()
     members = torch.arange(len(start), device=start.device)
-    x, (loss, derivatives) = start, objective(start, members)
+    x = start
+    loss, derivatives = objective(start, members)
     gradient, hessian = derivatives()
     if hessian is None:
         hessian = torch.diag_embed(torch.ones_like(x))
@@ -71,10 +72,14 @@ def minimize(
             base = hessian if new_hessian is None else new_hessian
             new_hessian = _secant_update(base, trial - x, new_gradient - gradient)
         else:
-            new_gradient, new_hessian = gradient, hessian
+            new_gradient = gradient
+            new_hessian = hessian
 
         if improved == len(members):
-            x, loss, gradient, hessian = trial, trial_loss, new_gradient, new_hessian
+            x = trial
+            loss = trial_loss
+            gradient = new_gradient
+            hessian = new_hessian
         else:
             damping = torch.where(better, damping, 2 * damping + promise / step.square().sum(-1))
             x = choose(better, trial, x)
@@ -114,9 +119,11 @@ def _damped_step(
 
 def _secant_update(hessian: Tensor, step: Tensor, change: Tensor) -> Tensor:
     """Correct the approximate Hessian along the last step by one BFGS update, with Powell's damping."""
-    step, change = step[..., None], change[..., None]
+    step = step[..., None]
+    change = change[..., None]
     predicted = hessian @ step
-    curvature, observed = step.mT @ predicted + 1e-12, step.mT @ change
+    curvature = step.mT @ predicted + 1e-12
+    observed = step.mT @ change
     share = (0.8 * curvature / (curvature - observed).clamp_min(1e-300)).clamp_max(1.0)
     change = torch.lerp(predicted, change, share)
     raised = hessian.baddbmm(change / (step.mT @ change + 1e-12), change.mT)

@@ -32,7 +32,9 @@ class Region(NamedTuple):
 def find_region(score: Score, count: int, d: int, rng: np.random.Generator, device: torch.device) -> Region:
     """Climb through ever rarer levels of a score (Au and Beck 2001), by steps that keep the normal distribution."""
     points = torch.as_tensor(rng.standard_normal((count, d)), device=device)
-    values, chance, step = score(points), 1.0, 0.6
+    values = score(points)
+    chance = 1.0
+    step = 0.6
     for _ in range(LEVELS):
         level = float(values.quantile(1 - KEPT))
         is_above = values > min(level, 0.0)
@@ -42,7 +44,8 @@ def find_region(score: Score, count: int, d: int, rng: np.random.Generator, devi
         if level > 0:
             return Region(points[is_above], chance, True)
         seeds = is_above.nonzero()[:, 0][rng.permutation(count) % int(is_above.sum())]
-        points, values = points[seeds], values[seeds]
+        points = points[seeds]
+        values = values[seeds]
         for _ in range(SWEEPS):
             trial = math.sqrt(1 - step**2) * points + step * points.new_tensor(rng.standard_normal((count, d)))
             trial_values = score(trial)
@@ -63,7 +66,9 @@ class Proposal(NamedTuple):
     @classmethod
     def covering(cls, regions: Sequence[Region], rng: np.random.Generator) -> "Proposal":
         """Centre a component of unit variance on each cluster of each region's points, and add a wide one."""
-        like, centres, shares = regions[0].points, [], []
+        like = regions[0].points
+        centres = []
+        shares = []
         for region in regions:
             points = region.points.cpu().numpy()
             own = kmeans(points, min(CLUSTERS, len(points)), iter=1, rng=rng)[0]

@@ -52,7 +52,8 @@ class _LogCDF(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, change: Tensor, _: None = None) -> Tensor:
-        (z, value), df = ctx.saved_tensors, ctx.df
+        z, value = ctx.saved_tensors
+        df = ctx.df
         return change * torch.where(_in_tail(z, value, df), -_log_mills(z, df), log_density(z, df) - value).exp()
 
     @staticmethod
@@ -71,7 +72,8 @@ def log_improvement(z: Tensor, df: float) -> Tensor:
 
     For the normal it is `E[max(z - T, 0)]`. The paper's t form is `2 density(z) / (df - 1)` below that.
     """
-    near, far = z.clamp_min(-1.0), z.clamp(-1e4, -1.0)
+    near = z.clamp_min(-1.0)
+    far = z.clamp(-1e4, -1.0)
 
     def moment(z: Tensor) -> Tensor:
         return torch.ones_like(z) if math.isinf(df) else 1 + (z * z - 1) / (df - 1)

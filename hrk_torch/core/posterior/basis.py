@@ -77,10 +77,12 @@ class BasisProcess(Process):
     couples_members = True
 
     def __init__(self, components: Process, basis: OutputBasis, sites: Sites) -> None:
-        is_noisy, ones = components.prior.noise is not None, torch.ones_like(basis.residual)
+        is_noisy = components.prior.noise is not None
+        ones = torch.ones_like(basis.residual)
         noise = _Variances(basis, components.noise) if is_noisy else None
         super().__init__(replace(components.prior, variance=ones, jitter=0 * ones, noise=noise), sites)
-        self.components, self.basis = components, basis
+        self.components = components
+        self.basis = basis
         self._residual = basis.residual[..., None] + TINY
 
     @property
@@ -139,7 +141,8 @@ class BasisProcess(Process):
             raise ValueError(
                 "Outputs that share a basis cannot take known noise. Leave it out, or fit with train_Yvar."
             )
-        points, basis = self.basis.points(X), self.basis._replace(dropped=0 * self.basis.dropped[:, :1])
+        points = self.basis.points(X)
+        basis = self.basis._replace(dropped=0 * self.basis.dropped[:, :1])
         expected = self.components.project(points).mean
         scores = expected + basis.scores(y - basis.outputs(expected))
         sites = self.sites.followed_by(X, y, self.noise(X))
@@ -162,7 +165,8 @@ class BasisProcess(Process):
     def sample(self, X: Tensor, noise: Tensor | None, normals: Tensor) -> Tensor:
         """Each output has normals for its offset and its noise, and for its share of the components."""
         normals = normals.unflatten(-1, (-1, 1 + self._blocks))
-        own, shared = normals[..., 0], normals[..., 1:].mT
+        own = normals[..., 0]
+        shared = normals[..., 1:].mT
         shared = (shared.flatten(-3, -2) if self.basis.loadings.dim() == 2 else shared)[
             ..., : len(self.basis.dropped), :
         ]

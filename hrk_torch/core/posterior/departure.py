@@ -29,7 +29,8 @@ class Departure:
 
     def project(self, X: Tensor) -> Projection:
         """Return the posterior at X."""
-        own, sd = self.process.project(X), departure_sd(self.coefficients, X)
+        own = self.process.project(X)
+        sd = departure_sd(self.coefficients, X)
         return Projection(X, own.mean, sd.square() * own.variance, sd.square(), (sd, *own.features))
 
     def covariance(self, first: Projection, second: Projection) -> Tensor:

@@ -70,8 +70,10 @@ class Ensemble(Process):
         departure: Departure | None = None,
     ) -> None:
         super().__init__(max(parts.processes, key=lambda part: part.prior.noise is not None).prior, sites)
-        self.parts, self.weights = parts, weights
-        self.rescaling, self.departure = rescaling, departure
+        self.parts = parts
+        self.weights = weights
+        self.rescaling = rescaling
+        self.departure = departure
 
     @property
     def width(self) -> int:
@@ -110,7 +112,8 @@ class Ensemble(Process):
         return covariances + self.departure.covariance(first.departure, second.departure)[..., None, :, :]
 
     def covariance(self, first: Projection, second: Projection) -> Tensor:
-        a, b = _Evaluated._make(first.features), _Evaluated._make(second.features)
+        a = _Evaluated._make(first.features)
+        b = _Evaluated._make(second.features)
         between = (a.means - first.mean[..., None, :])[..., :, None] * (b.means - second.mean[..., None, :])[
             ..., None, :
         ]

@@ -64,7 +64,8 @@ class NormalMixture(NamedTuple):
         The search is in standard deviations about the mean, where Cantelli's inequality gives the bracket.
         """
         mean, variance = (moment.detach()[..., None, :] for moment in self.moments())
-        sd, rate = variance.sqrt(), (2 * self.variances).clamp_min(TINY).rsqrt()
+        sd = variance.sqrt()
+        rate = (2 * self.variances).clamp_min(TINY).rsqrt()
         # At t, a part's distribution function is `erfc(intercept - slope * t) / 2`.
         intercept = ((self.means - mean) * rate).mT[..., None, :]
         slope = (sd * rate).mT[..., None, :]
@@ -74,7 +75,8 @@ class NormalMixture(NamedTuple):
             return torch.linalg.vecdot(torch.addcmul(intercept, slope, t[..., None], value=-1).erfc(), halves)
 
         odds = math.sqrt(probability / (1 - probability))
-        step, low = 1.01 * (odds + 1 / odds), torch.full_like(sd.mT, -1.01 / odds)
+        step = 1.01 * (odds + 1 / odds)
+        low = torch.full_like(sd.mT, -1.01 / odds)
         # Few points afford many cuts at once, in fewer operations.
         bits = 3 if torch.compiler.is_compiling() else 8 if slope.numel() <= FEW else 1
         cuts = torch.arange(1, 2**bits, dtype=low.dtype, device=low.device)

@@ -106,7 +106,8 @@ class Observations:
 
     def error_covariance(self, exact: Tensor) -> Tensor:
         """Return the `batch x M x M` covariance of the errors, given that of the exact derivatives."""
-        directions, model = self.derivatives.directions, self.model
+        directions = self.derivatives.directions
+        model = self.model
         shared = model.smooth[..., None, None] * exact + inner(directions * model.bias[..., None, :], directions)
         is_empty = ~directions.any(-1)
         # Without a floor, derivatives that are exactly zero would have an unbounded likelihood.
@@ -115,13 +116,15 @@ class Observations:
 
     def matrix(self, among_values: Tensor) -> Tensor:
         """Return the covariance of all the rows, given the `batch x n x n` block of the values."""
-        exact, cross = self.tangents.matrix(), self.cross(self.X)
+        exact = self.tangents.matrix()
+        cross = self.cross(self.X)
         upper = concatenate([exact + self.error_covariance(exact), cross.mT], -1)
         return concatenate([upper, concatenate([cross, among_values], -1)], -2)
 
     def rows(self, trend: Basis, values: Rows, denominator: RationalDenominator | None) -> Rows:
         """Return the derivatives' rows, given those of the values."""
-        plain, site = derivative_rows(self.derivatives, self.X, trend), self.derivatives.site
+        plain = derivative_rows(self.derivatives, self.X, trend)
+        site = self.derivatives.site
         if denominator is None:
             return plain
         d = values.denominator[..., site]

@@ -21,7 +21,8 @@ from hrk_torch.core.runs import Sites
 
 # From `S x batch x q x d` points, or `1 x batch x q x d` that all S paths share, to `S x batch x q` values.
 Paths = Callable[[Tensor], Tensor]
-WAVES, FEWEST_WAVES = 2048, 256
+WAVES = 2048
+FEWEST_WAVES = 256
 FREE_MEMBERS = 8  # of a batch. Each doubling of that halves the waves, since every member has its own phases
 
 
@@ -51,7 +52,9 @@ class PriorDraws:
     @classmethod
     def of(cls, process: Process, count: int, rng: np.random.Generator) -> "PriorDraws":
         """Draw from a process's prior, with waves that are fine enough for its posterior."""
-        prior, sites, batch = process.prior, process.sites, process.sites.y.shape[:-1]
+        prior = process.prior
+        sites = process.sites
+        batch = process.sites.y.shape[:-1]
         waves = wave_count(batch.numel())
         dimension = prior.kernel.scaled(sites.X[..., :1, :]).shape[-1]
         frequencies, variances = prior.kernel.waves(dimension, Dice(rng, waves, _rarest(process), sites.X.device))
@@ -112,6 +115,7 @@ def matheron(
     process: Process, predictor: Callable[[Tensor], PointFunction], count: int, rng: np.random.Generator
 ) -> Paths:
     """Draw paths of a process, given its predictor for any `S x batch x n` responses at its sites."""
-    draws, sites = PriorDraws.of(process, count, rng), process.sites
+    draws = PriorDraws.of(process, count, rng)
+    sites = process.sites
     d = process.prior.denominator_at(sites.X)
     return Matheron(draws, predictor(sites.y - draws.as_observed(sites, d, rng) / d))

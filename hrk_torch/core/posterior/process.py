@@ -42,7 +42,8 @@ class Process(ABC):
     couples_members = False  # whether the members in the last dimension of its batch depend on one another
 
     def __init__(self, prior: Prior, sites: Sites) -> None:
-        self.prior, self.sites = prior, sites
+        self.prior = prior
+        self.sites = sites
         self.df = prior.df + sites.num_runs
         self.inflation = torch.ones_like(prior.variance)  # by which a t process multiplies the Gaussian covariance
 
@@ -75,7 +76,9 @@ class Process(ABC):
 
     def _log_density(self, runs: Runs, misfit: Tensor, log_determinant: Tensor) -> Tensor:
         """Return the log likelihood, from `y' Sigma^-1 y` and the log determinant of the sites' `Sigma / nu^2`."""
-        prior, n, N = self.prior, self.sites.y.shape[-1], self.sites.num_runs
+        prior = self.prior
+        n = self.sites.y.shape[-1]
+        N = self.sites.num_runs
         volume = log_determinant + n * prior.variance.log()
         if prior.noise is not None:  # what merging the replicates has left out
             variances = runs.variances(prior.noise(runs.X)).clamp_min(TINY)

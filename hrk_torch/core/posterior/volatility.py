@@ -83,7 +83,11 @@ class Volatility:
     def __init__(
         self, factor: Tensor, X: Tensor, basis: Tensor, y: Tensor, variance: Tensor, tau: Tensor, lengthscale: Tensor
     ) -> None:
-        self.factor, self.X, self.basis, self.y, self.variance = factor, X, basis, y, variance
+        self.factor = factor
+        self.X = X
+        self.basis = basis
+        self.y = y
+        self.variance = variance
         self.latent_factor = cholesky_or_nan(add_diagonal(latent_correlation(X, X, lengthscale), LATENT_JITTER))
         self.loading = -tau[..., None, None] / 2 * self.latent_factor  # log d = loading @ u
 
@@ -100,7 +104,9 @@ class Volatility:
         `diag(e) R^-1 diag(e) + diag(e * a)`: eq. 11, whose c is this vector `e * a` and not the
         scalar that is printed. The trend's own response to u takes away a term of rank p.
         """
-        e, a, loading = kriging.denominator * kriging.departure, kriging.alpha, self.loading
+        e = kriging.denominator * kriging.departure
+        a = kriging.alpha
+        loading = self.loading
         variance = self.variance[..., None]
         white = whiten(self.factor, e[..., None] * loading)
         through_trend = kriging.trend_rows @ white
@@ -115,7 +121,9 @@ class Volatility:
         """Return the Newton step within a span, the gain that it promises, and the Hessian's factor."""
         gradient, hessian, positive = self.derivatives(u, kriging)
         if span is not None:
-            gradient, hessian, positive = matvec(span.mT, gradient), span.mT @ hessian @ span, span.mT @ positive @ span
+            gradient = matvec(span.mT, gradient)
+            hessian = span.mT @ hessian @ span
+            positive = span.mT @ positive @ span
         root, info = torch.linalg.cholesky_ex(hessian)
         if info.any():
             positive = add_diagonal(positive, 1e-13 * diagonal(positive).amax(-1, keepdim=True))
@@ -140,7 +148,8 @@ class Volatility:
                 step = torch.where(worse[..., None], step / 3, step)
             if (worse == going).all():
                 break
-            u, energy = u + step, trial
+            u = u + step
+            energy = trial
         return u
 
     @torch.no_grad()
@@ -152,7 +161,9 @@ class Volatility:
         """
         if start is None:
             rows = self.latent_factor.take_along_dim(spread_knots(self.X, knots)[..., None], -2)
-            start, matrix, softened = torch.zeros_like(self.y), self.factor @ self.factor.mT, copy(self)
+            start = torch.zeros_like(self.y)
+            matrix = self.factor @ self.factor.mT
+            softened = copy(self)
             for jitter, span in ((1e-2, torch.linalg.qr(rows.mT).Q), (1e-4, None), (1e-6, None), (1e-8, None)):
                 softened.factor = cholesky_or_nan(add_diagonal(matrix, jitter))
                 start = softened.descend(start, span, 0.1)
@@ -167,7 +178,8 @@ class Volatility:
         u = mode[..., None, :] + torch.linalg.solve_triangular(root, normals, upper=False, left=False)
         d = (u @ self.loading.mT).exp()
         kriging = Kriging(self.factor[..., None, :, :], d, self.basis[..., None, :, :], self.y[..., None, :])
-        degrees, variance = self.y.shape[-1] - self.basis.shape[-1], self.variance[..., None]
+        degrees = self.y.shape[-1] - self.basis.shape[-1]
+        variance = self.variance[..., None]
         deviance = (
             kriging.sum_of_squares / variance
             + degrees * (2 * math.pi * variance).log()

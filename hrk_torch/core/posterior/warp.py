@@ -26,7 +26,8 @@ class WarpMap(NamedTuple):
 
     def forward(self, Y: Tensor) -> tuple[Tensor, Tensor]:
         """Return the warped values, and the slope there."""
-        inside, is_logged = Y.clamp(self.low, self.high), self.floor > Y
+        inside = Y.clamp(self.low, self.high)
+        is_logged = self.floor > Y
         gap = inside - self.pole
         log = self.power * (self.rate * gap).log()
         slope = self.steepness * log.exp() / gap
@@ -67,7 +68,8 @@ class Warp(NamedTuple):
     def prepared(self) -> "WarpMap":
         """Return the map with its constants worked out."""
         power = torch.where(self.power == 0, 1e-30, self.power)
-        rate, gain = self.sign / self.unit, self.sign / (power * self.spread)
+        rate = self.sign / self.unit
+        gain = self.sign / (power * self.spread)
         offset = -self.centre / self.spread
         least, most = (
             offset + gain * torch.expm1(power * (rate * (end - self.pole)).log()) for end in (self.low, self.high)

@@ -11,7 +11,8 @@ from torch.nn.functional import pad
 from hrk_torch.core.numerics.linalg import TINY, diagonal, whiten
 from hrk_torch.core.scales.rules import reference_weights
 
-WORKING_SET_FROM, FIRST_WORKING_SET = 150, 32
+WORKING_SET_FROM = 150
+FIRST_WORKING_SET = 32
 ROUNDS = 30
 NEARLY_FROM, NEARLY = 600, 0.003  # sites, and the gain for each below which a further round is then not worth it
 
@@ -32,7 +33,9 @@ def optimal_weights(R: Tensor, factor: Tensor, departure: Tensor, shrinkage: flo
         departure: `batch x n` values of `y - mu`.
         shrinkage: The penalty's weight, with A scaled so that `|A c|^2 = n` at the reference weights.
     """
-    n, Rt, start = R.shape[-1], pad(R, (1, 0), value=1.0), reference_weights(departure)[..., None]
+    n = R.shape[-1]
+    Rt = pad(R, (1, 0), value=1.0)
+    start = reference_weights(departure)[..., None]
     ridge = pad(torch.full_like(departure, shrinkage), (1, 0))[..., None]
     length = torch.linalg.vector_norm(whiten(factor, departure[..., None] * (Rt @ start)), dim=-2, keepdim=True)
     scaled = departure[..., None] * (n**0.5 / length.clamp_min(TINY))
@@ -41,7 +44,9 @@ def optimal_weights(R: Tensor, factor: Tensor, departure: Tensor, shrinkage: flo
         rows = torch.cat([columns, is_intercept.mT.to(columns)], -2) if shrinkage else columns
         return _interior_point(whiten(factor, scaled * columns), rows, ridge, first)
 
-    c, size, d = torch.zeros_like(start), FIRST_WORKING_SET, Rt @ start
+    c = torch.zeros_like(start)
+    size = FIRST_WORKING_SET
+    d = Rt @ start
     for step in range(ROUNDS):
         if n < WORKING_SET_FROM or 2 * size >= n:
             return solve(Rt, ridge, start, ridge == 0)[..., 0]
@@ -54,7 +59,8 @@ def optimal_weights(R: Tensor, factor: Tensor, departure: Tensor, shrinkage: flo
         columns = Rt.take_along_dim(chosen.mT, -1)
         first = torch.where(chosen == 0, 1.0, torch.full_like(c[..., :size, :], 1 / size))
         c = torch.zeros_like(c).scatter(-2, chosen, solve(columns, ridge.gather(-2, chosen), first, chosen == 0))
-        before, d = d, Rt @ c
+        before = d
+        d = Rt @ c
         # At an optimum the quadratic terms add up to a constant, so the logarithms tell the gain.
         if n > NEARLY_FROM and step > 1 and ((d / before).log().mean(-2) < NEARLY).all():
             break
@@ -78,7 +84,9 @@ def _is_used(c: Tensor) -> Tensor:
 
 def _interior_point(A: Tensor, Rt: Tensor, ridge: Tensor, c: Tensor) -> Tensor:
     """Find the optimum from the start c by Mehrotra's primal-dual method, in about ten steps."""
-    (n, k), quadratic, slack = A.shape[-2:], A.mT @ A, 1 / c
+    n, k = A.shape[-2:]
+    quadratic = A.mT @ A
+    slack = 1 / c
     diagonal(quadratic).add_(ridge[..., 0])
 
     for _ in range(60):
@@ -103,7 +111,8 @@ def _interior_point(A: Tensor, Rt: Tensor, ridge: Tensor, c: Tensor) -> Tensor:
         ds = centering - slack * (1 + dc / c)
         reach = 0.995 * _step_to_boundary(c, dc, slack, ds)
         moving &= (info == 0)[..., None, None]
-        c, slack = torch.where(moving, c + reach * dc, c), torch.where(moving, slack + reach * ds, slack)
+        c = torch.where(moving, c + reach * dc, c)
+        slack = torch.where(moving, slack + reach * ds, slack)
     return c
 
 

@@ -19,7 +19,8 @@ from hrk_torch.core.scales.optimal_weights import optimal_weights, weights_of_ro
 from hrk_torch.core.scales.rules import normalize_weights, perron_weights
 from hrk_torch.core.tuning import PRIORS
 
-STEPS, PATCH_STEPS = 60, 15
+STEPS = 60
+PATCH_STEPS = 15
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,8 @@ class FittedScale(RuledScale):
 
     def on_patches(self, denominator: RationalDenominator, patches: Optimum) -> list[RationalDenominator]:
         """The anchors may be too far apart to tell of the scale, or too few to show it through the noise."""
-        weights, regression = denominator.weights, patches.deviance.regression
+        weights = denominator.weights
+        regression = patches.deviance.regression
         flat = replace(denominator, weights=pad(TINY * weights[:, 1:], (1, 0), value=1.0))
         if isinstance(regression.diagonal, Roughness):
             return [denominator, flat]
@@ -82,7 +84,8 @@ class FittedScale(RuledScale):
 
     def fit_with_derivatives(self, observations: Observations, kriging: Kriging) -> RationalDenominator:
         """By the product rule a derivative of Z is linear in the weights too, so the problem stays convex."""
-        X, site = observations.X, observations.derivatives.site
+        X = observations.X
+        site = observations.derivatives.site
         R = observations.kernel(X, X)
         Rt = pad(R, (1, 0), value=1.0)
         rows = torch.cat([Rt[:, site], Rt], -2)
@@ -99,13 +102,15 @@ class FittedScale(RuledScale):
 
     def _descend(self, deviance: Deviance, to_anchors: Tensor, weights: Tensor, steps: int) -> Tensor:
         """Fit the log weights and g together. With noise the problem is not convex, since K depends on the scale."""
-        regression, first = deviance.regression, (weights[:, 1:] / weights[:, :1]).clamp_min(1e-12).log()
+        regression = deviance.regression
+        first = (weights[:, 1:] / weights[:, :1]).clamp_min(1e-12).log()
 
         def unpack(x: Tensor) -> Tensor:
             return pad(x[:, :-1], (1, 0)).exp()
 
         def loss(x: Tensor, members: Tensor) -> Tensor:
-            R, r = deviance.R[members if len(first) > 1 else ...], to_anchors[members]
+            R = deviance.R[members if len(first) > 1 else ...]
+            r = to_anchors[members]
             d = rational_denominator(r, normalize_weights(r, unpack(x))).view(R.shape[:-1])
             penalty = self.shrinkage * PRIORS.weights * x[:, :-1].exp().square().sum(-1)
             return Deviance(replace(regression.select(members), denominator=d), R, x[:, -1]).loss + penalty
@@ -139,12 +144,14 @@ def at_sites(denominator: RationalDenominator | None, optimum: Optimum) -> Tenso
     """Return the `batch x n` denominators at the sites."""
     if denominator is None:
         return torch.ones_like(optimum.deviance.regression.y)
-    X, anchors = optimum.deviance.regression.X, denominator.anchors
+    X = optimum.deviance.regression.X
+    anchors = denominator.anchors
     return denominator(X, optimum.deviance.R if torch.equal(X, anchors) else optimum.kernel(X, anchors))
 
 
 def _with_denominator(optimum: Optimum, denominator: RationalDenominator) -> Fit:
-    deviance, regression = optimum.deviance, optimum.deviance.regression
+    deviance = optimum.deviance
+    regression = optimum.deviance.regression
     kriging = Kriging(deviance.kriging.factor, at_sites(denominator, optimum), regression.basis, regression.y)
     variance = kriging.sum_of_squares / deviance.degrees
     return Fit(optimum.kernel, variance, deviance.ratio, kriging.coefficients, denominator)

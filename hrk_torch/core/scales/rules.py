@@ -47,7 +47,8 @@ def perron_weights(R: Tensor, factor: Tensor) -> RuleResult:
         u = solve(A, value, v, source)
         solved_ones = torch.linalg.solve_triangular(factor.mT, white_ones, upper=True)
         corner = -u[..., :1] * v[..., :1] * solved_ones
-        left, right = torch.cat([u[..., 1:].mT, corner], -1), torch.cat([v[..., 1:].mT, solved_ones], -1)
+        left = torch.cat([u[..., 1:].mT, corner], -1)
+        right = torch.cat([v[..., 1:].mT, solved_ones], -1)
         return left, right, (corner * solved_ones).sum((-2, -1))
 
     return RuleResult(v[..., 0, :], pullback)
@@ -75,7 +76,8 @@ def _fixed_point(step: Callable[[Tensor], Tensor], start: Tensor, tolerance: flo
     """Iterate until a step moves less than `tolerance`. The error that remains is far smaller."""
     current = step(start)
     for _ in range(_MAX_SWEEPS):
-        previous, current = current, step(current)
+        previous = current
+        current = step(current)
         moved = torch.linalg.vector_norm(current - previous, math.inf, -1)
         if not (moved > tolerance * torch.linalg.vector_norm(current, math.inf, -1)).any():
             break
@@ -87,7 +89,8 @@ def regularized_weights(R: Tensor, factor: Tensor) -> RuleResult:
 
     This is eq. 12 of Joseph (2025). The intercept is zero.
     """
-    n, detached = R.shape[-1], R.detach()
+    n = R.shape[-1]
+    detached = R.detach()
     values, vectors = torch.linalg.eigh(detached)
     least_gamma = _least_gamma(values.clamp_min(0), vectors)
 
@@ -122,15 +125,18 @@ def _least_gamma(values: Tensor, vectors: Tensor) -> Tensor:
     """Find gamma on a logarithmic grid, zooming in on the first point that meets the floor."""
     points = 32
     ticks = torch.linspace(0, 1, points + 1, dtype=values.dtype, device=values.device)
-    floor, loadings = values[..., -1:] / values.shape[-1], vectors.sum(-2)[..., None]
-    low, high = torch.full_like(floor, _LEAST_GAMMA), torch.ones_like(floor)
+    floor = values[..., -1:] / values.shape[-1]
+    loadings = vectors.sum(-2)[..., None]
+    low = torch.full_like(floor, _LEAST_GAMMA)
+    high = torch.ones_like(floor)
     for _ in range(8):
         grid = low * (high / low) ** ticks
         spectrum = (1 - grid[..., None, :]) * values[..., None] + grid[..., None, :]
         meets = (vectors @ (loadings / spectrum)).amin(-2) >= floor
         meets[..., -1] = True
         first = meets.int().argmax(-1, keepdim=True)
-        low, high = grid.gather(-1, (first - 1).clamp_min(0)), grid.gather(-1, first)
+        low = grid.gather(-1, (first - 1).clamp_min(0))
+        high = grid.gather(-1, first)
     return high
 
 

@@ -52,9 +52,14 @@ class VolatileScale(Scale):
 
         As in the paper's section 3.2, `sigma^2` is held at the sample variance and then set by eq. 16.
         """
-        stationary, regression = optimum.deviance, optimum.deviance.regression
-        X, y, idle = regression.X, regression.y, stationary.is_explained
-        (n, d), width, members = X.shape[-2:], input_range(X)[1], all_members(y)
+        stationary = optimum.deviance
+        regression = optimum.deviance.regression
+        X = regression.X
+        y = regression.y
+        idle = stationary.is_explained
+        n, d = X.shape[-2:]
+        width = input_range(X)[1]
+        members = all_members(y)
         ratio = stationary.ratio.clamp_min(LEAST_JITTER if regression.diagonal.held is None else 0.0)
         normals = common_normals(self.draws, n, self.seed, y)
         sample_variance = torch.where(idle, 1.0, y.var(-1, correction=min(1, n - 1)))
@@ -65,7 +70,8 @@ class VolatileScale(Scale):
             y.new_tensor(row).expand(len(y), 2)
             for row in ([math.log(least), usual - 2], [0.0, usual], [math.log(most), usual + 2])
         )
-        start, own = start.clamp(lower, upper), None
+        start = start.clamp(lower, upper)
+        own = None
         if self.family is not None and isinstance(optimum.kernel, Stationary):
             own = Coordinates(self.family, X)
             pairs = (own.lower, lower), (own.encode(optimum.kernel), start), (own.upper, upper)
@@ -76,12 +82,14 @@ class VolatileScale(Scale):
                 return stationary.R[members]
             return own.linearize(X[members], own.decode(x[:, :-2], members)).matrix
 
-        modes, best = torch.zeros_like(y), torch.full_like(ratio, math.inf)
+        modes = torch.zeros_like(y)
+        best = torch.full_like(ratio, math.inf)
 
         def loss(x: Tensor, members: Tensor) -> Tensor:
             part = regression.select(members)
             factor = cholesky_or_nan(add_diagonal(correlations(x, members), ratio[members, None]))
-            tau, lengthscale = x[:, -2].exp(), x[:, -1:].exp() * width[members]
+            tau = x[:, -2].exp()
+            lengthscale = x[:, -1:].exp() * width[members]
             volatility = Volatility(factor, part.X, part.basis, part.y, sample_variance[members], tau, lengthscale)
             mode = volatility.mode(self.knots, None if best.isinf().all() else modes[members])
             draws = volatility.draw(mode, normals)
@@ -90,12 +98,15 @@ class VolatileScale(Scale):
             if own is not None:
                 value = value + own.penalty(x[:, :-2], members).value.sum(-1)
             better = value.detach() < best[members]
-            modes[members[better]], best[members[better]] = mode[better], value.detach()[better]
+            modes[members[better]] = mode[better]
+            best[members[better]] = value.detach()[better]
             return value
 
-        lower, upper = torch.where(idle[:, None], start, lower), torch.where(idle[:, None], start, upper)
+        lower = torch.where(idle[:, None], start, lower)
+        upper = torch.where(idle[:, None], start, upper)
         x = minimize(by_autograd(loss), start, lower, upper, TOLERANCE)
-        tau, lengthscale = x[:, -2].exp(), x[:, -1:].exp() * width
+        tau = x[:, -2].exp()
+        lengthscale = x[:, -1:].exp() * width
         correlation = unconditional_correlation(correlations(x, members), latent_correlation(X, X, lengthscale), tau)
         return Fit(
             optimum.kernel if own is None else own.decode(x[:, :-2], members),

@@ -56,7 +56,8 @@ class KrigingProcess(Process):
 
     def _regression(self) -> tuple[Tensor, Tensor]:
         """Return the trend's columns and the response of each row."""
-        prior, sites = self.prior, self.sites
+        prior = self.prior
+        sites = self.sites
         return prior.trend(sites.X), sites.y if prior.offset is None else sites.y - prior.offset(sites.X)
 
     def _updated(self, sites: Sites, factored: tuple[Tensor, Tensor]) -> Self:
@@ -73,7 +74,8 @@ class KrigingProcess(Process):
 
     def project(self, X: Tensor) -> Projection:
         r, d = self._locate(X)
-        scale, explained = 1 / d, whiten_rows(self.kriging.factor, r)
+        scale = 1 / d
+        explained = whiten_rows(self.kriging.factor, r)
         mean, uncertainty = self._mean(X, scale, explained)
         features = Features(scale, explained, uncertainty)
         prior_variance = self.prior.variance[..., None] * scale.square()
@@ -114,7 +116,8 @@ class KrigingProcess(Process):
 
     def extend(self, X: Tensor, y: Tensor, noise: Tensor) -> Self:
         """Condition on runs, each at a site of its own."""
-        factor, (r, d) = self.kriging.factor, self._locate(X)
+        factor = self.kriging.factor
+        r, d = self._locate(X)
         corner = add_diagonal(self.prior.kernel(X, X), self.prior.added(d, noise))
         sites = self.sites.followed_by(X, y, noise)
         factor = extend_factor(factor, whiten_rows(factor, r), corner)
@@ -122,8 +125,10 @@ class KrigingProcess(Process):
 
     def replicate(self, site: int, y: Tensor, noise: Tensor) -> Self:
         """Condition on one more run at an existing site."""
-        old, d = self.sites, self.kriging.denominator
-        before, surprise = old.variance[..., site, None], y - old.y[..., site, None]
+        old = self.sites
+        d = self.kriging.denominator
+        before = old.variance[..., site, None]
+        surprise = y - old.y[..., site, None]
         total = (before + noise).clamp_min(TINY)
         here = torch.arange(d.shape[-1], device=d.device) == site
         change = -before * before / total
@@ -176,7 +181,8 @@ class KrigingProcess(Process):
 
     def _blocks(self) -> Tensor:
         """Return, for each site, the rows that leave with it, padded with -1, and then the row of its value."""
-        X, site_of_row = self.sites.X, self._site_of_row
+        X = self.sites.X
+        site_of_row = self._site_of_row
         point = group_runs(X.index_fill(-1, site_of_row.new_tensor(self.prior.fidelity), 0.0)).of_run
         ordered, rows = point[site_of_row].sort(stable=True)
         place = all_members(rows) - torch.searchsorted(ordered, ordered)
@@ -207,7 +213,8 @@ class LimitProcess(KrigingProcess):
         return self._mean(X, 1 / d, whiten_rows(self.kriging.factor, r))[0]
 
     def leave_one_out(self, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        y, precision = self.sites.y, torch.cholesky_inverse(self.kriging.factor)
+        y = self.sites.y
+        precision = torch.cholesky_inverse(self.kriging.factor)
         weights = add_diagonal(-precision / diagonal(precision)[..., None], 1.0)
         total = away_from_zero(weights.sum(-1))
         unexplained = (1 / diagonal(precision) - self.prior.added(torch.ones_like(y), self.sites.variance)).clamp_min(

@@ -33,7 +33,8 @@ class GradientProcess(KrigingProcess):
         rows: Rows,
         factored: tuple[Tensor, Tensor] | None = None,
     ) -> None:
-        self.observations, self.rows = observations, rows
+        self.observations = observations
+        self.rows = rows
         self.tangents = observations.tangents
         self.count = len(observations.derivatives.site)
         super().__init__(prior, sites, factored)
@@ -81,13 +82,16 @@ class GradientProcess(KrigingProcess):
 
     def log_likelihood(self, runs: Runs) -> Tensor:
         """Return the log density of the values, given the gradients."""
-        kriging, values = self.kriging, slice(self.count, None)
+        kriging = self.kriging
+        values = slice(self.count, None)
         misfit = kriging.residual[..., values].square().sum(-1) / self.prior.variance + self.sites.scatter.sum(-1)
         pivots = diagonal(kriging.factor) / kriging.denominator
         return self._log_density(runs, misfit, 2 * pivots[..., values].log().sum(-1))
 
     def paths(self, count: int, rng: np.random.Generator) -> Paths:
-        draws, tangents, d = PriorDraws.of(self, count, rng), self.observations.tangents, self.kriging.denominator
+        draws = PriorDraws.of(self, count, rng)
+        tangents = self.observations.tangents
+        d = self.kriging.denominator
         root = covariance_root(self.observations.error_covariance(tangents.matrix()))
         errors = draws.size * colour(root, standard_normals(rng, root, count, *self.sites.y.shape[:-1], self.count))
         values = draws.as_observed(self.sites, d[..., self.count :], rng)

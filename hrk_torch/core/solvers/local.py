@@ -65,7 +65,8 @@ class LocalProcess(Process):
         self._variance = (prior.variance * self.inflation)[..., None]
 
     def _read(self, X: Tensor, y: Tensor, noise: Tensor) -> Rows:
-        d, (trend, white) = self.prior.denominator_at(X), self._trend(X)
+        d = self.prior.denominator_at(X)
+        trend, white = self._trend(X)
         columns = concatenate([white, torch.ones_like(d)[..., None]], -1) * d[..., None]
         return Rows(self.prior.added(d, noise)[..., None], columns, (d * (y - trend))[..., None])
 
@@ -91,7 +92,9 @@ class LocalProcess(Process):
 
     def _nearest(self, X: Tensor, count: int) -> Tensor:
         """Return the `q x batch x count` indices of the nearest sites. Those added since the trees are searched too."""
-        kernel, old, n = self.prior.kernel, self._trees.size, self.sites.y.shape[-1]
+        kernel = self.prior.kernel
+        old = self._trees.size
+        n = self.sites.y.shape[-1]
         points = kernel.scaled(X.detach())
         found = self._trees.nearest(points, min(count, old))
         if old < n:
@@ -124,9 +127,11 @@ class LocalProcess(Process):
 
     def _predict(self, X: Tensor, indices: Tensor, weights: Tensor, explained: Tensor) -> Projection:
         """Finish a prediction at `batch x q x d` points, from what `_weigh` gave."""
-        scale, (trend, white) = 1 / self.prior.denominator_at(X), self._trend(X)
+        scale = 1 / self.prior.denominator_at(X)
+        trend, white = self._trend(X)
         seen = scale[..., None] * weighted_sums(self.rows.columns, indices, weights)
-        gain, explained = torch.ones_like(seen[..., -1]) * self._gain(seen[..., -1]), explained.movedim(0, -1)
+        gain = torch.ones_like(seen[..., -1]) * self._gain(seen[..., -1])
+        explained = explained.movedim(0, -1)
         mean = trend + gain * scale * weighted_sums(self.rows.departure, indices, weights)[..., 0]
         uncertainty = white - gain[..., None] * seen[..., :-1]
         unexplained = (1 - explained).clamp_min(ROUNDING) + explained * (gain - 1).square()
@@ -146,10 +151,14 @@ class LocalProcess(Process):
     # ----- covariances
 
     def covariance(self, first: Projection, second: Projection) -> Tensor:
-        (s1, U1, indices1, weights1), (s2, U2, indices2, weights2) = first.features, second.features
-        (sites1, rows1), (sites2, rows2) = self._union(indices1, weights1), self._union(indices2, weights2)
+        s1, U1, indices1, weights1 = first.features
+        s2, U2, indices2, weights2 = second.features
+        sites1, rows1 = self._union(indices1, weights1)
+        sites2, rows2 = self._union(indices2, weights2)
         # An error is a combination of Z at the point and at its neighbours, and of their noise.
-        X1, X2, kernel = gather(self.sites.X, sites1), gather(self.sites.X, sites2), self.prior.kernel
+        X1 = gather(self.sites.X, sites1)
+        X2 = gather(self.sites.X, sites2)
+        kernel = self.prior.kernel
 
         def with_errors(X: Tensor) -> Tensor:
             return kernel(X, second.X) - inner(kernel(X, X2), rows2)
@@ -176,8 +185,10 @@ class LocalProcess(Process):
 
     def condition(self, X: Tensor, y: Tensor, noise: Tensor | None = None) -> Self:
         """Add each run as a site of its own, holding the trend."""
-        noise, other = self.noise(X) if noise is None else noise, copy(self)
-        other.sites, other.df = self.sites.followed_by(X, y, noise), self.df + X.shape[-2]
+        noise = self.noise(X) if noise is None else noise
+        other = copy(self)
+        other.sites = self.sites.followed_by(X, y, noise)
+        other.df = self.df + X.shape[-2]
         other.rows = map_tensors(lambda *pair: concatenate(list(pair), -2), self.rows, self._read(X, y, noise))
         return other
 
@@ -198,7 +209,8 @@ class LocalProcess(Process):
         """Predict each site from its nearest others, holding the trend."""
         n = self.sites.y.shape[-1]
         among = torch.arange(n, device=self.order.device) if among is None else among
-        count, sharing = min(self.neighbors + 1, n), min(math.ceil(len(among) / LEFT_OUT_ALONE), self.neighbors // 4)
+        count = min(self.neighbors + 1, n)
+        sharing = min(math.ceil(len(among) / LEFT_OUT_ALONE), self.neighbors // 4)
         result = self.sites.y.new_zeros(*self.sites.y.shape, 2)
         is_due = torch.zeros_like(self.sites.y, dtype=torch.bool).index_fill_(-1, among, True)
         for centres in among.split(256):
@@ -218,7 +230,8 @@ class LocalProcess(Process):
 
     def _leave_out_first(self, indices: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Return the first few sites of each neighbourhood, and their moments given the rest of it."""
-        factor, sites = self._factor(indices)[1], indices[..., :count]
+        factor = self._factor(indices)[1]
+        sites = indices[..., :count]
         unit = torch.eye(factor.shape[-1], count, dtype=factor.dtype, device=factor.device)
         precision = torch.linalg.solve_triangular(factor.mT, whiten(factor, unit), upper=True)
         pivot = diagonal(precision)
@@ -231,7 +244,8 @@ class LocalProcess(Process):
     def log_likelihood(self, runs: Runs) -> Tensor:
         """Return Vecchia's likelihood: the product of each site's density given its nearest earlier ones."""
         n = self.sites.y.shape[-1]
-        count, order = min(self.neighbors, LIKELIHOOD_NEIGHBORS, n - 1), self.order
+        count = min(self.neighbors, LIKELIHOOD_NEIGHBORS, n - 1)
+        order = self.order
         members = gather(self.prior.kernel.scaled(self.sites.X), order).reshape(order[..., 0].numel(), n, -1)
         earlier = [order.new_empty(n, count + 1) for _ in members]
         for table, points in zip(earlier, members, strict=True):

@@ -47,7 +47,8 @@ class MixtureProcess(Process):
         X, y = sites[:2]
         self.factor = cholesky_or_nan(add_diagonal(prior.kernel(X, X), prior.jitter[..., None]))
         volatility = Volatility(self.factor, X, prior.trend(X), y, prior.variance, sampling.tau, sampling.lengthscale)
-        self.latent_factor, self.mode = volatility.latent_factor, volatility.mode(sampling.knots, start)
+        self.latent_factor = volatility.latent_factor
+        self.mode = volatility.mode(sampling.knots, start)
         self.draws = volatility.draw(self.mode, common_normals(sampling.draws, y.shape[-1], sampling.seed, y))
         self.weights = self.draws.log_weights.softmax(-1)
         self._half_tau = sampling.tau[..., None, None] / 2
@@ -76,7 +77,8 @@ class MixtureProcess(Process):
         latent, log_scale, spread = self._latent(X)
         scale = (log_scale + spread / 2).exp()  # eq. 23
         explained, parts = self._predict(X, scale)
-        means, sigma = parts.trend + parts.signal, self.prior.variance.sqrt()[..., None, None, None]
+        means = parts.trend + parts.signal
+        sigma = self.prior.variance.sqrt()[..., None, None, None]
         mean = (self.weights[..., None] * means).sum(-2)
         root_weights = (self.draws.log_weights.log_softmax(-1) / 2).exp()[..., None, None]
 
@@ -86,7 +88,8 @@ class MixtureProcess(Process):
         scales = rows(sigma * scale[..., None])
         scaled = rows(parts.signal[..., None], sigma * parts.seen_basis)  # what the uncertain scale multiplies
         steady = rows((means - mean[..., None, :])[..., None], sigma * (parts.white_basis - parts.seen_basis))
-        unexplained, spread = (1 - explained.square().sum(-1)).clamp_min(ROUNDING), spread[..., 0, :]
+        unexplained = (1 - explained.square().sum(-1)).clamp_min(ROUNDING)
+        spread = spread[..., 0, :]
         prior = spread.exp() * scales.square().sum(-1)
         variance = prior * unexplained + spread.expm1() * scaled.square().sum(-1) + steady.square().sum(-1)
         return Projection(X, mean, variance, prior, (explained, latent, scales, scaled, steady))
@@ -105,7 +108,8 @@ class MixtureProcess(Process):
 
     def condition(self, X: Tensor, y: Tensor, noise: Tensor | None = None) -> "MixtureProcess":
         """Draw the volatility afresh: new runs change its posterior, so there is no O(n^2) update."""
-        old, y = self.sites, concatenate([self.sites.y, y], -1)
+        old = self.sites
+        y = concatenate([self.sites.y, y], -1)
         sites = Sites(concatenate([old.X, X], -2), y, torch.zeros_like(y), torch.zeros_like(y), y.shape[-1])
         start = torch.nn.functional.pad(self.mode, (0, X.shape[-2])).expand_as(y)
         return MixtureProcess(self.prior, sites, start)

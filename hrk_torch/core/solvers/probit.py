@@ -21,7 +21,9 @@ from hrk_torch.core.runs import Sites
 from hrk_torch.core.solvers.dense import KrigingProcess
 from hrk_torch.core.trends import constant
 
-ROUNDS, SWEEPS, DAMPING = 4, 8, 0.5
+ROUNDS = 4
+SWEEPS = 8
+DAMPING = 0.5
 VARIANCES = (0.01, 30.0, 1e3)  # the least, first and greatest of the latent function, whose noise has 1
 CORRELATION = CORRELATIONS["matern52"]
 
@@ -58,6 +60,7 @@ def _propagate(prior: Prior, sites: Sites, sign: Tensor) -> Sites:
         hazard = (-z.square() / 2 - torch.special.log_ndtr(z)).exp() / math.sqrt(2 * math.pi)
         y = mean + sign * spread / (z + hazard)
         precision = (1 / (spread.square() / (hazard * (z + hazard)) - variance)).clamp(1e-8, 1.0)
-        kept, taken = (1 - DAMPING) / sites.variance, DAMPING * precision
+        kept = (1 - DAMPING) / sites.variance
+        taken = DAMPING * precision
         sites = sites._replace(y=(kept * sites.y + taken * y) / (kept + taken), variance=1 / (kept + taken))
     return sites

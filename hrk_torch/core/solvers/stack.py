@@ -60,7 +60,8 @@ class Stack(NamedTuple):
             return None
         if len(exact) > 1 and any(one.tangents for one in exact):
             return None
-        batch, sites = exact[0].sites.y.shape[:-1], exact[0].sites.X
+        batch = exact[0].sites.y.shape[:-1]
+        sites = exact[0].sites.X
         sites = sites.expand(*batch, -1, -1)
         kernels = KernelStack.of([one.prior.kernel for one in exact], sites)  # type: ignore[misc]
         points, weights = _points_and_weights([one.prior.denominator for one in exact], sites)
@@ -121,7 +122,8 @@ def stacks_of(processes: Sequence[Process]) -> tuple[Stack, ...] | None:
     if len(processes) == 1:
         return None
     half = len(processes) // 2
-    first, second = stacks_of(processes[:half]), stacks_of(processes[half:])
+    first = stacks_of(processes[:half])
+    second = stacks_of(processes[half:])
     return first and second and first + second
 
 
@@ -174,14 +176,16 @@ def _padded(whitened: Whitened, columns: int) -> Whitened:
 
 def _points_and_weights(scales: Sequence[Any], sites: Tensor) -> tuple[Tensor, Tensor | None]:
     """Return the `batch x K x P x d` points with which correlations are needed, and the scales' weights on them."""
-    batch, n = sites.shape[:-2], sites.shape[-2]
+    batch = sites.shape[:-2]
+    n = sites.shape[-2]
     given = [scale for scale in scales if scale is not None]
     if not given:
         return sites[..., None, :, :], None
     anchors = [scale.anchors.expand(*batch, -1, -1) for scale in given]
     are_sites = all(torch.equal(one, sites[..., : one.shape[-2], :]) for one in anchors)
     more = 0 if are_sites else max(one.shape[-2] for one in anchors)
-    points, weights = [], []
+    points = []
+    weights = []
     for scale in scales:
         own = sites.new_ones(*batch, 1) if scale is None else scale.weights.expand(*batch, -1)
         extra = sites[..., :0, :] if scale is None or are_sites else scale.anchors.expand(*batch, -1, -1)

@@ -21,7 +21,8 @@ from hrk_torch.core.solvers.dense import Dense
 from hrk_torch.core.solvers.local import TREND_SITES, LocalProcess
 
 NEIGHBORS = 300  # by default. Smooth simulators go on gaining from more, at a cost that grows with the cube
-ANCHORS, CHECKED = 500, 1_000
+ANCHORS = 500
+CHECKED = 1_000
 UNEVEN = 3.0  # the greatest scale over the least, above which the kernel of noisy runs is fitted again
 EXPLAINED = 1e-10  # of the variance: smaller errors say that the trend explains the runs
 
@@ -76,8 +77,10 @@ class Vecchia(Solver):
             or not fit.variance.isfinite().all()
         ):
             return fit
-        process, among = condition(specification, fit, runs), self.checked(runs.X)
-        left_out, sites = process.left_out(among), process.sites.at(among)
+        process = condition(specification, fit, runs)
+        among = self.checked(runs.X)
+        left_out = process.left_out(among)
+        sites = process.sites.at(among)
         noise = left_out.noise if process.prior.noise is None else sites.variance
         factor = ((sites.y - left_out.mean).square() / (left_out.variance + noise)).mean(-1)
         return replace(fit, variance=torch.where(factor > EXPLAINED, factor, 1.0) * fit.variance)
@@ -86,15 +89,19 @@ class Vecchia(Solver):
 def _improved(specification: Specification, runs: Runs, pilot: Fit, anchors: Tensor) -> Fit:
     """Fit one member's kernel to patches, its scale at the anchors, and then its ratio under that scale."""
     assert isinstance(specification.search, NewtonSearch)
-    order, family = coarse_to_fine(runs.X[0]), specification.search.family
+    order = coarse_to_fine(runs.X[0])
+    family = specification.search.family
     patches = order[patch_indices(pilot.kernel.scaled(runs.X)[0, order])]
     used = torch.cat([patches.flatten(), anchors]).unique()
-    patches, anchors = torch.searchsorted(used, patches), torch.searchsorted(used, anchors)
-    noise, runs = specification.noise.at(runs, used), runs.at(used)
+    patches = torch.searchsorted(used, patches)
+    anchors = torch.searchsorted(used, anchors)
+    noise = specification.noise.at(runs, used)
+    runs = runs.at(used)
     basis = specification.trend(runs.X)
 
     def search(fit: Fit, denominator: RationalDenominator | None = None) -> PatchSearch:
-        (y, diagonal), d = noise.observed(runs, fit), None
+        y, diagonal = noise.observed(runs, fit)
+        d = None
         if denominator is not None:
             d = denominator(runs.X, fit.kernel(runs.X, denominator.anchors))
         departure = y - matvec(basis, fit.coefficients)
@@ -109,7 +116,8 @@ def _improved(specification: Specification, runs: Runs, pilot: Fit, anchors: Ten
 
     def scaled(fit: Fit, optimum: Optimum) -> tuple[Fit, Deviance]:
         y, diagonal = noise.observed(runs, fit)
-        is_exact, scale = isinstance(diagonal, Roughness), specification.scale
+        is_exact = isinstance(diagonal, Roughness)
+        scale = specification.scale
         few = Regression(runs.X, y, basis, diagonal, scale.rule if is_exact else None).at(anchors[None])
         deviance = Deviance(few, fit.kernel(few.X, few.X), optimum.deviance.ratio.log())
         on_anchors = Optimum(fit.kernel, deviance, optimum.parameters)

@@ -51,7 +51,8 @@ def _family(specification: Specification) -> Family:
 
 def _fit_values(specification: Specification, runs: Runs) -> Fit:
     """Fit without the gradients, under the same trend if the values alone can determine it."""
-    (n, d), family = runs.X.shape[-2:], _family(specification)
+    n, d = runs.X.shape[-2:]
+    family = _family(specification)
     columns = specification.trend(runs.X).shape[-1]
     trend = specification.trend if columns < n else trends.constant
     plain = replace(specification, search=NewtonSearch(replace(family, ridges=0)), trend=trend)
@@ -100,9 +101,11 @@ def _searched(specification: Specification, runs: Runs, of_values: Fit) -> Fit:
     first = evenly(order[has_gradient], GRADIENTS.searched_sites)
     kept = torch.cat([first, evenly(order[~has_gradient], GRADIENTS.searched_sites - len(first))]).sort().values
 
-    noise, some = specification.noise.at(runs, kept), runs.at(kept)
+    noise = specification.noise.at(runs, kept)
+    some = runs.at(kept)
     y, diagonal = noise.observed(some, noise.reopened(of_values))
-    family, guess = _family(specification), of_values.kernel.lengthscale
+    family = _family(specification)
+    guess = of_values.kernel.lengthscale
     search = GradientSearch(
         every.at(kept)._replace(y=y), specification.trend, diagonal, family, guess, directions_of(every)
     )
@@ -139,7 +142,8 @@ def _left_out(process: Process) -> tuple[Tensor, Tensor]:
 
 def _calibrated(specification: Specification, runs: Runs, result: Fit) -> Fit:
     """Raise the variance to what left-out values show. The likelihood's own is mostly that of the derivatives."""
-    process, n = condition(specification, result, runs), runs.X.shape[-2]
+    process = condition(specification, result, runs)
+    n = runs.X.shape[-2]
     assert process.coefficients is not None
     parameters = torch.full_like(result.variance, PARAMETERS)
     variance = result.variance
@@ -188,5 +192,6 @@ def _contradicted(specification: Specification, runs: Runs) -> Tensor:
     for inputs in suspects:
         error = error_without(inputs)
         if GRADIENTS.confirmed_by * error < least:
-            dropped, least = inputs, error
+            dropped = inputs
+            least = error
     return dropped

@@ -26,7 +26,9 @@ from hrk_torch.emulator.choosing.tuning import BASIS, SCALES
 from hrk_torch.emulator.encoding import Encoding
 from hrk_torch.emulator.warps import LOGARITHM, SPAN, candidate_warps, no_warp
 
-SCOUTED, PROBES, FOLDS = 3, 4, 10
+SCOUTED = 3
+PROBES = 4
+FOLDS = 10
 
 
 class _Sketch(NamedTuple):
@@ -63,10 +65,12 @@ def _directions(y: Tensor) -> tuple[Tensor, Tensor]:
 
 def _held_out(y: Tensor, count: int) -> Tensor:
     """Return what some components leave out of each of `m x n` responses, when they are found from other sites."""
-    residual, fold = torch.empty_like(y), all_members(y.T) % FOLDS
+    residual = torch.empty_like(y)
+    fold = all_members(y.T) % FOLDS
     for i in range(min(FOLDS, y.shape[-1])):
         centred = y - y[:, fold != i].mean(-1, keepdim=True)
-        directions, own = _directions(centred[:, fold != i])[0][:, :count], centred[:, fold == i]
+        directions = _directions(centred[:, fold != i])[0][:, :count]
+        own = centred[:, fold == i]
         residual[:, fold == i] = own - directions @ (directions.T @ own)
     return residual
 
@@ -84,7 +88,8 @@ def _errors_of_components(scores: Runs, encoding: Encoding, noise: Noise) -> Ten
     """Return the `k x n` errors of left-out sites, each under the best of the kernels that fit the first few."""
     few = _on(scores, scores.y[:SCOUTED])
     task = Task(replace(few, X=_first(encoding, len(few.y))(few.X)), noise, encoding.continuous)
-    process, y = SCOUT.condition(SCOUT.fit(task), task), scores.merge().y
+    process = SCOUT.condition(SCOUT.fit(task), task)
+    y = scores.merge().y
     assert isinstance(process, KrigingProcess)
     own = process.kriging
     errors = (Kriging(own.factor, own.denominator, own.basis, y[:, None]).leave_one_out()[0] - y[:, None]).nan_to_num(
@@ -96,8 +101,10 @@ def _errors_of_components(scores: Runs, encoding: Encoding, noise: Noise) -> Ten
 def _sketch(runs: Runs, encoding: Encoding, warp: Warp, weights: Tensor, noise: Noise) -> _Sketch:
     """Keep components until the rest hardly matter beside the errors in these, or cannot be predicted."""
     warped = replace(runs, y=warp.forward(runs.y)[0])
-    y, weights = warped.merge().y, weights.clamp_min(TINY) / weights.max().clamp_min(TINY)
-    (m, n), (directions, sizes) = y.shape, _directions(y * weights)
+    y = warped.merge().y
+    weights = weights.clamp_min(TINY) / weights.max().clamp_min(TINY)
+    m, n = y.shape
+    directions, sizes = _directions(y * weights)
     most = int((sizes > 1e-7 * sizes[0]).sum().clamp(1, min(BASIS.most_components, m // 2, n // 3)))
     reading = directions[:, :most] * weights / sizes[:most].clamp_min(TINY)
     errors = _errors_of_components(_on(runs, reading.T @ warped.y), encoding, noise)
@@ -106,7 +113,8 @@ def _sketch(runs: Runs, encoding: Encoding, warp: Warp, weights: Tensor, noise: 
     needed = 1 + (beyond > BASIS.left_out * (missed * sizes[:most].square()).cumsum(0)).sum()
     k = min(int(needed), most, 2 + int((all_members(missed) * (missed < BASIS.predictable)).max()))
 
-    loadings, residual = y @ (y.T @ reading[:, :k]) / n, _held_out(y * weights, k) / weights
+    loadings = y @ (y.T @ reading[:, :k]) / n
+    residual = _held_out(y * weights, k) / weights
     variance = residual.square().mean(-1)
     # Where runs are noisy, nearly all that is left out is noise, and the rest is the error in the loadings.
     is_noisy = isinstance(noise, UnknownNoise) and noise.at(runs, all_members(y.T)).is_declared
@@ -120,7 +128,8 @@ def _sketch(runs: Runs, encoding: Encoding, warp: Warp, weights: Tensor, noise: 
 def _errors_alone(runs: Runs, encoding: Encoding, setting: Setting) -> Tensor:
     """Return the errors of left-out sites in the user's units, if each output has a quick fit on its own scale."""
     scales = choose_scales(runs, encoding, candidate_warps(runs.y), setting.noise, setting.tick)
-    warp, scout = scales.responses["likeliest"], scales.scouts["likelier"]
+    warp = scales.responses["likeliest"]
+    scout = scales.scouts["likelier"]
     task = Task(on_scales(runs, encoding, warp), setting.noise, encoding.continuous)
     return warp.inverse(SCOUT.condition(scout, task).leave_one_out()[0]) - warp.inverse(task.runs.merge().y)
 
@@ -137,7 +146,8 @@ def _varying(y: Tensor) -> Tensor:
 
 def _shared(runs: Runs, some: Runs, encoding: Encoding, setting: Setting, may_decline: bool) -> _Block | None:
     """Return the best basis of some outputs, chosen on `some` of the runs. None says that they do better apart."""
-    spread, varying = some.y.std(-1, correction=0), _varying(some.y)
+    spread = some.y.std(-1, correction=0)
+    varying = _varying(some.y)
     if len(varying) < BASIS.least_outputs:
         return None
     best, *rivals = (_sketch(some, encoding, *scaling, setting.noise) for scaling in _scalings(runs.y))

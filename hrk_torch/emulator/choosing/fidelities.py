@@ -45,7 +45,8 @@ class _Scout(NamedTuple):
     @property
     def score(self) -> float:
         """The penalised log CRPS of the left-out runs of the last level."""
-        trial, (n, d) = self.trial, self.runs.X.shape[-2:]
+        trial = self.trial
+        n, d = self.runs.X.shape[-2:]
         is_last = self.encoding.space.is_at_last_level(self.runs.X)[:, self.runs.groups.of_run]
         penalty = complexity_penalty(SCOUT.parameters(trial.fit, d), n)
         return float(log_crps(trial.errors, trial.sd, trial.slope, is_last.to(penalty)) + penalty)
@@ -58,7 +59,8 @@ class _Scout(NamedTuple):
     def chance(self, last: Runs, level: int) -> float:
         """Return the chance that its level would, by luck, follow the last's runs so well: as run, or as predicted."""
         sites = last.merge()
-        points, own = self.encoding(self.encoding.space.at_level(sites.X, level)), self.trial.process.sites
+        points = self.encoding(self.encoding.space.at_level(sites.X, level))
+        own = self.trial.process.sites
         gap, nearest = distance(points, own.X).min(-1)
         predicted = torch.where(gap == 0, own.y.gather(-1, nearest), self.trial.process.mean(points))
         if not (predicted.std() > 1e-8 and sites.y.std() > 0):

@@ -37,7 +37,8 @@ def _nominees(errors: Tensor, rule: Outliers) -> Tensor:
     count = int(errors[0].isfinite().sum())
     if count < rule.least_runs:
         return torch.zeros_like(errors[0], dtype=torch.bool)
-    sizes, squares = standing(errors), errors.nan_to_num(0.0).square()
+    sizes = standing(errors)
+    squares = errors.nan_to_num(0.0).square()
     shares = squares / (squares.sum(-1, keepdim=True) + TINY)
     sizes = (sizes * ((sizes > rule.nominated) & (shares >= rule.share))).amax(0)
     return (sizes > 0) & (sizes >= sizes.topk(max(count // rule.runs_for_each, 1)).values[-1])
@@ -92,7 +93,8 @@ def _at_first_sight(member: Member, noise: Noise, is_tried: Tensor) -> Tensor:
 
 def _on_scales_of_the_rest(member: Member, noise: Noise, is_tried: Tensor) -> tuple[Tensor, Tensor]:
     rest = _rest(member, is_tried)
-    warps, some = candidate_warps(rest.y), rest.at(enough_sites(rest, member.encoding))
+    warps = candidate_warps(rest.y)
+    some = rest.at(enough_sites(rest, member.encoding))
     scales = choose_scales(some, member.encoding, warps, noise, lambda: None)
     warp = scales.responses["likeliest"]
     process = SCOUT.condition(scales.scouts["likelier"], Task(on_scales(some, member.encoding, warp), noise))
@@ -103,7 +105,8 @@ def _miss(member: Member, is_tried: Tensor, process: Process, warp: Warp) -> tup
     """Return the medians that a posterior predicts for some runs, and how many standard deviations those are off."""
     runs = member.runs
     marginals = process.marginals(member.encoding(runs.X[:, runs.groups.of_run[is_tried]]))
-    y, sd = runs.y[:, is_tried], marginals.total(True).sqrt()
+    y = runs.y[:, is_tried]
+    sd = marginals.total(True).sqrt()
     # Beyond the rest, the scale may go on curving or go straight. A run must be far off either way.
     straight = warp._replace(is_positive=warp.is_positive & (y > 0).all())
     curved = straight.reaching(torch.zeros_like(warp.low))

@@ -64,7 +64,8 @@ def _deviances(warps: Warp, runs: Runs, process: KrigingProcess) -> Tensor:
     A warp that overshoots has an infinite one.
     """
     y, slope = warps.forward(runs.y)
-    sites, own = replace(runs, y=y).merge(), process.kriging
+    sites = replace(runs, y=y).merge()
+    own = process.kriging
     squares = Kriging(own.factor, own.denominator, own.basis, sites.y).sum_of_squares
     noise = process.noise(process.sites.X) / process.prior.variance[:, None]
     squares = squares + torch.where(noise > 0, sites.scatter / noise, 0.0).sum(-1)
@@ -82,8 +83,10 @@ def _overshoots(warps: Warp, y: Tensor, precision: Tensor, variance: Tensor) -> 
     Such a power reaches infinity at a finite warped value. The likelihood looks only at the runs themselves, so it
     cannot see a prediction's tail pass that value.
     """
-    alone, Y = 1 / diagonal(precision).clamp_min(TINY), warps.inverse(y)
-    mean, sd = y - torch.einsum("bij,wbj->wbi", precision, y) * alone, (variance[..., None] * alone).sqrt()
+    alone = 1 / diagonal(precision).clamp_min(TINY)
+    Y = warps.inverse(y)
+    mean = y - torch.einsum("bij,wbj->wbi", precision, y) * alone
+    sd = (variance[..., None] * alone).sqrt()
     end, slope = warps.forward(torch.where(warps.sign > 0, warps.high, warps.low))
     z = warps.sign * (mean - end) / sd
     beyond = sd / slope * (z * torch.special.ndtr(z) + (-z * z / 2).exp() / math.sqrt(2 * math.pi))

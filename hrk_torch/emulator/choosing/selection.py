@@ -54,7 +54,8 @@ class Setting:
 
 def unfitted(runs: Runs, encoding: Encoding, is_noisy: bool) -> Choices:
     """Return the choices of a model that has not been fitted: the base candidate, at a guess."""
-    (n, d), ones = encoding(runs.X).shape[-2:], torch.ones_like(runs.y[:, :1])
+    n, d = encoding(runs.X).shape[-2:]
+    ones = torch.ones_like(runs.y[:, :1])
     kernel = Stationary(BASE.correlation, ones.expand(-1, d) * 0.3 * d**0.5, BLEND_START * ones)
     noise = ConstantNoise() if is_noisy and runs.variance is None else UnknownNoise()
     guess = Fit(kernel, ones[:, 0], noise.first_ratio(n) * ones[:, 0], 0 * ones)
@@ -119,7 +120,8 @@ def _refitted(runs: Runs, earlier: Choices, setting: Setting) -> tuple[dict[str,
     for one in earlier.candidates.values():
         if (latent := Latent.within(one.fit.noise)) is not None:
             varies = varies | latent.delta.any(-1)
-    tasks, trials = Tasks(runs, earlier.encoding, setting.noise, varies, setting.solver, earlier.contradicted), {}
+    tasks = Tasks(runs, earlier.encoding, setting.noise, varies, setting.solver, earlier.contradicted)
+    trials = {}
     for name, one in earlier.candidates.items():
         candidate = CANDIDATES[name]
         task = tasks.on(warps[name], candidate.assumes_noise)

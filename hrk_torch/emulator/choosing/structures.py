@@ -123,7 +123,8 @@ class Structure:
 
     def as_searched(self, result: Fit) -> tuple[Bends, Tensor | None, Fit]:
         """Undo the end of `fit`: return the bends and the directions that it was given, and what it found."""
-        kernel, directions = kernel_of(result), None
+        kernel = kernel_of(result)
+        directions = None
         given = len(kernel.bends) - self.fits_bends
         if kernel.ridges is not None and not self.ridges:
             along = 1 / kernel.ridges.norm(dim=-2)

@@ -70,8 +70,10 @@ def judged(structure: Structure, result: Fit, task: Task, warp: Warp) -> Trial:
     With fidelities it is the runs of the last level that count. Few of those cannot rank the fits, so the fewer they
     are, the more the score leans on that of all the runs.
     """
-    among, (n, d) = task.solver.checked(task.runs.X), task.runs.X.shape[-2:]
-    process, runs = structure.condition(result, task), task.runs.at(among)
+    among = task.solver.checked(task.runs.X)
+    n, d = task.runs.X.shape[-2:]
+    process = structure.condition(result, task)
+    runs = task.runs.at(among)
     left_out = process.left_out(among)
     sd = left_out.total(True).sqrt()[..., runs.groups.of_run]
     errors = runs.y - left_out.mean[..., runs.groups.of_run]
@@ -136,7 +138,8 @@ class Trials:
     """The candidates that have been fitted so far, by name. The first is the base."""
 
     def __init__(self, tasks: Tasks, scales: Scales) -> None:
-        self.tasks, self.scales = tasks, scales
+        self.tasks = tasks
+        self.scales = scales
         self.done: dict[str, Trial] = {}
 
     def __iter__(self) -> Iterator[str]:
@@ -151,7 +154,9 @@ class Trials:
                 yield name
 
     def _facts(self) -> Facts:
-        base, scales, y = self.done["bent"], self.scales, self.tasks.runs.y
+        base = self.done["bent"]
+        scales = self.scales
+        y = self.tasks.runs.y
         X = base.process.sites.X
         levels = [column for own in self.tasks.encoding.level_columns for column in own]
         n, d = X.shape[-2:]

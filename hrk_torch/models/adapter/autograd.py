@@ -32,7 +32,9 @@ class AutogradSearch:
     """
 
     def __init__(self, model: ModelState, sites: Callable[[], Tensor]) -> None:
-        self.model, self.sites, self.kernel = model, sites, model.covar_module.base_kernel
+        self.model = model
+        self.sites = sites
+        self.kernel = model.covar_module.base_kernel
         self.networks = feature_kernels(self.kernel)
         held = {id(p) for part in self.networks for p in part.feature_extractor.parameters()}
         parameters, bounds = get_parameters_and_bounds(
@@ -45,8 +47,10 @@ class AutogradSearch:
         self.bounds = [bounds.get(name, (-math.inf, math.inf)) for name in names]
 
     def _evaluate(self, regression: Regression, log_ratio: Tensor) -> tuple[Optimum, Tensor]:
-        sites, (members, n) = self.sites(), regression.y.shape
-        X, R = sites.reshape(regression.X.shape), dense(self.kernel, sites, sites).reshape(members, n, n)
+        sites = self.sites()
+        members, n = regression.y.shape
+        X = sites.reshape(regression.X.shape)
+        R = dense(self.kernel, sites, sites).reshape(members, n, n)
         deviance = Deviance(replace(regression, X=X.detach(), basis=self.model.mean_module.basis(X)), R, log_ratio)
         loss = (deviance.loss + regression.diagonal.penalty(log_ratio).value).sum()
         for _, module, prior, closure, _ in self.model.named_priors():
@@ -75,11 +79,13 @@ class AutogradSearch:
             loss_at(min(SCAN, key=loss_at))
 
     def __call__(self, regression: Regression, start: Start | None) -> Optimum:
-        found, evidence = self._search(regression, start), regression.diagonal.evidence
+        found = self._search(regression, start)
+        evidence = regression.diagonal.evidence
         if evidence is None:
             return found
         # The members may share parameters, so they are found exact or not together.
-        values, smooth = [p.detach().clone() for p in self.parameters], Roughness(held=regression.diagonal.held)
+        values = [p.detach().clone() for p in self.parameters]
+        smooth = Roughness(held=regression.diagonal.held)
         exact = self._search(
             replace(regression, diagonal=smooth), Start(found.kernel, found.deviance.ratio.clamp_max(EXACT_START))
         )
@@ -99,7 +105,8 @@ class AutogradSearch:
                     least, most
                 )
             self._scan(regression, log_ratio)
-        first, sizes = self._evaluate(regression, log_ratio)[0], [p.numel() for p in self.parameters] + [len(log_ratio)]
+        first = self._evaluate(regression, log_ratio)[0]
+        sizes = [p.numel() for p in self.parameters] + [len(log_ratio)]
         if first.deviance.is_explained.all():
             return first
 
@@ -124,7 +131,8 @@ class AutogradSearch:
             filled = [(torch.zeros_like(p) + v).flatten() for p, v in zip(self.parameters, values, strict=True)]
             return torch.cat([*filled, last])[None]
 
-        lower, upper = vector([b[0] for b in self.bounds], least), vector([b[1] for b in self.bounds], most)
+        lower = vector([b[0] for b in self.bounds], least)
+        upper = vector([b[1] for b in self.bounds], most)
         x = minimize(objective, vector(list(self.parameters), log_ratio), lower, upper, TOLERANCE, iterations=200)
         return self._evaluate(regression, write(x))[0]
 

@@ -29,9 +29,12 @@ from hrk_torch.inputs.rows import RowForm
 from hrk_torch.modules.features import FeatureKernel, is_frozen
 from hrk_torch.modules.kernels import dense
 
-STEPS, PATIENCE, LEARNING_RATE = 600, 200, 0.01
+STEPS = 600
+PATIENCE = 200
+LEARNING_RATE = 0.01
 INPUT_COST, WEIGHT_COST = 2.0, 0.1  # in units of minus twice the log-likelihood
-FIRST_RATIO, LEAST_RATIO = 0.1, 1e-4
+FIRST_RATIO = 0.1
+LEAST_RATIO = 1e-4
 HOLD_EVERY = 5
 MINI_BATCH, MOST_CHECKED = 256, 512  # sites in one step of training, and on each side of one held-out check
 
@@ -94,7 +97,8 @@ class _Training:
     """The likelihood of a stationary model with a nugget, at any of the sites."""
 
     def __init__(self, kernel: Kernel, runs: Runs, trend: Basis) -> None:
-        self.kernel, self.sites = kernel, runs.X
+        self.kernel = kernel
+        self.sites = runs.X
         flat = flatten(runs, runs.y.shape[:-1])
         self.regression = Regression(flat.X, flat.merge().y, trend(flat.X), Roughness())
         self.log_ratio = nn.Parameter(torch.full_like(flat.y[:, 0], math.log(FIRST_RATIO)))
@@ -137,14 +141,17 @@ def _train_features(kernel: Kernel, runs: Runs, trend: Basis) -> None:
     is_held = _held_out(training.regression.y)
     if is_held.all():
         return
-    held, seen = is_held.nonzero()[:, 0], (~is_held).nonzero()[:, 0]
+    held = is_held.nonzero()[:, 0]
+    seen = (~is_held).nonzero()[:, 0]
     checked = training.spread(held)
     given = training.spread(seen)
     matrices = [[p for p in net.parameters() if p.requires_grad and p.dim() > 1] for net in trained_networks(kernel)]
     parameters = [training.log_ratio, *(p for p in kernel.parameters() if p.requires_grad)]
     optimizer = torch.optim.Adam(parameters, lr=LEARNING_RATE)
 
-    best, best_step, best_state = math.inf, 0, deepcopy(kernel.state_dict())
+    best = math.inf
+    best_step = 0
+    best_state = deepcopy(kernel.state_dict())
     for step, rows in zip(range(STEPS), _mini_batches(seen), strict=False):
         with torch.enable_grad():
             penalty = sum(_penalty(weights) for weights in matrices if weights)
@@ -152,7 +159,9 @@ def _train_features(kernel: Kernel, runs: Runs, trend: Basis) -> None:
         if not loss.isfinite():
             break
         if step % 10 == 0 and (error := training.error(checked, given)) < best:
-            best, best_step, best_state = error, step, deepcopy(kernel.state_dict())
+            best = error
+            best_step = step
+            best_state = deepcopy(kernel.state_dict())
         if step - best_step > PATIENCE:
             break
         optimizer.zero_grad()

@@ -48,12 +48,15 @@ def _gradient_tensors(model: ModelState) -> GradientModel | None:
 def read_fit(model: ModelState) -> Fit:
     """Return the parameters that the modules hold now."""
     kernel = model.covar_module
-    weights, variance, denominator = kernel.scale.weights, kernel.outputscale, None
+    weights = kernel.scale.weights
+    variance = kernel.outputscale
+    denominator = None
     if kernel.anchors.numel():
         denominator = RationalDenominator(kernel.anchors, weights)
     else:
         variance = variance / weights[..., 0].square()
-    ratio, coefficients = model.log_nugget.exp(), model.mean_module.coefficients
+    ratio = model.log_nugget.exp()
+    coefficients = model.mean_module.coefficients
     result = Fit(as_function(kernel.base_kernel), variance, ratio, coefficients, denominator)
     return replace(result, noise=_noise_tensors(model), gradients=_gradient_tensors(model))
 
@@ -113,7 +116,8 @@ def check_can_fit(model: ModelState) -> None:
 
 def keep_members(model: ModelState, indices: list[int]) -> None:
     """Keep the parameters of the given outputs, in place. The outputs are the last batch dimension."""
-    kernel, leading = model.covar_module, model.log_nugget.shape[:-1]
+    kernel = model.covar_module
+    leading = model.log_nugget.shape[:-1]
     where = (*[slice(None)] * len(leading), indices if len(indices) > 1 else indices[0])
     batched = [part for part in kernel.modules() if isinstance(part, Kernel) and part._batch_shape]  # noqa: SLF001
     noise: nn.Module = getattr(model, "noise_module", nn.Identity())

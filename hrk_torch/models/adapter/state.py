@@ -44,7 +44,8 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
         ExactGP.__init__(self, None, None, KrigingLikelihood())
         self.likelihood.attach(self)
         self.hold(dataset)
-        X, Y = dataset.X, dataset.Y
+        X = dataset.X
+        Y = dataset.Y
         with torch.no_grad():
             if isinstance(inputs, _DefaultType):
                 self.input_transform = RangeScaling(X).eval()
@@ -100,7 +101,8 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
         """The same for points to predict at, which lack the columns that an `AppendFeatures` gives them."""
         if not (appended := self.units.appended_columns(self.dataset.X)):
             return self.reader
-        width, names = self.dataset.X.shape[-1] - appended, self.dataset.input_names
+        width = self.dataset.X.shape[-1] - appended
+        names = self.dataset.input_names
         return Reader(numbers_only(width, names and names[:width]), self.dataset.X.device)
 
     def own_encoders(self) -> tuple[Encoder, ...]:

@@ -19,7 +19,8 @@ from hrk_torch.inputs.space import Space
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.files.transforms import describe_transform
 
-FORMAT, VERSION = "hrk_torch.model", 3
+FORMAT = "hrk_torch.model"
+VERSION = 3
 _ARCHIVE = b"PK\x03\x04"  # how version 1 begins
 
 

@@ -84,7 +84,8 @@ def _part(stack: Stack, k: int, member: int) -> dict[str, Any]:
     group, points, i = [(group, points, i) for group, points in groups for i in range(group.count)][k]
     whitened = map_tensors(itemgetter((member, k)), stack.whitened)
     columns = int(stack.is_column.flatten(0, -2)[k].sum())
-    rows, n = group.rows[member, i], len(whitened.factor)
+    rows = group.rows[member, i]
+    n = len(whitened.factor)
     is_used = rows.any(-1)
     bends = [torch.cat([one[member, k] for one in bend]) for bend in stack.kernels.bends]
     lower = torch.tril_indices(n, n, device=rows.device)
@@ -123,7 +124,8 @@ def _warp(warp: Any, *index: int) -> list[float]:
 
 
 def _members(predictor: Predictor) -> Iterator[dict[str, Any]]:
-    rescaling, departure = predictor.rescaling, predictor.departure
+    rescaling = predictor.rescaling
+    departure = predictor.departure
     candidates = _candidates(predictor)
     for member, weights in enumerate(predictor.weights.tolist()):
         used = [k for k, weight in enumerate(weights) if weight > 0]

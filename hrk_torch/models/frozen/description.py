@@ -34,10 +34,14 @@ class Description(NamedTuple):
 @torch.no_grad()
 def describe_for_export(model: ModelState, squared_errors: Tensor) -> Description:
     """Describe a model, given each output's mean squared left-out error."""
-    X, space, logged = model.dataset.X, model.reader.space, getattr(model, "logged_inputs", [])
+    X = model.dataset.X
+    space = model.reader.space
+    logged = getattr(model, "logged_inputs", [])
     inputs = []
     for i, (name, one) in enumerate(zip(space.labels, space.inputs, strict=True)):
-        low, high, typical = float(X[:, i].min()), float(X[:, i].max()), float(X[:, i].median())
+        low = float(X[:, i].min())
+        high = float(X[:, i].max())
+        typical = float(X[:, i].median())
         if isinstance(one, Categorical):
             inputs.append(InputFacts(name, 0, one.high, typical, 0, one.high, tuple(one.levels)))
         elif i in logged:

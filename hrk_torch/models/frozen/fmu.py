@@ -18,7 +18,8 @@ from hrk_torch.models.frozen.description import Description
 from hrk_torch.models.frozen.predictor import Predictor
 
 PLATFORMS = {"Linux": ("linux64", ".so"), "Darwin": ("darwin64", ".dylib"), "Windows": ("win64", ".dll")}
-_REFERENCES, _IF_NONE = ["const reference *", "size_t"], "b ? FAILED : OK"
+_REFERENCES = ["const reference *", "size_t"]
+_IF_NONE = "b ? FAILED : OK"
 # The functions that the standard requires and a model without state has no work for: their parameters and results.
 IDLE: dict[str, tuple[list[str], str]] = {
     "SetDebugLogging": (["int", "size_t", "const char *const *"], "OK"),
@@ -54,7 +55,8 @@ def _legal(text: str) -> str:
 
 
 def _add_variable(variables: Element, name: str, causality: str, description: str, kind: str, **values: str) -> None:
-    name, taken = _legal(name) or "_", {one.get("name") for one in variables}
+    name = _legal(name) or "_"
+    taken = {one.get("name") for one in variables}
     while name in taken:
         name += "_"
     variable = SubElement(

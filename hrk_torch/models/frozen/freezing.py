@@ -36,14 +36,20 @@ def frozen_predictor(model: ModelState) -> Predictor:
         raise _refusal("with a batch", "Fit the member that you need by itself.")
     if not model.is_solved_exactly:
         raise _refusal("with neighbours", "Fit a few thousand of the runs, as chosen by designs.twin.")
-    process, basis = model.process(merged=True), None
+    process = model.process(merged=True)
+    basis = None
     if isinstance(process, BasisProcess):
         loadings = process.basis.loadings.reshape(model.num_outputs, -1)
         basis = FrozenBasis(loadings, process.basis.residual.reshape(-1, 1) + TINY)
         process = process.components
-    parts, weights, rescaling, departure = [process], torch.ones_like(process.sites.y[..., :1]), None, None
+    parts = [process]
+    weights = torch.ones_like(process.sites.y[..., :1])
+    rescaling = None
+    departure = None
     if isinstance(process, Ensemble):
-        parts, weights, rescaling = list(process.parts.processes), process.weights, process.rescaling
+        parts = list(process.parts.processes)
+        weights = process.weights
+        rescaling = process.rescaling
         if process.departure is not None:
             departure = FrozenDeparture(_stacks([process.departure.process])[0], process.departure.coefficients)
     members = _stacks(parts), weights, rescaling, departure
@@ -70,16 +76,19 @@ def _stacks(parts: list[Process]) -> tuple[Stack, ...]:
 
 
 def _encoders(model: ModelState) -> tuple[Encoder, ...]:
-    transform, encoders = model.units.input_transform, []
+    transform = model.units.input_transform
+    encoders = []
     if transform is not None:
         if not isinstance(transform, AffineInputTransform) or transform.reverse or not transform.transform_on_eval:
             raise _refusal(
                 f"with a {type(transform).__name__} as its input_transform",
                 "Use Emulator, which scales the inputs itself.",
             )
-        low, span = torch.zeros_like(model.dataset.X[:1]), torch.ones_like(model.dataset.X[:1])
+        low = torch.zeros_like(model.dataset.X[:1])
+        span = torch.ones_like(model.dataset.X[:1])
         columns: Any = getattr(transform, "indices", slice(None))
-        low[:, columns], span[:, columns] = transform.offset.flatten(), transform.coefficient.flatten()
+        low[:, columns] = transform.offset.flatten()
+        span[:, columns] = transform.coefficient.flatten()
         encoders.append(Encoder(low, span))
     return (*encoders, *model.own_encoders())
 
@@ -96,7 +105,8 @@ def _output_maps(units: Units, X: Tensor) -> tuple[Tensor, Tensor, WarpMap | Non
     else:
         probes = X.new_tensor([-2.0, -1.0, 0.0, 1.0, 2.0]).expand(units.num_outputs, -1)
         logs = units.values(X[:1].expand(5, -1), units.to_members(probes.T)).log().T
-        shift, unit = logs[:, 2:3], (logs[:, 4:] - logs[:, :1]) / 4
+        shift = logs[:, 2:3]
+        unit = (logs[:, 4:] - logs[:, :1]) / 4
         if (unit > 0).all() and torch.allclose(logs, shift + unit * probes, rtol=1e-12, atol=1e-12):
             ones = zeros + 1
             return (
