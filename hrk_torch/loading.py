@@ -47,6 +47,12 @@ def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu", **
 
     Raises:
         ValueError: If the file is damaged, is of a newer format, or needs a part that was not passed.
+
+    Examples:
+        >>> from hrk_torch import Emulator
+        >>> Emulator({"load": [1, 2, 3, 4]}, {"sag": [1, 4, 9, 16]}).fit().save("sag.model")
+        >>> load("sag.model").output_names
+        ['sag']
     """
     contents = storage.read(path)
     if unknown := sorted(set(contents.get("needs", ())) - KNOWN_NEEDS):

@@ -1,5 +1,6 @@
-"""Runs the tutorials at a small budget, and the code blocks of the README and the docs."""
+"""Runs the tutorials at a small budget, the code blocks of the README and the docs, and docstrings' examples."""
 
+import doctest
 import os
 import re
 import subprocess
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import jupytext
 import pytest
+import torch
 
 pytestmark = pytest.mark.manual
 ROOT = Path(__file__).parent.parent
@@ -53,6 +55,19 @@ def test_a_pages_code_runs(path, tmp_path):
                 run(["bash", "-c", line.replace("make", "make --dry-run", 1)], ROOT)
         else:
             run(["bash", "-e", "-c", script], tmp_path)
+
+
+SOURCES = [path.relative_to(ROOT) for path in sorted((ROOT / "hrk_torch").rglob("*.py")) if ">>>" in path.read_text()]
+
+
+@pytest.mark.parametrize("path", SOURCES, ids=lambda path: path.stem)
+def test_a_modules_examples_print_what_they_show(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        failed, attempted = doctest.testmod(import_module(".".join(path.with_suffix("").parts)))
+    assert attempted
+    assert not failed
 
 
 @pytest.mark.parametrize("package", ["", ".analysis", ".designs", ".acquisition", ".modules", ".problems"])

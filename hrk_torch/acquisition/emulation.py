@@ -21,6 +21,16 @@ class ALM(Criterion):
     Args:
         model: A fitted model with one output.
         X_pending: Runs that have begun but not finished.
+
+    Examples:
+        >>> import torch
+        >>> from botorch.optim import optimize_acqf
+        >>> from hrk_torch import HRK
+        >>> X = torch.tensor([[0.0], [1], [2], [3], [9], [10]], dtype=torch.float64)
+        >>> criterion = ALM(HRK(X, X.sin()).fit())
+        >>> x, _ = optimize_acqf(criterion, X[[0, -1]], q=1, num_restarts=4, raw_samples=64)
+        >>> 3 < x.item() < 9  # in the gap
+        True
     """
 
     def __init__(self, model: Model, *, X_pending: Tensor | None = None) -> None:

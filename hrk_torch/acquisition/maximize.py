@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hrk_torch.core.numerics.newton import by_autograd, minimize
 from hrk_torch.core.numerics.programme import PointFunction, Programme
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.space import Space
 
 RAW_SAMPLES = 256
 RESTARTS = 4

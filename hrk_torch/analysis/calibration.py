@@ -15,7 +15,7 @@ from torch import Tensor
 from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import diagonal, whiten
-from hrk_torch.core.solvers.dense import KrigingProcess
+from hrk_torch.core.solvers.dense import kriging_of
 from hrk_torch.inputs.checks import Array, as_tensor, check_choice, check_finite, check_number
 from hrk_torch.inputs.dataset import as_dataset
 from hrk_torch.models.base import KrigingModel
@@ -128,12 +128,11 @@ def calibrate(
         at = parameters
         model = earlier = linearised(at, earlier)
         process = model.process()
-        assert isinstance(process, KrigingProcess)
-        kriging = process.kriging
+        kriging = kriging_of(process)
 
-        def misfit(trial: Tensor, process: KrigingProcess = process, at: Tensor = at) -> Tensor:
+        def misfit(trial: Tensor, kriging: Kriging = kriging, at: Tensor = at) -> Tensor:
             change = (evaluate(runs.sites, trial) - evaluate(runs.sites, at)) / unit
-            white = whiten(process.kriging.factor, (process.kriging.denominator * (process.sites.y - change))[:, None])
+            white = whiten(kriging.factor, (kriging.denominator * (kriging.y - change))[:, None])
             return white.square().sum().nan_to_num(torch.inf)
 
         step = _bounded_step(kriging, low - at, high - at, 1 / (made + 2))

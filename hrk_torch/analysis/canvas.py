@@ -9,8 +9,8 @@ from torch import Tensor
 
 from hrk_torch.analysis.sampling import check_unbatched, own_space
 from hrk_torch.inputs.checks import Array
-from hrk_torch.inputs.kinds import Categorical, Input
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.kinds import Categorical, Input
+from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
 
@@ -24,12 +24,12 @@ DECADES_FROM = 30.0  # the ratio of a response's ends below which it gets no log
 def new_figure(width: float, height: float) -> "Figure":
     """Return an empty figure, or say how to get matplotlib."""
     try:
-        from matplotlib.figure import Figure
+        from hrk_torch.analysis.fonts import LegibleFigure
     except ImportError as error:
         raise ImportError(
             "Plots need the plot extra. Run `pip install matplotlib`, or install hrk_torch[plot]."
         ) from error
-    return Figure(figsize=(width, height), layout="constrained")
+    return LegibleFigure(figsize=(width, height), layout="constrained")
 
 
 def numbers(values: Tensor) -> Any:

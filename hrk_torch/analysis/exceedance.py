@@ -13,11 +13,12 @@ from hrk_torch.analysis.sampling import SCRAMBLES, Estimate, over_scrambles
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.numerics.rare import Proposal, Region, find_region
 from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.distributions import Law
+from hrk_torch.inputs.spaces.distributions import Law
 from hrk_torch.models.surrogate import Surrogate
 
 PARTICLES = 1_000  # of each subset simulation
-POINTS, PATHS = 2**11, 200  # in each scramble
+POINTS = 2**11  # in each scramble
+PATHS = 200
 DOUBT = 2.0  # standard deviations by which a path may pass the mean, for the second region that is sampled
 MOSTLY = 0.5  # of the chance. If more lies beyond the runs, there is a warning
 

@@ -24,14 +24,15 @@ from hrk_torch.analysis.sampling import (
 )
 from hrk_torch.emulator.summary import MOST_OUTPUTS
 from hrk_torch.inputs.checks import check_choice, check_count, check_level, listing
-from hrk_torch.inputs.distributions import Law
 from hrk_torch.inputs.frames import make_frame
 from hrk_torch.inputs.progress import tracked
+from hrk_torch.inputs.spaces.distributions import Law
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.paths import SamplePaths
 from hrk_torch.models.surrogate import Surrogate
 
-TICKS, BACKGROUND = 21, 64  # of a main effect: its values, and the points of the other inputs that it averages
+TICKS = 21  # values of an input, at which its main effect is taken
+BACKGROUND = 64  # points of the other inputs, over which that averages
 
 
 @dataclass(frozen=True)
@@ -200,6 +201,14 @@ def sensitivity(
             The default is 50,000, or more for many inputs. Where each is dear, as with many outputs, the paths get
             fewer and the mean corrects for that.
         seed: The same seed gives the same result.
+
+    Examples:
+        >>> from hrk_torch import Emulator, analysis, designs
+        >>> space = {"load": (100, 900), "length": (1, 3)}
+        >>> load, length = (X := designs.maxpro(20, space, seed=0)).T
+        >>> model = Emulator(X, {"sag": 1e-3 * load * length**3}, space=space).fit()
+        >>> analysis.sensitivity(model).ranked()  # the length, and then the load
+        [1, 0]
     """
     check_level(level)
     variations = Variations.of(model, inputs)

@@ -14,13 +14,14 @@ from hrk_torch.analysis.indices import Sensitivity
 from hrk_torch.analysis.sampling import affordable
 from hrk_torch.analysis.scores import LeftOut, left_out_sites
 from hrk_torch.inputs.checks import Array, listing
-from hrk_torch.inputs.kinds import Categorical
+from hrk_torch.inputs.spaces.kinds import Categorical
 from hrk_torch.models.describe import output_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase
 
-MOST_NUMBERED, MOST_DOTS = 40, 2000  # runs in a plot. More would hide what is behind them
+MOST_NUMBERED = 40  # runs in a plot. More numbers would hide what is behind them
+MOST_DOTS = 2000  # likewise
 MOST_BARS = 15
 MOST_EFFECTS = 4
 FAILED: dict[str, Any] = {

@@ -123,6 +123,16 @@ def propagate(
         level: The probability of the intervals.
         samples: At least how many points to evaluate. The default is 16,384, or fewer for many outputs.
         seed: The same seed gives the same result.
+
+    Examples:
+        >>> from scipy import stats
+        >>> from hrk_torch import Emulator, analysis, designs
+        >>> space = {"load": (100, 900), "length": (1, 3)}
+        >>> load, length = (X := designs.maxpro(20, space, seed=0)).T
+        >>> model = Emulator(X, {"sag": 1e-3 * load * length**3}, space=space).fit()
+        >>> result = analysis.propagate(model, {"load": stats.norm(500, 50), "length": 2.0})
+        >>> round(result.mean.value.item(), 1), round(result.sd.value.item(), 1)
+        (4.0, 0.4)
     """
     check_level(level)
     variations = Variations.of(model, inputs)

@@ -18,7 +18,7 @@ from hrk_torch.emulator.choosing.tuning import BASIS
 from hrk_torch.inputs.checks import Array
 from hrk_torch.inputs.curves import CurveColumns, find_curves
 from hrk_torch.inputs.progress import tracked
-from hrk_torch.inputs.ties import find_ties, undeclared
+from hrk_torch.inputs.spaces.ties import find_ties, undeclared
 from hrk_torch.inputs.words import count
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import validate
@@ -134,6 +134,14 @@ def report(
 
     Returns:
         The verdict's headline for each output.
+
+    Examples:
+        >>> from hrk_torch import Emulator, analysis, designs
+        >>> space = {"load": (100, 900), "length": (1, 3)}
+        >>> load, length = (X := designs.maxpro(20, space, seed=0)).T
+        >>> model = Emulator(X, {"sag": 1e-3 * load * length**3}, space=space).fit()
+        >>> analysis.report(model, "report.html")
+        'sag: The emulator is accurate.'
     """
     with writing_page(path, "report.html") as fields:
         sections = _sections(model, output, failed)

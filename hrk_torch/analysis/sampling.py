@@ -17,10 +17,10 @@ from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.distributions import Law, Variation, names_in, quantile_function
-from hrk_torch.inputs.kinds import Categorical, Fidelity, Real, is_held
-from hrk_torch.inputs.space import Space, spanning
-from hrk_torch.inputs.ties import find_ties, ties_in_words
+from hrk_torch.inputs.spaces.distributions import Law, Variation, names_in, quantile_function
+from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Real, is_held
+from hrk_torch.inputs.spaces.space import Space, spanning
+from hrk_torch.inputs.spaces.ties import find_ties, ties_in_words
 from hrk_torch.models.surrogate import Surrogate
 
 SCRAMBLES = 8  # of the Sobol points. Their scatter gives the error of averaging over points
@@ -29,8 +29,10 @@ MOST_PATHS = 200
 MOST_NUMBERS = 2**25  # that are held at once
 MOST_CORRELATIONS = 2**27
 FREE_EFFORT = 8  # that of an Emulator of one output. With more, fewer points are evaluated
-SITES_PER_UNIT, NEIGHBORS_EFFORT = 500, 100  # as measured: what doubles the effort, and that of the usual neighbours
-GAPS, MOST_SLACK = 5.0, 0.15  # runs leave this many of their mean gaps at an end, or at most this share of their range
+SITES_PER_UNIT = 500  # as measured: the sites that double the effort
+NEIGHBORS_EFFORT = 100  # and the effort of the usual neighbours
+GAPS = 5.0  # runs may leave this many of their mean gaps at an end of a range
+MOST_SLACK = 0.15  # but at most this share of it
 MOST_SHOWN = 8  # entries of an estimate
 NOTED = 0.005  # the chance of being beyond that, which gets a warning
 

@@ -16,8 +16,8 @@ from hrk_torch.emulator.choosing.rare_levels import is_rare
 from hrk_torch.emulator.notices import omissions
 from hrk_torch.emulator.summary import choices_in_words, error_in_words, judged_responses
 from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.kinds import Categorical
-from hrk_torch.inputs.ties import Tie, ties_in_words
+from hrk_torch.inputs.spaces.kinds import Categorical
+from hrk_torch.inputs.spaces.ties import Tie, ties_in_words
 from hrk_torch.inputs.words import count, percent
 from hrk_torch.models.describe import row_numbering, rows_at, suspect_notes
 from hrk_torch.models.validation import sweeps
@@ -36,14 +36,16 @@ ENOUGH = 20  # left-out runs, to judge intervals by
 FEWEST_AT_LAST_LEVEL = 6  # sites of a fidelity, to judge by
 WORSE = 1.3  # times the error of all the runs, at which a level in a lower grade is not there by a hair
 MOST_LEVELS = 12  # of which each gets a line. Of more, only those in doubt do
+PLAIN_CHOICES = ("fidelity", "gradients")  # which a user can act on. The others go behind a fold
 
 
 class Verdict(NamedTuple):
-    """A grade (good, fair or poor), a headline, and the sentences under each heading."""
+    """A grade (good, fair or poor), a headline, the sentences under each heading, and those for specialists."""
 
     grade: str
     headline: str
     notes: dict[str, list[str]]
+    details: tuple[str, ...] = ()
 
 
 class _Level(NamedTuple):
@@ -150,7 +152,7 @@ def _suspects(subject: Subject, left_out: LeftOut) -> list[str]:
     for i in errors.argsort(descending=True)[:most].tolist():
         is_what = f"is {left_out.observed[i]:.6g}, where the others suggest {left_out.predicted[i]:.3g}"
         notes.setdefault(site := int(left_out.sites[i]), f"row {rows_at(model, site)} {is_what}")
-    source = row_numbering(model)[0]
+    source = row_numbering(model).source
     sites = model.dataset.sites
     return [f"In {source}, {note} ({listing(in_words(subject.space, sites[i]))})." for i, note in notes.items()]
 
@@ -240,16 +242,18 @@ def judge(subject: Subject, left_out: LeftOut, indices: Sensitivity | None, ties
         grade = "fair" if grade == "good" else grade
         headline = f"{headline}. Its intervals are too narrow"
 
-    chosen = [repr(model)]
+    chosen = {"model": repr(model)}
     if isinstance(model, Emulator):
-        chosen = [f"{what.capitalize()}: {text}" for what, text in choices_in_words(model, subject.output)]
+        chosen = dict(choices_in_words(model, subject.output))
+    plain = {what.capitalize(): [chosen.pop(what)] for what in PLAIN_CHOICES if what in chosen}
     notes = {
         "Accuracy": accuracy,
         "Intervals": [_intervals(left_out, levels)],
         "Each level": [level.note for level in levels if level.is_doubtful or len(levels) <= MOST_LEVELS],
-        "What was chosen": chosen,
+        **plain,
         "Set aside": [omissions(model)] if omissions(model) else [],
         "Suspect runs": suspects or ["None."],
         "What to do next": advice,
     }
-    return Verdict(grade, headline, {heading: own for heading, own in notes.items() if own})
+    details = tuple(f"{what.capitalize()}: {text}" for what, text in chosen.items())
+    return Verdict(grade, headline, {heading: own for heading, own in notes.items() if own}, details)

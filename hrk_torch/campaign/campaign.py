@@ -4,8 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import ExitStack
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -16,6 +15,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.acquisition.constrained import Limits
@@ -23,6 +23,7 @@ from hrk_torch.analysis.fronts import TradeOffs
 from hrk_torch.analysis.sampling import Estimate
 from hrk_torch.analysis.scores import left_out_sites, rmse
 from hrk_torch.campaign.aim import Aim
+from hrk_torch.campaign.dispatcher import FIRST_FAILURES, Dispatcher, all_failed
 from hrk_torch.campaign.domain import domain_of
 from hrk_torch.campaign.exceedance import ChanceTracker, Exceedance, UncertainDomain, uncertain_space
 from hrk_torch.campaign.fidelities import FidelityPolicy
@@ -32,8 +33,6 @@ from hrk_torch.campaign.modeller import Modeller, check_size, plain_model
 from hrk_torch.campaign.policy import Policy, SpaceUsedUp
 from hrk_torch.campaign.results import (
     SPACE_FORM,
-    Result,
-    aligned,
     by_name,
     read_told,
     warn_of_identical_replicates,
@@ -45,17 +44,15 @@ from hrk_torch.campaign.results import (
 )
 from hrk_torch.campaign.resuming import checked_values
 from hrk_torch.campaign.risk import Risk
-from hrk_torch.campaign.runner import Driver, Function, InProcess, Simulator
+from hrk_torch.campaign.runner import Function, Simulator
 from hrk_torch.campaign.searches import POOL_SEARCHES, SPACE_SEARCHES
-from hrk_torch.campaign.shift import FIRST_FAILURES, Shift, all_failed
 from hrk_torch.campaign.standings import Standings
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.checks import Array, check_count, check_limit, check_number
 from hrk_torch.inputs.curves import check_same_points, with_curves_spread
 from hrk_torch.inputs.frames import check_same_rows, column_names, make_frame
-from hrk_torch.inputs.kinds import Level
-from hrk_torch.inputs.progress import bar as progress_bar
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.kinds import Level
+from hrk_torch.inputs.spaces.space import Space
 
 MAX_BATCH = 2_000
 
@@ -85,6 +82,12 @@ class Campaign:
             a space that has changed.
         earlier_values: For each input that is new to the journal, the value that its old runs had.
         seed: The same seed gives the same runs.
+
+    Examples:
+        >>> campaign = Campaign({"gap": (0, 10)}, goal="minimize", seed=0)
+        >>> inputs, value = campaign.run(lambda run: (run["gap"] - 3) ** 2, budget=10).best
+        >>> round(inputs["gap"], 1)
+        3.0
     """
 
     def __init__(
@@ -208,7 +211,7 @@ class Campaign:
     def failures(self) -> list[tuple[Any, str]]:
         """The input and the message of each failed run."""
         return [
-            (self._spoken(self.bounds.new_tensor([run.x]))[0], run.message or "")
+            (self._in_users_form(self.bounds.new_tensor([run.x]))[0], run.message or "")
             for run in self._ledger.with_status("failed")
         ]
 
@@ -237,7 +240,7 @@ class Campaign:
                 "No run is feasible yet: none lies in the space and meets the constraints. "
                 "Make more runs, or loosen them."
             )
-        return self._spoken(best.X)[0], float(best.objectives)
+        return self._in_users_form(best.X)[0], float(best.objectives)
 
     @property
     def front(self) -> list[dict[str, Any]]:
@@ -316,8 +319,8 @@ class Campaign:
 
     # ----- asking and telling
 
-    def _spoken(self, X: Tensor) -> Any:
-        """Return `q x d` points as the user speaks of them."""
+    def _in_users_form(self, X: Tensor) -> Any:
+        """Return `q x d` points as the user writes them: as dicts, if the inputs have names."""
         return self.space.records(X) if self._is_named else X
 
     @property
@@ -358,7 +361,7 @@ class Campaign:
         check_limit(q, MAX_BATCH, "q is {}", "Ask for fewer, run them, and ask again.")
         if not len(self.X) and len(self.failures) >= max(self.n_initial, FIRST_FAILURES):
             raise all_failed(len(self.failures), self.failures[-1][1])
-        return self._spoken(self.bounds.new_tensor([run.x for run in self._propose(q)]))
+        return self._in_users_form(self.bounds.new_tensor([run.x for run in self._propose(q)]))
 
     def add_pending(self, X: Array) -> None:
         """Record `q x d` runs that were begun without asking, so that proposals keep away from them."""
@@ -464,39 +467,25 @@ class Campaign:
         self._size_design(budget)
         self._withdraw_left_behind()
 
-        def propose() -> Entry | None:
-            if target is not None and self._has_reached(target):
-                return None
-            try:
-                return self._propose(1, budget)[0]
-            except SpaceUsedUp as error:
-                warnings.warn(f"The campaign stops short of its budget. {error}", stacklevel=2)
-                return None
-
-        def record(run: Entry, result: Result) -> None:
-            result = aligned(result, self._ledger.output_names)
-            run = with_result(run, result)
-            if result.complaint is None or run.status == "finished":
-                self._record([run])
-                shift.note(run)
-            if result.complaint is not None:
-                raise ValueError(result.complaint)
+        def on_result(bar: "tqdm[Any]") -> None:
             if self._aim.optimizes and not self.noisy and len(self.X):
                 bar.set_postfix_str(self._standings().in_words(), refresh=False)
-            bar.update(round(shift.ended) - bar.n)
             if callback is not None:
                 callback(self)
 
-        shift = Shift(self._ledger, self._aim, budget, patience, propose, simulator.takes_seed)
-        with ExitStack() as stack:
-            bar = progress_bar(progress, total=max(budget, round(shift.ended)), initial=round(shift.ended), unit="run")
-            stack.enter_context(bar)
-            if executor is None:
-                executor = InProcess() if workers == 1 else ThreadPoolExecutor(workers)
-                stack.callback(executor.shutdown, wait=False)
-            Driver(simulator, executor, workers, record).drive(shift.next_run)
-        shift.check()
+        propose = partial(self._next_run, budget, target)
+        dispatcher = Dispatcher(self._ledger, self._aim, budget, patience, propose, self._record)
+        dispatcher.drive(simulator, executor, workers, progress, on_result)
         return self
+
+    def _next_run(self, budget: int, target_error: float | None) -> Entry | None:
+        if target_error is not None and self._has_reached(target_error):
+            return None
+        try:
+            return self._propose(1, budget)[0]
+        except SpaceUsedUp as error:
+            warnings.warn(f"The campaign stops short of its budget. {error}", stacklevel=2)
+            return None
 
     def _withdraw_left_behind(self) -> None:
         if outside := self._ledger.left_behind(self._ledger.with_status("pending")):

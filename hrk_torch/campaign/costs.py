@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.space import Space
 
 
 class Costs(NamedTuple):

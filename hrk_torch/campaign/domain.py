@@ -14,7 +14,7 @@ from hrk_torch.core.numerics.geometry import distance, input_box
 from hrk_torch.designs import maxpro, twin
 from hrk_torch.inputs.checks import Array, as_columns, listing
 from hrk_torch.inputs.frames import column_names
-from hrk_torch.inputs.space import Space, as_space
+from hrk_torch.inputs.spaces.space import Space, as_space
 
 OPTIONS = 1024  # among which a run that fills a space is chosen
 MAX_NODES = 1024  # of a pool's points, over which a criterion averages

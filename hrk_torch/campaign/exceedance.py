@@ -22,9 +22,9 @@ from hrk_torch.campaign.step import Step, Target
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.numerics.rare import Proposal
 from hrk_torch.designs import maxpro
-from hrk_torch.inputs.distributions import Law, quantile_function
-from hrk_torch.inputs.kinds import Real
-from hrk_torch.inputs.space import Space, as_space
+from hrk_torch.inputs.spaces.distributions import Law, quantile_function
+from hrk_torch.inputs.spaces.kinds import Real
+from hrk_torch.inputs.spaces.space import Space, as_space
 
 FARTHEST = 7.0  # in standard deviations of an input's normal score: the ends of its range
 FIRST_REACH = 4.0  # the same for the first design's usual distance from the centre
@@ -36,7 +36,9 @@ PARTICLES = 400
 POINTS = 2**12
 NODES = 384
 CONFIRMING = 2 * len(DOUBTS)  # runs between the two narrow intervals that end a campaign
-ROUGH_POINTS, ROUGH_PATHS, ROUGHNESS = 256, 50, 0.15  # of a quick look at the chance, and its own relative error
+ROUGH_POINTS = 256  # of a quick look at the chance
+ROUGH_PATHS = 50
+ROUGHNESS = 0.15  # the relative error of that look
 
 
 def uncertain_space(inputs: Any) -> tuple[Space, Law]:

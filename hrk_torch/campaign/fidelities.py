@@ -30,7 +30,8 @@ LEAST_COST = 0.03
 # Only runs at the last level show how the levels differ. With few, a model overrates the others.
 LEAST_LAST_RUNS = 3
 LEAST_LAST_SHARE = 0.4
-LEAST_CHEAP_RUNS, MOST_CHEAP_PER_INPUT = 2, 10  # of each cheaper level, in the first design
+LEAST_CHEAP_RUNS = 2  # of each cheaper level, in the first design
+MOST_CHEAP_PER_INPUT = 10  # likewise
 OPTIONS = 256  # points of each cheaper level that are scored
 
 

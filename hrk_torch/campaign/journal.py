@@ -84,7 +84,9 @@ class Journal:
         if tail:
             if not whole_tail:
                 warnings.warn(f"The last line of {self.path} is torn, as after a crash, and was dropped.", stacklevel=5)
-            self._write(self._size + len(tail) * bool(whole_tail), b"\n" * bool(whole_tail))
+                self._write(self._size, b"")
+            else:
+                self._write(self._size + len(tail), b"\n")
         return records[0]
 
     def _check_format(self, line: bytes) -> None:

@@ -19,10 +19,10 @@ from hrk_torch.campaign.journal import Journal, Record
 from hrk_torch.campaign.resuming import Resumed, resume
 from hrk_torch.core.numerics.geometry import input_range
 from hrk_torch.inputs.curves import without_stand_ins
-from hrk_torch.inputs.dataset import Dataset
+from hrk_torch.inputs.dataset import Dataset, RowNames
 from hrk_torch.inputs.gradients import find_derivatives
-from hrk_torch.inputs.kinds import SAME_POINT, Level
 from hrk_torch.inputs.placeholders import find_placeholders
+from hrk_torch.inputs.spaces.kinds import SAME_POINT, Level
 
 Status = Literal["pending", "finished", "failed", "withdrawn"]
 ENDED = "finished", "failed"
@@ -44,7 +44,7 @@ class Entry(NamedTuple):
 class History(NamedTuple):
     """The inputs of the finished, pending and failed runs, and each output of the first, with NaN where missing.
 
-    `gradients` has the `n x d` derivatives of each output that has any.
+    `gradients` has the `n x d` derivatives of each output that has any, and `ids` the finished runs' numbers.
     """
 
     X: Tensor
@@ -52,6 +52,7 @@ class History(NamedTuple):
     pending: Tensor
     failed: Tensor
     gradients: dict[str, Tensor]
+    ids: Tensor
 
     @property
     def started(self) -> Tensor:
@@ -74,8 +75,9 @@ class History(NamedTuple):
         if any(name in self.gradients for name in names):
             unknown = torch.full_like(self.X, math.nan)
             gradients = torch.cat([self.gradients.get(name, unknown) for name in names], -1)
-        data = Dataset(self.X, Y, gradients=gradients)
-        return data.keeping(Y[:, 0].isfinite()) if len(names) == 1 else data
+        is_kept = Y[:, 0].isfinite() | (len(names) > 1)
+        row_names = RowNames("the campaign's table", self.ids[is_kept].cpu().numpy())
+        return Dataset(self.X, Y, gradients=gradients, row_names=row_names).keeping(is_kept)
 
     def without_placeholders(self) -> "History":
         """Count a code for a failed run, such as -9999, as a missing output."""
@@ -89,7 +91,8 @@ class History(NamedTuple):
         is_whole = torch.stack([self.outputs[name].isfinite() for name in names]).all(0)
         outputs = {name: self.outputs[name][is_whole] for name in names}
         gradients = {name: values[is_whole] for name, values in self.gradients.items()}
-        return History(self.X[is_whole], outputs, self.pending, torch.cat([self.failed, self.X[~is_whole]]), gradients)
+        failed = torch.cat([self.failed, self.X[~is_whole]])
+        return History(self.X[is_whole], outputs, self.pending, failed, gradients, self.ids[is_whole])
 
 
 def _last_place(value: float) -> float:
@@ -224,7 +227,8 @@ class Ledger:
         for name, (output, j) in derivatives.items():
             if name not in aim.outputs:
                 gradients.setdefault(output, torch.full_like(X, math.nan))[:, j] = outputs.pop(name)
-        return History(X, outputs, self.points("pending"), self.points("failed"), gradients)
+        ids = X.new_tensor([run.id for run in runs], dtype=torch.long)
+        return History(X, outputs, self.points("pending"), self.points("failed"), gradients, ids)
 
     def trace(self, aim: Aim) -> tuple[str, Tensor, Tensor]:
         """Return the goal's output, its value in each run that has ended or else NaN, and which are feasible."""

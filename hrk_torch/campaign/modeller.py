@@ -16,11 +16,12 @@ from torch import Tensor
 
 from hrk_torch.campaign.ledger import History, Ledger
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
-from hrk_torch.emulator.model import EXACT_TO, Emulator
+from hrk_torch.emulator.model import Emulator
 from hrk_torch.emulator.reduction import MOST_INPUTS
+from hrk_torch.emulator.state import EXACT_TO
 from hrk_torch.inputs.checks import Array, check_limit
 from hrk_torch.inputs.dataset import Dataset
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.kriging import HRK
 from hrk_torch.models.noisy import HetGP
 from hrk_torch.models.prediction import Prediction, side_by_side
@@ -115,6 +116,8 @@ class Modeller:
         """Build and fit a model, unless the user's callable has fitted it. Names tell an `Emulator` of its curves."""
         with seeded(self.ledger.seed, len(data.X), self.is_own):
             model = self._built(data)
+            if isinstance(model, Surrogate) and not self.is_own:
+                model.hold(replace(model.dataset, row_names=data.row_names))
             if isinstance(model, Emulator) and model.training and len(names) > 1:
                 model.hold(replace(model.dataset, output_names=tuple(names)))
             if isinstance(model, Emulator) and data.Y.isnan().any():  # the runs' own messages name what they lack

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.kinds import Real
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.kinds import Real
+from hrk_torch.inputs.spaces.space import Space
 
 LEAST_REACH = 1e-3  # of each input's range
 MOST_REACH = 0.15  # tuned on test functions. With many inputs even the nearest runs are far, and would leave it the box

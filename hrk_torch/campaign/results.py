@@ -16,8 +16,8 @@ from hrk_torch.inputs.checks import Array, as_tensor, listing
 from hrk_torch.inputs.curves import BrokenCurve, as_outputs, check_same_points, is_curve
 from hrk_torch.inputs.frames import column_names, raw_columns, row_labels
 from hrk_torch.inputs.gradients import derivative_name, read_gradients
-from hrk_torch.inputs.space import Space
-from hrk_torch.inputs.ties import missing_constraints
+from hrk_torch.inputs.spaces.space import Space
+from hrk_torch.inputs.spaces.ties import missing_constraints
 
 SPACE_FORM = (
     'For several outputs, name the inputs, as in Campaign({"R": (1e3, 1e6), "C": (1e-9, 1e-6)}, output="gain"), '

@@ -9,8 +9,8 @@ import torch
 
 from hrk_torch.campaign.journal import Record
 from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.kinds import Categorical, Fidelity, Input, Level, Narrowed, as_input, is_held
-from hrk_torch.inputs.space import Space, as_space
+from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Input, Level, Narrowed, as_input, is_held
+from hrk_torch.inputs.spaces.space import Space, as_space
 
 Run = dict[str, Level]
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from hrk_torch.campaign.ledger import History
 from hrk_torch.core.solvers.probit import Probit
 from hrk_torch.emulator.encoding import Encoding
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.space import Space
 
 MOST_RUNS = 250  # of each outcome, the latest, from which it is learnt
 TOLERATED = 0.1  # the chance that a proposal may have, beyond that of the safer runs

@@ -17,7 +17,7 @@ import torch
 
 from hrk_torch.campaign.ledger import Entry
 from hrk_torch.campaign.results import Result, read_returned, split_gradient, with_derivatives
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.space import Space
 
 
 class Simulator(ABC):

@@ -11,7 +11,7 @@ from torch import Tensor
 from hrk_torch.campaign.aim import Aim
 from hrk_torch.campaign.ledger import History
 from hrk_torch.emulator.model import Emulator
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.space import Space
 
 
 class Standings(NamedTuple):

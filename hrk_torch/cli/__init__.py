@@ -95,7 +95,7 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose)
         many = dict[str, Any](nargs="+", action="extend", default=[])
         table = "a CSV, TSV, Markdown or Excel table with one row for each run"
-        command.add_argument("runs", metavar="RUNS", help=table + ", or a file from `fit`" * takes_model)
+        command.add_argument("runs", metavar="RUNS", help=f"{table}, or a file from `fit`" if takes_model else table)
         responses = 'its column: empty if pending, "failed" or "NA" if failed'
         responses += ". For several, repeat the flag or put commas between them" if takes_several else ""
         command.add_argument(

@@ -9,7 +9,7 @@ from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 
 from hrk_torch.campaign import Campaign
-from hrk_torch.campaign.shift import AllFailed
+from hrk_torch.campaign.dispatcher import AllFailed
 from hrk_torch.cli import note
 from hrk_torch.inputs.checks import check_count, require
 from hrk_torch.study.file import read_study

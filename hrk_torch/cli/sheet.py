@@ -11,18 +11,18 @@ from torch import Tensor
 
 from hrk_torch.cli import Bound, note
 from hrk_torch.emulator.reduction import MOST_INPUTS
-from hrk_torch.inputs.cells import level_key, name_key
 from hrk_torch.inputs.checks import check_limit, listing
-from hrk_torch.inputs.kinds import Categorical, Fidelity, Input, Integer, Real
-from hrk_torch.inputs.runs_table import (
+from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Input, Integer, Real
+from hrk_torch.inputs.spaces.space import Space, spanning
+from hrk_torch.inputs.tables.cells import level_key, name_key
+from hrk_torch.inputs.tables.runs_table import (
     bookkeeping_columns,
     derivative_columns,
     read_derivatives,
     read_points,
     read_responses,
 )
-from hrk_torch.inputs.space import Space, spanning
-from hrk_torch.inputs.table import Table
+from hrk_torch.inputs.tables.table import Table
 from hrk_torch.models.kriging import OrdinaryKriging
 
 _COUNTER = re.compile(r"#|((run|case|trial|job|sample|row)[ _-]?)?(id|no\.?|nr|number|index|#)|run|case|trial|job")

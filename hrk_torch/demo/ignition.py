@@ -18,8 +18,8 @@ from hrk_torch.analysis.plots import draw_indices
 from hrk_torch.campaign import Campaign
 from hrk_torch.designs import latin_hypercube
 from hrk_torch.inputs.checks import require
-from hrk_torch.inputs.kinds import Real
-from hrk_torch.inputs.space import as_space
+from hrk_torch.inputs.spaces.kinds import Real
+from hrk_torch.inputs.spaces.space import as_space
 from hrk_torch.inputs.words import percent
 
 if TYPE_CHECKING:
@@ -29,7 +29,8 @@ SPACE = {"T (K)": (1000, 1800), "p (Pa)": Real(1e5, 5e6, log=True), "equivalence
 FIRST = 20
 BUDGET = 40
 FRESH = 100
-RISE, LONGEST = 400.0, 10.0  # in kelvin, which counts as ignition; and in seconds, after which there is none
+RISE = 400.0  # in kelvin, which counts as ignition
+LONGEST = 10.0  # in seconds, after which there is none
 
 
 class Outcome(NamedTuple):
@@ -108,7 +109,7 @@ def draw(figure: "FigureBase", result: Outcome) -> None:
         is_positive = result.predictions[name] > 0
         panel.plot(ends, ends, color="grey", lw=0.8)
         panel.loglog(result.truth[is_positive], predicted[is_positive], ".", color=colour)
-        negative = f" ({int((~is_positive).sum())} below zero)" * (not is_positive.all())
+        negative = "" if is_positive.all() else f" ({int((~is_positive).sum())} below zero)"
         panel.set(title=f"Methane: {name}{negative}", xlabel="simulated delay (s)")
     panels[0].set_ylabel("predicted delay (s)")
     draw_indices(right, result.indices, 0)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from hrk_torch.core.numerics.geometry import Seed
 from hrk_torch.inputs.checks import Array, check_count, check_limit
-from hrk_torch.inputs.space import Space, as_space
+from hrk_torch.inputs.spaces.space import Space, as_space
 
 Matrix = NDArray[np.float64]
 
@@ -43,6 +43,10 @@ def maxpro(n: int, bounds: Array, seed: Seed = None, *, input_constraints: Seque
     It minimises the sum over pairs of `1 / prod_k (x_ik - x_jk)^2` (Joseph, Gul and Ba 2015): first by
     exchanges within the columns of a Latin hypercube, then by moving the points continuously. With
     `input_constraints`, as `Campaign` takes them, it chooses among points that keep them.
+
+    Examples:
+        >>> maxpro(8, {"T": (900, 1500), "p": (1, 50)}, seed=0).shape
+        torch.Size([8, 2])
     """
     check_count(n, "n")
     check_limit(n, MAX_MAXPRO, "maxpro was asked for {} points", "Use latin_hypercube.")

@@ -9,7 +9,7 @@ from torch import Tensor
 from hrk_torch.core.numerics.geometry import Seed
 from hrk_torch.designs.hypercubes import Matrix, latin_hypercube
 from hrk_torch.inputs.checks import Array, as_columns, check_count
-from hrk_torch.inputs.space import as_space
+from hrk_torch.inputs.spaces.space import as_space
 
 
 class _Remaining:

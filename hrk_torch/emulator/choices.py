@@ -11,7 +11,7 @@ from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.core.posterior.basis import BasisProcess, OutputBasis
 from hrk_torch.core.posterior.ensemble import Ensemble, runs_of_parts
 from hrk_torch.core.posterior.process import Process
-from hrk_torch.core.posterior.warp import Rescaling, Warp
+from hrk_torch.core.posterior.warp import Rewarping, Warp
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.solvers.stack import StackedParts
 from hrk_torch.emulator.choosing import rare_levels
@@ -54,12 +54,12 @@ class Choices:
         return torch.stack([one.weight for one in self.candidates.values()], -1)
 
     @property
-    def rescaling(self) -> Rescaling | None:
+    def rewarping(self) -> Rewarping | None:
         """The maps from the candidates' scales to the common one, unless they change nothing."""
         if all(one.warp is None for one in self.candidates.values()):
             return None
         own = map_tensors(_stack, *(one.warp or self.warp for one in self.candidates.values()))
-        return Rescaling(own.prepared(), map_tensors(_stack, self.warp).prepared())
+        return Rewarping(own.prepared(), map_tensors(_stack, self.warp).prepared())
 
     def in_use(self) -> "Choices":
         """Drop the candidates that have no weight in any member."""
@@ -67,20 +67,20 @@ class Choices:
 
     def mixture(self, task: Task) -> Ensemble:
         """Return the candidates' posterior, given runs on the common scale."""
-        rescaling = self.rescaling
+        rewarping = self.rewarping
         task = replace(task, fidelity=self.encoding.fidelity_columns)
-        own_runs = runs_of_parts(task.runs, rescaling, len(self.candidates))
+        own_runs = runs_of_parts(task.runs, rewarping, len(self.candidates))
         parts = [
             CANDIDATES[name].structure.condition(one.fit, replace(task, runs=runs))
             for (name, one), runs in zip(self.candidates.items(), own_runs, strict=True)
         ]
         sites = max(parts, key=lambda part: part.prior.noise is not None).sites
         stacked = StackedParts.of(parts)
-        if rescaling is not None:
-            noise = Ensemble(stacked, self.weights, sites, rescaling).run_variances(task.runs.X)
+        if rewarping is not None:
+            noise = Ensemble(stacked, self.weights, sites, rewarping).run_variances(task.runs.X)
             sites = task.runs.merge(task.runs.variances(noise))
         departure = None if self.departure is None else rare_levels.departure(self.departure, sites, self.encoding)
-        return Ensemble(stacked, self.weights, sites, rescaling, departure)
+        return Ensemble(stacked, self.weights, sites, rewarping, departure)
 
     def posterior(self, task: Task) -> Process:
         """Return the posterior of the outputs, given runs on the common scale."""

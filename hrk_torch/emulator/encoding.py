@@ -10,8 +10,8 @@ from torch import Tensor
 from hrk_torch.core.kernels.maps import Bend, Encoder
 from hrk_torch.core.numerics.batches import all_members, map_tensors
 from hrk_torch.core.numerics.geometry import input_box
-from hrk_torch.inputs.kinds import Fidelity, Held, HeldLevel, Input, Real, is_nominal
-from hrk_torch.inputs.space import Space, spanning
+from hrk_torch.inputs.spaces.kinds import Fidelity, Held, HeldLevel, Input, Real, is_nominal
+from hrk_torch.inputs.spaces.space import Space, spanning
 
 LOG_FROM = 5.0  # the least ratio of an input's ends at which its logarithm is considered
 

@@ -1,10 +1,7 @@
 """The model that makes its own choices."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from copy import deepcopy
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import partial
-from operator import itemgetter
 from typing import Any, Self
 
 import torch
@@ -13,18 +10,13 @@ from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from hrk_torch.core.fitting.specification import Noise, Solver
+from hrk_torch.core.fitting.specification import Noise
 from hrk_torch.core.fitting.suspects import Suspect
-from hrk_torch.core.kernels.maps import Encoder
 from hrk_torch.core.noise.known import KnownNoise
-from hrk_torch.core.noise.unknown import UnknownNoise, found_noise
-from hrk_torch.core.numerics.batches import flatten, map_tensors, snapshot, unflatten
-from hrk_torch.core.numerics.geometry import input_box, scattered_order
-from hrk_torch.core.posterior.ensemble import Ensemble, runs_of_parts
-from hrk_torch.core.posterior.process import Process
-from hrk_torch.core.posterior.warp import Warp
+from hrk_torch.core.noise.unknown import UnknownNoise
+from hrk_torch.core.numerics.batches import flatten, unflatten
+from hrk_torch.core.numerics.geometry import scattered_order
 from hrk_torch.core.runs import Runs
-from hrk_torch.core.solvers.vecchia import NEIGHBORS, Vecchia
 from hrk_torch.emulator import summary
 from hrk_torch.emulator.choices import Choices
 from hrk_torch.emulator.choosing import curves, gaps, selection
@@ -32,41 +24,36 @@ from hrk_torch.emulator.choosing.fidelities import unhelpful_levels
 from hrk_torch.emulator.choosing.selection import Setting
 from hrk_torch.emulator.choosing.structures import Task
 from hrk_torch.emulator.choosing.tuning import NAMED, SET_ASIDE, WEIGHTS, Outliers
-from hrk_torch.emulator.encoding import Encoding, numeric_columns, run_levels, with_varied_inputs
+from hrk_torch.emulator.encoding import Encoding, run_levels, with_varied_inputs
 from hrk_torch.emulator.notices import (
-    warn_of_far_embeddings,
-    warn_of_far_points,
     warn_of_omissions,
     warn_of_reduction,
     warn_of_ties,
-    warn_of_unknown_levels,
 )
-from hrk_torch.emulator.reduction import MOST_INPUTS, NEED, Reduction, check_inputs
+from hrk_torch.emulator.reduction import MOST_INPUTS, Reduction, check_inputs
 from hrk_torch.emulator.screening import screened, unhelpful_level
-from hrk_torch.emulator.storing import Mixture, ResponseScale
+from hrk_torch.emulator.state import EmulatorState
 from hrk_torch.emulator.suspects import Contradicted, contradicted_runs
 from hrk_torch.emulator.warps import candidate_warps
 from hrk_torch.inputs.checks import Array
 from hrk_torch.inputs.curves import find_curves, with_curves_spread
-from hrk_torch.inputs.dataset import Dataset
+from hrk_torch.inputs.dataset import RowNames
 from hrk_torch.inputs.frames import check_same_rows
-from hrk_torch.inputs.kinds import Categorical
 from hrk_torch.inputs.progress import progress
-from hrk_torch.inputs.space import Reader, Space, as_space, declared_space, spanning
-from hrk_torch.inputs.ties import Tie, find_ties, undeclared
+from hrk_torch.inputs.spaces.kinds import Categorical
+from hrk_torch.inputs.spaces.space import Space, as_space, declared_space, spanning
+from hrk_torch.inputs.spaces.ties import undeclared
 from hrk_torch.models.describe import warn_of_suspects
-from hrk_torch.models.gradients import check_gradients, contradictions, warn_of_contradictions
+from hrk_torch.models.gradients import check_gradients, warn_of_contradictions
 from hrk_torch.models.prediction import Prediction
-from hrk_torch.models.surrogate import OwnPredictor, check_fitted
-from hrk_torch.models.units import Units
+from hrk_torch.models.surrogate import check_fitted
 from hrk_torch.models.validation import Fold
 
-EXACT_TO = 4_000  # sites. With more, three exact fits would take minutes
 FOLDS = 5
 MOST_SET_ASIDE = 0.25  # of the runs that are kept. With more, they are no rare mistakes
 
 
-class Emulator(OwnPredictor):
+class Emulator(EmulatorState):
     """From runs in their own units to the best prediction that the library can make, with no choices to make.
 
     For each output it finds the scale of the response and of the inputs, and whether there is noise. It then fits
@@ -87,9 +74,13 @@ class Emulator(OwnPredictor):
             run may be a real feature. Missing values, and placeholders such as -9999, are always set aside.
         gradients: The `N x d` or `N x m x d` derivatives of the outputs in the inputs, with NaN where unknown. The
             columns of a frame are matched by name. Any that contradict the values are set aside, with a warning.
-    """
 
-    _supports_cache_root = False
+    Examples:
+        >>> loads = [100, 200, 300, 400, 500, 600]
+        >>> model = Emulator({"load": loads}, {"sag": [load**2 / 1e3 for load in loads]}).fit()
+        >>> round(model.predict({"load": 350}).median.item(), 1)
+        122.5
+    """
 
     def __init__(
         self,
@@ -104,6 +95,7 @@ class Emulator(OwnPredictor):
         gradients: Array | None = None,
         declare: Mapping[Any, Any] | None = None,
     ) -> None:
+        row_names = RowNames.of(train_X, train_Y)
         train_Y = with_curves_spread(train_Y)
         check_same_rows({"train_X": train_X, "train_Y": train_Y, "gradients": gradients})
         if space is not None and declare is not None:
@@ -116,7 +108,7 @@ class Emulator(OwnPredictor):
         if declared is not None and any(one.output is None for one in dataset.omitted):
             space = _spanning_runs(space, dataset.X, declared)
         has_variances = dataset.Yvar is not None and bool(dataset.Yvar.any())
-        dataset = replace(dataset, Yvar=dataset.Yvar if has_variances else None)
+        dataset = replace(dataset, Yvar=dataset.Yvar if has_variances else None, row_names=row_names)
         check_inputs(space, may_reduce=input_transform is None)
         if input_transform is not None and (not space.is_plain or list(input_transform.parameters())):
             raise UnsupportedError(
@@ -140,87 +132,14 @@ class Emulator(OwnPredictor):
         if dataset.gradients is not None:
             check_gradients(self)
 
-    @property
-    def solver(self) -> Solver:
-        return Vecchia(NEIGHBORS, exact_to=EXACT_TO)
-
-    @property
-    def _modelled_space(self) -> Space:
-        return self._varied_space if self.reduction is None else self.reduction.space
-
-    def _raw_runs(self) -> Runs:
-        """Return the runs as a flat batch, before the choice of any scale."""
-        units = replace(super().units, outcome_transform=None, encoding=self.reduction)
-        return flatten(units.runs(self.dataset), self.member_shape)
-
-    def _response_scale(self, warp: Warp) -> ResponseScale:
-        return ResponseScale(map_tensors(super().units.to_outputs, warp))
-
-    def _show(self, choices: Choices, chosen_on: int) -> None:
-        self.outcome_transform = self._response_scale(choices.warp)
-        self.mixture = Mixture(choices, chosen_on)
-        self._clear_cache()
-
-    def choices(self) -> Choices:
-        """Return what was fitted."""
-        warp = map_tensors(self.units.to_members, self.outcome_transform.warp)
-        return snapshot(self.mixture.choices(self._modelled_space, warp))
-
     def _clear_cache(self) -> None:
         super()._clear_cache()
         self._folds: list[Fold] | None = None
-        self._ties: list[Tie] | None = None
 
-    def _watched(self) -> Iterable[Tensor]:
-        """The mixture's hundreds of tensors are not for users to change, and comparing them would take too long."""
-        transforms = (self._modules.get(name) for name in ("input_transform", "outcome_transform"))
-        return [tensor for transform in transforms if transform is not None for tensor in transform.buffers()]
-
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        self._clear_cache()  # also when a list of models is loaded
-        super()._load_from_state_dict(*args, **kwargs)
-
-    @property
-    def units(self) -> Units:
-        return self._units_with(self.mixture.encoding(self._modelled_space))
-
-    def own_encoders(self) -> tuple[Encoder, ...]:
-        if self.reduction is not None:
-            raise UnsupportedError(
-                "An Emulator of an embedding cannot be frozen or exported. Reduce the embedding yourself and fit to "
-                "that, or hand over the file that model.save writes."
-            )
-        if self.space.conditions:
-            raise UnsupportedError(
-                "An Emulator with an only_if cannot be frozen or exported. Fit one for each set of inputs that exist "
-                "together, or hand over the file that model.save writes."
-            )
-        encoder = self.mixture.encoding(self._varied_space).encoder
-        return (encoder if self.num_outputs == 1 else map_tensors(itemgetter(0), encoder),)
-
-    def _units_with(self, encoding: Encoding) -> Units:
-        encode: Callable[[Tensor], Tensor] = encoding if self.num_outputs == 1 else encoding.for_outputs
-        if self.reduction is not None:
-            encode = partial(self.reduction.followed_by, encode)
-        return replace(super().units, encoding=encode)
-
-    @property
-    def reader(self) -> Reader:
-        return Reader(self.space, self.dataset.X.device)
-
-    @property
-    def logged_inputs(self) -> list[int]:
-        """The positions of the inputs whose logarithms it takes."""
-        columns = numeric_columns(self._modelled_space)
-        return [columns[i] for i in self.mixture.is_log.flatten(0, -2)[0].nonzero()[:, 0].tolist()]
-
-    @property
-    def is_fitted(self) -> bool:
-        return bool(self.mixture.chosen_on)
-
-    @property
-    def assumes_exact_runs(self) -> bool:
-        return any((~found_noise(one.fit) & (one.weight > 0)).any() for one in self.choices().candidates.values())
+    def _raw_runs(self) -> Runs:
+        """Return the runs as a flat batch, before the choice of any scale."""
+        units = replace(self._plain_units, outcome_transform=None, encoding=self.reduction)
+        return flatten(units.runs(self.dataset), self.member_shape)
 
     def can_start_from(self, other: object) -> bool:
         return isinstance(other, Emulator) and other.is_fitted and other.kind == self.kind
@@ -284,12 +203,6 @@ class Emulator(OwnPredictor):
             data = data.without(is_at_level & masks[:, level] & data.Y.isfinite(), unhelpful_level(level))
         self.hold(data)
 
-    @property
-    def modelled_levels(self) -> list[int]:
-        """The indices of the fidelity's levels that it knows: the last, and those whose runs it uses."""
-        levels = self.mixture.encoding(self._modelled_space).run_levels
-        return [] if levels is None else levels.tolist()
-
     def _set_aside_contradicted(self) -> bool:
         """Say whether any were. Of outputs that share a basis, whole runs go."""
         is_wrong = torch.zeros_like(self.dataset.Y, dtype=torch.bool)
@@ -328,37 +241,6 @@ class Emulator(OwnPredictor):
             return shared
         return unflatten(selection.select(runs, encoding, candidate_warps(runs.y), setting, sites), self.member_shape)
 
-    @property
-    def _is_part_of_a_basis(self) -> bool:
-        return "mixture" in self._modules and (basis := self.mixture.basis()) is not None and basis.dropped.shape[1] > 1
-
-    def hold(self, dataset: Dataset, process: Process | None = None) -> None:
-        if self._is_part_of_a_basis and dataset.Y.shape[:-1] != self.dataset.Y.shape[:-1]:
-            raise UnsupportedError(
-                "These outputs share a basis with others that were dropped, and cannot take runs without them. "
-                "Condition the whole model, or call fit() to model these alone."
-            )
-        if "mixture" in self._modules and self._varied_space.not_held_in(dataset.X):
-            raise ValueError(
-                "A new run has another value of an input that is held. Fit a new Emulator to all the runs."
-            )
-        if "mixture" in self._modules and not set(run_levels(self.space, dataset.X)) <= set(self.modelled_levels):
-            raise ValueError(
-                "A new run is at a level of the fidelity that is not modelled. Fit a new Emulator to all the runs."
-            )
-        super().hold(dataset, process)
-
-    def with_runs(self, is_kept: Tensor) -> Self:
-        if not self._is_part_of_a_basis:
-            return super().with_runs(is_kept)
-        model = deepcopy(self)
-        choices = self.choices()
-        assert choices.basis is not None
-        basis = choices.basis._replace(dropped=choices.basis.dropped[:, is_kept])
-        model.mixture = Mixture(replace(choices, basis=basis), int(self.mixture.chosen_on))
-        model.dataset = self.dataset.keeping(is_kept)
-        return model
-
     def _contradicted(self, rule: Outliers, among: Tensor | None) -> list[Contradicted]:
         choices = self.choices()
         scales = flatten(Choices(choices.encoding, choices.warp, {}), self.member_shape)
@@ -369,42 +251,6 @@ class Emulator(OwnPredictor):
     def suspects(self) -> list[Suspect]:
         found = self._contradicted(NAMED, self.solver.checked(self.dataset.sites))
         return [Suspect(member, int(self.dataset.groups.of_run[run]), expected) for member, run, expected in found]
-
-    def log_likelihood(self) -> Tensor:
-        if not self.dataset.has_gaps:
-            return super().log_likelihood()
-        return torch.stack([self.subset_output([i]).log_likelihood() for i in range(self.num_outputs)])
-
-    def _condition(self) -> Process:
-        return self.choices().posterior(Task(self.units.runs(self.dataset), self._noise, solver=self.solver))
-
-    def _follow(self, process: Process, dataset: Dataset) -> Process:
-        if not isinstance(process, Ensemble) or not self.has_known_noise:
-            return process
-        parts = process.parts.processes
-        own = runs_of_parts(self.units.runs(dataset), process.rescaling, len(parts))
-        return process.with_parts([self._noise.follow(*pair) for pair in zip(parts, own, strict=True)])
-
-    @property
-    def contradicted_gradients(self) -> list[str]:
-        """The derivatives that were set aside, in words."""
-        mask = self.choices().contradicted
-        return [] if mask is None else contradictions(self, mask)
-
-    @property
-    def ties(self) -> list[Tie]:
-        """The inputs that never varied apart from one another."""
-        if self._ties is None:
-            self._ties = [] if self.batch_shape or self.reduction else find_ties(self.space, self.dataset.sites)
-        return self._ties
-
-    def _check_points(self, X: Tensor, encoded: Tensor) -> None:
-        if self.reduction is None:
-            warn_of_unknown_levels(self.space, X.detach(), self.modelled_levels)
-            warn_of_far_points(self, self._varied_space, X.detach(), encoded.detach(), self.ties)
-        else:
-            box = input_box(self.reduction(self.dataset.sites.flatten(0, -2)))
-            warn_of_far_embeddings(self, self.reduction(X.detach()), box)
 
     def predict(self, X: Array) -> Prediction:
         """Return the marginal predictions. Columns are matched by name. Points far from the runs get a warning."""
@@ -434,53 +280,12 @@ class Emulator(OwnPredictor):
             for fold in range(FOLDS):
                 kept = (fold_of_site != fold).nonzero()[:, 0]
                 choices = self._select(runs, self._setting(bar), self.mixture.basis() is not None, kept)
-                units = replace(
-                    self._units_with(choices.encoding), outcome_transform=self._response_scale(choices.warp)
-                )
+                units = replace(self._units_with(choices.encoding), outcome_transform=self._response_warp(choices.warp))
                 marginals = choices.posterior(Task(units.runs(self.dataset), self._noise)).left_out()
                 yield Fold(marginals, units, fold_of_site == fold)
 
-    def likelihood_noise(self, X: Tensor | None) -> Tensor:
-        process = self.process(merged=True)
-        return process.sites.variance if X is None else process.run_variance(self.units.rescale(X))
-
-    def subset_output(self, idcs: list[int]) -> Self:
-        model = super().subset_output(idcs)
-        if self.num_outputs > 1:
-            choices = self.choices()
-            kept = list(idcs) if len(idcs) > 1 else idcs[0]
-            pick = itemgetter((*[slice(None)] * len(self.batch_shape), kept))
-            if choices.basis is None:
-                choices = map_tensors(pick, choices).in_use()
-            else:
-                basis = choices.basis.keeping(kept, self.units.runs(self.dataset).y)
-                choices = replace(choices, encoding=map_tensors(pick, choices.encoding), basis=basis)
-            model.mixture = Mixture(choices, int(self.mixture.chosen_on))
-        return model
-
-    @property
-    def models(self) -> list[Self]:
-        """A model of each output, if some runs lack some. Release 0.2.0 gave a campaign's model as such a list."""
-        if not self.dataset.has_gaps:
-            raise AttributeError("models")
-        return [self.subset_output([i]) for i in range(self.num_outputs)]
-
-    def keep_outputs(self, indices: list[int]) -> None:
-        """Do nothing: `subset_output` needs the dropped outputs too."""
-
-    def _check_not_fantasy(self, verb: str) -> None:
-        self._refuse_fantasies(self.mixture.box.shape[:-2], verb)
-
     def constructor_options(self) -> dict[str, Any]:
         return {"space": self.space, "noisy": self.noisy, "robust": self.robust}
-
-    def stored_needs(self) -> list[str]:
-        candidates = [f"candidate {name}" for name in self.choices().candidates]
-        return [*super().stored_needs(), *candidates, *([] if self.reduction is None else [NEED])]
-
-    @property
-    def has_known_noise(self) -> bool:
-        return isinstance(self._noise, KnownNoise)
 
     def __repr__(self) -> str:
         return summary.describe(self, with_errors=self._folds is not None)

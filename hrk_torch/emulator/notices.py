@@ -11,8 +11,8 @@ from hrk_torch.emulator.encoding import numeric_columns, run_levels
 from hrk_torch.emulator.reduction import Reduction
 from hrk_torch.emulator.screening import omissions_in_words
 from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.space import Space
-from hrk_torch.inputs.ties import Tie, ties_in_words
+from hrk_torch.inputs.spaces.space import Space
+from hrk_torch.inputs.spaces.ties import Tie, ties_in_words
 from hrk_torch.models.describe import output_labels, row_numbering
 from hrk_torch.models.surrogate import Surrogate
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hrk_torch.core.numerics.geometry import input_range
 from hrk_torch.inputs.checks import check_limit
-from hrk_torch.inputs.space import Space, numbers_only
+from hrk_torch.inputs.spaces.space import Space, numbers_only
 from hrk_torch.modules.state import SizedByData
 
 MOST_INPUTS = 300  # that are modelled one by one, with each level of a category as one

@@ -11,9 +11,9 @@ from hrk_torch.inputs.checks import Array, as_tensor, listing
 from hrk_torch.inputs.dataset import Dataset, Omission, training_set
 from hrk_torch.inputs.frames import check_same_rows, column_names, named_like
 from hrk_torch.inputs.gradients import with_gradients
-from hrk_torch.inputs.kinds import Categorical
 from hrk_torch.inputs.placeholders import find_placeholders
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.kinds import Categorical
+from hrk_torch.inputs.spaces.space import Space
 
 REASONS = {
     "missing": "{name} has no value in row(s) {rows}",

@@ -20,13 +20,13 @@ from hrk_torch.emulator.choices import Choices, Fitted
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.emulator.encoding import Encoding
 from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.modules.state import SizedByData
 
 OPTIONAL_PARTS = ("departure", "basis", "contradicted")  # of the `Choices`
 
 
-class ResponseScale(SizedByData, OutcomeTransform):
+class ResponseWarp(SizedByData, OutcomeTransform):
     """A `Warp` of each output, as BoTorch's outcome transform. Its tensors are `batch x 1 x m`."""
 
     power: Tensor
@@ -63,8 +63,8 @@ class ResponseScale(SizedByData, OutcomeTransform):
         restored, slope = self.warp.prepared().inverse(Y)
         return restored, None if Yvar is None else Yvar / slope.square()
 
-    def subset_output(self, idcs: list[int]) -> "ResponseScale":
-        return ResponseScale(map_tensors(lambda tensor: tensor[..., idcs], self.warp))
+    def subset_output(self, idcs: list[int]) -> "ResponseWarp":
+        return ResponseWarp(map_tensors(lambda tensor: tensor[..., idcs], self.warp))
 
 
 def _leaves(record: Any, path: str) -> Iterator[tuple[str, Tensor]]:

@@ -4,7 +4,6 @@ import math
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -15,39 +14,41 @@ from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.emulator.choices import Choices
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.emulator.notices import omissions
+from hrk_torch.emulator.state import EmulatorState
 from hrk_torch.emulator.warps import in_words
 from hrk_torch.emulator.worth import worth_of_levels
 from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.kinds import is_held, is_nominal
-from hrk_torch.inputs.ties import ties_in_words
+from hrk_torch.inputs.spaces.kinds import is_held, is_nominal
+from hrk_torch.inputs.spaces.ties import ties_in_words
 from hrk_torch.inputs.words import count, percent
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import validate
-
-if TYPE_CHECKING:
-    from hrk_torch.emulator.model import Emulator
 
 MOST_OUTPUTS = 6
 MOST_SITES = 200  # at which the noise is looked up
 IN_DOUBT = 0.1  # the least weight at which the other answer to a question is mentioned
 
 
-@torch.no_grad()
-def describe(model: "Emulator", with_errors: bool) -> str:
-    """Return the summary. The errors need a cross-validation, which takes about four times as long as the fit."""
-    data = model.dataset
-    m = model.num_outputs
-    runs = data.X.shape[-2]
-    sites = len(data.groups.first)
-    lines = [
-        f"Emulator of {count(m, 'output')} in {count(data.X.shape[-1], 'input')}, from {count(runs, 'run')}"
-        + f" at {sites:,} distinct points" * (sites < runs)
-        + f", in a batch of shape {tuple(model.batch_shape)}" * bool(model.batch_shape)
-        + (". It is not fitted yet: call fit()." if not model.is_fitted else ".")
-    ]
+def _title(model: EmulatorState) -> str:
+    runs, inputs = model.dataset.X.shape[-2:]
+    sites = len(model.dataset.groups.first)
+    title = f"Emulator of {count(model.num_outputs, 'output')} in {count(inputs, 'input')}, from {count(runs, 'run')}"
+    if sites < runs:
+        title += f" at {sites:,} distinct points"
+    if model.batch_shape:
+        title += f", in a batch of shape {tuple(model.batch_shape)}"
+    title += "." if model.is_fitted else ". It is not fitted yet: call fit()."
     if not model.is_solved_exactly:
-        lines[0] += f"\nEach point is predicted from its {NEIGHBORS} nearest runs (Vecchia's approximation)."
+        title += f"\nEach point is predicted from its {NEIGHBORS} nearest runs (Vecchia's approximation)."
+    return title
+
+
+@torch.no_grad()
+def describe(model: EmulatorState, with_errors: bool) -> str:
+    """Return the summary. The errors need a cross-validation, which takes about four times as long as the fit."""
+    m = model.num_outputs
+    lines = [_title(model)]
     if not model.is_fitted or model.batch_shape:
         return lines[0]
     notes = [("set aside", omissions(model))] if omissions(model) else []
@@ -59,7 +60,7 @@ def describe(model: "Emulator", with_errors: bool) -> str:
             notes.append(("fidelity", worth_of_levels(model)))
         return "\n".join([*lines, "", *_wrapped(notes)])
     shown = model if m <= MOST_OUTPUTS else model.subset_output(list(range(MOST_OUTPUTS)))
-    errors = list(_errors(shown, 1)) if with_errors and sites > 2 else []
+    errors = list(_errors(shown, 1)) if with_errors and len(model.dataset.groups.first) > 2 else []
     for i, name in enumerate(output_labels(model)[:MOST_OUTPUTS]):
         lines += ["", f"{name}:"]
         lines += _wrapped([*errors[i : i + 1], *choices_in_words(shown.subset_output([i]) if m > 1 else model, name)])
@@ -74,7 +75,7 @@ def _wrapped(notes: Iterable[tuple[str, str]]) -> list[str]:
     ]
 
 
-def _shared(model: "Emulator") -> Iterator[tuple[str, str]]:
+def _shared(model: EmulatorState) -> Iterator[tuple[str, str]]:
     choices = model.choices()
     assert choices.basis is not None
     what = "outputs" if choices.warp.power.median() else "outputs' logarithms"
@@ -86,7 +87,7 @@ def _shared(model: "Emulator") -> Iterator[tuple[str, str]]:
     yield _inputs(model)
 
 
-def _inputs(model: "Emulator") -> tuple[str, str]:
+def _inputs(model: EmulatorState) -> tuple[str, str]:
     if model.reduction is not None:
         return "inputs", model.reduction.in_words()
     space = model.space
@@ -139,7 +140,7 @@ def error_in_words(
     return f"{text}."
 
 
-def _errors(model: "Emulator", width: int) -> Iterator[tuple[str, str]]:
+def _errors(model: EmulatorState, width: int) -> Iterator[tuple[str, str]]:
     """Yield the accuracy of `width` outputs at a time."""
     _, observed, prediction, _, swept = validate(model, model.solver.checked(model.dataset.sites))
     lower, upper = prediction.interval(observation_noise=True)
@@ -150,7 +151,7 @@ def _errors(model: "Emulator", width: int) -> Iterator[tuple[str, str]]:
         yield "accuracy", f"{text} The 95% intervals hold {held[:, own].nanmean():.0%} of them."
 
 
-def choices_in_words(model: "Emulator", name: str) -> Iterator[tuple[str, str]]:
+def choices_in_words(model: EmulatorState, name: str) -> Iterator[tuple[str, str]]:
     """Yield a label and a sentence for each choice that was made for a single output."""
     choices = model.choices()
     if choices.basis is not None:
@@ -171,12 +172,12 @@ def choices_in_words(model: "Emulator", name: str) -> Iterator[tuple[str, str]]:
     yield "structure", f"{'; '.join(shares)}."
 
 
-def _gradients(model: "Emulator", choices: Choices) -> str:
+def _gradients(model: EmulatorState, choices: Choices) -> str:
     assert model.dataset.gradients is not None
     models = ((one.weight, one.fit.gradients) for one in choices.candidates.values())
     weight = sum(float(weight) for weight, model in models if model is not None and model.directions.any())
     given = int(model.dataset.gradients.isfinite().sum())
-    text = f"{count(given, 'derivative')}. {weight:.0%} of the mixture follows them."
+    text = f"{count(given, 'derivative')}. {weight:.0%} of the prediction follows them."
     if notes := model.contradicted_gradients:
         text += f" Those {listing(notes)} contradict the values, and were set aside."
     return text
@@ -198,7 +199,7 @@ def _response(choices: Choices, name: str) -> str:
     return text
 
 
-def _noise(model: "Emulator", choices: Choices) -> str:
+def _noise(model: EmulatorState, choices: Choices) -> str:
     sites = model.space.at_level(model.dataset.sites)
     sites = sites[:: math.ceil(len(sites) / MOST_SITES)]
     low, middle, high = model.predict(sites).noise_variance.sqrt().quantile(sites.new_tensor([0.0, 0.5, 1.0])).tolist()

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.core.numerics.linalg import concatenate
 from hrk_torch.core.runs import Groups, group_runs
 from hrk_torch.inputs.checks import Array, Names, as_columns, as_tensor, check_limit, expands_to, listing
-from hrk_torch.inputs.frames import check_same_rows, column_names
+from hrk_torch.inputs.frames import check_same_rows, column_names, row_labels
 
 MAX_SITES = 2_000_000
 MAX_OUTPUTS = 20_000
@@ -28,6 +28,19 @@ class Omission(NamedTuple):
     output: int | None  # None for an input, which takes its whole run with it
     value: float
     reason: str  # "missing", "placeholder", "contradicted", or "fidelity" and the index of a level that does not help
+
+
+class RowNames(NamedTuple):
+    """What the runs came from, in words, and the label by which the user knows each row that was given."""
+
+    source: str
+    labels: Any
+
+    @classmethod
+    def of(cls, *tables: Any) -> "RowNames | None":
+        """Return the index of the first pandas object, if there is one."""
+        indices = (index for index in map(row_labels, tables) if index is not None)
+        return next((cls("your table", index) for index in indices), None)
 
 
 @dataclass(frozen=True)
@@ -48,6 +61,7 @@ class Dataset:
     output_names: Names = None
     omitted: tuple[Omission, ...] = ()
     gradients: Tensor | None = None
+    row_names: RowNames | None = None
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Dataset":
         return self
@@ -109,7 +123,7 @@ class Dataset:
             gradients = concatenate([_gradients_or_nan(self), _gradients_or_nan(new)], -2)
         X = concatenate([self.X, new.X], -2)
         Y = concatenate([self.Y, new.Y], -2)
-        return replace(self, X=X, Y=Y, Yvar=Yvar, gradients=gradients)
+        return replace(self, X=X, Y=Y, Yvar=Yvar, gradients=gradients, row_names=None)
 
     def outputs(self, indices: list[int]) -> "Dataset":
         """Return the runs with the given outputs alone."""
@@ -119,7 +133,8 @@ class Dataset:
         for new, old in enumerate(indices):
             omitted += [one._replace(output=new) for one in self.omitted if one.output == old % self.Y.shape[-1]]
         gradients = None if self.jacobians is None else self.jacobians[..., indices, :].flatten(-2)
-        data = Dataset(self.X, self.Y[..., indices], Yvar, self.input_names, names, tuple(omitted), gradients)
+        Y = self.Y[..., indices]
+        data = replace(self, Y=Y, Yvar=Yvar, output_names=names, omitted=tuple(omitted), gradients=gradients)
         return data.keeping(~data.Y.isnan().all(-1)) if data.has_gaps else data
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Dataset":

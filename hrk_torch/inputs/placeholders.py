@@ -6,9 +6,11 @@ from torch import Tensor
 NINES = [float("9" * digits + tail) for digits in range(2, 16) for tail in ("", ".9", ".99", ".999")]
 ROUND = [float(f"{digits}e{power}") for digits in ("1", "9.9", "9.99", "9.999") for power in range(6, 20)]
 CODES = [*NINES, *ROUND, 999.25, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1]  # of either sign
-HUGE, OVER_USUAL = 1e20, 1e6  # any number counts as a code if it is this large, and this many times the median
+HUGE = 1e20  # any number counts as a code if it is this large
+OVER_USUAL = 1e6  # and this many times the median
 LEAST_OTHERS = 4  # distinct values that are needed to tell a placeholder from a result
-WIDTHS, RATIO = 3.0, 100.0  # see `_is_apart`
+WIDTHS = 3.0  # see `_is_apart`
+RATIO = 100.0
 
 
 def find_placeholders(values: Tensor) -> Tensor:

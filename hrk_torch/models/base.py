@@ -14,7 +14,6 @@ from torch import Tensor, nn
 from hrk_torch.core.fitting.search import NewtonSearch, Search
 from hrk_torch.core.fitting.specification import Fit, Scale, Solver, Specification, condition, fit, prior_of
 from hrk_torch.core.kernels.family import Family
-from hrk_torch.core.noise.known import KnownNoise
 from hrk_torch.core.numerics.batches import snapshot
 from hrk_torch.core.posterior.prior import GradientModel
 from hrk_torch.core.posterior.process import Process
@@ -26,7 +25,7 @@ from hrk_torch.core.solvers.vecchia import Vecchia
 from hrk_torch.core.solvers.with_gradients import WithGradients, contradicted_inputs
 from hrk_torch.core.trends import Basis
 from hrk_torch.inputs.checks import Array
-from hrk_torch.inputs.dataset import Dataset, training_set
+from hrk_torch.inputs.dataset import Dataset, RowNames, training_set
 from hrk_torch.inputs.frames import check_same_rows
 from hrk_torch.inputs.gradients import with_gradients
 from hrk_torch.models.adapter.autograd import AutogradSearch
@@ -112,6 +111,7 @@ class KrigingModel(Surrogate):
             raise UnsupportedError(f"{type(self).__name__} takes no gradients. Use Emulator, HRK or OrdinaryKriging.")
         check_same_rows({"train_X": train_X, "gradients": gradients})
         dataset = with_gradients(training_set(form.flattened(train_X), train_Y, train_Yvar), gradients)
+        dataset = replace(dataset, row_names=RowNames.of(train_X, train_Y))
         dataset, settings = resolve(dataset, type(self).__name__, self._noises, options)
         super().__init__(dataset, input_transform, outcome_transform)
         self.row_form = form
@@ -297,7 +297,7 @@ class KrigingModel(Surrogate):
 
     @property
     def has_known_noise(self) -> bool:
-        return isinstance(self.settings.noise, KnownNoise)
+        return self.settings.noise.is_known
 
     @property
     def lengthscale(self) -> Tensor | None:

@@ -13,12 +13,14 @@ from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
 from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.dataset import RowNames
 from hrk_torch.inputs.placeholders import find_placeholders
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.modules.kernels import NamedKernel
 
 MOST_SHOWN = 12  # of a tensor's values
-_NUMBERING: ContextVar[tuple[str, Sequence[int]] | None] = ContextVar("numbering", default=None)
+_BY_POSITION = RowNames("your runs (the first is row 0)", range(sys.maxsize))
+_NUMBERING: ContextVar[RowNames | None] = ContextVar("numbering", default=None)
 
 
 @torch.no_grad()
@@ -68,7 +70,7 @@ def _found_noise(found: Tensor) -> str:
 @contextmanager
 def numbering_rows(source: str, numbers: Sequence[int]) -> Iterator[None]:
     """Have warnings name the runs by their rows in a file."""
-    token = _NUMBERING.set((source, numbers))
+    token = _NUMBERING.set(RowNames(source, numbers))
     try:
         yield
     finally:
@@ -80,15 +82,15 @@ def output_labels(model: ModelState) -> list[str]:
     return model.output_names or [f"y{i + 1}" if model.num_outputs > 1 else "y" for i in range(model.num_outputs)]
 
 
-def row_numbering(model: ModelState) -> tuple[str, Sequence[int]]:
-    """Return what the runs came from, and the number by which the user knows each row that was given."""
-    return _NUMBERING.get() or ("train_Y, counting from 0", range(sys.maxsize))
+def row_numbering(model: ModelState) -> RowNames:
+    """Return the names by which the user knows the runs."""
+    return _NUMBERING.get() or model.dataset.row_names or _BY_POSITION
 
 
 def rows_at(model: ModelState, site: int) -> str:
     """Name the rows of a site's runs, as the user knows them."""
     data = model.dataset
-    numbers = row_numbering(model)[1]
+    numbers = row_numbering(model).labels
     return listing(numbers[data.rows[run]] for run in (data.groups.of_run == site).nonzero()[:, 0].tolist())
 
 
@@ -112,7 +114,7 @@ def warn_of_suspects(model: ModelState) -> None:
     """Name the rows that contradict all the others."""
     if notes := suspect_notes(model):
         warnings.warn(
-            f"In {row_numbering(model)[0]}, {listing(notes.values(), 4)}. The fit is far worse for it. If it is a "
+            f"In {row_numbering(model).source}, {listing(notes.values(), 4)}. The fit is far worse for it. If it is a "
             "mistake, correct or drop the row, or use Emulator(..., robust=True). If it is right, the response has a "
             "narrow feature there: add runs nearby.",
             InputDataWarning,
@@ -140,4 +142,6 @@ def _show(value: Any) -> str:
     if not isinstance(value, Tensor):
         return str(value)
     words = [f"{x:.3g}" if isinstance(x, float) else str(x) for x in value.flatten()[:MOST_SHOWN].tolist()]
-    return words[0] if len(words) == 1 else f"[{', '.join(words)}{', ...' * (value.numel() > MOST_SHOWN)}]"
+    if value.numel() > MOST_SHOWN:
+        words.append("...")
+    return words[0] if len(words) == 1 else f"[{', '.join(words)}]"

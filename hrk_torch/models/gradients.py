@@ -9,7 +9,6 @@ from botorch.exceptions import InputDataWarning, UnsupportedError
 from torch import Tensor
 
 from hrk_torch.core.kernels.correlations import CORRELATIONS
-from hrk_torch.core.kernels.derivatives import has_derivatives
 from hrk_torch.core.numerics.calculus import along, mixes_inputs
 from hrk_torch.inputs.checks import listing
 from hrk_torch.models.adapter.state import ModelState
@@ -37,7 +36,7 @@ def check_gradients(model: ModelState) -> None:
 
 def check_kernel(kernel: str | None) -> None:
     """Refuse a kernel, by its name if it has one, under which gradients cannot be observed."""
-    offered = [name for name, correlation in CORRELATIONS.items() if has_derivatives(correlation)]
+    offered = [name for name, correlation in CORRELATIONS.items() if correlation.is_differentiable]
     if kernel not in offered:
         raise UnsupportedError(f"gradients need one of the kernels {offered}. Pass one, or leave kernel out.")
 

@@ -73,6 +73,14 @@ class HeteroskedasticRationalKriging(KrigingModel):
         shrinkage: How strongly the scale is drawn towards a constant. Zero is the paper's maximum likelihood.
         bend: Whether the "blend" kernel may bend each input, as taking its logarithm would. This applies with
             three or more inputs, under a prior that keeps most bends near zero.
+
+    Examples:
+        >>> import torch
+        >>> from hrk_torch import HRK
+        >>> X = torch.linspace(0, 10, 12, dtype=torch.float64)[:, None]
+        >>> model = HRK(X, X.sin()).fit()
+        >>> round(model.predict([[4.0]]).mean.item(), 2)
+        -0.76
     """
 
     _is_rational = True

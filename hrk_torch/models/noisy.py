@@ -24,6 +24,15 @@ class HetGP(OrdinaryKriging):
     """Ordinary kriging whose log noise variance is a second Gaussian process.
 
     Where constant noise explains the runs as well, the fit keeps that, and `noise_varies` is False.
+
+    Examples:
+        >>> import numpy as np
+        >>> x = np.linspace(0, 10, 20).repeat(10)
+        >>> y = np.sin(x) + 0.05 * (1 + x) * np.random.default_rng(0).normal(size=200)
+        >>> model = HetGP(x, y).fit()
+        >>> quiet, loud = model.predict([[1.0], [9.0]]).noise_variance
+        >>> bool(loud > 5 * quiet)
+        True
     """
 
     _noises = ("varying",)

@@ -153,8 +153,8 @@ class WarpedPosterior(TransformedPosterior):
     @cached_property
     def distribution(self) -> MultivariateNormal:
         """The Gaussian with this posterior's means and variances, and the correlations of the model's own scale."""
-        ratio = self._units.to_members(self._moments[1]) / self._posterior.marginals.total(True)
-        return self._posterior.gaussian(self.mean, ratio.clamp_min(TINY).sqrt(), self._outputs)
+        widening = self._units.to_members(self._moments[1]) / self._posterior.marginals.total(True)
+        return self._posterior.gaussian(self.mean, widening.clamp_min(TINY).sqrt(), self._outputs)
 
     def variance_of_sum(self, weights: Tensor) -> Tensor:
         """Return the `batch x q x 1` variances of a weighted sum of the outputs."""

@@ -74,7 +74,7 @@ def resolve(dataset: Dataset, model: str, offered: Sequence[str], options: Optio
     dataset, kind = _resolve_noise(dataset, model, offered, options["noise"], nugget is not None)
     check_choice(options["noise_lengthscale"], "noise_lengthscale", ("linked", "free"))
     if kernel is None:
-        kernel = "blend" if issubclass(kind, NoNoise) or dataset.gradients is not None else "matern52_product"
+        kernel = "blend" if kind.may_be_exact or dataset.gradients is not None else "matern52_product"
     if isinstance(kernel, str) and kernel not in CORRELATIONS:
         raise ValueError(f"kernel={kernel!r} is unknown. Pass one of {list(CORRELATIONS)}, or a GPyTorch kernel.")
     if isinstance(kernel, str):

@@ -44,8 +44,10 @@ from hrk_torch.models.posterior import ProcessPosterior, WarpedPosterior, as_gau
 from hrk_torch.models.prediction import Prediction, make_prediction, patchwork
 from hrk_torch.models.validation import Fold, validate
 
-LENGTHSCALE_SITES, LENGTHSCALE_STEP = 100, 1e-6  # the step is a share of the range
-FAR, FAR_GAPS = 0.25, 3  # a share of the runs' range, or so many mean gaps between them if that is more
+LENGTHSCALE_SITES = 100
+LENGTHSCALE_STEP = 1e-6  # as a share of the range
+FAR = 0.25  # a share of the runs' range
+FAR_GAPS = 3  # or so many mean gaps between them, if that is more
 
 
 def check_fitted(values: Tensor) -> None:

@@ -12,7 +12,7 @@ from hrk_torch.core.numerics.geometry import find_levels
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.runs import group_runs
-from hrk_torch.inputs.kinds import Real
+from hrk_torch.inputs.spaces.kinds import Real
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.prediction import Prediction, make_prediction, patchwork
 from hrk_torch.models.units import Units
@@ -85,11 +85,11 @@ def _hardest(model: ModelState, among: Tensor | None, is_judged: Tensor) -> Vali
         if len(levels) > 2 and is_judged[torch.cat(levels[1:-1])].any():
             by_level = _without_levels(model, levels[1:-1])._replace(swept=column)
             by_site = _compared(model, by_level.sites, model.left_out_folds(by_level.sites))
-            ratio = float(
+            hardness = float(
                 ((by_level.squared_error + TINY) / (by_site.squared_error + TINY)).log().nanmean().exp().sqrt()
             )
             is_worse = worst is None or by_level.squared_error.nansum() > worst.squared_error.nansum()
-            worst = by_level if ratio > HARDER and is_worse else worst
+            worst = by_level if hardness > HARDER and is_worse else worst
     return worst or _compared(model, among, model.left_out_folds(among))
 
 

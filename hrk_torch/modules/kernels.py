@@ -14,7 +14,7 @@ from hrk_torch.core.kernels.blocks import BLEND_START
 from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation
 from hrk_torch.core.kernels.kernel import Stationary, with_lengthscale
 from hrk_torch.core.kernels.maps import Bend
-from hrk_torch.core.kernels.spectra import Dice, Waves
+from hrk_torch.core.kernels.spectra import Waves, WaveSampler
 from hrk_torch.core.numerics.batches import map_tensors, snapshot
 from hrk_torch.core.posterior.prior import Correlator
 from hrk_torch.modules.features import FeatureKernel
@@ -116,20 +116,20 @@ class KernelFunction:
             return kernel.values().scaled(X)
         return X / kernel.lengthscale if kernel.has_lengthscale else X
 
-    def waves(self, d: int, dice: Dice) -> Waves:
+    def waves(self, d: int, sampler: WaveSampler) -> Waves:
         """Return random waves in the d scaled inputs, if the kernel is one that we know."""
         kernel = self.kernel
         if isinstance(kernel, FeatureKernel):
-            return KernelFunction(kernel.base_kernel).waves(d, dice)
+            return KernelFunction(kernel.base_kernel).waves(d, sampler)
         if isinstance(kernel, NamedKernel):
-            return kernel.values().waves(d, dice)
+            return kernel.values().waves(d, sampler)
         if type(kernel) not in (RBFKernel, MaternKernel):
             raise UnsupportedError(
                 f"Paths cannot be drawn under a {type(kernel).__name__}. Use a named kernel, an RBFKernel or a "
                 "MaternKernel, or sample model.posterior(X) at fixed points."
             )
         name = "gaussian" if type(kernel) is RBFKernel else f"matern{round(2 * kernel.nu)}2"
-        return CORRELATIONS[name].waves(d, kernel.lengthscale[..., :0], dice)
+        return CORRELATIONS[name].waves(d, kernel.lengthscale[..., :0], sampler)
 
 
 def as_function(kernel: Kernel) -> Correlator:

@@ -56,7 +56,8 @@ class RationalScale(SizedByData):
         return 1 / rational_denominator(correlation, self.weights)
 
 
-SPREAD_COST, MASS_COST = 3.0, 0.5  # tuned on five test functions, for Adam's training to do no harm
+SPREAD_COST = 3.0  # tuned on five test functions, for Adam's training to do no harm
+MASS_COST = 0.5  # likewise
 
 
 class ShrinkagePrior(Prior, Exponential):

@@ -19,8 +19,8 @@ from hrk_torch.campaign.exceedance import uncertain_space
 from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.curves import MOST_POINTS, POINTS
 from hrk_torch.inputs.gradients import find_derivatives
-from hrk_torch.inputs.kinds import Categorical, Fidelity, Integer, Real, as_input
-from hrk_torch.inputs.space import Space, as_space
+from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Integer, Real, as_input
+from hrk_torch.inputs.spaces.space import Space, as_space
 from hrk_torch.study.folders import Results
 from hrk_torch.study.keeper import RECORD, STDERR, STDOUT
 from hrk_torch.study.outputs import Keyed, Matched, Output, Tabled
@@ -84,7 +84,7 @@ class _Section:
                 raise self.fault(key, "is missing or empty. Add it.")
 
     def fault(self, key: str, words: str) -> ValueError:
-        return ValueError(f"{self.path}{'.' * bool(self.path)}{key} {words}")
+        return ValueError(f"{self.path}.{key} {words}" if self.path else f"{key} {words}")
 
     def words(self, key: str) -> list[str]:
         if not all(isinstance(word, str) and "\0" not in word for word in self.values.get(key, [])):

@@ -6,9 +6,9 @@ from pathlib import Path
 import torch
 
 from hrk_torch.campaign.results import Result
-from hrk_torch.inputs.runs_table import check_repeats, read_points, read_responses
-from hrk_torch.inputs.space import Space
-from hrk_torch.inputs.table import Table
+from hrk_torch.inputs.spaces.space import Space
+from hrk_torch.inputs.tables.runs_table import check_repeats, read_points, read_responses
+from hrk_torch.inputs.tables.table import Table
 
 
 def read_old_runs(path: Path, space: Space, outputs: list[str], noisy: bool) -> dict[tuple[float, ...], list[Result]]:

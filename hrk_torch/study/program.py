@@ -14,8 +14,8 @@ from filelock import FileLock
 from hrk_torch.campaign.ledger import Entry
 from hrk_torch.campaign.results import Result
 from hrk_torch.campaign.runner import Simulator
-from hrk_torch.inputs.kinds import Level
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.kinds import Level
+from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.study import keeper
 from hrk_torch.study.folders import Attempt, Results, final_attempt
 from hrk_torch.study.outputs import Output

@@ -10,8 +10,8 @@ from typing import Any
 
 from botorch.exceptions import BotorchWarning
 
-from hrk_torch.inputs.cells import write_table
 from hrk_torch.inputs.files import replacing
+from hrk_torch.inputs.tables.cells import write_table
 from hrk_torch.study.state import State
 
 NAME = "results.csv"

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from hrk_torch.inputs.kinds import Categorical, Input, Integer
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.kinds import Categorical, Input, Integer
+from hrk_torch.inputs.spaces.space import Space
 
 MARK = re.compile(r"""\{\{\s*(?:"(\{+|\}+)"|([^{}\n]+?))\s*\}\}""")  # quoted braces, or anything else
 BLOCK = 2**20  # characters, about so many of which are in memory at once

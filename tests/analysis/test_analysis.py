@@ -83,6 +83,7 @@ def test_the_plots_show_the_model():
 
 def test_a_plot_without_matplotlib_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    monkeypatch.delitem(sys.modules, "hrk_torch.analysis.fonts", raising=False)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         analysis.plot_slice(fitted("hrk"))
 

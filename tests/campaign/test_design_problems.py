@@ -21,7 +21,7 @@ from hrk_torch.acquisition.hypervolume import HypervolumeImprovement, Objective
 from hrk_torch.acquisition.maximize import maximize
 from hrk_torch.campaign.risk import Risk
 from hrk_torch.cli import main
-from hrk_torch.inputs.space import as_space
+from hrk_torch.inputs.spaces.space import as_space
 from tests.helpers import box, close, design, line, normal, tensor
 
 BEAM = {"depth": (10, 80), "width": (5, 20)}

@@ -11,7 +11,7 @@ from hrk_torch.analysis import rmse
 from hrk_torch.campaign import searches
 from hrk_torch.campaign.region import region_about
 from hrk_torch.core.solvers.probit import Probit
-from hrk_torch.inputs.space import as_space
+from hrk_torch.inputs.spaces.space import as_space
 from tests.helpers import box, close, design, line, tensor
 
 SPACE = {"R": hrk.Real(1e2, 1e4, log=True), "V": (2, 12)}

@@ -23,7 +23,7 @@ from hrk_torch.emulator import model as emulator_module
 from hrk_torch.emulator.choosing import selection
 from hrk_torch.emulator.warps import candidate_warps
 from hrk_torch.inputs import progress
-from hrk_torch.inputs.space import as_space
+from hrk_torch.inputs.spaces.space import as_space
 from tests.helpers import close, covers, design, line, normal, same_predictions, surface, tensor
 
 SPACE = {
@@ -278,11 +278,11 @@ def test_noise_that_few_runs_cannot_prove_is_still_covered():
 def test_candidates_on_several_scales_mix_as_the_delta_method_says():
     X, points = design(14), design(6, seed=4)
     model = hrk.Emulator(X, (0.7 * surface(X)).exp()).fit()
-    process, rescaling = model.process(), model.choices().rescaling
+    process, rewarping = model.process(), model.choices().rewarping
     own = process.parts.project(model.units.points(points))
 
     def to_common(values):
-        return rescaling.common.forward(rescaling.own.inverse(values)[0])[0]
+        return rewarping.common.forward(rewarping.own.inverse(values)[0])[0]
 
     means, slopes = torch.func.jvp(to_common, (own.mean,), (torch.ones_like(own.mean),))
     assert (slopes - 1).abs().max() > 0.05

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hrk_torch as hrk
-from hrk_torch.inputs.space import Space, as_space
+from hrk_torch.inputs.spaces.space import Space, as_space
 from tests.helpers import DATA, EVERY, box, close, data, design, line, same_predictions, surface, tensor
 
 X = design(14)

@@ -15,8 +15,8 @@ import hrk_torch as hrk
 from hrk_torch import Categorical, Integer, Real
 from hrk_torch.analysis import rmse
 from hrk_torch.cli import main
-from hrk_torch.inputs.expressions import parse
-from hrk_torch.inputs.space import Space, as_space
+from hrk_torch.inputs.spaces.expressions import parse
+from hrk_torch.inputs.spaces.space import Space, as_space
 from tests.helpers import close, same_predictions, tensor
 
 CPU = torch.device("cpu")

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hrk_torch as hrk
-from hrk_torch.inputs.table import MAX_BYTES, Table
+from hrk_torch.inputs.tables.table import MAX_BYTES, Table
 
 CLEAN = "speed,température,yield\n0.5,120,1.25\n1.75,80,\n-2e-3,95,failed\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")

@@ -195,3 +195,10 @@ def test_a_file_of_format_3_still_opens():
     close(prediction.mean, expected["mean"], 1e-6)
     close(torch.cat(prediction.interval(observation_noise=True)), expected["interval"], 1e-6)
     assert "wear is -9999 in row(s) 4" in " ".join(repr(model).split())
+
+
+def test_a_file_with_gradients_and_a_fidelity_still_opens():
+    model, expected = hrk.load(DATA / "model-v3-further.model"), reference("model-v3-further")
+    prediction = model.predict(expected["points"])
+    close(prediction.mean, expected["mean"], 1e-6)
+    close(torch.cat(prediction.interval()), expected["interval"], 1e-6)

@@ -241,7 +241,7 @@ def test_any_value_anywhere_is_read_or_refused_by_name(tmp_path_factory, data, v
     except ValueError as error:
         refusal = str(error).partition("study.toml: ")[2]
     if refusal is None:
-        assert len(hrk.Campaign(read.program.space, **read.options).bounds.T) == 2
+        assert len(hrk.Campaign(**read.options).bounds.T) == 2
     else:
         assert ".".join(path[:2]) in refusal or "reaches no run" in refusal
 

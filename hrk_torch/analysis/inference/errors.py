@@ -54,8 +54,9 @@ class EmulatorErrors(NamedTuple):
 
     Attributes:
         standardized: Their covariance, with each in its own standard deviations.
-        unseen: The standard deviation, on the model's scale, of an independent error in each. It is one run's worth of
-            the usual error, and stands for the patterns that the left-out runs did not show.
+        unseen: The standard deviation, on the model's scale, of an independent error in each. It stands for the
+            patterns that the n left-out runs did not show: k that are estimated from them misplace about k / n of the
+            usual variance.
     """
 
     standardized: LowRank
@@ -81,7 +82,8 @@ def emulator_errors(model: Surrogate, measurements: Measurements, designs: Tenso
     experiment, output = measurements.is_given.nonzero().T
     standardized = LowRank.of(between_experiments[experiment][:, experiment] * between_outputs[output][:, output])
     usual = model.process().moments(model.units.points(designs.flatten(0, 1)))[1].median(-1).values.reshape(-1)
-    return EmulatorErrors(standardized, (usual[output] / len(errors)).sqrt())
+    misplaced = min(standardized.factor.shape[-1] / len(errors), 1.0)
+    return EmulatorErrors(standardized, (misplaced * usual[output]).sqrt())
 
 
 def part_spreads(model: Surrogate, measurements: Measurements) -> Tensor:

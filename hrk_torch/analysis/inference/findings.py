@@ -12,14 +12,16 @@ from torch import Tensor
 
 from hrk_torch.analysis.inference.problem import Problem
 from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.kinds import Categorical
+from hrk_torch.inputs.spaces.kinds import Categorical
 from hrk_torch.inputs.words import count, percent
 
-PINNED, NARROWED = 0.35, 0.8  # the posterior's spread over the prior's, on the prior's own quantiles
+PINNED = 0.35  # the posterior's spread over the prior's, on the prior's own quantiles
+NARROWED = 0.8  # likewise
 SHIFTED = 0.1  # of the prior's quantiles, by which a mean has moved
 TRADED = 0.8  # a rank correlation
 EDGE = 0.03  # of the prior, within which most draws are pressed against its end
-APART, LEAST_MODE = 0.3, 0.05  # a gap between two modes, as a share of the draws' range; and the least weight of each
+APART = 0.3  # a gap between two modes, as a share of the draws' range
+LEAST_MODE = 0.05  # the least weight of a mode
 LARGE_NOISE = 0.3  # of the output's spread
 
 EXPLAINED = "Inputs within the ranges explain the measurements, to within the noise and the errors that were allowed."
@@ -45,10 +47,10 @@ def _places(prior: Tensor, draws: Tensor) -> Tensor:
 
 def _learned(prior: Tensor, draws: Tensor) -> str:
     places = _places(prior, draws)
-    ratio = float(places.std() / _places(prior, prior).std())
-    if ratio < PINNED:
+    narrowing = float(places.std() / _places(prior, prior).std())
+    if narrowing < PINNED:
         return "pinned down"
-    return "narrowed" if ratio < NARROWED or abs(float(places.mean()) - 0.5) > SHIFTED else "left as it was"
+    return "narrowed" if narrowing < NARROWED or abs(float(places.mean()) - 0.5) > SHIFTED else "left as it was"
 
 
 def _digits(ends: Tensor) -> int:

@@ -12,7 +12,7 @@ from torch import Tensor
 from hrk_torch.inputs.checks import as_tensor, check_number, listing
 from hrk_torch.inputs.curves import CurveColumns, find_curves
 from hrk_torch.inputs.frames import raw_columns, row_labels
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
 

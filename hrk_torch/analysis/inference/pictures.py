@@ -9,7 +9,7 @@ import torch
 from hrk_torch.analysis.canvas import label, new_figure, numbers
 from hrk_torch.analysis.inference.posterior import Posterior
 from hrk_torch.analysis.pages import image, writing_page
-from hrk_torch.inputs.kinds import Categorical
+from hrk_torch.inputs.spaces.kinds import Categorical
 from hrk_torch.models.describe import output_labels
 
 if TYPE_CHECKING:

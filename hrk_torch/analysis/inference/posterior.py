@@ -21,7 +21,7 @@ from hrk_torch.core.numerics.linalg import TINY, diagonal
 from hrk_torch.core.posterior.paths import standard_normals
 from hrk_torch.inputs.checks import Array, check_count, check_limit, listing
 from hrk_torch.inputs.frames import make_frame, row_labels
-from hrk_torch.inputs.kinds import Level
+from hrk_torch.inputs.spaces.kinds import Level
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.prediction import Prediction
 from hrk_torch.models.surrogate import Surrogate
@@ -218,6 +218,15 @@ def infer(
             logarithm where the model takes one.
         discrepancy: "rational" or "ordinary", to allow for a smooth difference between the simulator and reality.
         seed: The same seed gives the same draws.
+
+    Examples:
+        >>> from hrk_torch import Emulator, analysis, designs
+        >>> space = {"load": (100, 900), "length": (1, 3)}
+        >>> load, length = (X := designs.maxpro(20, space, seed=0)).T
+        >>> model = Emulator(X, {"sag": 1e-3 * load * length**3}, space=space).fit()
+        >>> posterior = analysis.infer(model, {"load": 500, "sag": 4.0}, noise_sd=0.05, seed=0)
+        >>> posterior.names, round(posterior.draws.median().item(), 1)
+        (['length'], 2.0)
     """
     if seed is not None:
         check_count(seed, "seed", 0)

@@ -20,15 +20,15 @@ from hrk_torch.analysis.inference.measurements import Measurements, read_measure
 from hrk_torch.analysis.sampling import Variations, check_unbatched, own_space
 from hrk_torch.core.numerics.linalg import add_diagonal, cholesky_or_nan, log_determinant, whiten
 from hrk_torch.inputs.checks import check_choice, listing
-from hrk_torch.inputs.distributions import Law, names_in
-from hrk_torch.inputs.kinds import Real, is_held
+from hrk_torch.inputs.spaces.distributions import Law, names_in
+from hrk_torch.inputs.spaces.kinds import Real, is_held
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
 
 DISCREPANCIES = ("rational", "ordinary")
-# The standard deviation of the logarithm of an unknown factor on the emulator's error. It is about that by which new
-# runs' errors scatter on the real tables. Without it, many outputs would pin the inputs down to
-# wherever the emulator's claimed error best matches its true one.
+# The scale of the half-normal logarithm of an unknown factor on the emulator's error. It is about that by which new
+# runs' errors scatter on the real tables. The factor is never below 1: many inputs can be tuned to absorb some of the
+# error, which would then pass for an emulator that is better than it claims.
 ERROR_DOUBT = 0.5
 PLAUSIBLE = 2.0  # its greatest normal score, where the measurements are judged
 LIKELY_DESIGNS = 16
@@ -65,6 +65,11 @@ def _is_free(law: Law, name: str, model: Surrogate) -> bool:
     variation = law.inputs[name]
     ends = variation.from_unit(model.dataset.X.new_tensor([1e-6, 1 - 1e-6]))
     return bool(ends[0] != ends[1])
+
+
+def _error_factor(score: Tensor) -> Tensor:
+    half_normal = -torch.special.ndtri(torch.special.ndtr(-score) / 2)
+    return (ERROR_DOUBT * half_normal).exp()
 
 
 class Unknowns(NamedTuple):
@@ -173,7 +178,7 @@ class Problem:
         )
         error_sd = (upper - lower).abs() / 2
         slope = error_sd / self.model.units.to_outputs(sd).unflatten(0, X.shape[:2])[:, is_given]
-        factor, rest = self.errors.standardized.scaled((ERROR_DOUBT * unknowns.error).exp() * error_sd)
+        factor, rest = self.errors.standardized.scaled(_error_factor(unknowns.error) * error_sd)
         rest = rest + (slope * self.errors.unseen).square()
         own_sd = self.measurements.own_sd
         noise_sd = torch.where(own_sd.isnan(), self.noise.sd(unknowns.noise)[:, None], own_sd)[:, is_given]
@@ -204,7 +209,7 @@ class Problem:
     def misfits(self, Z: Tensor) -> Tensor:
         """Return the P squared Mahalanobis distances, with no more error in the emulator than is plausible."""
         unknowns = self.split(Z)
-        plausible = unknowns._replace(error=unknowns.error.clamp(0, PLAUSIBLE))
+        plausible = unknowns._replace(error=unknowns.error.clamp_max(PLAUSIBLE))
         return self._deviance_terms(torch.cat(plausible, -1))[0].nan_to_num(torch.inf)
 
     def log_likelihood(self, Z: Tensor) -> Tensor:

@@ -28,7 +28,9 @@ FINAL_SWEEPS = 40
 CONVERGED_MEMORY = 0.7
 SNAPSHOTS = 5
 SNAPSHOT_SWEEPS = 2
-COMPONENTS, NEIGHBOURS, WIDENING = 48, 3, 1.3  # of a local mixture. The neighbours are for each unknown
+COMPONENTS = 48  # of a local mixture
+NEIGHBOURS = 3  # of each component, for each unknown
+WIDENING = 1.3  # of its covariance
 ACCEPTED = 0.3  # the share of moves at which the steps are aimed
 
 

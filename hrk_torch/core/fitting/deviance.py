@@ -1,5 +1,7 @@
 """The restricted likelihood, with its gradient and average information written by hand."""
 
+from copy import copy
+
 import torch
 from torch import Tensor
 
@@ -28,8 +30,9 @@ class Deviance:
             add_diagonal(R, self.added + self.jitter).mT
         )  # in column order, LAPACK's copy is plain
         self.rule = regression.rule(R, factor) if regression.rule else None
-        if self.rule:
-            d = rational_denominator(R, self.rule.weights)
+        self.ruled_weights = None if self.rule is None else self.rule.weights
+        if self.ruled_weights is not None:
+            d = rational_denominator(R, self.ruled_weights)
         self.kriging = Kriging(factor, d, regression.basis, regression.y)
 
         self.degrees = max(regression.degrees + noise.replicates, 1)
@@ -53,6 +56,12 @@ class Deviance:
         departs = self.kriging.departure.abs().amax(-1) > 1e-11 * self.regression.y.abs().amax(-1)
         explained = (self.regression.total(departs) == 0) & self.loss.isfinite()
         return explained if noise.scatter is None else explained & (noise.scatter < 1e-22)
+
+    def finished(self) -> "Deviance":
+        """Return a copy that cannot be differentiated, and so frees the rule's n x n matrix."""
+        other = copy(self)
+        other.rule = None
+        return other
 
     def slopes(self) -> tuple[Tensor, Tensor]:
         """Return the loss's derivatives in each entry of R, and in `log g`."""

@@ -28,6 +28,7 @@ class Diagonal(ABC):
     scatter: Tensor | None = None
     replicates: float = 0
 
+    is_exact: ClassVar[bool] = False  # whether it is for exact runs, and so follows the scale
     sets_variance: ClassVar[bool] = False  # whether `nu^2` is `1 / g`, and not free
     other_starts: ClassVar[tuple[float, ...]] = ()  # ratios that a scan should try as well
     evidence: ClassVar[float | None] = None  # if given, g goes to its lower bound unless that costs more loss
@@ -71,6 +72,7 @@ class Roughness(Diagonal):
 
     first_row: int = 0
 
+    is_exact = True
     other_starts: ClassVar[tuple[float, ...]] = (1e-3,)
     cost: ClassVar[float] = PRIORS.roughness  # of `log g`
     site_tolerance: ClassVar[float] = 0.005  # what narrowing the intervals by a quarter of a percent would gain

@@ -12,7 +12,7 @@ from hrk_torch.core.fitting.regression import Regression
 from hrk_torch.core.kernels.blocks import Penalty
 from hrk_torch.core.kernels.correlations import Linearization, Slopes
 from hrk_torch.core.kernels.family import Coordinates, Family
-from hrk_torch.core.kernels.kernel import Stationary
+from hrk_torch.core.kernels.kernel import as_stationary
 from hrk_torch.core.numerics.batches import all_members, choose, select
 from hrk_torch.core.numerics.geometry import scattered_order
 from hrk_torch.core.numerics.linalg import add_diagonal, diagonal
@@ -82,8 +82,7 @@ class Objective:
 
     def encode(self, start: Start) -> Tensor:
         """Return the nearest vector within the bounds."""
-        assert isinstance(start.kernel, Stationary)
-        x = torch.cat([self.coordinates.encode(start.kernel), start.ratio.log()[:, None]], -1)
+        x = torch.cat([self.coordinates.encode(as_stationary(start.kernel)), start.ratio.log()[:, None]], -1)
         return x.clamp(self.lower, self.upper)
 
     def penalty(self, x: Tensor, members: Tensor) -> Penalty:
@@ -136,7 +135,7 @@ class Objective:
         hessian = add_diagonal(hessian * (free[:, :, None] & free[:, None, :]), INTERVALS.flat)
         prior = self.penalty(x, self.members).curvature * free + INTERVALS.flat
         shares = 1 - prior * diagonal(torch.linalg.inv_ex(hessian).inverse)
-        return Optimum(self.start(x).kernel, deviance, shares.nan_to_num(1.0).clamp(0, 1).sum(-1))
+        return Optimum(self.start(x).kernel, deviance.finished(), shares.nan_to_num(1.0).clamp(0, 1).sum(-1))
 
     @property
     def tolerance(self) -> float:

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.regression import Diagonal, Rule
-from hrk_torch.core.fitting.search import Optimum, Search, Start
+from hrk_torch.core.fitting.search import NewtonSearch, Optimum, Search, Start
+from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.numerics.batches import flatten, snapshot, unflatten
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.posterior.observations import Observations
@@ -92,6 +93,8 @@ class Noise(ABC):
 
     name: ClassVar[str]
     is_exact: ClassVar[bool] = False  # whether equal inputs must give equal outputs
+    may_be_exact: ClassVar[bool] = False  # whether a fit may find that they do
+    is_known: ClassVar[bool] = False  # whether the user gave the variances
 
     @abstractmethod
     def fit(self, specification: "Specification", runs: Runs, start: Start | None) -> Fit:
@@ -112,6 +115,14 @@ class Noise(ABC):
     @abstractmethod
     def observed(self, runs: Runs, fit: Fit) -> tuple[Tensor, Diagonal]:
         """Return the sites' responses and what is added to R, holding what a fit has found out about the noise."""
+
+    def is_certain(self, runs: Runs) -> bool:
+        """Say whether some runs surely have noise."""
+        return not self.is_exact
+
+    def assumed(self) -> Self:
+        """Return the same kind, with any doubt that there is noise put aside."""
+        return self
 
     def reopened(self, fit: Fit) -> Fit:
         """Withdraw any verdict on whether there is noise, since further observations may overturn it."""
@@ -199,6 +210,11 @@ class Specification:
     spent: Tensor | float = 0.0
     continuous: tuple[int, ...] | None = None
     fidelity: tuple[int, ...] = ()
+
+    @property
+    def family(self) -> Family | None:
+        """The named kernels that are searched, or None for a kernel of the user's own."""
+        return self.search.family if isinstance(self.search, NewtonSearch) else None
 
 
 @torch.no_grad()

@@ -22,7 +22,8 @@ from hrk_torch.core.tuning import GRADIENTS
 NEIGHBOURS = 4
 LEAST_SITES = 4
 PAIRED = 8  # inputs, the most suspect, among which pairs are tried. Of two swapped columns neither helps alone
-MOST_SITES, STEP = 40, 0.01  # at which a fit is differenced, and the step as a share of the range
+MOST_SITES = 40  # at which a fit is differenced
+STEP = 0.01  # of those differences, as a share of the range
 MOST_TRIALS = 5
 SOUND = 0.2  # the least multiple that right derivatives get from a response that changes fast
 NEGLIGIBLE = 1e-3  # of the gradients' mean square
@@ -68,8 +69,8 @@ class Trapezoids:
         degrees = self.n - 1 - 2 * len(freed + more) - int((~self.is_known).sum())
         if degrees < 1 or gain < GRADIENTS.trapezoid_gain:
             return 1.0
-        ratio = (gain - 1) * degrees / (2 * len(more))
-        return float(stats.f.sf(ratio, 2 * len(more), degrees)) * int(self.is_known.sum()) ** len(more)
+        statistic = (gain - 1) * degrees / (2 * len(more))
+        return float(stats.f.sf(statistic, 2 * len(more), degrees)) * int(self.is_known.sum()) ** len(more)
 
     def _worst(self, freed: list[int]) -> list[int]:
         """Return the next input, or pair of inputs, that is at fault. None may be."""

@@ -15,7 +15,7 @@ from hrk_torch.core.kernels.correlations import (
     Motion,
     Slopes,
 )
-from hrk_torch.core.kernels.spectra import Dice, Waves
+from hrk_torch.core.kernels.spectra import Waves, WaveSampler
 
 BLOCK = 2**18  # numbers in the matrices of the inputs that are worked on together
 
@@ -39,6 +39,7 @@ class WithAdditive(Correlation):
     """
 
     num_shape = 2
+    takes_inputs_twice = True
     joint = Blend()
 
     def __call__(self, first: Tensor, second: Tensor, shape: Tensor) -> Tensor:
@@ -77,10 +78,10 @@ class WithAdditive(Correlation):
 
         return Linearization(torch.lerp(additive, joint.matrix, share), differentiate)
 
-    def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
+    def waves(self, d: int, shape: Tensor, sampler: WaveSampler) -> Waves:
         d = d // 2
         share = shape[..., 1:].sigmoid()
-        alone = dice.half(1 - share).additive(Gaussian().spectrum, d)
-        joint = self.joint.waves(d, shape[..., :1], dice.half(share))
+        alone = sampler.half(1 - share).additive(Gaussian().spectrum, d)
+        joint = self.joint.waves(d, shape[..., :1], sampler.half(share))
         alone = Waves(pad(alone.frequencies, (d, 0)), alone.variances)
         return alone.mixed(Waves(pad(joint.frequencies, (0, d)), joint.variances), share)

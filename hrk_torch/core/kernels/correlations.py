@@ -15,7 +15,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from hrk_torch.core.kernels.spectra import Dice, Numbers, Waves
+from hrk_torch.core.kernels.spectra import Numbers, Waves, WaveSampler
 from hrk_torch.core.numerics.batches import LEAST_ROWS
 from hrk_torch.core.numerics.geometry import distance, expanded_squares, is_differentiated, squared_distance
 from hrk_torch.core.numerics.linalg import TINY, matvec
@@ -62,6 +62,8 @@ class Correlation(ABC):
     """A stationary correlation function."""
 
     num_shape = 0
+    takes_inputs_twice = False  # whether its second half of the columns repeats the first, at other lengthscales
+    is_differentiable = False  # whether gradients can be observed under it
 
     @abstractmethod
     def __call__(self, first: Tensor, second: Tensor, shape: Tensor) -> Tensor:
@@ -76,7 +78,7 @@ class Correlation(ABC):
         """Return the correlation matrix of the scaled points, ready to be differentiated."""
 
     @abstractmethod
-    def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
+    def waves(self, d: int, shape: Tensor, sampler: WaveSampler) -> Waves:
         """Return random waves in d inputs whose correlation this is, on average."""
 
 
@@ -98,7 +100,7 @@ class Curvature(NamedTuple):
 class Radial(Correlation):
     """A function of the scaled Euclidean distance."""
 
-    is_differentiable = True  # whether its process has a gradient
+    is_differentiable = True
 
     @abstractmethod
     def profile(self, h: Tensor, shape: Tensor) -> Profile:
@@ -203,8 +205,8 @@ class Gaussian(Radial):
         """Return the log spectral density, up to a constant."""
         return -(size**2) / 2
 
-    def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
-        return dice.radial(self.spectrum, d)
+    def waves(self, d: int, shape: Tensor, sampler: WaveSampler) -> Waves:
+        return sampler.radial(self.spectrum, d)
 
 
 class RationalQuadratic(Radial):
@@ -221,12 +223,12 @@ class RationalQuadratic(Radial):
         value = self.profile(h, shape).value
         return Curvature(value**2, 2 * value**3)
 
-    def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
+    def waves(self, d: int, shape: Tensor, sampler: WaveSampler) -> Waves:
         def spectrum(size: Numbers, d: int) -> Numbers:  # it is a mean of Gaussians with exponential precisions t
             t = np.geomspace(1e-11, 100, 300)
             return special.logsumexp((1 - d / 2) * np.log(t) - t - size[:, None] ** 2 / (2 * t), 1)
 
-        return dice.radial(spectrum, d)
+        return sampler.radial(spectrum, d)
 
 
 class Matern(Radial):
@@ -271,8 +273,8 @@ class Matern(Radial):
         """Return the log spectral density, up to a constant."""
         return -(self.order + (1 + d) / 2) * np.log1p((size / self.rate) ** 2)
 
-    def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
-        return dice.radial(self.spectrum, d)
+    def waves(self, d: int, shape: Tensor, sampler: WaveSampler) -> Waves:
+        return sampler.radial(self.spectrum, d)
 
 
 class Blend(Radial):
@@ -299,10 +301,10 @@ class Blend(Radial):
         share = shape.sigmoid()[..., None]
         return Curvature(torch.lerp(smooth.first, rough.first, share), torch.lerp(smooth.second, rough.second, share))
 
-    def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
+    def waves(self, d: int, shape: Tensor, sampler: WaveSampler) -> Waves:
         smooth, rough = self.parts
         share = shape.sigmoid()
-        return smooth.waves(d, shape, dice.half(1 - share)).mixed(rough.waves(d, shape, dice.half(share)), share)
+        return smooth.waves(d, shape, sampler.half(1 - share)).mixed(rough.waves(d, shape, sampler.half(share)), share)
 
 
 class Product(Correlation):
@@ -347,8 +349,8 @@ class Product(Correlation):
 
         return Linearization(matrix, differentiate)
 
-    def waves(self, d: int, shape: Tensor, dice: Dice) -> Waves:
-        return dice.product(self.factor.spectrum, d)
+    def waves(self, d: int, shape: Tensor, sampler: WaveSampler) -> Waves:
+        return sampler.product(self.factor.spectrum, d)
 
 
 def _gap(first: Tensor, second: Tensor) -> Tensor:

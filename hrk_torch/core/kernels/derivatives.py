@@ -18,11 +18,6 @@ from hrk_torch.core.numerics.geometry import squared_distance
 from hrk_torch.core.numerics.linalg import inner
 
 
-def has_derivatives(correlation: object) -> bool:
-    """Say whether gradients can be observed under a correlation function."""
-    return isinstance(correlation, Radial) and correlation.is_differentiable
-
-
 class Tangents(NamedTuple):
     """M directional derivatives of Z, in the space of the scaled points.
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hrk_torch.core.kernels.correlations import Correlation
 from hrk_torch.core.kernels.maps import Bend, bent
-from hrk_torch.core.kernels.spectra import Dice, Waves
+from hrk_torch.core.kernels.spectra import Waves, WaveSampler
 
 
 @dataclass(frozen=True)
@@ -40,11 +40,17 @@ class Stationary:
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:
         return self.correlation(self.scaled(first), self.scaled(second), self.shape)
 
-    def waves(self, d: int, dice: Dice) -> Waves:
+    def waves(self, d: int, sampler: WaveSampler) -> Waves:
         """Return random waves in the d scaled inputs."""
-        return self.correlation.waves(d, self.shape, dice)
+        return self.correlation.waves(d, self.shape, sampler)
 
 
 def with_lengthscale(correlation: Correlation, lengthscale: Tensor) -> Stationary:
     """Return a kernel whose only parameters are its lengthscales."""
     return Stationary(correlation, lengthscale, lengthscale[..., :0])
+
+
+def as_stationary(kernel: object) -> Stationary:
+    """Return a kernel that is known to be a named one, and not the user's own."""
+    assert isinstance(kernel, Stationary)
+    return kernel

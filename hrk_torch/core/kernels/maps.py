@@ -34,9 +34,9 @@ class Encoder(NamedTuple):
         """Carry the numeric columns alone."""
         if self.is_log is None:
             return (numbers - self.low) / self.span
-        ratio = numbers / torch.where(self.is_log, self.low, 1.0)
-        curved = ratio.clamp_min(1 / LOG_REACH)
-        return torch.where(self.is_log, curved.log() + (ratio - curved) * LOG_REACH, numbers - self.low) / self.span
+        relative = numbers / torch.where(self.is_log, self.low, 1.0)
+        curved = relative.clamp_min(1 / LOG_REACH)
+        return torch.where(self.is_log, curved.log() + (relative - curved) * LOG_REACH, numbers - self.low) / self.span
 
     def __call__(self, X: Tensor) -> Tensor:
         if self.numbers is None or self.categories is None or self.levels is None:

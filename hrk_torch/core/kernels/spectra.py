@@ -34,7 +34,7 @@ class Waves(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Dice:
+class WaveSampler:
     """Draws `count` waves, with tails down to the chance `rarest`."""
 
     rng: np.random.Generator
@@ -42,8 +42,8 @@ class Dice:
     rarest: float
     device: torch.device
 
-    def half(self, share: Tensor) -> "Dice":
-        """Return the dice for one of two parts, which has the given share of the variance."""
+    def half(self, share: Tensor) -> "WaveSampler":
+        """Return the sampler for one of two parts, which has the given share of the variance."""
         return replace(self, count=self.count // 2, rarest=min(self.rarest / max(float(share.max()), 1e-30), 1.0))
 
     def _tails(self) -> tuple[Numbers, Numbers]:

@@ -16,34 +16,37 @@ from hrk_torch.core.scales.rational import at_sites
 ROUGH_FROM = 1e-8  # a ratio above any that rounding calls for
 
 
+def search_exact(specification: Specification, runs: Runs, start: Start | None, diagonal: Roughness) -> Optimum:
+    """Find the kernel. Copies of a run are one run."""
+    regression = Regression(runs.X, runs.merge().y, specification.trend(runs.X), diagonal, specification.scale.rule)
+    return specification.search(regression, start)
+
+
+def complete_exact(specification: Specification, optimum: Optimum) -> Fit:
+    """Fit the scale and the variance of exact runs."""
+    fit = specification.scale.fit_exact(optimum)
+    deviance = optimum.deviance
+    variance = fit.variance
+    parameters = optimum.parameters + specification.spent
+    if specification.widen:
+        variance = variance * sweep_factor(
+            deviance, at_sites(fit.denominator, optimum), variance, specification.continuous
+        )
+        weights = specification.scale.parameters(fit.denominator)
+        variance = variance * parameter_factor(deviance.degrees, parameters, weights) ** specification.caution
+    return replace(fit, variance=settled(variance, deviance, specification), parameters=parameters)
+
+
 @dataclass(frozen=True)
 class NoNoise(Noise):
     """Equal inputs give equal outputs. Unless it is `held`, the ratio may rise for runs that no smooth surface fits."""
 
     name = "none"
     is_exact = True
+    may_be_exact = True
 
     def fit(self, specification: Specification, runs: Runs, start: Start | None) -> Fit:
-        return self.complete(specification, self.search(specification, runs, start, Roughness(held=self.held)))
-
-    def search(self, specification: Specification, runs: Runs, start: Start | None, diagonal: Roughness) -> Optimum:
-        """Find the kernel. Copies of a run are one run."""
-        regression = Regression(runs.X, runs.merge().y, specification.trend(runs.X), diagonal, specification.scale.rule)
-        return specification.search(regression, start)
-
-    def complete(self, specification: Specification, optimum: Optimum) -> Fit:
-        """Fit the scale and the variance."""
-        fit = specification.scale.fit_exact(optimum)
-        deviance = optimum.deviance
-        variance = fit.variance
-        parameters = optimum.parameters + specification.spent
-        if specification.widen:
-            variance = variance * sweep_factor(
-                deviance, at_sites(fit.denominator, optimum), variance, specification.continuous
-            )
-            weights = specification.scale.parameters(fit.denominator)
-            variance = variance * parameter_factor(deviance.degrees, parameters, weights) ** specification.caution
-        return replace(fit, variance=settled(variance, deviance, specification), parameters=parameters)
+        return complete_exact(specification, search_exact(specification, runs, start, Roughness(held=self.held)))
 
     def observed(self, runs: Runs, fit: Fit) -> tuple[Tensor, Diagonal]:
         return runs.merge().y, Roughness(held=self.held)

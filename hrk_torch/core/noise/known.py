@@ -66,6 +66,7 @@ class KnownNoise(ConstantNoise):
     """Stochastic kriging. The search's ratio is `1 / nu^2`, and the fit's is the jitter."""
 
     name = "known"
+    is_known = True
 
     def fit(self, specification: Specification, runs: Runs, start: Start | None) -> Fit:
         fit = super().fit(specification, runs, start)

@@ -10,9 +10,9 @@ from torch import Tensor
 from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.regression import Diagonal, DoubtedRoughness
 from hrk_torch.core.fitting.search import Optimum, Start
-from hrk_torch.core.fitting.specification import Fit, NoiseState, Specification
+from hrk_torch.core.fitting.specification import Fit, Noise, NoiseState, Specification
 from hrk_torch.core.noise.constant import ConstantNoise
-from hrk_torch.core.noise.exact import ROUGH_FROM, NoNoise
+from hrk_torch.core.noise.exact import ROUGH_FROM, NoNoise, complete_exact, search_exact
 from hrk_torch.core.noise.varying import Latent, VaryingNoise
 from hrk_torch.core.numerics.batches import choose, map_tensors, select, with_members
 from hrk_torch.core.posterior.prior import Prior
@@ -41,7 +41,7 @@ def _without_copies(sites: Sites) -> Sites:
 
 
 @dataclass(frozen=True)
-class UnknownNoise(NoNoise):
+class UnknownNoise(Noise):
     """Each member has no noise or constant noise, whichever its runs favour. `found_noise` says which.
 
     One search serves both. In it the noise follows the scale, as roughness does, so that the rule and the convex
@@ -54,7 +54,7 @@ class UnknownNoise(NoNoise):
     is_declared: bool = False
 
     name = "auto"
-    is_exact = False
+    may_be_exact = True
 
     def fit(self, specification: Specification, runs: Runs, start: Start | None) -> Fit:
         sites = runs.merge()
@@ -63,8 +63,8 @@ class UnknownNoise(NoNoise):
             fit = constant.fit(specification, runs, start)
             return with_verdict(fit, torch.ones_like(fit.ratio, dtype=torch.bool))
 
-        optimum = self.search(specification, runs, start, DoubtedRoughness(held=self.held))
-        fit = self.complete(specification, optimum)
+        optimum = search_exact(specification, runs, start, DoubtedRoughness(held=self.held))
+        fit = complete_exact(specification, optimum)
         is_noisy = (fit.ratio > ROUGH_FROM) & (self.held is None)
         if not is_noisy.any():
             return with_verdict(fit, is_noisy)
@@ -91,16 +91,24 @@ class UnknownNoise(NoNoise):
         log_ratio = at.ratio.log()
         R = at.kernel(regression.X, regression.X)
         exact = Optimum(at.kernel, Deviance(regression, R, log_ratio), optimum.parameters)
-        fit = self.complete(specification, exact)
+        fit = complete_exact(specification, exact)
         scaled = replace(regression, rule=None, denominator=at_sites(fit.denominator, exact))
         return fit, Deviance(scaled, R, log_ratio).loss
 
     def first_state(self, runs: Runs) -> NoiseState:
-        is_noisy = self.is_declared or _replicates_differ(runs, runs.merge())
-        return {"found_noise": torch.full_like(runs.y[..., 0], is_noisy, dtype=torch.bool)}
+        return {"found_noise": torch.full_like(runs.y[..., 0], self.is_certain(runs), dtype=torch.bool)}
+
+    def first_ratio(self, n: int) -> float:
+        return NoNoise().first_ratio(n)
+
+    def is_certain(self, runs: Runs) -> bool:
+        return self.is_declared or _replicates_differ(runs, runs.merge())
+
+    def assumed(self) -> Self:
+        return replace(self, is_declared=True)
 
     def at(self, runs: Runs, sites: Tensor) -> Self:
-        return replace(self, is_declared=self.is_declared or _replicates_differ(runs, runs.merge()))
+        return replace(self, is_declared=self.is_certain(runs))
 
     def observed(self, runs: Runs, fit: Fit) -> tuple[Tensor, Diagonal]:
         sites = runs.merge()
@@ -118,7 +126,7 @@ class UnknownNoise(NoNoise):
     def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
         is_noisy = found_noise(fit)
         if not is_noisy.any():
-            return super().add_to(prior, fit, runs)
+            return NoNoise(self.held).add_to(prior, fit, runs)
         noise = ConstantNoise() if Latent.within(fit.noise) is None else VaryingNoise()
         noisy = noise.add_to(prior, replace(fit, ratio=fit.ratio * is_noisy), runs)
         return replace(noisy, jitter=torch.where(is_noisy, noisy.jitter, prior.jitter))

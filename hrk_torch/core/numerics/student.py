@@ -24,8 +24,8 @@ def log_density(z: Tensor, df: float) -> Tensor:
 def _log_mills(z: Tensor, df: float) -> Tensor:
     """Return the log of the probability below z over the density at z, for z far in the lower tail."""
     far = z.clamp_max(-30.0)
-    ratio = 1 / -far if math.isinf(df) else (df + far * far) / (df * -far)
-    return (ratio * (1 - 1 / ((1 + 2 / df) * far * far))).log()
+    leading = 1 / -far if math.isinf(df) else (df + far * far) / (df * -far)
+    return (leading * (1 - 1 / ((1 + 2 / df) * far * far))).log()
 
 
 def _in_tail(z: Tensor, value: Tensor, df: float) -> Tensor:

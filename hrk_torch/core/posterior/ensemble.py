@@ -15,25 +15,25 @@ from hrk_torch.core.posterior.marginals import Marginals, MixedMarginals, Normal
 from hrk_torch.core.posterior.parts import Parts, stacked
 from hrk_torch.core.posterior.paths import Paths, standard_normals
 from hrk_torch.core.posterior.process import Process, Projection
-from hrk_torch.core.posterior.warp import Rescaling
+from hrk_torch.core.posterior.warp import Rewarping
 from hrk_torch.core.runs import Runs, Sites
 
 
-def _on_own_scales(
-    y: Tensor, variance: Tensor | None, rescaling: Rescaling | None, count: int
+def _under_own_warps(
+    y: Tensor, variance: Tensor | None, rewarping: Rewarping | None, count: int
 ) -> list[tuple[Tensor, Tensor | None]]:
-    if rescaling is None:
+    if rewarping is None:
         return [(y, variance)] * count
-    values, slopes = rescaling.to_own(y[..., None, :])
+    values, slopes = rewarping.to_own(y[..., None, :])
     pairs = zip(values.unbind(-2), slopes.unbind(-2), strict=True)
     return [(own, None if variance is None else variance * slope.square()) for own, slope in pairs]
 
 
-def runs_of_parts(runs: Runs, rescaling: Rescaling | None, count: int) -> list[Runs]:
+def runs_of_parts(runs: Runs, rewarping: Rewarping | None, count: int) -> list[Runs]:
     """Return runs that are on the common scale, on the scale of each of some parts."""
-    if rescaling is None:
+    if rewarping is None:
         return [runs] * count
-    values, slopes = rescaling.to_own(runs.y[..., None, :])
+    values, slopes = rewarping.to_own(runs.y[..., None, :])
     return list(map(runs.rescaled, values.unbind(-2), slopes.unbind(-2)))
 
 
@@ -57,7 +57,7 @@ class Ensemble(Process):
         parts: The posteriors.
         weights: Their `batch x K` probabilities.
         sites: The sites, on the common scale.
-        rescaling: The maps h, unless they change nothing.
+        rewarping: The maps h, unless they change nothing.
         departure: A further term of every part.
     """
 
@@ -66,13 +66,13 @@ class Ensemble(Process):
         parts: Parts,
         weights: Tensor,
         sites: Sites,
-        rescaling: Rescaling | None = None,
+        rewarping: Rewarping | None = None,
         departure: Departure | None = None,
     ) -> None:
         super().__init__(max(parts.processes, key=lambda part: part.prior.noise is not None).prior, sites)
         self.parts = parts
         self.weights = weights
-        self.rescaling = rescaling
+        self.rewarping = rewarping
         self.departure = departure
 
     @property
@@ -84,7 +84,7 @@ class Ensemble(Process):
         return (self.weights[..., None] * values).sum(-2)
 
     def _to_common(self, means: Tensor) -> tuple[Tensor, Tensor]:
-        return (means, torch.ones_like(means)) if self.rescaling is None else self.rescaling.to_common(means)
+        return (means, torch.ones_like(means)) if self.rewarping is None else self.rewarping.to_common(means)
 
     def _evaluate(self, X: Tensor) -> _Evaluated:
         own = self.parts.project(X)
@@ -120,7 +120,7 @@ class Ensemble(Process):
         return (self.weights[..., None, None] * (self._covariances(a, b) + between)).sum(-3)
 
     def _slopes(self, X: Tensor) -> Tensor:
-        return X.new_ones(1, 1) if self.rescaling is None else self._to_common(self.parts.project(X).mean)[1]
+        return X.new_ones(1, 1) if self.rewarping is None else self._to_common(self.parts.project(X).mean)[1]
 
     def _noise(self, X: Tensor, slopes: Tensor) -> Tensor:
         return self._mean(slopes.square() * self.parts.noise(X))
@@ -151,15 +151,15 @@ class Ensemble(Process):
 
     def with_parts(self, parts: Sequence[Process]) -> "Ensemble":
         """Return the same mixture of other posteriors."""
-        return Ensemble(self.parts.like(parts), self.weights, self.sites, self.rescaling, self.departure)
+        return Ensemble(self.parts.like(parts), self.weights, self.sites, self.rewarping, self.departure)
 
     def condition(self, X: Tensor, y: Tensor, noise: Tensor | None = None) -> "Ensemble":
-        new = _on_own_scales(y, noise, self.rescaling, len(self.parts.processes))
+        new = _under_own_warps(y, noise, self.rewarping, len(self.parts.processes))
         parts = [part.condition(X, *own) for part, own in zip(self.parts.processes, new, strict=True)]
         noise = self.noise(X) if noise is None else noise
         departure = None if self.departure is None else self.departure.condition(X, noise)
         return Ensemble(
-            self.parts.like(parts), self.weights, self.sites.followed_by(X, y, noise), self.rescaling, departure
+            self.parts.like(parts), self.weights, self.sites.followed_by(X, y, noise), self.rewarping, departure
         )
 
     def _mixed(self, means: Tensor, variances: Tensor, noise: Tensor) -> MixedMarginals:
@@ -192,10 +192,10 @@ class Ensemble(Process):
 
     def log_likelihood(self, runs: Runs) -> Tensor:
         processes = self.parts.processes
-        own = runs_of_parts(runs, self.rescaling, len(processes))
+        own = runs_of_parts(runs, self.rewarping, len(processes))
         terms = stacked((part.log_likelihood(one) for part, one in zip(processes, own, strict=True)), -1)
-        if self.rescaling is not None:
-            slopes = self.rescaling.to_own(runs.y[..., None, :])[1]
+        if self.rewarping is not None:
+            slopes = self.rewarping.to_own(runs.y[..., None, :])[1]
             counted = slopes[..., runs.groups.first] if self.prior.noise is None else slopes
             terms = terms + counted.log().sum(-1)
         return (terms + self.weights.log()).logsumexp(-1)
@@ -213,10 +213,10 @@ class Ensemble(Process):
 
     def _paths_of_part(self, i: int, count: int, rng: np.random.Generator) -> Paths:
         part = self.parts.processes[i]
-        if self.rescaling is None:
+        if self.rewarping is None:
             return part.paths(count, rng)
-        own = map_tensors(lambda tensor: tensor[..., i, None, :], self.rescaling.own)
-        return _RescaledPaths(part, part.paths(count, rng), self.rescaling._replace(own=own))
+        own = map_tensors(lambda tensor: tensor[..., i, None, :], self.rewarping.own)
+        return _RescaledPaths(part, part.paths(count, rng), self.rewarping._replace(own=own))
 
     def num_normals(self, q: int) -> int:
         return 1 + q
@@ -236,11 +236,11 @@ class Ensemble(Process):
 class _RescaledPaths:
     process: Process
     paths: Paths
-    rescaling: Rescaling
+    rewarping: Rewarping
 
     def __call__(self, X: Tensor) -> Tensor:
         own = self.process.mean(X)
-        mean, slope = (one[..., 0, :] for one in self.rescaling.to_common(own[..., None, :]))
+        mean, slope = (one[..., 0, :] for one in self.rewarping.to_common(own[..., None, :]))
         return mean + slope * (self.paths(X) - own)
 
 

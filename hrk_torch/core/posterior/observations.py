@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.kernels.derivatives import Tangents
-from hrk_torch.core.kernels.kernel import Stationary
+from hrk_torch.core.kernels.kernel import as_stationary
 from hrk_torch.core.numerics.batches import evenly
 from hrk_torch.core.numerics.calculus import along
 from hrk_torch.core.numerics.linalg import add_diagonal, concatenate, diagonal, inner, matvec
@@ -97,8 +97,7 @@ class Observations:
     @cached_property
     def tangents(self) -> Tangents:
         """The derivatives in the space of the scaled points."""
-        assert isinstance(self.kernel, Stationary)
-        return Tangents.of(self.kernel, self.X, self.derivatives.site, self.derivatives.directions)
+        return Tangents.of(as_stationary(self.kernel), self.X, self.derivatives.site, self.derivatives.directions)
 
     def cross(self, X: Tensor) -> Tensor:
         """Return the `batch x q x M` covariances of Z at X with the derivatives."""

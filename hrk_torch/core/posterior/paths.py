@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.kernels.derivatives import Tangents
-from hrk_torch.core.kernels.spectra import Dice
+from hrk_torch.core.kernels.spectra import WaveSampler
 from hrk_torch.core.numerics import student
 from hrk_torch.core.numerics.batches import in_rows
 from hrk_torch.core.posterior.prior import PointFunction, Prior
@@ -57,7 +57,9 @@ class PriorDraws:
         batch = process.sites.y.shape[:-1]
         waves = wave_count(batch.numel())
         dimension = prior.kernel.scaled(sites.X[..., :1, :]).shape[-1]
-        frequencies, variances = prior.kernel.waves(dimension, Dice(rng, waves, _rarest(process), sites.X.device))
+        frequencies, variances = prior.kernel.waves(
+            dimension, WaveSampler(rng, waves, _rarest(process), sites.X.device)
+        )
         size = (prior.variance * process.inflation).sqrt().expand(count, *batch)[..., None]
         if math.isfinite(process.df):
             size = size * student.radius(standard_normals(rng, size, *size.shape), process.df)

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from hrk_torch.core.kernels.spectra import Dice, Waves
+from hrk_torch.core.kernels.spectra import Waves, WaveSampler
 from hrk_torch.core.numerics.batches import in_rows
 from hrk_torch.core.numerics.linalg import TINY, inner
 from hrk_torch.core.trends import Basis
@@ -24,7 +24,7 @@ class Correlator(Protocol):
     def scaled(self, X: Tensor, /) -> Tensor:
         """Return the points in a space where nearer ones are more alike."""
 
-    def waves(self, d: int, dice: Dice, /) -> Waves:
+    def waves(self, d: int, sampler: WaveSampler, /) -> Waves:
         """Return random waves in that space, of d dimensions, whose correlation this is."""
 
 

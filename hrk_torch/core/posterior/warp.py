@@ -31,9 +31,9 @@ class WarpMap(NamedTuple):
         gap = inside - self.pole
         log = self.power * (self.rate * gap).log()
         slope = self.steepness * log.exp() / gap
-        ratio = torch.where(is_logged, Y / self.anchor, 1.0)
-        beyond = torch.where(is_logged, self.anchor * ratio.log(), Y - inside)
-        return torch.addcmul(torch.addcmul(self.offset, self.gain, log.expm1()), slope, beyond), slope / ratio
+        relative = torch.where(is_logged, Y / self.anchor, 1.0)
+        beyond = torch.where(is_logged, self.anchor * relative.log(), Y - inside)
+        return torch.addcmul(torch.addcmul(self.offset, self.gain, log.expm1()), slope, beyond), slope / relative
 
     def inverse(self, warped: Tensor) -> tuple[Tensor, Tensor]:
         """Return Y, and the slope of `forward` there."""
@@ -44,8 +44,8 @@ class WarpMap(NamedTuple):
         beyond = (warped - inside) / slope
         Y = (self.pole + gap).maximum(self.floor) + beyond  # the sum can round a tiny positive run to 0
         is_logged = (warped < self.least) & (self.floor > 0)
-        ratio = torch.where(is_logged, beyond / self.anchor, 0.0).clamp_min(-300).exp()
-        return torch.where(is_logged, self.anchor * ratio, Y), slope / ratio
+        relative = torch.where(is_logged, beyond / self.anchor, 0.0).clamp_min(-300).exp()
+        return torch.where(is_logged, self.anchor * relative, Y), slope / relative
 
 
 class Warp(NamedTuple):
@@ -96,7 +96,7 @@ class Warp(NamedTuple):
         return self._replace(low=torch.where(self.is_positive, low.maximum(self.low / MOST_REACH), low), high=high)
 
 
-class Rescaling(NamedTuple):
+class Rewarping(NamedTuple):
     """Carries values between the scales of K parts, whose tensors are `batch x K x 1`, and one that they share."""
 
     own: WarpMap

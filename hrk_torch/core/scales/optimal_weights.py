@@ -14,7 +14,8 @@ from hrk_torch.core.scales.rules import reference_weights
 WORKING_SET_FROM = 150
 FIRST_WORKING_SET = 32
 ROUNDS = 30
-NEARLY_FROM, NEARLY = 600, 0.003  # sites, and the gain for each below which a further round is then not worth it
+NEARLY_FROM = 600  # sites
+NEARLY = 0.003  # the gain for each site below which a further round is then not worth it
 
 
 @torch.inference_mode()
@@ -51,11 +52,11 @@ def optimal_weights(R: Tensor, factor: Tensor, departure: Tensor, shrinkage: flo
         if n < WORKING_SET_FROM or 2 * size >= n:
             return solve(Rt, ridge, start, ridge == 0)[..., 0]
         # A weight wants to grow where this ratio of the gradient's two terms is below 1.
-        ratio = (Rt.mT @ (scaled * torch.cholesky_solve(scaled * d, factor)) + ridge * c) / (Rt.mT @ (1 / d))
-        if step and not (ratio < 1 - 1e-4).any():
+        balance = (Rt.mT @ (scaled * torch.cholesky_solve(scaled * d, factor)) + ridge * c) / (Rt.mT @ (1 / d))
+        if step and not (balance < 1 - 1e-4).any():
             break
-        ratio[..., 0, :] = -torch.inf
-        chosen = ratio.masked_fill(_is_used(c), -torch.inf).topk(size, -2, largest=False).indices
+        balance[..., 0, :] = -torch.inf
+        chosen = balance.masked_fill(_is_used(c), -torch.inf).topk(size, -2, largest=False).indices
         columns = Rt.take_along_dim(chosen.mT, -1)
         first = torch.where(chosen == 0, 1.0, torch.full_like(c[..., :size, :], 1 / size))
         c = torch.zeros_like(c).scatter(-2, chosen, solve(columns, ridge.gather(-2, chosen), first, chosen == 0))

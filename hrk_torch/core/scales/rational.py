@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hrk_torch.core.fitting.deviance import Deviance
-from hrk_torch.core.fitting.regression import Roughness, Rule
+from hrk_torch.core.fitting.regression import Rule
 from hrk_torch.core.fitting.search import Optimum
 from hrk_torch.core.fitting.specification import Fit, Scale
 from hrk_torch.core.numerics.kriging import Kriging
@@ -44,9 +44,8 @@ class RuledScale(Scale):
     def fit_exact(self, optimum: Optimum) -> Fit:
         """Algorithm 1 of Wang and Joseph (2025). Refitting the kernel after the weights predicts worse."""
         deviance = optimum.deviance
-        assert deviance.rule is not None
-        ruled, deviance.rule = deviance.rule.weights, None  # the rule holds an n x n matrix
-        weights = normalize_weights(deviance.R, self.exact_weights(deviance, ruled))
+        assert deviance.ruled_weights is not None
+        weights = normalize_weights(deviance.R, self.exact_weights(deviance, deviance.ruled_weights))
         return _with_denominator(optimum, RationalDenominator(deviance.regression.X, weights))
 
     def fit_noisy(self, optimum: Optimum) -> RationalDenominator:
@@ -72,7 +71,7 @@ class FittedScale(RuledScale):
         weights = denominator.weights
         regression = patches.deviance.regression
         flat = replace(denominator, weights=pad(TINY * weights[:, 1:], (1, 0), value=1.0))
-        if isinstance(regression.diagonal, Roughness):
+        if regression.diagonal.is_exact:
             return [denominator, flat]
         to_anchors = patches.kernel(regression.X.flatten(0, 1)[None], denominator.anchors)
         weights = self._descend(patches.deviance, to_anchors, weights, PATCH_STEPS)

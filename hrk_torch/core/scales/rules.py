@@ -98,7 +98,8 @@ def regularized_weights(R: Tensor, factor: Tensor) -> RuleResult:
         return torch.linalg.solve_ex(add_diagonal((1 - gamma[..., None]) * R, gamma), torch.ones_like(values)).result
 
     def weights(R: Tensor) -> Tensor:
-        gamma, top = least_gamma.clone(), vectors[..., -1].clone()  # autograd cannot keep an inference tensor
+        gamma = least_gamma.clone()  # autograd cannot keep an inference tensor
+        top = vectors[..., -1].clone()
         c = solve(R, gamma)
         if R.requires_grad:  # gamma moves with R so that the least weight stays on its floor
             least, where = c.min(-1, keepdim=True)

@@ -236,3 +236,9 @@ class Limit(Solver):
 
     def condition(self, prior: Prior, sites: Sites) -> Process:
         return LimitProcess(prior, sites)
+
+
+def kriging_of(process: Process) -> Kriging:
+    """Return the factorisation of a posterior that is known to be exact."""
+    assert isinstance(process, KrigingProcess)
+    return process.kriging

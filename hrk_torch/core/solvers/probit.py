@@ -33,7 +33,9 @@ class Probit:
 
     @torch.no_grad()
     def __init__(self, X: Tensor, has_label: Tensor) -> None:
-        X, sign, one = X[None], 2 * has_label[None].to(X) - 1, X.new_ones(1)
+        X = X[None]
+        sign = 2 * has_label[None].to(X) - 1
+        one = X.new_ones(1)
         kernel = with_lengthscale(CORRELATION, torch.full_like(X[:, 0], math.sqrt(X.shape[-1]) / 2))
         prior = Prior(kernel, constant, VARIANCES[1] * one, least_jitter(X.shape[-2]) * one)
         sites = _propagate(prior, Sites(X, 2 * sign, 10 * sign.abs(), 0 * sign, X.shape[-2]), sign)

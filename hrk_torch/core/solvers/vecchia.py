@@ -8,8 +8,8 @@ from torch import Tensor
 from hrk_torch.core import trends
 from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.patches import PatchSearch, patch_indices
-from hrk_torch.core.fitting.regression import Regression, Roughness
-from hrk_torch.core.fitting.search import NewtonSearch, Optimum, Start
+from hrk_torch.core.fitting.regression import Regression
+from hrk_torch.core.fitting.search import Optimum, Start
 from hrk_torch.core.fitting.specification import Fit, Solver, Specification, condition
 from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.core.numerics.linalg import matvec
@@ -60,7 +60,7 @@ class Vecchia(Solver):
             return super().fit(specification, runs, start)
         few = replace(specification, noise=specification.noise.at(runs, anchors))
         pilot = super().fit(few, runs.at(anchors), start)
-        if not isinstance(specification.search, NewtonSearch) or not pilot.variance.isfinite().all():
+        if specification.family is None or not pilot.variance.isfinite().all():
             return pilot
         members = [
             _improved(*map_tensors(lambda tensor, i=i: tensor[i, None], (specification, runs, pilot)), anchors)
@@ -88,9 +88,9 @@ class Vecchia(Solver):
 
 def _improved(specification: Specification, runs: Runs, pilot: Fit, anchors: Tensor) -> Fit:
     """Fit one member's kernel to patches, its scale at the anchors, and then its ratio under that scale."""
-    assert isinstance(specification.search, NewtonSearch)
+    family = specification.family
+    assert family is not None
     order = coarse_to_fine(runs.X[0])
-    family = specification.search.family
     patches = order[patch_indices(pilot.kernel.scaled(runs.X)[0, order])]
     used = torch.cat([patches.flatten(), anchors]).unique()
     patches = torch.searchsorted(used, patches)
@@ -116,7 +116,7 @@ def _improved(specification: Specification, runs: Runs, pilot: Fit, anchors: Ten
 
     def scaled(fit: Fit, optimum: Optimum) -> tuple[Fit, Deviance]:
         y, diagonal = noise.observed(runs, fit)
-        is_exact = isinstance(diagonal, Roughness)
+        is_exact = diagonal.is_exact
         scale = specification.scale
         few = Regression(runs.X, y, basis, diagonal, scale.rule if is_exact else None).at(anchors[None])
         deviance = Deviance(few, fit.kernel(few.X, few.X), optimum.deviance.ratio.log())
@@ -132,7 +132,7 @@ def _improved(specification: Specification, runs: Runs, pilot: Fit, anchors: Ten
     if pilot.denominator is not None:
         fit, deviance = best = scaled(fit, optimum)
         # A stationary kernel has to be rough to fit a lively region beside a flat one. Under the scale it need not.
-        if not isinstance(deviance.regression.diagonal, Roughness) and _spread(deviance) > UNEVEN:
+        if not deviance.regression.diagonal.is_exact and _spread(deviance) > UNEVEN:
             optimum = search(fit, fit.denominator).kernel_from(Start(fit.kernel, deviance.ratio))
             fit = min(best, scaled(replace(fit, kernel=optimum.kernel), optimum), key=_loss)[0]
     return fit if specification.variance is None else replace(fit, variance=specification.variance)

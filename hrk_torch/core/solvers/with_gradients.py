@@ -14,7 +14,7 @@ from hrk_torch.core.fitting.search import NewtonSearch, Start
 from hrk_torch.core.fitting.specification import Fit, Solver, Specification, condition
 from hrk_torch.core.fitting.suspect_gradients import suspect_inputs
 from hrk_torch.core.kernels.family import Family
-from hrk_torch.core.kernels.kernel import Stationary
+from hrk_torch.core.kernels.kernel import as_stationary
 from hrk_torch.core.numerics.batches import evenly, flatten, map_tensors, snapshot
 from hrk_torch.core.numerics.geometry import scattered_order
 from hrk_torch.core.numerics.linalg import TINY
@@ -22,6 +22,7 @@ from hrk_torch.core.posterior.prior import GradientModel, Prior, RationalDenomin
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.runs import Runs, Sites
 from hrk_torch.core.scales.constant import ConstantScale
+from hrk_torch.core.solvers.dense import kriging_of
 from hrk_torch.core.solvers.gradients import GradientProcess
 from hrk_torch.core.tuning import GRADIENTS
 
@@ -45,8 +46,8 @@ def _member(pair: tuple[Specification, Runs], i: int) -> tuple[Specification, Ru
 
 
 def _family(specification: Specification) -> Family:
-    assert isinstance(specification.search, NewtonSearch)
-    return specification.search.family
+    assert specification.family is not None
+    return specification.family
 
 
 def _fit_values(specification: Specification, runs: Runs) -> Fit:
@@ -57,8 +58,7 @@ def _fit_values(specification: Specification, runs: Runs) -> Fit:
     trend = specification.trend if columns < n else trends.constant
     plain = replace(specification, search=NewtonSearch(replace(family, ridges=0)), trend=trend)
     result = snapshot(specification.noise.fit(plain, runs, None))
-    kernel = result.kernel
-    assert isinstance(kernel, Stationary)
+    kernel = as_stationary(result.kernel)
     return replace(
         result,
         kernel=replace(kernel, ridges=runs.X.new_zeros(1, d, family.ridges) if family.ridges else None),
@@ -95,7 +95,6 @@ def _searched(specification: Specification, runs: Runs, of_values: Fit) -> Fit:
     """Find the kernel and the errors, from as many sites as there is time for. Those with gradients come first."""
     every = runs.merge()
     assert every.gradients is not None
-    assert isinstance(of_values.kernel, Stationary)
     order = scattered_order(runs.X)[0]
     has_gradient = every.gradients[0, order].isfinite().any(-1)
     first = evenly(order[has_gradient], GRADIENTS.searched_sites)
@@ -105,7 +104,7 @@ def _searched(specification: Specification, runs: Runs, of_values: Fit) -> Fit:
     some = runs.at(kept)
     y, diagonal = noise.observed(some, noise.reopened(of_values))
     family = _family(specification)
-    guess = of_values.kernel.lengthscale
+    guess = as_stationary(of_values.kernel).lengthscale
     search = GradientSearch(
         every.at(kept)._replace(y=y), specification.trend, diagonal, family, guess, directions_of(every)
     )
@@ -128,9 +127,8 @@ def _with_scale(specification: Specification, runs: Runs, result: Fit) -> Fit:
     result = replace(result, denominator=scale.fit_with_derivatives(process.observations, process.kriging))
     if process.prior.noise is not None:
         return result
-    scaled = condition(specification, result, runs)
-    assert isinstance(scaled, GradientProcess)
-    return replace(result, variance=result.variance * scaled.misfit / process.misfit)
+    squares = kriging_of(condition(specification, result, runs)).sum_of_squares
+    return replace(result, variance=result.variance * squares / process.kriging.sum_of_squares)
 
 
 def _left_out(process: Process) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from hrk_torch.core import trends
 from hrk_torch.core.kernels.additive import WithAdditive
 from hrk_torch.core.kernels.correlations import CORRELATIONS
 from hrk_torch.emulator.choosing.structures import BASE, SCOUT, GradientStructure, Structure
-from hrk_torch.emulator.choosing.tuning import FITS, SCALES, WEIGHTS
+from hrk_torch.emulator.choosing.tuning import FITS, TRANSFORMS, WEIGHTS
 
 # "second" is the response's own scale or, if that is the likeliest, the next likeliest.
 Response = Literal["likeliest", "second", "own", "logarithm"]
@@ -28,9 +28,9 @@ class Facts(NamedTuple):
     has_fidelity_alone: bool  # whether its levels are the only ones
     has_every_level: Tensor  # a trend has no estimate at a level that was never run
     has_logarithms: Tensor  # whether some input is positive, and differs from its logarithm
-    has_other_scales: bool  # whether the response has any
+    has_other_warps: bool  # whether the response has any
     keeps_sign: Tensor
-    is_on_own_scales: Tensor  # whether the base is
+    is_untransformed: Tensor  # whether the base is
     is_on_logarithm: Tensor  # whether its response is
     may_be_noisy: Tensor  # whether the base's errors leave room for noise that nobody declared
     derivatives: Tensor  # the number of inputs in which some run has one
@@ -61,7 +61,7 @@ class Candidate:
     assumes_noise: bool = False
     guides: tuple[str, ...] = ()
     prior: float = 1.0
-    least_sites: int = SCALES.least_sites
+    least_sites: int = TRANSFORMS.least_sites
 
 
 def _always(facts: Facts) -> bool:
@@ -86,7 +86,7 @@ def _has_few_inputs(facts: Facts) -> bool:
 
 
 def _may_be_a_power_law(facts: Facts) -> Tensor:
-    return facts.keeps_sign & facts.has_logarithms & facts.has_other_scales & _fits_a_plane(facts)
+    return facts.keeps_sign & facts.has_logarithms & facts.has_other_warps & _fits_a_plane(facts)
 
 
 def _levels_may_shift(facts: Facts) -> bool:
@@ -106,7 +106,7 @@ def _gradients_fit_ridges(facts: Facts) -> Tensor:
 
 
 def _gradients_fit_a_power_law(facts: Facts) -> Tensor:
-    return _gradients_fit_a_plane(facts) & facts.keeps_sign & facts.has_logarithms & facts.has_other_scales
+    return _gradients_fit_a_plane(facts) & facts.keeps_sign & facts.has_logarithms & facts.has_other_warps
 
 
 _AXES = GradientStructure(trend=trends.linear, ridges=3)
@@ -128,7 +128,7 @@ CANDIDATES = {
     "as_given": Candidate(
         "smooth, with everything on the scale on which it was given",
         BASE,
-        lambda facts: ~facts.is_on_own_scales,
+        lambda facts: ~facts.is_untransformed,
         response="own",
         inputs="plain",
         prior=WEIGHTS.as_given,
@@ -175,7 +175,7 @@ CANDIDATES = {
     "second_additive": Candidate(
         "mostly a sum of one effect for each input, on another scale",
         _ADDITIVE,
-        lambda facts: facts.has_other_scales and _has_few_inputs(facts),
+        lambda facts: facts.has_other_warps and _has_few_inputs(facts),
         response="second",
         inputs="plain",
         guides=("additive",),

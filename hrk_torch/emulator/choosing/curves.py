@@ -9,20 +9,19 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.fitting.specification import Noise
-from hrk_torch.core.noise.unknown import UnknownNoise
 from hrk_torch.core.numerics.batches import all_members, map_tensors
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.posterior.basis import OutputBasis
 from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.core.runs import Runs
-from hrk_torch.core.solvers.dense import KrigingProcess
+from hrk_torch.core.solvers.dense import kriging_of
 from hrk_torch.emulator.choices import Choices
 from hrk_torch.emulator.choosing import selection
-from hrk_torch.emulator.choosing.scales import choose_scales, on_scales
 from hrk_torch.emulator.choosing.selection import Setting
 from hrk_torch.emulator.choosing.structures import SCOUT, Task
-from hrk_torch.emulator.choosing.tuning import BASIS, SCALES
+from hrk_torch.emulator.choosing.transforms import choose_transforms, transformed_runs
+from hrk_torch.emulator.choosing.tuning import BASIS, TRANSFORMS
 from hrk_torch.emulator.encoding import Encoding
 from hrk_torch.emulator.warps import LOGARITHM, SPAN, candidate_warps, no_warp
 
@@ -88,13 +87,10 @@ def _errors_of_components(scores: Runs, encoding: Encoding, noise: Noise) -> Ten
     """Return the `k x n` errors of left-out sites, each under the best of the kernels that fit the first few."""
     few = _on(scores, scores.y[:SCOUTED])
     task = Task(replace(few, X=_first(encoding, len(few.y))(few.X)), noise, encoding.continuous)
-    process = SCOUT.condition(SCOUT.fit(task), task)
+    own = kriging_of(SCOUT.condition(SCOUT.fit(task), task))
     y = scores.merge().y
-    assert isinstance(process, KrigingProcess)
-    own = process.kriging
-    errors = (Kriging(own.factor, own.denominator, own.basis, y[:, None]).leave_one_out()[0] - y[:, None]).nan_to_num(
-        1e3
-    )
+    left_out, _ = Kriging(own.factor, own.denominator, own.basis, y[:, None]).leave_one_out()
+    errors = (left_out - y[:, None]).nan_to_num(1e3)
     return errors[all_members(y), errors.square().mean(-1).argmin(-1)]
 
 
@@ -117,7 +113,7 @@ def _sketch(runs: Runs, encoding: Encoding, warp: Warp, weights: Tensor, noise: 
     residual = _held_out(y * weights, k) / weights
     variance = residual.square().mean(-1)
     # Where runs are noisy, nearly all that is left out is noise, and the rest is the error in the loadings.
-    is_noisy = isinstance(noise, UnknownNoise) and noise.at(runs, all_members(y.T)).is_declared
+    is_noisy = noise.is_certain(runs)
     share = (k + 1) / n if is_noisy else 1.0
     basis = OutputBasis(loadings, reading[:, :k], share * variance, (1 - share) * variance, y.new_zeros(k, 1))
     errors = loadings @ errors[:k] - residual
@@ -127,10 +123,10 @@ def _sketch(runs: Runs, encoding: Encoding, warp: Warp, weights: Tensor, noise: 
 
 def _errors_alone(runs: Runs, encoding: Encoding, setting: Setting) -> Tensor:
     """Return the errors of left-out sites in the user's units, if each output has a quick fit on its own scale."""
-    scales = choose_scales(runs, encoding, candidate_warps(runs.y), setting.noise, setting.tick)
-    warp = scales.responses["likeliest"]
-    scout = scales.scouts["likelier"]
-    task = Task(on_scales(runs, encoding, warp), setting.noise, encoding.continuous)
+    transforms = choose_transforms(runs, encoding, candidate_warps(runs.y), setting.noise, setting.tick)
+    warp = transforms.responses["likeliest"]
+    scout = transforms.scouts["likelier"]
+    task = Task(transformed_runs(runs, encoding, warp), setting.noise, encoding.continuous)
     return warp.inverse(SCOUT.condition(scout, task).leave_one_out()[0]) - warp.inverse(task.runs.merge().y)
 
 
@@ -164,10 +160,14 @@ def _shared(runs: Runs, some: Runs, encoding: Encoding, setting: Setting, may_de
 
 def _apart(runs: Runs, some: Runs, encoding: Encoding, setting: Setting) -> _Block:
     """Return a basis in which each output that varies is a component, on its own best scale."""
-    scales = choose_scales(some, _first(encoding, len(runs.y)), candidate_warps(runs.y), setting.noise, setting.tick)
+    transforms = choose_transforms(
+        some, _first(encoding, len(runs.y)), candidate_warps(runs.y), setting.noise, setting.tick
+    )
     zeros = torch.zeros_like(runs.y[:, 0])
     own = torch.diag(zeros + 1)[:, _varying(runs.y)]
-    return _Block(scales.responses["likeliest"], OutputBasis(own, own, zeros, zeros, own.new_zeros(own.shape[1], 1)))
+    return _Block(
+        transforms.responses["likeliest"], OutputBasis(own, own, zeros, zeros, own.new_zeros(own.shape[1], 1))
+    )
 
 
 def _joined(blocks: list[_Block], outputs: list[int]) -> _Block:
@@ -189,7 +189,7 @@ def select(
     which a curve ends, are then kept out of those, where the many points would drown them.
     """
     some = runs.at(selection.enough_sites(runs, encoding) if sites is None else sites)
-    if some.X.shape[-2] < SCALES.least_sites or runs.variance is not None:
+    if some.X.shape[-2] < TRANSFORMS.least_sites or runs.variance is not None:
         return None
     every = list(range(len(runs.y)))
     curves = [own for own in curves if len(_varying(some.y[own])) >= BASIS.least_outputs] or [every]

@@ -17,14 +17,14 @@ from hrk_torch.core.fitting.specification import Noise
 from hrk_torch.core.numerics.batches import all_members, evenly, map_tensors
 from hrk_torch.core.numerics.geometry import distance
 from hrk_torch.core.runs import Runs
-from hrk_torch.emulator.choosing.scales import on_scales
 from hrk_torch.emulator.choosing.selection import enough_sites
 from hrk_torch.emulator.choosing.structures import SCOUT, Task
+from hrk_torch.emulator.choosing.transforms import transformed_runs
 from hrk_torch.emulator.choosing.trials import Trial, complexity_penalty, judged, log_crps
 from hrk_torch.emulator.choosing.tuning import BASIS, FIDELITIES
 from hrk_torch.emulator.encoding import Encoding
 from hrk_torch.emulator.warps import candidate_warps
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.space import Space
 
 
 class _Scout(NamedTuple):
@@ -39,7 +39,9 @@ class _Scout(NamedTuple):
         encoding = Encoding.of(space, runs.X)
         runs = runs.at(enough_sites(runs, encoding))
         warp = map_tensors(itemgetter(0), candidate_warps(runs.y))
-        task = Task(on_scales(runs, encoding, warp), noise, encoding.continuous, fidelity=encoding.fidelity_columns)
+        task = Task(
+            transformed_runs(runs, encoding, warp), noise, encoding.continuous, fidelity=encoding.fidelity_columns
+        )
         return cls(runs, encoding, judged(SCOUT, SCOUT.fit(task), task, warp))
 
     @property

@@ -15,9 +15,9 @@ from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.core.runs import Runs
-from hrk_torch.emulator.choosing.scales import choose_scales, on_scales
 from hrk_torch.emulator.choosing.selection import enough_sites
 from hrk_torch.emulator.choosing.structures import SCOUT, Structure, Task
+from hrk_torch.emulator.choosing.transforms import choose_transforms, transformed_runs
 from hrk_torch.emulator.choosing.tuning import Outliers
 from hrk_torch.emulator.encoding import Encoding
 from hrk_torch.emulator.warps import candidate_warps
@@ -87,7 +87,7 @@ def _rest(member: Member, is_tried: Tensor) -> Runs:
 def _at_first_sight(member: Member, noise: Noise, is_tried: Tensor) -> Tensor:
     """Return how many standard deviations some runs are off one quick fit to the rest, on the model's own scales."""
     rest = _rest(member, is_tried)
-    task = Task(on_scales(rest.at(enough_sites(rest, member.encoding)), member.encoding, member.warp), noise)
+    task = Task(transformed_runs(rest.at(enough_sites(rest, member.encoding)), member.encoding, member.warp), noise)
     return _miss(member, is_tried, PLAIN.condition(PLAIN.fit(task), task), member.warp)[1]
 
 
@@ -95,9 +95,9 @@ def _on_scales_of_the_rest(member: Member, noise: Noise, is_tried: Tensor) -> tu
     rest = _rest(member, is_tried)
     warps = candidate_warps(rest.y)
     some = rest.at(enough_sites(rest, member.encoding))
-    scales = choose_scales(some, member.encoding, warps, noise, lambda: None)
-    warp = scales.responses["likeliest"]
-    process = SCOUT.condition(scales.scouts["likelier"], Task(on_scales(some, member.encoding, warp), noise))
+    transforms = choose_transforms(some, member.encoding, warps, noise, lambda: None)
+    warp = transforms.responses["likeliest"]
+    process = SCOUT.condition(transforms.scouts["likelier"], Task(transformed_runs(some, member.encoding, warp), noise))
     return _miss(member, is_tried, process, warp)
 
 

@@ -12,7 +12,6 @@ from hrk_torch.core.fitting.specification import Fit, Noise, Solver
 from hrk_torch.core.kernels.blocks import BLEND_START
 from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.noise.constant import ConstantNoise
-from hrk_torch.core.noise.known import KnownNoise
 from hrk_torch.core.noise.unknown import UnknownNoise, found_noise, with_verdict
 from hrk_torch.core.noise.varying import Latent
 from hrk_torch.core.numerics.batches import choose, evenly, map_tensors
@@ -24,8 +23,8 @@ from hrk_torch.core.solvers.dense import Dense
 from hrk_torch.emulator.choices import Choices, Fitted
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.emulator.choosing.rare_levels import LeftOutRuns, departure_coefficients
-from hrk_torch.emulator.choosing.scales import Tick, choose_scales
 from hrk_torch.emulator.choosing.structures import BASE, SCOUT, GradientStructure, kernel_of
+from hrk_torch.emulator.choosing.transforms import Tick, choose_transforms
 from hrk_torch.emulator.choosing.trials import Tasks, Trial, Trials, judged
 from hrk_torch.emulator.choosing.tuning import FIDELITIES, FITS, WEIGHTS
 from hrk_torch.emulator.encoding import Encoding
@@ -49,7 +48,7 @@ class Setting:
     @property
     def scouting_noise(self) -> Noise:
         """The noise under which scales are compared. Given variances hold on one scale alone."""
-        return UnknownNoise() if isinstance(self.noise, KnownNoise) else self.noise
+        return UnknownNoise() if self.noise.is_known else self.noise
 
 
 def unfitted(runs: Runs, encoding: Encoding, is_noisy: bool) -> Choices:
@@ -79,12 +78,12 @@ def select(runs: Runs, encoding: Encoding, warps: Warp, setting: Setting, sites:
     is_large = sites is None and runs.X.shape[-2] > WEIGHTS.choose_on
     some = runs.at(enough_sites(runs, encoding) if is_large else sites)
     values = replace(some, variance=None, gradients=None)
-    scales = choose_scales(values, encoding, warps, setting.scouting_noise, setting.tick)
-    tasks = Tasks(some, encoding, setting.noise, found_noise(scales.scouts["likelier"]), Dense())
+    transforms = choose_transforms(values, encoding, warps, setting.scouting_noise, setting.tick)
+    tasks = Tasks(some, encoding, setting.noise, found_noise(transforms.scouts["likelier"]), Dense())
     if some.gradients is not None:
-        task = tasks.on(scales.responses["likeliest"])
-        tasks = replace(tasks, contradicted=GradientStructure().contradicted(task, (scales.inputs["likelier"],)))
-    trials = Trials(tasks, scales)
+        task = tasks.on(transforms.responses["likeliest"])
+        tasks = replace(tasks, contradicted=GradientStructure().contradicted(task, (transforms.inputs["likelier"],)))
+    trials = Trials(tasks, transforms)
     for _ in trials:
         setting.tick()
     choices = _mixed(trials.done, tasks, WEIGHTS.most_refitted if is_large else WEIGHTS.most_candidates)

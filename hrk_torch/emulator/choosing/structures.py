@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from hrk_torch.core.fitting.search import NewtonSearch, Start
 from hrk_torch.core.fitting.specification import Fit, Noise, Solver, Specification, condition, fit
 from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation
 from hrk_torch.core.kernels.family import Family
-from hrk_torch.core.kernels.kernel import Stationary
+from hrk_torch.core.kernels.kernel import Stationary, as_stationary
 from hrk_torch.core.kernels.maps import Bend, bent
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.runs import Runs
@@ -49,8 +50,7 @@ class Task:
 
 def kernel_of(result: Fit) -> Stationary:
     """Return a candidate's kernel."""
-    assert isinstance(result.kernel, Stationary)
-    return result.kernel
+    return as_stationary(result.kernel)
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,8 @@ class Structure:
     rotated: int = 0
     ridges: int = 0
     caution: float = FITS.mixed_caution
+
+    starts_itself: ClassVar[bool] = False  # whether its search has no use for another candidate's fit
 
     def _specification(self, task: Task, rival: Start | None = None) -> Specification:
         family = Family(self.correlation, bend_limit=FITS.bend_limit if self.fits_bends else 0.0, ridges=self.ridges)
@@ -156,6 +158,8 @@ class GradientStructure(Structure):
     """A structure that observes the gradients too. Its ridges lie along their principal axes."""
 
     caution: float = FITS.caution
+
+    starts_itself = True
 
     def _specification(self, task: Task, rival: Start | None = None) -> Specification:
         return replace(super()._specification(task, rival), solver=WithGradients())

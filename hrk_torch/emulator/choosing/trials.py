@@ -8,18 +8,16 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.fitting.specification import Fit, Noise, Solver
-from hrk_torch.core.kernels.additive import WithAdditive
 from hrk_torch.core.kernels.maps import bent
 from hrk_torch.core.noise.shaped import find_noise_shape
-from hrk_torch.core.noise.unknown import UnknownNoise
 from hrk_torch.core.numerics.batches import choose
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.core.runs import Runs
 from hrk_torch.emulator.choosing.candidates import CANDIDATES, Candidate, Facts
-from hrk_torch.emulator.choosing.scales import Scales, on_scales
-from hrk_torch.emulator.choosing.structures import Bends, GradientStructure, Structure, Task, kernel_of
+from hrk_torch.emulator.choosing.structures import Bends, Structure, Task, kernel_of
+from hrk_torch.emulator.choosing.transforms import Transforms, transformed_runs
 from hrk_torch.emulator.choosing.tuning import FIDELITIES, FITS
 from hrk_torch.emulator.encoding import Encoding
 
@@ -106,15 +104,13 @@ class Tasks:
         """Return the task of fitting on one scale."""
         task = next((task for known, task in self._made if all(map(torch.equal, known, warp))), None)
         if task is None:
-            runs = on_scales(self.runs, self.encoding, warp).without_derivatives(self.contradicted)
+            runs = transformed_runs(self.runs, self.encoding, warp).without_derivatives(self.contradicted)
             noise = self.noise
-            if isinstance(noise, UnknownNoise):
-                noise = find_noise_shape(runs, self.is_noisy, noise.is_declared, self.solver) or noise
+            if not noise.is_known:
+                noise = find_noise_shape(runs, self.is_noisy, noise.is_certain(runs), self.solver) or noise
             task = Task(runs, noise, self.encoding.continuous, self.solver, self.encoding.fidelity_columns)
             self._made.append((warp, task))
-        if assumes_noise and isinstance(task.noise, UnknownNoise):
-            return replace(task, noise=replace(task.noise, is_declared=True))
-        return task
+        return replace(task, noise=task.noise.assumed()) if assumes_noise else task
 
 
 def _steepest(process: Process, bends: Bends, count: int) -> Tensor:
@@ -137,9 +133,9 @@ def _derivatives(runs: Runs) -> Tensor:
 class Trials:
     """The candidates that have been fitted so far, by name. The first is the base."""
 
-    def __init__(self, tasks: Tasks, scales: Scales) -> None:
+    def __init__(self, tasks: Tasks, transforms: Transforms) -> None:
         self.tasks = tasks
-        self.scales = scales
+        self.transforms = transforms
         self.done: dict[str, Trial] = {}
 
     def __iter__(self) -> Iterator[str]:
@@ -155,44 +151,40 @@ class Trials:
 
     def _facts(self) -> Facts:
         base = self.done["bent"]
-        scales = self.scales
+        transforms = self.transforms
         y = self.tasks.runs.y
         X = base.process.sites.X
         levels = [column for own in self.tasks.encoding.level_columns for column in own]
         n, d = X.shape[-2:]
         errors = base.errors.square().mean(-1).sqrt()
-        noise = self.tasks.noise
-        is_in_question = (
-            isinstance(noise, UnknownNoise) and not noise.at(self.tasks.runs, y.new_zeros(1).long()).is_declared
-        )
         return Facts(
             n=n,
             d=d,
             has_levels=bool(levels),
             has_fidelity_alone=bool(levels) and tuple(levels) == self.tasks.encoding.fidelity_columns,
             has_every_level=(X[..., levels] != X[:, :1, levels]).any(-2).all(-1),
-            has_logarithms=scales.has_logarithms,
-            has_other_scales=scales.has_others,
+            has_logarithms=transforms.has_logarithms,
+            has_other_warps=transforms.has_others,
             keeps_sign=(y > 0).all(-1) | (y < 0).all(-1),
-            is_on_own_scales=(base.warp.power[:, 0] == 1) & ~scales.inputs["likelier"].strength.any(-1),
+            is_untransformed=(base.warp.power[:, 0] == 1) & ~transforms.inputs["likelier"].strength.any(-1),
             is_on_logarithm=(base.warp.power[:, 0] == 0) & (base.warp.pole[:, 0] == 0),
-            may_be_noisy=(errors > FITS.noise_ruled_out) & is_in_question,
+            may_be_noisy=(errors > FITS.noise_ruled_out) & (not self.tasks.noise.is_certain(self.tasks.runs)),
             derivatives=_derivatives(self.tasks.on(base.warp).runs),
         )
 
     def _try(self, candidate: Candidate) -> Trial:
-        warp = self.scales.responses[candidate.response]
+        warp = self.transforms.responses[candidate.response]
         task = self.tasks.on(warp, candidate.assumes_noise)
         return judged(candidate.structure, self._fit(candidate, task), task, warp)
 
     def _fit(self, candidate: Candidate, task: Task) -> Fit:
         structure = candidate.structure
-        if isinstance(structure, GradientStructure):
-            return structure.fit(task, (self.scales.inputs[candidate.inputs],))
-        if structure.fits_bends and candidate.inputs in self.scales.scouts:
-            return structure.refit(task, self.scales.scouts[candidate.inputs])
+        if structure.starts_itself:
+            return structure.fit(task, (self.transforms.inputs[candidate.inputs],))
+        if structure.fits_bends and candidate.inputs in self.transforms.scouts:
+            return structure.refit(task, self.transforms.scouts[candidate.inputs])
         base = self.done["bent"].fit
-        bends = kernel_of(base).bends if candidate.inputs == "fitted" else (self.scales.inputs[candidate.inputs],)
+        bends = kernel_of(base).bends if candidate.inputs == "fitted" else (self.transforms.inputs[candidate.inputs],)
         if structure.rotated:
             directions = self._directions(candidate, bends, structure.rotated)
             first = replace(structure, is_rational=False).fit(task, bends, directions)
@@ -201,7 +193,7 @@ class Trials:
             return structure.fit(
                 task, bends, start=self._start(structure, self._directions(candidate, bends, structure.ridges))
             )
-        if isinstance(structure.correlation, WithAdditive):  # which takes each input a second time
+        if structure.correlation.takes_inputs_twice:
             each_input = torch.diag_embed(torch.ones_like(kernel_of(base).lengthscale))
             guide = next((self.done[name] for name in candidate.guides if name in self.done), None)
             rival = None if guide is None else task.noise.optimum_of(structure.as_searched(guide.fit)[2])

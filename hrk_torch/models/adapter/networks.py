@@ -18,7 +18,6 @@ from torch import Tensor, nn
 from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.regression import Regression, Roughness
 from hrk_torch.core.fitting.specification import Fit, Specification, condition, fit
-from hrk_torch.core.noise.exact import NoNoise
 from hrk_torch.core.numerics.batches import flatten
 from hrk_torch.core.numerics.linalg import whiten_rows
 from hrk_torch.core.numerics.neighbors import coarse_to_fine
@@ -32,11 +31,13 @@ from hrk_torch.modules.kernels import dense
 STEPS = 600
 PATIENCE = 200
 LEARNING_RATE = 0.01
-INPUT_COST, WEIGHT_COST = 2.0, 0.1  # in units of minus twice the log-likelihood
+INPUT_COST = 2.0  # in units of minus twice the log-likelihood
+WEIGHT_COST = 0.1  # likewise
 FIRST_RATIO = 0.1
 LEAST_RATIO = 1e-4
 HOLD_EVERY = 5
-MINI_BATCH, MOST_CHECKED = 256, 512  # sites in one step of training, and on each side of one held-out check
+MINI_BATCH = 256  # sites in one step of training
+MOST_CHECKED = 512  # sites on each side of one held-out check
 
 
 def feature_kernels(kernel: object) -> list[FeatureKernel]:
@@ -71,7 +72,7 @@ def _held_out(y: Tensor) -> Tensor:
 def fit_on_learned_features(kernel: Kernel, specifications: list[Specification], runs: Runs) -> Fit:
     """Train the networks, fit each specification, and keep the one that best predicts the sites that they did not see.
 
-    The other sites' residuals are flattered by the training, and would mislead both the scale and the variance.
+    Training makes the other sites' residuals too small, and those would mislead both the scale and the variance.
     """
     _train_features(kernel, runs, specifications[0].trend)
     best = None
@@ -83,7 +84,7 @@ def fit_on_learned_features(kernel: Kernel, specifications: list[Specification],
         among = _held_out(process.sites.y).nonzero()[:MOST_CHECKED, 0]
         mean, variance = process.leave_one_out(among)
         squares = (process.sites.y[..., among] - mean).square()
-        if isinstance(specification.noise, NoNoise):
+        if specification.noise.may_be_exact:
             result = replace(result, variance=result.variance * (squares / variance).mean(-1).clamp_min(1))
         error = float(squares.mean(-1).log().sum())
         if best is None or error < best[0]:

@@ -21,7 +21,7 @@ from hrk_torch.core.posterior.process import Process
 from hrk_torch.inputs.checks import check_finite
 from hrk_torch.inputs.dataset import Dataset, training_set
 from hrk_torch.inputs.rows import RowForm
-from hrk_torch.inputs.space import Reader, numbers_only
+from hrk_torch.inputs.spaces.space import Reader, numbers_only
 from hrk_torch.models.adapter.likelihood import KrigingLikelihood
 from hrk_torch.models.units import RangeScaling, Units, default_outcome_transform
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from hrk_torch.inputs.checks import check_version
 from hrk_torch.inputs.files import replacing
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.files.transforms import describe_transform
 

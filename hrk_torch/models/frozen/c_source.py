@@ -124,7 +124,7 @@ def _warp(warp: Any, *index: int) -> list[float]:
 
 
 def _members(predictor: Predictor) -> Iterator[dict[str, Any]]:
-    rescaling = predictor.rescaling
+    rewarping = predictor.rewarping
     departure = predictor.departure
     candidates = _candidates(predictor)
     for member, weights in enumerate(predictor.weights.tolist()):
@@ -132,8 +132,8 @@ def _members(predictor: Predictor) -> Iterator[dict[str, Any]]:
         yield {
             "parts": [_part(*candidates[k], member) for k in used],
             "weights": [weights[k] for k in used],
-            "warps": rescaling
-            and [_warp(rescaling.common, member, 0), *(_warp(rescaling.own, member, k) for k in used)],
+            "warps": rewarping
+            and [_warp(rewarping.common, member, 0), *(_warp(rewarping.own, member, k) for k in used)],
             "departure": departure and _part(departure.stack, 0, member),
             "coefficients": departure and departure.coefficients[member],
         }

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.kinds import Categorical, Level
+from hrk_torch.inputs.spaces.kinds import Categorical, Level
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.describe import output_labels
 

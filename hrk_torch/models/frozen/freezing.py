@@ -44,15 +44,15 @@ def frozen_predictor(model: ModelState) -> Predictor:
         process = process.components
     parts = [process]
     weights = torch.ones_like(process.sites.y[..., :1])
-    rescaling = None
+    rewarping = None
     departure = None
     if isinstance(process, Ensemble):
         parts = list(process.parts.processes)
         weights = process.weights
-        rescaling = process.rescaling
+        rewarping = process.rewarping
         if process.departure is not None:
             departure = FrozenDeparture(_stacks([process.departure.process])[0], process.departure.coefficients)
-    members = _stacks(parts), weights, rescaling, departure
+    members = _stacks(parts), weights, rewarping, departure
     if weights.dim() == 1:
         members = map_tensors(lambda tensor: tensor[None], members)
     return snapshot(

@@ -9,7 +9,7 @@ from hrk_torch.core.kernels.maps import Encoder
 from hrk_torch.core.numerics.student import unit_quantile
 from hrk_torch.core.posterior.departure import departure_sd
 from hrk_torch.core.posterior.marginals import NormalMixture
-from hrk_torch.core.posterior.warp import Rescaling, WarpMap
+from hrk_torch.core.posterior.warp import Rewarping, WarpMap
 from hrk_torch.core.solvers.stack import Stack
 
 
@@ -35,7 +35,7 @@ class Predictor(NamedTuple):
         encoders: The maps of the inputs, in turn.
         stacks: Each member's K candidates, in one stack or several.
         weights: Their `members x K` probabilities.
-        rescaling: The maps from their scales to the common one.
+        rewarping: The maps from their scales to the common one.
         departure: A further term of each.
         basis: What carries the members to the outputs.
         df: The degrees of freedom.
@@ -48,7 +48,7 @@ class Predictor(NamedTuple):
     encoders: tuple[Encoder, ...]
     stacks: tuple[Stack, ...]
     weights: Tensor
-    rescaling: Rescaling | None
+    rewarping: Rewarping | None
     departure: FrozenDeparture | None
     basis: FrozenBasis | None
     df: float
@@ -64,8 +64,8 @@ class Predictor(NamedTuple):
         projections = [stack.project(X) for stack in self.stacks]
         means = torch.cat([one.mean for one in projections], -2)
         variances = torch.cat([one.variance for one in projections], -2)
-        if self.rescaling is not None:
-            means, slopes = self.rescaling.to_common(means)
+        if self.rewarping is not None:
+            means, slopes = self.rewarping.to_common(means)
             variances = variances * slopes.square()
         if self.departure is not None:
             sd = departure_sd(self.departure.coefficients, X)

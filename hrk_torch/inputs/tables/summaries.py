@@ -2,7 +2,7 @@
 
 import re
 
-from hrk_torch.inputs.cells import name_key, readings
+from hrk_torch.inputs.tables.cells import name_key, readings
 
 _PLAINLY = re.compile(r"((grand|sub) ?)?totals?|sums?|averages?|avg\.?|means?").fullmatch
 # These may also name a corner case, or be levels.

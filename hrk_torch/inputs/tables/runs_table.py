@@ -9,9 +9,9 @@ from torch import Tensor
 
 from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.gradients import derivative_places
-from hrk_torch.inputs.kinds import Categorical
-from hrk_torch.inputs.space import Space
-from hrk_torch.inputs.table import Table
+from hrk_torch.inputs.spaces.kinds import Categorical
+from hrk_torch.inputs.spaces.space import Space
+from hrk_torch.inputs.tables.table import Table
 
 BOOKKEEPING = ("run", "status", "message", "seed")  # the last columns of a campaign's own table
 STATUSES = {"finished", "failed", "pending"}

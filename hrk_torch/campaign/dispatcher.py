@@ -2,14 +2,23 @@
 
 import re
 from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack
+from functools import partial
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
+from tqdm.auto import tqdm
 
 from hrk_torch.campaign.aim import Aim
 from hrk_torch.campaign.ledger import Entry, Ledger
+from hrk_torch.campaign.results import Result, aligned, with_result
+from hrk_torch.campaign.runner import Driver, InProcess, Simulator
+from hrk_torch.inputs.progress import bar as progress_bar
 
-FIRST_FAILURES, FAILURES_IN_A_ROW = 10, 30  # that stop a campaign with no success, and one with some
+FIRST_FAILURES = 10  # that stop a campaign with no success
+FAILURES_IN_A_ROW = 30  # that stop one with some
 ROUNDING = 1e-9  # of a sum of costs
 
 
@@ -25,7 +34,7 @@ def all_failed(count: int, message: str) -> AllFailed:
     )
 
 
-class Shift:
+class Dispatcher:
     """Hands out the pending runs and then new ones, until the budget is spent or the failures leave no hope.
 
     Args:
@@ -34,24 +43,55 @@ class Shift:
         budget: The number of runs in all, or their cost in runs of the last level of a fidelity.
         patience: How many first runs may fail in the same way.
         propose: Records a new run, or gives None to stop.
-        seeded: Whether each run needs a seed.
+        store: Records some runs that have ended.
     """
 
     def __init__(
-        self, ledger: Ledger, aim: Aim, budget: int, patience: int, propose: Callable[[], Entry | None], seeded: bool
+        self,
+        ledger: Ledger,
+        aim: Aim,
+        budget: int,
+        patience: int,
+        propose: Callable[[], Entry | None],
+        store: Callable[[list[Entry]], None],
     ) -> None:
         self.ledger = ledger
         self.aim = aim
         self.budget = budget
         self.patience = patience
         self.propose = propose
-        self.seeded = seeded
-        self._waiting = ledger.with_status("pending")
-        totals = accumulate(ledger.cost_of(self._waiting))
+        self.store = store
+        pending = ledger.with_status("pending")
         left = budget - self.ended + ROUNDING
-        self._waiting = [run for run, total in zip(self._waiting, totals, strict=True) if total <= left]
+        totals = accumulate(ledger.cost_of(pending))
+        self._waiting = [run for run, total in zip(pending, totals, strict=True) if total <= left]
         self._failing: list[str] = []
         self._has_success = any(self._fault(run) is None for run in ledger.with_status("finished"))
+
+    def drive(
+        self,
+        simulator: Simulator,
+        executor: Executor | None,
+        workers: int,
+        progress: bool,
+        on_result: Callable[["tqdm[Any]"], object],
+    ) -> None:
+        """Make the runs. After each, `on_result` is given the progress bar."""
+
+        def record(run: Entry, result: Result) -> None:
+            self._record(run, result)
+            bar.update(round(self.ended) - bar.n)
+            on_result(bar)
+
+        with ExitStack() as stack:
+            done = round(self.ended)
+            bar = stack.enter_context(progress_bar(progress, total=max(self.budget, done), initial=done, unit="run"))
+            if executor is None:
+                executor = InProcess() if workers == 1 else ThreadPoolExecutor(workers)
+                stack.callback(executor.shutdown, wait=False)
+            Driver(simulator, executor, workers, record).drive(partial(self._next_run, simulator.takes_seed))
+        if self._is_hopeless or (self._failing and not self._has_success):
+            raise all_failed(len(self._failing), self._failing[-1])
 
     @property
     def ended(self) -> float:
@@ -73,10 +113,17 @@ class Shift:
                 return run.message
         return None
 
-    def note(self, run: Entry) -> None:
-        """Take account of a run that has ended."""
-        fault = self._fault(run)
-        self._failing, self._has_success = ([], True) if fault is None else ([*self._failing, fault], self._has_success)
+    def _record(self, run: Entry, result: Result) -> None:
+        """Keep whatever a run gave, and then raise any complaint about its form."""
+        result = aligned(result, self.ledger.output_names)
+        run = with_result(run, result)
+        if result.complaint is None or run.status == "finished":
+            self.store([run])
+            fault = self._fault(run)
+            self._failing = [] if fault is None else [*self._failing, fault]
+            self._has_success |= fault is None
+        if result.complaint is not None:
+            raise ValueError(result.complaint)
 
     @property
     def _is_hopeless(self) -> bool:
@@ -86,17 +133,12 @@ class Shift:
             return count >= FAILURES_IN_A_ROW
         return count >= (self.patience if len(ways) == 1 else max(self.patience, FIRST_FAILURES))
 
-    def next_run(self) -> Entry | None:
+    def _next_run(self, needs_seed: bool) -> Entry | None:
         """Return the run to start, or None."""
         if self._is_hopeless or not (self._waiting or self._affords_a_run):
             return None
         run = self._waiting.pop(0) if self._waiting else self.propose()
-        if run is not None and self.seeded and run.seed is None:
+        if run is not None and needs_seed and run.seed is None:
             run = run._replace(seed=int(np.random.default_rng([self.ledger.seed, run.id, 1]).integers(1, 2**31)))
             self.ledger.record([run])
         return run
-
-    def check(self) -> None:
-        """Raise if it ended in failures."""
-        if self._is_hopeless or (self._failing and not self._has_success):
-            raise all_failed(len(self._failing), self._failing[-1])

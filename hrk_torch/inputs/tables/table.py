@@ -18,10 +18,10 @@ import torch
 from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
-from hrk_torch.inputs.cells import clean, level_key, name_key, readings, warn_of_like_levels
 from hrk_torch.inputs.checks import check_limit, listing
-from hrk_torch.inputs.summaries import summary_rows
-from hrk_torch.inputs.workbooks import workbook_as_text
+from hrk_torch.inputs.tables.cells import clean, level_key, name_key, readings, warn_of_like_levels
+from hrk_torch.inputs.tables.summaries import summary_rows
+from hrk_torch.inputs.tables.workbooks import workbook_as_text
 
 MAX_BYTES = 200_000_000
 HEADER_WITHIN = 200  # rows

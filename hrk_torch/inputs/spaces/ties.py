@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.expressions import written
-from hrk_torch.inputs.kinds import Categorical, Real
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.expressions import written
+from hrk_torch.inputs.spaces.kinds import Categorical, Real
+from hrk_torch.inputs.spaces.space import Space
 
 SPARE_SITES = 4  # beyond the number of inputs. With fewer, inputs look tied by chance
 MOST_SITES = 2_000

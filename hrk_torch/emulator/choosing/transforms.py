@@ -15,18 +15,19 @@ from hrk_torch.core.kernels.maps import Bend
 from hrk_torch.core.numerics.batches import all_members, choose, map_tensors
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import TINY, diagonal
+from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.core.runs import Runs
-from hrk_torch.core.solvers.dense import KrigingProcess
+from hrk_torch.core.solvers.dense import kriging_of
 from hrk_torch.emulator.choosing.structures import SCOUT, Task
-from hrk_torch.emulator.choosing.tuning import SCALES
+from hrk_torch.emulator.choosing.tuning import TRANSFORMS
 from hrk_torch.emulator.encoding import Encoding
 from hrk_torch.emulator.warps import LOGARITHM
 
 Tick = Callable[[], object]  # is called as each fit ends
 
 
-class Scales(NamedTuple):
+class Transforms(NamedTuple):
     """The scales on which candidates may be fitted, under the names that `candidates` gives them.
 
     Attributes:
@@ -53,26 +54,26 @@ class _Scouted(NamedTuple):
     second: Warp
 
 
-def on_scales(runs: Runs, encoding: Encoding, warp: Warp) -> Runs:
+def transformed_runs(runs: Runs, encoding: Encoding, warp: Warp) -> Runs:
     """Carry runs from the user's units to the model's."""
     return runs.moved(encoding).rescaled(*warp.forward(runs.y))
 
 
-def _deviances(warps: Warp, runs: Runs, process: KrigingProcess) -> Tensor:
+def _deviances(warps: Warp, runs: Runs, process: Process) -> Tensor:
     """Return the `W x batch` deviances of the runs under each warp, Jacobian included, at the process's correlations.
 
     A warp that overshoots has an infinite one.
     """
     y, slope = warps.forward(runs.y)
     sites = replace(runs, y=y).merge()
-    own = process.kriging
+    own = kriging_of(process)
     squares = Kriging(own.factor, own.denominator, own.basis, sites.y).sum_of_squares
     noise = process.noise(process.sites.X) / process.prior.variance[:, None]
     squares = squares + torch.where(noise > 0, sites.scatter / noise, 0.0).sum(-1)
     is_counted = (noise[:, runs.groups.of_run] > 0) | (runs.groups.first[runs.groups.of_run] == all_members(runs.y[0]))
     degrees = is_counted.sum(-1) - 1
     deviance = degrees * (squares + TINY).log() - 2 * (is_counted * slope.log()).sum(-1)
-    deviance[1:] += SCALES.price
+    deviance[1:] += TRANSFORMS.price
     is_wild = _overshoots(warps, sites.y, own.precision(), squares / degrees)
     return deviance.nan_to_num(torch.inf).masked_fill(is_wild, torch.inf)
 
@@ -91,7 +92,7 @@ def _overshoots(warps: Warp, y: Tensor, precision: Tensor, variance: Tensor) -> 
     z = warps.sign * (mean - end) / sd
     beyond = sd / slope * (z * torch.special.ndtr(z) + (-z * z / 2).exp() / math.sqrt(2 * math.pi))
     spread = (Y - Y.mean(-1, keepdim=True)).abs().mean(-1)
-    return (warps.power[..., 0] < 0) & (beyond.mean(-1) > SCALES.overshoot * spread)
+    return (warps.power[..., 0] < 0) & (beyond.mean(-1) > TRANSFORMS.overshoot * spread)
 
 
 def _choose_warp(runs: Runs, encoding: Encoding, warps: Warp, bend: Bend, noise: Noise, tick: Tick) -> _Scouted:
@@ -105,14 +106,13 @@ def _choose_warp(runs: Runs, encoding: Encoding, warps: Warp, bend: Bend, noise:
 
     def attempt(index: Tensor) -> tuple[_Scouted, Tensor]:
         warp = warp_at(index)
-        task = Task(on_scales(runs, encoding, warp), noise, encoding.continuous)
+        task = Task(transformed_runs(runs, encoding, warp), noise, encoding.continuous)
         result = SCOUT.fit(task, (bend,))
         tick()
         process = SCOUT.condition(result, task)
-        assert isinstance(process, KrigingProcess)
         deviance = -2 * (process.log_likelihood(task.runs) + warp.forward(runs.y)[1].log().sum(-1))
         assert result.parameters is not None
-        deviance = deviance + result.parameters + SCALES.price * (warp.power[:, 0] != 1)
+        deviance = deviance + result.parameters + TRANSFORMS.price * (warp.power[:, 0] != 1)
         others = _deviances(warps, runs, process)
         deviance = deviance.nan_to_num(torch.inf).masked_fill(others[index, members].isinf(), torch.inf)
         best_curved = others.masked_fill(warps.power[..., 0] == 1, torch.inf).argmin(0)
@@ -121,7 +121,7 @@ def _choose_warp(runs: Runs, encoding: Encoding, warps: Warp, bend: Bend, noise:
 
     members = all_members(runs.y)
     best, wanted = attempt(index := torch.zeros_like(members))
-    for _ in range(SCALES.rounds if runs.X.shape[-2] >= SCALES.least_sites else 0):
+    for _ in range(TRANSFORMS.rounds if runs.X.shape[-2] >= TRANSFORMS.least_sites else 0):
         if not (is_new := wanted != index).any():
             break
         trial, wanted = attempt(index := wanted)
@@ -129,11 +129,11 @@ def _choose_warp(runs: Runs, encoding: Encoding, warps: Warp, bend: Bend, noise:
     return best
 
 
-def choose_scales(runs: Runs, encoding: Encoding, warps: Warp, noise: Noise, tick: Tick) -> Scales:
+def choose_transforms(runs: Runs, encoding: Encoding, warps: Warp, noise: Noise, tick: Tick) -> Transforms:
     """Scout with and without the logarithms of the positive inputs, for the likeliest of `W x batch x 1` warps."""
     n, columns = encoding(runs.X).shape[-2:]
-    logarithms = encoding.logarithms(columns, SCALES.pole_gaps / n)
-    has_logarithms = (logarithms.strength > SCALES.slight_bend).any(-1)
+    logarithms = encoding.logarithms(columns, TRANSFORMS.pole_gaps / n)
+    has_logarithms = (logarithms.strength > TRANSFORMS.slight_bend).any(-1)
     plain = logged = _choose_warp(runs, encoding, warps, logarithms.straightened(), noise, tick)
     if has_logarithms.any():
         logged = _choose_warp(runs, encoding, warps, logarithms, noise, tick)
@@ -153,4 +153,4 @@ def choose_scales(runs: Runs, encoding: Encoding, warps: Warp, noise: Noise, tic
         "plain": logarithms.straightened(),
         "logarithms": encoding.logarithms(columns, 0.0),
     }
-    return Scales(responses, inputs, {"likelier": likelier.fit, "other": other.fit}, has_logarithms, has_others)
+    return Transforms(responses, inputs, {"likelier": likelier.fit, "other": other.fit}, has_logarithms, has_others)

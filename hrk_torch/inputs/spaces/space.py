@@ -12,14 +12,25 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.numerics.geometry import Seed, sobol
-from hrk_torch.inputs.cells import warn_of_like_levels
 from hrk_torch.inputs.checks import Array, as_bounds, as_columns, as_points, as_tensor, listing
-from hrk_torch.inputs.conditions import Conditions
-from hrk_torch.inputs.constraints import Constraints, no_point_keeps
-from hrk_torch.inputs.feasible import EmptyRegion, Sampler
 from hrk_torch.inputs.frames import Columns, column_names, is_declared_category, raw_columns, read_columns, row_labels
-from hrk_torch.inputs.kinds import KINDS, Categorical, Fidelity, Held, Input, Level, Real, as_input, is_held, is_nominal
 from hrk_torch.inputs.rows import PLAIN_ROWS, RowForm
+from hrk_torch.inputs.spaces.conditions import Conditions
+from hrk_torch.inputs.spaces.constraints import Constraints, no_point_keeps
+from hrk_torch.inputs.spaces.feasible import EmptyRegion, Sampler
+from hrk_torch.inputs.spaces.kinds import (
+    KINDS,
+    Categorical,
+    Fidelity,
+    Held,
+    Input,
+    Level,
+    Real,
+    as_input,
+    is_held,
+    is_nominal,
+)
+from hrk_torch.inputs.tables.cells import warn_of_like_levels
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.kinds import Categorical, Held, Input, Level, as_pairs
+from hrk_torch.inputs.spaces.kinds import Categorical, Held, Input, Level, as_pairs
 
 
 class Conditions:

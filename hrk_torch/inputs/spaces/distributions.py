@@ -12,8 +12,8 @@ from scipy import stats
 from torch import Tensor
 
 from hrk_torch.inputs.checks import check_number, listing
-from hrk_torch.inputs.kinds import Categorical, Fidelity, Held, Input, as_input
-from hrk_torch.inputs.space import Space
+from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Held, Input, as_input
+from hrk_torch.inputs.spaces.space import Space
 
 TAIL = 1e-14  # the least chance at which a quantile is taken
 DRAWN = 2**17  # rows that stand for a joint distribution of which only draws can be had

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from hrk_torch.core.numerics.geometry import sobol
 from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.conditions import Conditions
-from hrk_torch.inputs.expressions import Comparison, parse
-from hrk_torch.inputs.kinds import SAME_POINT, Categorical, Input, Real, is_held
+from hrk_torch.inputs.spaces.conditions import Conditions
+from hrk_torch.inputs.spaces.expressions import Comparison, parse
+from hrk_torch.inputs.spaces.kinds import SAME_POINT, Categorical, Input, Real, is_held
 
 PROBES = 64  # points at which the size of each constraint is taken
 ROUNDING = 1e-13  # of the size of its sides

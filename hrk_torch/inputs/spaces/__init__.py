@@ -1,0 +1,1 @@
+"""Spaces: the kinds of input, the rules between them, and how they vary."""
