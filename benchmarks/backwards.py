@@ -92,7 +92,8 @@ def field_data(settings):
         "table", "discrepancy", "explained", "misfit per value", "RMSE before", "after", "held", "time over the fit's"
     )
     for name, read in {"al5083_flyer": aluminium, "cu_flyer_curves": copper}.items():
-        table, inputs = split(read_table(settings.data, name), 0, settings.pick(120, 20))[0], TABLES[name]["inputs"]
+        table = split(read_table(settings.data, name), 0, settings.pick(120, 20))[0]
+        inputs = TABLES[name]["inputs"] if name in TABLES else [one for one in table if not one.startswith("v_")]
         outputs = [column for column in table if column not in inputs]
         measured, noise_sd = read(settings.data.parent / "field", outputs)
         model, fit_seconds = timed(Emulator(table[inputs], table[outputs]).fit)

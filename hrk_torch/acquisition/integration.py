@@ -7,8 +7,7 @@ from botorch.models.transforms.input import AffineInputTransform
 from torch import Tensor
 
 from hrk_torch.acquisition.belief import Belief
-from hrk_torch.core.kernels.correlations import Gaussian, Matern
-from hrk_torch.core.kernels.integrals import integrable_factor, mean_correlation, mean_product
+from hrk_torch.core.kernels.integrals import Factor, integrable_factor, mean_correlation, mean_product
 from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.numerics.linalg import concatenate, diagonal, inner
 from hrk_torch.core.posterior.process import Process, Projection
@@ -61,7 +60,7 @@ class ExactIntegral(Integral):
     def __init__(
         self,
         process: KrigingProcess,
-        factor: Gaussian | Matern,
+        factor: Factor,
         lengthscale: Tensor,
         box: Tensor,
         earlier: "ExactIntegral | None",

@@ -212,6 +212,16 @@ def test_gradients_that_contradict_the_values_are_named_and_do_no_harm(kind, nam
     assert error(model) < 1.1 * error(kind(X, Y).fit())
 
 
+def test_gradients_that_are_noise_are_set_aside_though_no_input_stands_out(monkeypatch):
+    monkeypatch.setattr("hrk_torch.core.solvers.with_gradients.suspect_inputs", lambda *arguments: [])
+    many, values, gradients = runs(30)
+    noise = gradients.std(0) * tensor(np.random.default_rng(0).normal(size=(30, 3)))
+    alone = error(hrk.HRK(many, values).fit())
+    with pytest.warns(InputDataWarning, match="contradict the values"):
+        assert error(hrk.HRK(many, values, gradients=noise).fit()) < 1.15 * alone
+    assert error(hrk.HRK(many, values, gradients=gradients).fit()) < 0.5 * alone
+
+
 def test_idle_and_linear_inputs_raise_no_alarm():
     U, T = design(25, 4), design(100, 4, seed=1)
 

@@ -26,6 +26,9 @@ MOST_SITES = 40  # at which a fit is differenced
 STEP = 0.01  # of those differences, as a share of the range
 MOST_TRIALS = 5
 SOUND = 0.2  # the least multiple that right derivatives get from a response that changes fast
+# n times the squared cosine of n given and fitted derivatives is about 1 for noise, and above n / 2 for right ones.
+LIKE_NOISE = 3.0
+SITES_FOR_NOISE = 20
 NEGLIGIBLE = 1e-3  # of the gradients' mean square
 ROUNDING = 1e-8  # of the differences' sum of squares
 
@@ -98,11 +101,8 @@ class Trapezoids:
             yield self.is_known
 
 
-def _against_fit(sites: Sites, of_values: Process) -> Iterator[Tensor]:
-    """Yield growing masks of the inputs whose derivatives a fit to the values contradicts, the worst first.
-
-    The fit's own derivatives are the expectations of the true ones. So regressed on them, those have a slope near 1.
-    """
+def _small_steps(sites: Sites, of_values: Process) -> tuple[Tensor, Tensor, Tensor]:
+    """Return `sites x d` changes over small steps: by the gradients, by a fit to the values, and its variances."""
     assert sites.gradients is not None
     some = evenly(sites.gradients[0].isfinite().any(-1).nonzero()[:, 0], MOST_SITES)
     steps = STEP * input_range(sites.X[0])[1]
@@ -112,7 +112,25 @@ def _against_fit(sites: Sites, of_values: Process) -> Iterator[Tensor]:
     variance = covariance[..., 0, 0] + covariance[..., 1, 1] - 2 * covariance[..., 0, 1]
     expected = projection.mean.diff()[..., 0, 0]
     given = sites.gradients[0, some] * steps
-    expected = expected.masked_fill(given.isnan(), torch.nan)
+    return given, expected.masked_fill(given.isnan(), torch.nan), variance
+
+
+def seem_unrelated(sites: Sites, of_values: Process) -> bool:
+    """Say whether a fit to the values knows the gradients, and the given ones follow it no better than noise would."""
+    given, expected, variance = _small_steps(sites, of_values)
+    size = expected.square().nansum(0)
+    is_clear = size.sum() > variance.masked_fill(given.isnan(), 0.0).sum()
+    squared_cosines = (given * expected).nansum(0).square() / (size * given.square().nansum(0) + TINY)
+    over_chance = squared_cosines * given.isfinite().sum(0)
+    return bool(len(given) >= SITES_FOR_NOISE and is_clear and size @ over_chance < LIKE_NOISE * size.sum())
+
+
+def _against_fit(sites: Sites, of_values: Process) -> Iterator[Tensor]:
+    """Yield growing masks of the inputs whose derivatives a fit to the values contradicts, the worst first.
+
+    The fit's own derivatives are the expectations of the true ones. So regressed on them, those have a slope near 1.
+    """
+    given, expected, variance = _small_steps(sites, of_values)
     size = expected.square().nanmean(0) + TINY
     clarity = (size / variance.clamp_min(TINY).mean(0)).sqrt()
     multiple = (given * expected).nanmean(0) / size

@@ -4,6 +4,7 @@ All points and bounds are already divided by the lengthscales. Each function is 
 """
 
 import math
+from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
@@ -13,34 +14,63 @@ from hrk_torch.core.kernels.correlations import Correlation, Gaussian, Matern, P
 Polynomial = list[Tensor | float]  # coefficients, the constant first
 
 
-def integrable_factor(correlation: Correlation, dimension: int) -> Gaussian | Matern | None:
+class Factor(ABC):
+    """A correlation function k of one input, whose product over the inputs is the kernel."""
+
+    @abstractmethod
+    def integral(self, x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """Integrate `k(x - u)` over u."""
+
+    @abstractmethod
+    def product_integral(self, a: Tensor, b: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """Integrate `k(a - u) k(b - u)` over u."""
+
+
+class GaussianFactor(Factor):
+    """`k(t) = exp(-t^2 / 2)`."""
+
+    def integral(self, x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        return math.sqrt(2 * math.pi) * (torch.special.ndtr(high - x) - torch.special.ndtr(low - x))
+
+    def product_integral(self, a: Tensor, b: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        middle = (a + b) / 2
+        mass = torch.erf(high - middle) - torch.erf(low - middle)
+        return math.sqrt(math.pi) / 2 * (-(a - b).square() / 4).exp() * mass
+
+
+class MaternFactor(Factor):
+    """`k(t) = p(rate |t|) exp(-rate |t|)`, for a polynomial p."""
+
+    def __init__(self, matern: Matern) -> None:
+        self.polynomial = matern.polynomial
+        self.rate = matern.rate
+
+    def integral(self, x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        return _tails(list(self.polynomial), 1, *(self.rate * t for t in (x, x, low, high))) / self.rate
+
+    def product_integral(self, a: Tensor, b: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        return _matern_product(self.polynomial, *(self.rate * t for t in (a, b, low, high))) / self.rate
+
+
+def integrable_factor(correlation: Correlation, dimension: int) -> Factor | None:
     """Return the function of one input whose product over the inputs is `correlation`, if there is one."""
+    if isinstance(correlation, Gaussian):
+        return GaussianFactor()
     if isinstance(correlation, Product):
-        return correlation.factor
-    if isinstance(correlation, Gaussian) or (isinstance(correlation, Matern) and dimension == 1):
-        return correlation
+        return MaternFactor(correlation.factor)
+    if isinstance(correlation, Matern) and dimension == 1:
+        return MaternFactor(correlation)
     return None
 
 
-def mean_correlation(factor: Gaussian | Matern, X: Tensor, low: Tensor, high: Tensor) -> Tensor:
+def mean_correlation(factor: Factor, X: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Return the `batch x q` means of `k(x, u)` over u in the box."""
-    if isinstance(factor, Gaussian):
-        integral = math.sqrt(2 * math.pi) * (torch.special.ndtr(high - X) - torch.special.ndtr(low - X))
-    else:
-        integral = _tails(list(factor.polynomial), 1, *(factor.rate * t for t in (X, X, low, high))) / factor.rate
-    return (integral / (high - low)).prod(-1)
+    return (factor.integral(X, low, high) / (high - low)).prod(-1)
 
 
-def mean_product(factor: Gaussian | Matern, first: Tensor, second: Tensor, low: Tensor, high: Tensor) -> Tensor:
+def mean_product(factor: Factor, first: Tensor, second: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Return the `batch x q x n` means of `k(a, u) k(b, u)` over u in the box."""
-    a = first[..., :, None, :]
-    b = second[..., None, :, :]
-    if isinstance(factor, Gaussian):
-        middle = (a + b) / 2
-        mass = torch.erf(high - middle) - torch.erf(low - middle)
-        integral = math.sqrt(math.pi) / 2 * (-(a - b).square() / 4).exp() * mass
-    else:
-        integral = _matern_product(factor.polynomial, *(factor.rate * t for t in (a, b, low, high))) / factor.rate
+    integral = factor.product_integral(first[..., :, None, :], second[..., None, :, :], low, high)
     return (integral / (high - low)).prod(-1)
 
 

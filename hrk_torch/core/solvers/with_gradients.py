@@ -12,7 +12,7 @@ from hrk_torch.core.fitting.gradients import GradientSearch, directions_of
 from hrk_torch.core.fitting.intervals import parameter_factor
 from hrk_torch.core.fitting.search import NewtonSearch, Start
 from hrk_torch.core.fitting.specification import Fit, Solver, Specification, condition
-from hrk_torch.core.fitting.suspect_gradients import suspect_inputs
+from hrk_torch.core.fitting.suspect_gradients import seem_unrelated, suspect_inputs
 from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.kernels.kernel import as_stationary
 from hrk_torch.core.numerics.batches import evenly, flatten, map_tensors, snapshot
@@ -168,15 +168,20 @@ def contradicted_inputs(specification: Specification, runs: Runs) -> Tensor:
 
 
 def _contradicted(specification: Specification, runs: Runs) -> Tensor:
-    """Try the model without each set of suspects, and drop those without which it predicts clearly better."""
+    """Try the model without each set of suspects, and drop those without which it predicts clearly better.
+
+    Derivatives that look like noise are dropped unless it predicts clearly better with them.
+    """
     sites = runs.merge()
     assert sites.gradients is not None
     dropped = torch.zeros_like(sites.gradients[0, 0], dtype=torch.bool)
     if not sites.gradients.isfinite().any():
         return dropped
     of_values = _fit_values(specification, runs)
-    suspects = suspect_inputs(sites, condition(specification, of_values, runs))
-    if not suspects:
+    process = condition(specification, of_values, runs)
+    suspects = suspect_inputs(sites, process)
+    is_like_noise = seem_unrelated(sites, process)
+    if not suspects and not is_like_noise:
         return dropped
 
     def error_without(inputs: Tensor) -> float:
@@ -187,6 +192,8 @@ def _contradicted(specification: Specification, runs: Runs) -> Tensor:
         return torch.inf if is_mostly_error else _error(specification, own, result)
 
     least = error_without(dropped)
+    if is_like_noise and GRADIENTS.confirmed_by * least > _error(specification, runs, of_values):
+        return sites.gradients[0].isfinite().any(0)
     for inputs in suspects:
         error = error_without(inputs)
         if GRADIENTS.confirmed_by * error < least:
