@@ -13,6 +13,7 @@ from hrk_torch.inputs.spaces.kinds import Categorical
 from hrk_torch.models.describe import output_labels
 
 if TYPE_CHECKING:
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure, FigureBase
 
 MOST_INPUTS = 6
@@ -40,6 +41,15 @@ def _most_learned(posterior: Posterior) -> list[str]:
     return [posterior.names[j] for j in sorted(spreads.argsort()[:MOST_INPUTS].tolist())]
 
 
+def _few_log_ticks(axis: "Axis", low: float, high: float) -> None:
+    """Mark three round values. Within a decade or so, matplotlib's own labels overlap on a narrow panel."""
+    if high < 100 * low:
+        digits = 2 if high > 2 * low else 4
+        values = [float(f"{value:.{digits}g}") for value in np.geomspace(low, high, 7)[1::2]]
+        axis.set_ticks(values, [f"{value:g}" for value in values])
+        axis.set_ticks([], minor=True)
+
+
 def draw_pairs(figure: "FigureBase", posterior: Posterior, names: list[str]) -> None:
     """Draw what `plot_posterior` does."""
     panels = figure.subplots(len(names), len(names), sharex="col", squeeze=False)
@@ -58,6 +68,8 @@ def draw_pairs(figure: "FigureBase", posterior: Posterior, names: list[str]) -> 
         panel.stairs(np.histogram(draws[name], edges)[0] / len(draws[name]), edges, color="C0", lw=2, label="now")
         panel.set_yticks([])
         label(panels[-1, i].xaxis, name, kind)
+        if kind is not None and kind.log:
+            _few_log_ticks(panels[-1, i].xaxis, low, high)
         for j, other in enumerate(names):
             if j > i:
                 panels[i, j].remove()
