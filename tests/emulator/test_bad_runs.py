@@ -218,3 +218,14 @@ def test_a_level_with_hardly_a_run_is_covered_and_named(count, tmp_path):
     if count == 1:
         assert "do not rely on it at steel = C" in analysis.report(model, tmp_path / "a.html")
         assert "steel = C was run only once" in (tmp_path / "a.html").read_text()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_response_that_falls_to_almost_zero_keeps_sane_intervals(seed):
+    def front(X):
+        return 300 * (torch.tanh(9 * (X[:, 1] - X[:, 0]) / 50) + 1)
+
+    X, points = 50 * design(40, 2, seed), 50 * design(300, 2, 99)
+    lower, upper = hrk.Emulator(X, front(X)).fit().predict(points).interval(observation_noise=True)
+    assert upper.max() < 3 * 600
+    assert ((lower[:, 0] <= front(points)) & (front(points) <= upper[:, 0])).double().mean() > 0.85

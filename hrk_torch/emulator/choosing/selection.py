@@ -164,15 +164,37 @@ def _usable(trial: Trial, caution: float, disagreement: Tensor, n: int) -> Fit:
     return map_tensors(partial(choose, failed), harmless, fit)
 
 
+def _overshoot(trial: Trial, common: Warp, Y: Tensor) -> Tensor:
+    """Return the most by which the delta method stretches a 95% interval about a run, on the common scale."""
+    own, own_slope = trial.warp.forward(Y)
+    centre, slope = common.forward(Y)
+    carried = 2 * trial.sd * slope / own_slope
+    lower, upper = (common.forward(trial.warp.inverse(own + side * 2 * trial.sd))[0] for side in (-1, 1))
+    return (carried - torch.minimum(centre - lower, upper - centre)).nan_to_num(0.0).amax(-1)
+
+
+def _without_overshooting(weights: Tensor, trials: list[Trial], common: Warp, tasks: Tasks) -> Tensor:
+    """Drop the candidates that cannot be carried to the common scale, which is that of the heaviest.
+
+    On a logarithm, a prediction of 1e-8 give or take 0.01 would span a million standard deviations.
+    """
+    Y = tasks.runs.at(tasks.solver.checked(tasks.encoding(tasks.runs.X))).y
+    overshoots = torch.stack([_overshoot(trial, common, Y) for trial in trials], -1)
+    is_dropped = (overshoots > WEIGHTS.most_overshoot) & (weights > 0) & (weights < weights.amax(-1, keepdim=True))
+    kept = weights.masked_fill(is_dropped, 0.0)
+    return torch.where(is_dropped.any(-1, keepdim=True), kept / kept.sum(-1, keepdim=True), weights)
+
+
 def _mixed(trials: dict[str, Trial], tasks: Tasks, most: int) -> Choices:
     """Weigh the candidates, and decide how far beyond the runs their scales are trusted."""
     weights = _weights(trials, most)
-    disagreement = _disagreement(list(trials.values()), weights)
-    squares = torch.stack([trial.errors.square().mean(-1) for trial in trials.values()], -1)
-    error = (weights * squares.nan_to_num(0.0, 0.0)).sum(-1, keepdim=True).sqrt()
     common = next(iter(trials.values())).warp
     for i, trial in enumerate(trials.values()):
         common = map_tensors(partial(choose, weights.argmax(-1) == i), trial.warp, common)
+    weights = _without_overshooting(weights, list(trials.values()), common, tasks)
+    disagreement = _disagreement(list(trials.values()), weights)
+    squares = torch.stack([trial.errors.square().mean(-1) for trial in trials.values()], -1)
+    error = (weights * squares.nan_to_num(0.0, 0.0)).sum(-1, keepdim=True).sqrt()
 
     left_out = _left_out_runs(list(trials.values()), weights, tasks)
     widening = _widening(left_out, disagreement, tasks.encoding)

@@ -62,6 +62,8 @@ class Weights(NamedTuple):
     # Set by time: with more sites, the choices are made on this many, and the best few are fitted to all.
     choose_on: int = 500
     most_refitted: int = 3
+    # By judgement: in standard deviations of the response, how far the delta method may stretch an interval.
+    most_overshoot: float = 4.0
     # By judgement: a warm start makes the choices again once the sites have grown by this factor, or a cold fit
     # scores better by this logarithm.
     growth: float = 1.2
