@@ -20,6 +20,7 @@ MAX_MAXPRO = 10_000  # its memory grows with the square of the points
 EXCHANGE_WORK = 3e7  # the exchanges stop after about this many operations
 LEAST_OPTIONS = 2048  # among which a design under constraints is chosen
 EXCHANGE_PASSES = 3
+MOST_TERM = 1e250  # a trial step can put two points on the same faces in many inputs, which would overflow
 TYPICAL_GAP = math.exp(-1.5)  # between two uniform numbers; dividing by it keeps long products in range
 
 
@@ -104,6 +105,7 @@ def _pair_terms(design: Matrix) -> Matrix:
     terms = _inverse_gaps(design[:, 0])
     for column in design.T[1:]:
         terms *= _inverse_gaps(column)
+        np.minimum(terms, MOST_TERM, out=terms)
     return terms
 
 

@@ -1,7 +1,9 @@
+import numpy as np
 import pytest
 import torch
 
 from hrk_torch.designs import latin_hypercube, maxpro, twin, twinned_candidates
+from hrk_torch.designs.hypercubes import _log_criterion
 from tests.helpers import box, design, normal, tensor
 
 
@@ -48,3 +50,9 @@ def test_twinning_takes_whole_sets_and_repeated_rows():
     assert twinned_candidates(box(2), seed=0).shape == (900, 2)
     with pytest.raises(ValueError, match="at least n rows"):
         twin(design(3), 4)
+
+
+def test_the_criterion_is_finite_where_two_points_meet_in_many_inputs():
+    value, gradient = _log_criterion(np.repeat([0.0, 0.0, 3.0], 30), 3)
+    assert 500 < value < np.inf
+    assert np.isfinite(gradient).all()
