@@ -85,7 +85,8 @@ class Event:
             holds = self._holds(functions(X)[..., 0], X)
             chances.append(holds @ weights)
         self._warn_if_beyond_runs(X, weights * (holds.mean(0) > 0.5))
-        value, lower, upper = (part.clamp(0, 1) for part in over_scrambles(torch.stack(chances), level, rng))
+        found = over_scrambles(torch.stack(chances), level, rng)
+        value, lower, upper = (part.clamp(0, 1) for part in found)
         unseen = 0.0 if regions[-1].is_reached else min(regions[-1].chance, 1 / (SCRAMBLES * points))
         return Estimate(value, lower, upper.clamp_min(unseen))
 

@@ -55,7 +55,8 @@ def uncertain_space(inputs: Any) -> tuple[Space, Law]:
 
 def _range(name: str, distribution: Any) -> Real:
     law = Law.of(Space((Real(0, 1),), (name,)), {name: distribution})
-    low, high = law.from_normal(torch.tensor([[-FARTHEST], [FARTHEST]], dtype=torch.float64, device="cpu")).flatten()
+    scores = torch.tensor([[-FARTHEST], [FARTHEST]], dtype=torch.float64, device="cpu")
+    low, high = law.from_normal(scores).flatten()
     return Real(float(low), float(high))
 
 

@@ -7,6 +7,7 @@ that changes faster than the runs can follow fails both, so a suspect still need
 
 from collections.abc import Iterator
 from itertools import combinations
+from typing import NamedTuple
 
 import torch
 from scipy import stats
@@ -80,7 +81,8 @@ class Trapezoids:
         others = [j for j in self.is_known.nonzero()[:, 0].tolist() if j not in freed]
         others.sort(key=lambda j: self._misfit([*freed, j]))
         options = [others[:1], *map(list, combinations(others[:PAIRED], 2))] if others else []
-        chance, best = min(((self._chance(freed, more), more) for more in options), default=(1.0, []))
+        scored = [(self._chance(freed, more), more) for more in options]
+        chance, best = min(scored, default=(1.0, []))
         return best if chance < GRADIENTS.significance else []
 
     def multiple(self, freed: list[int]) -> Tensor:
@@ -101,8 +103,16 @@ class Trapezoids:
             yield self.is_known
 
 
-def _small_steps(sites: Sites, of_values: Process) -> tuple[Tensor, Tensor, Tensor]:
-    """Return `sites x d` changes over small steps: by the gradients, by a fit to the values, and its variances."""
+class Changes(NamedTuple):
+    """The `sites x d` changes over small steps: by the gradients, by a fit to the values, and its variances."""
+
+    given: Tensor
+    expected: Tensor
+    variance: Tensor
+
+
+def small_changes(sites: Sites, of_values: Process) -> Changes:
+    """Difference a fit to the values at some of the sites that have gradients."""
     assert sites.gradients is not None
     some = evenly(sites.gradients[0].isfinite().any(-1).nonzero()[:, 0], MOST_SITES)
     steps = STEP * input_range(sites.X[0])[1]
@@ -112,12 +122,12 @@ def _small_steps(sites: Sites, of_values: Process) -> tuple[Tensor, Tensor, Tens
     variance = covariance[..., 0, 0] + covariance[..., 1, 1] - 2 * covariance[..., 0, 1]
     expected = projection.mean.diff()[..., 0, 0]
     given = sites.gradients[0, some] * steps
-    return given, expected.masked_fill(given.isnan(), torch.nan), variance
+    return Changes(given, expected.masked_fill(given.isnan(), torch.nan), variance)
 
 
-def seem_unrelated(sites: Sites, of_values: Process) -> bool:
+def seem_unrelated(changes: Changes) -> bool:
     """Say whether a fit to the values knows the gradients, and the given ones follow it no better than noise would."""
-    given, expected, variance = _small_steps(sites, of_values)
+    given, expected, variance = changes
     size = expected.square().nansum(0)
     is_clear = size.sum() > variance.masked_fill(given.isnan(), 0.0).sum()
     squared_cosines = (given * expected).nansum(0).square() / (size * given.square().nansum(0) + TINY)
@@ -125,12 +135,12 @@ def seem_unrelated(sites: Sites, of_values: Process) -> bool:
     return bool(len(given) >= SITES_FOR_NOISE and is_clear and size @ over_chance < LIKE_NOISE * size.sum())
 
 
-def _against_fit(sites: Sites, of_values: Process) -> Iterator[Tensor]:
+def _against_fit(changes: Changes) -> Iterator[Tensor]:
     """Yield growing masks of the inputs whose derivatives a fit to the values contradicts, the worst first.
 
     The fit's own derivatives are the expectations of the true ones. So regressed on them, those have a slope near 1.
     """
-    given, expected, variance = _small_steps(sites, of_values)
+    given, expected, variance = changes
     size = expected.square().nanmean(0) + TINY
     clarity = (size / variance.clamp_min(TINY).mean(0)).sqrt()
     multiple = (given * expected).nanmean(0) / size
@@ -145,10 +155,10 @@ def _is_plausible(multiple: Tensor) -> Tensor:
     return (multiple > 1 / GRADIENTS.wrong_by) & (multiple < GRADIENTS.wrong_by)
 
 
-def suspect_inputs(sites: Sites, of_values: Process) -> list[Tensor]:
+def suspect_inputs(sites: Sites, changes: Changes) -> list[Tensor]:
     """Return a few masks of inputs to try one member without, the smallest first."""
     trapezoids = Trapezoids(sites)
-    masks = [*trapezoids.suspects(), *_against_fit(sites, of_values)]
+    masks = [*trapezoids.suspects(), *_against_fit(changes)]
     if any(mask.equal(trapezoids.is_known) for mask in masks):  # then a part will do only if what it leaves is sound
         parts = [mask for mask in masks if trapezoids.multiple(mask.nonzero()[:, 0].tolist()) > SOUND]
         masks = [*parts, trapezoids.is_known]

@@ -12,7 +12,7 @@ from hrk_torch.core.fitting.gradients import GradientSearch, directions_of
 from hrk_torch.core.fitting.intervals import parameter_factor
 from hrk_torch.core.fitting.search import NewtonSearch, Start
 from hrk_torch.core.fitting.specification import Fit, Solver, Specification, condition
-from hrk_torch.core.fitting.suspect_gradients import seem_unrelated, suspect_inputs
+from hrk_torch.core.fitting.suspect_gradients import seem_unrelated, small_changes, suspect_inputs
 from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.kernels.kernel import as_stationary
 from hrk_torch.core.numerics.batches import evenly, flatten, map_tensors, snapshot
@@ -178,9 +178,9 @@ def _contradicted(specification: Specification, runs: Runs) -> Tensor:
     if not sites.gradients.isfinite().any():
         return dropped
     of_values = _fit_values(specification, runs)
-    process = condition(specification, of_values, runs)
-    suspects = suspect_inputs(sites, process)
-    is_like_noise = seem_unrelated(sites, process)
+    changes = small_changes(sites, condition(specification, of_values, runs))
+    suspects = suspect_inputs(sites, changes)
+    is_like_noise = seem_unrelated(changes)
     if not suspects and not is_like_noise:
         return dropped
 
