@@ -42,7 +42,7 @@ from hrk_torch.models.frozen.module import FrozenModel
 from hrk_torch.models.paths import BotorchPaths, SamplePaths
 from hrk_torch.models.posterior import ProcessPosterior, WarpedPosterior, as_gaussian, transformed
 from hrk_torch.models.prediction import Prediction, make_prediction, patchwork
-from hrk_torch.models.validation import Fold, validate
+from hrk_torch.models.validation import Fold, by_site, validate
 
 LENGTHSCALE_SITES = 100
 LENGTHSCALE_STEP = 1e-6  # as a share of the range
@@ -254,6 +254,14 @@ class Surrogate(ModelState, FantasizeMixin):
         self._warn_unless_fitted()
         parts = [(make_prediction(one, units, self.dataset.sites), mask) for one, units, mask in self.left_out_folds()]
         return patchwork(parts).labelled(self.dataset.output_names, None)
+
+    def left_out_sites(self, among: Tensor | None = None) -> tuple[Tensor, Prediction, Tensor]:
+        """Return each site's mean response, its left-out prediction, and their standardised difference.
+
+        The prediction's noise is that of the mean. The mean and the difference are taken on the model's own scale.
+        """
+        found = by_site(self, among)
+        return found.observed, found.prediction, found.standardized
 
     def left_out_folds(self, among: Tensor | None = None) -> list[Fold]:
         """Return what `leave_one_out` is put together from, at all sites or at those that the solver checks."""

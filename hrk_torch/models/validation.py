@@ -84,20 +84,25 @@ def _hardest(model: ModelState, among: Tensor | None, is_judged: Tensor) -> Vali
     for column, levels in sweeps(model).items():
         if len(levels) > 2 and is_judged[torch.cat(levels[1:-1])].any():
             by_level = _without_levels(model, levels[1:-1])._replace(swept=column)
-            by_site = _compared(model, by_level.sites, model.left_out_folds(by_level.sites))
+            alone = by_site(model, by_level.sites)
             hardness = float(
-                ((by_level.squared_error + TINY) / (by_site.squared_error + TINY)).log().nanmean().exp().sqrt()
+                ((by_level.squared_error + TINY) / (alone.squared_error + TINY)).log().nanmean().exp().sqrt()
             )
             is_worse = worst is None or by_level.squared_error.nansum() > worst.squared_error.nansum()
             worst = by_level if hardness > HARDER and is_worse else worst
-    return worst or _compared(model, among, model.left_out_folds(among))
+    return worst or by_site(model, among)
+
+
+def by_site(model: ModelState, among: Tensor | None) -> Validation:
+    """Leave out each site in turn, or those with the given indices."""
+    return _compared(model, among, model.left_out_folds(among))
 
 
 def left_out_errors(model: ModelState) -> Tensor:
     """Return the `k x m` standardised errors of left-out sites, at the fitted parameters and at any last level."""
     is_judged = model.reader.space.is_at_last_level(model.dataset.sites)
     among = evenly((is_judged if is_judged.any() else ~is_judged).nonzero()[:, 0], MOST_SITES)
-    return _compared(model, among, model.left_out_folds(among)).standardized
+    return by_site(model, among).standardized
 
 
 def sweeps(model: ModelState) -> dict[int, list[Tensor]]:

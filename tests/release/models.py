@@ -17,6 +17,8 @@ SPACE = {
     "fuel": hrk.Categorical(["CH4", "C3H8", "H2"]),
 }
 
+LEVELS = {"a": (100, 140), "b": (-1, -0.99), "mesh": hrk.Fidelity(["coarse", "fine"])}
+
 
 def placed(X):
     return X * STRETCH[: X.shape[-1]] + OFFSET[: X.shape[-1]]
@@ -26,6 +28,10 @@ def points(model):
     """Points inside the runs' range, and beyond it."""
     if model.input_names == list(SPACE):
         return hrk.designs.latin_hypercube(8, SPACE | {"T": (850, 1600)}, 21)
+    if model.input_names == list(LEVELS):
+        return torch.cat([placed(1.2 * design(8, 2, seed=21) - 0.1), (torch.arange(8.0) % 2)[:, None]], -1)
+    if model.train_inputs[0].shape[-1] > len(STRETCH):
+        return embedded(design(8, 3, seed=21))
     return placed(1.6 * design(8, model.train_inputs[0].shape[-1], seed=21) - 0.3)
 
 
@@ -122,4 +128,45 @@ BUILDERS |= {
     "emulator_ridge": ridge,
     "emulator_curves": curves,
     "emulator_batch": batch_of_emulators,
+}
+
+
+def with_gradients(model):
+    X = design(10).requires_grad_()
+    Y = 300 * (3 * X[:, :1]).sin() * (1 + X[:, 1:])
+    (gradients,) = torch.autograd.grad(Y.sum(), X)
+    return model(placed(X.detach()), Y.detach(), gradients=gradients / STRETCH[:2])
+
+
+def fidelities():
+    X = torch.cat([design(24), design(24)[:9]])
+    is_fine = (torch.arange(33) >= 24).double()[:, None]
+    Y = (3 * X.sum(-1, keepdim=True)).sin() * (0.8 + 0.2 * is_fine) + (1 - is_fine) * X[:, :1]
+    return hrk.Emulator(torch.cat([placed(X), is_fine], -1), 300 * Y, space=LEVELS)
+
+
+def gaps():
+    X = design(24)
+    Y = torch.cat([surface(X), (2 * X.sum(-1, keepdim=True)).exp()], -1)
+    Y[::5, 1] = torch.nan
+    Y[3, 0] = -9999
+    return hrk.Emulator(placed(X), Y)
+
+
+def embedding():
+    X = design(40, 3)
+    return hrk.Emulator(embedded(X), surface(X))
+
+
+def embedded(X):
+    return (X @ normal(3, 320)).tanh()
+
+
+# Those that release 0.3.0 added.
+BUILDERS |= {
+    "gradients": partial(with_gradients, hrk.HRK),
+    "emulator_gradients": partial(with_gradients, hrk.Emulator),
+    "emulator_fidelities": fidelities,
+    "emulator_gaps": gaps,
+    "emulator_embedding": embedding,
 }

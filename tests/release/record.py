@@ -1,4 +1,4 @@
-"""Pin a release: run `python -m tests.release.record 0.2.0` with that release installed, and commit the new folder."""
+"""Pin a release: run `python -m tests.release.record 0.3.0` with that release installed, and commit the new folder."""
 
 import contextlib
 import inspect
@@ -9,7 +9,6 @@ import shutil
 import sys
 import tempfile
 import warnings
-from pathlib import Path
 
 import hrk_torch as hrk
 from hrk_torch.cli import main
@@ -17,14 +16,14 @@ from tests.helpers import DATA
 from tests.release import surface
 from tests.release.models import BUILDERS, SPACE, points
 
-ROOT = Path(__file__).parents[2]
-COMMANDS = "fit", "predict", "suggest", "report", "run", "demo"
+COMMANDS = "fit", "predict", "suggest", "report", "run", "demo", "export", "infer"
 CALLS = [
     ["fit", "runs.csv", "--response", "wear", "--out", "wear.model"],
     ["predict", "wear.model", "runs.csv", "--level", "0.9"],
     ["predict", "runs.csv", "runs.csv", "--response", "wear", "--noisy"],
     ["suggest", "runs.csv", "--response", "wear", "--bounds", "speed=100:140:int", "load=-1:-0.99", "-n", "2"],
     ["report", "runs.csv", "--response", "wear", "--out", "report.html"],
+    ["export", "wear.model", "--out", "wear.c"],
 ]
 STUDY = """budget = 6
 n_initial = 5
@@ -56,16 +55,14 @@ PROGRAM = """BEGIN {
 
 
 def api():
-    """The exported names, and those of their members that the manual mentions."""
-    words = set(re.findall(r"\w+", " ".join(page.read_text() for page in ROOT.glob("docs/*.md"))))
+    """The exported names, and every public member of the classes among them."""
     found = {}
     for path in surface.exported():
-        value, members = surface.find(path), {}
-        for name in surface.own_members(value) if inspect.isclass(value) else ():
-            member = getattr(value, name)
-            if name in words and name not in surface.INTERNAL:
-                members[name] = surface.parameters(member) if inspect.isroutine(member) else None
-        found[path] = {"call": surface.parameters(value) if callable(value) else None, "members": members}
+        value = surface.find(path)
+        found[path] = {
+            "call": surface.parameters(value) if callable(value) else None,
+            "members": surface.members(value) if inspect.isclass(value) else {},
+        }
     return found
 
 

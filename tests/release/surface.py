@@ -12,16 +12,16 @@ DOCUMENTED = [
     "hrk_torch.acquisition.lookahead.Lookahead",
     "hrk_torch.analysis.calibration.Calibration",
     "hrk_torch.analysis.indices.Sensitivity",
+    "hrk_torch.analysis.inference.posterior.Posterior",
     "hrk_torch.analysis.propagation.Propagation",
     "hrk_torch.analysis.sampling.Estimate",
     "hrk_torch.cli.main",
     "hrk_torch.models.base.KrigingModel",
+    "hrk_torch.models.frozen.module.FrozenModel",
     "hrk_torch.models.noisy.StudentProcess",
     "hrk_torch.models.paths.SamplePaths",
     "hrk_torch.models.prediction.Prediction",
 ]
-# Members that happen to be words of the manual, but that it does not offer.
-INTERNAL = {"affine", "choices", "hold", "labelled", "process", "reader", "rows", "runs", "sites", "solver", "units"}
 FLAG = r"(?<![\w-])--?[a-z][a-z-]*"
 
 
@@ -47,10 +47,16 @@ def parameters(function):
     return [[p.name, p.kind.name, default(p.default)] for p in found if not p.name.startswith("_")]
 
 
-def own_members(cls):
-    """The public attributes that this package, and not a dependency, gives a class."""
+def is_method(member):
+    return inspect.isroutine(member) and callable(member)  # a cached property is a routine too
+
+
+def members(cls):
+    """Each name without an underscore that this package gives a class, with its parameters if it is a method."""
     ours = [base for base in cls.__mro__ if base.__module__.startswith("hrk_torch")]
-    return sorted({name for base in ours for name in vars(base) if not name.startswith("_")})
+    names = {name for base in ours for name in [*vars(base), *getattr(base, "__dataclass_fields__", ())]}
+    found = {name: getattr(cls, name, None) for name in sorted(names) if not name.startswith("_")}
+    return {name: parameters(member) if is_method(member) else None for name, member in found.items()}
 
 
 READINGS = {

@@ -7,6 +7,7 @@ import re
 import shutil
 
 import pytest
+import torch
 
 import hrk_torch as hrk
 from hrk_torch.cli import main
@@ -15,7 +16,7 @@ from tests.helpers import DATA, close
 from tests.release import surface
 from tests.release.models import BUILDERS, SPACE, points
 
-SUFFIXES = {"0.1.0": ".pt", "0.2.0": ".model"}
+SUFFIXES = {"0.1.0": ".pt", "0.2.0": ".model", "0.3.0": ".model"}
 pytestmark = pytest.mark.filterwarnings("ignore:X reaches well outside")
 
 
@@ -72,15 +73,35 @@ def test_every_public_name_takes_the_calls_that_it_took(release):
         found = surface.find(path)
         if entry["call"] is not None:
             accepts_old_calls(found, entry["call"])
-        for name, call in entry["members"].items():
-            member = getattr(found, name)
+
+
+@pytest.mark.parametrize("release", API)
+def test_every_class_keeps_each_member_without_an_underscore(release):
+    pinned = {path: entry["members"] for path, entry in API[release].items() if entry["members"]}
+    if (folder(release) / "members.json").exists():
+        pinned |= recorded(release, "members")
+    for path, members in pinned.items():
+        found = surface.find(path)
+        assert {name for name in members if not hasattr(found, name)} <= set(surface.members(found)), path
+        for name, call in members.items():
             if call is not None:
-                accepts_old_calls(member, call)
+                accepts_old_calls(getattr(found, name), call)
+
+
+def test_left_out_sites_gives_the_responses_their_predictions_and_the_standardised_errors():
+    model = hrk.load(model_file("0.2.0", "hrk"))
+    observed, prediction, errors = model.left_out_sites()
+    close(observed, model.dataset.Y)
+    close(prediction.mean, PREDICTIONS["0.2.0"]["hrk"]["left_out"], 1e-5)
+    close(errors, (observed - prediction.mean) / prediction.sd, 1e-6)
+    close(model.left_out_sites(torch.tensor([2, 5]))[2], errors[[2, 5]])
 
 
 def predicts_as_recorded(model, release, name):
     for field, values in PREDICTIONS[release][name].items():
-        close(surface.READINGS[field](model, points(model)), values, 1e-4 if name.startswith("shp") else 1e-5)
+        # A variance is a difference of nearly equal numbers, whose fifth digit depends on the processor.
+        is_rounded = name.startswith("shp") or field == "sd"
+        close(surface.READINGS[field](model, points(model)), values, 1e-4 if is_rounded else 1e-5)
 
 
 @pytest.mark.parametrize(("release", "name"), each(PREDICTIONS))
@@ -119,6 +140,8 @@ def test_a_command_prints_the_columns_and_rows_that_it_did(release, line, tmp_pa
     lines = out.getvalue().splitlines()
     if line.startswith("report"):
         assert {line[:16] for line in call["lines"][1:]} <= {line[:16] for line in lines}
+    elif line.startswith("export"):
+        assert (tmp_path / call["arguments"][-1]).stat().st_size
     else:
         assert lines[0].startswith(call["lines"][0])
         assert len(lines) == len(call["lines"]) or line.startswith("fit")  # which prints prose
@@ -139,20 +162,22 @@ def begins_with(columns, expected):
         assert json.dumps(columns[name][: len(values)]) == json.dumps(values)  # as text, NaN equals NaN
 
 
-def test_a_journal_of_a_space_opens_whole_and_goes_on(tmp_path):
-    expected = recorded("0.2.0", "journal")
-    with hrk.Campaign(SPACE, path=shutil.copy(folder("0.2.0") / "journal.jsonl", tmp_path)) as campaign:
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_a_journal_of_a_space_opens_whole_and_goes_on(release, tmp_path):
+    expected = recorded(release, "journal")
+    with hrk.Campaign(SPACE, path=shutil.copy(folder(release) / "journal.jsonl", tmp_path)) as campaign:
         begins_with(campaign.to_columns(), expected)
         campaign.run(lambda run: {"delay": 1e3 / run["T"], "heat": run["p"]}, budget=8, progress=False)
         assert campaign.to_columns()["status"] == [*expected["status"][:-1], *["finished"] * 3]
 
 
 @pytest.mark.skipif(not shutil.which("awk"), reason="its program is an awk script")
-def test_a_study_resumes_whole_and_repeats_no_run(tmp_path):
-    study = shutil.copytree(folder("0.2.0") / "study", tmp_path / "study") / "wing.toml"
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_a_study_resumes_whole_and_repeats_no_run(release, tmp_path):
+    study = shutil.copytree(folder(release) / "study", tmp_path / "study") / "wing.toml"
     study.write_text(study.read_text().replace("budget = 6", "budget = 7"))
     columns = hrk.run_study(study, progress=False).to_columns()
-    begins_with(columns, recorded("0.2.0", "study"))
+    begins_with(columns, recorded(release, "study"))
     assert columns["run"] == list(range(7))
     assert len(list((study.parent / "wing-results" / "runs").iterdir())) == 7
 
