@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test gpu lint docs bench package
+.PHONY: demo test gpu lint docs bench package newest
 
 demo: $(VENV)/.demo
 	$(BIN)/hrk-torch demo
@@ -31,8 +31,12 @@ docs: $(VENV)/.dev
 bench: $(VENV)/.bench $(if $(findstring --quick,$(ARGS)),,.venv-dgpsi/.dgpsi)
 	$(BIN)/python -m benchmarks $(if $(findstring --quick,$(ARGS)),,--deep-gp .venv-dgpsi/bin/python) $(ARGS)
 
-package: $(VENV)/.dev
-	PYTHON=$(abspath $(BIN))/python bash .ci/package
+package:
+	PYTHON=$(PYTHON) CONSTRAINTS=constraints.txt bash .ci/package
+
+# The same with the newest versions that the package admits, as a user's own `pip install` gets.
+newest:
+	PYTHON=$(PYTHON) CONSTRAINTS= bash .ci/package
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
