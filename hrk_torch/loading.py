@@ -7,6 +7,7 @@ import torch
 
 from hrk_torch.emulator import Emulator, reduction
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
+from hrk_torch.emulator.state import SIZES_NEED
 from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.dataset import Dataset, Omission
 from hrk_torch.inputs.gradients import GRADIENTS_NEED
@@ -33,7 +34,7 @@ MODELS: dict[str, type[Surrogate]] = {
         Emulator,
     )
 }
-KNOWN_NEEDS = {f"candidate {name}" for name in CANDIDATES} | {reduction.NEED, GRADIENTS_NEED}
+KNOWN_NEEDS = {f"candidate {name}" for name in CANDIDATES} | {reduction.NEED, SIZES_NEED, GRADIENTS_NEED}
 
 
 def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu", **own: Any) -> Surrogate:

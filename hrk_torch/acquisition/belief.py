@@ -94,7 +94,7 @@ def belief_of(model: Model) -> Belief:
         )
     if isinstance(model, Surrogate):
         process = model.process(merged=True)
-        units = model.units
+        units = replace(model.units, levels=None)  # a criterion takes every level at the size of the last
         sites = model.dataset.sites
         groups = model.dataset.groups
     else:

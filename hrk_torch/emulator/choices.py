@@ -10,6 +10,7 @@ from hrk_torch.core.fitting.specification import Fit
 from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.core.posterior.basis import BasisProcess, OutputBasis
 from hrk_torch.core.posterior.ensemble import Ensemble, runs_of_parts
+from hrk_torch.core.posterior.levels import LevelSizes
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.posterior.warp import Rewarping, Warp
 from hrk_torch.core.runs import Runs
@@ -39,6 +40,7 @@ class Choices:
         departure: The coefficients of a `Departure`, if a category has rare levels.
         basis: What the outputs share.
         contradicted: The `batch x d` mask of the encoded inputs whose derivatives were set aside, if any were given.
+        sizes: The map of a fidelity's levels, which comes before the warp.
     """
 
     encoding: Encoding
@@ -47,6 +49,7 @@ class Choices:
     departure: Tensor | None = None
     basis: OutputBasis | None = None
     contradicted: Tensor | None = None
+    sizes: LevelSizes | None = None
 
     @property
     def weights(self) -> Tensor:

@@ -22,6 +22,7 @@ from hrk_torch.emulator.choices import Choices
 from hrk_torch.emulator.choosing import curves, gaps, selection
 from hrk_torch.emulator.choosing.fidelities import unhelpful_levels
 from hrk_torch.emulator.choosing.selection import Setting
+from hrk_torch.emulator.choosing.sizes import level_sizes, sized, with_sizes
 from hrk_torch.emulator.choosing.structures import Task
 from hrk_torch.emulator.choosing.tuning import NAMED, SET_ASIDE, WEIGHTS, Outliers
 from hrk_torch.emulator.encoding import Encoding, run_levels, with_varied_inputs
@@ -29,6 +30,7 @@ from hrk_torch.emulator.notices import (
     warn_of_omissions,
     warn_of_reduction,
     warn_of_ties,
+    warn_of_unhelpful_levels,
 )
 from hrk_torch.emulator.reduction import MOST_INPUTS, Reduction, check_inputs
 from hrk_torch.emulator.screening import screened, unhelpful_level
@@ -164,6 +166,7 @@ class Emulator(EmulatorState):
         self.fit_quietly(warm_start)
         with torch.inference_mode(False):
             warn_of_omissions(self)
+            warn_of_unhelpful_levels(self)
             warn_of_ties(undeclared(self.ties, self.space), self.space)
             warn_of_reduction(self.reduction)
             warn_of_contradictions(self.contradicted_gradients)
@@ -178,12 +181,20 @@ class Emulator(EmulatorState):
             raise ValueError("warm_start must be a fitted Emulator with the same inputs, outputs and kind of noise.")
         self.eval()
         with torch.inference_mode(False), torch.no_grad(), progress("Fitting candidates", " fits") as bar:
-            if self.space.fidelity is not None and not self.batch_shape:
-                self._set_aside_unhelpful_levels(self._setting(bar))
-            self._choose(self._setting(bar), warm_start)
-            while self.robust and self._set_aside_contradicted():
-                self._choose(self._setting(bar), None)
+            setting = self._setting(bar)
+            if self.robust:  # the runs are judged first, or one wrong run would make its whole level seem useless
+                self._choose_robustly(setting, warm_start)
+                if self._set_aside_unhelpful_levels(setting):
+                    self._choose_robustly(setting, None)
+            else:
+                self._set_aside_unhelpful_levels(setting)
+                self._choose(setting, warm_start)
         return self
+
+    def _choose_robustly(self, setting: Setting, warm_start: "Emulator | None") -> None:
+        self._choose(setting, warm_start)
+        while self._set_aside_contradicted():
+            self._choose(setting, None)
 
     def _choose(self, setting: Setting, warm_start: "Emulator | None") -> None:
         runs = self._raw_runs()
@@ -195,13 +206,17 @@ class Emulator(EmulatorState):
         check_fitted(choices.weights.sum(-1))
         self._show(choices, chosen_on)
 
-    def _set_aside_unhelpful_levels(self, setting: Setting) -> None:
+    def _set_aside_unhelpful_levels(self, setting: Setting) -> bool:
+        """Say whether any were."""
+        if self.space.fidelity is None or self.batch_shape:
+            return False
         data = self.dataset
         masks = unhelpful_levels(self._raw_runs(), self._modelled_space, setting.scouting_noise)
         for level in masks.any(0).nonzero()[:, 0].tolist():
             is_at_level = data.X[:, self.space.fidelity_column, None] == level
             data = data.without(is_at_level & masks[:, level] & data.Y.isfinite(), unhelpful_level(level))
         self.hold(data)
+        return bool(masks.any())
 
     def _set_aside_contradicted(self) -> bool:
         """Say whether any were. Of outputs that share a basis, whole runs go."""
@@ -225,11 +240,19 @@ class Emulator(EmulatorState):
         has_other_levels = run_levels(self.space, runs.X) != earlier.modelled_levels
         if has_grown or not is_shared or is_projected or has_other_levels or self.dataset.has_gaps:
             return None
-        choices = selection.refit(runs, flatten(earlier.choices(), self.member_shape), setting)
-        return choices and unflatten(choices, self.member_shape)
+        kept = flatten(earlier.choices(), self.member_shape)
+        choices = selection.refit(sized(runs, kept.encoding, kept.sizes), kept, setting)
+        return choices and with_sizes(unflatten(choices, self.member_shape), kept.sizes, runs, setting.noise)
 
     def _select(self, runs: Runs, setting: Setting, may_share: bool, sites: Tensor | None = None) -> Choices:
         encoding = Encoding.of(self._modelled_space, runs.X)
+        sizes = level_sizes(runs.at(sites), encoding, setting.scouting_noise)
+        choices = self._select_as_sized(sized(runs, encoding, sizes), encoding, setting, may_share, sites)
+        return with_sizes(choices, sizes, runs.at(sites), setting.noise)
+
+    def _select_as_sized(
+        self, runs: Runs, encoding: Encoding, setting: Setting, may_share: bool, sites: Tensor | None
+    ) -> Choices:
         if self.dataset.has_gaps:
             return gaps.select(runs, encoding, setting, sites)
         named_curves = [one.points for one in find_curves(self.dataset.output_names or ()).values()]
@@ -243,7 +266,7 @@ class Emulator(EmulatorState):
 
     def _contradicted(self, rule: Outliers, among: Tensor | None) -> list[Contradicted]:
         choices = self.choices()
-        scales = flatten(Choices(choices.encoding, choices.warp, {}), self.member_shape)
+        scales = flatten(Choices(choices.encoding, choices.warp, {}, sizes=choices.sizes), self.member_shape)
         noise = UnknownNoise(is_declared=self.noisy or self.has_known_noise)
         return contradicted_runs(self, replace(self._raw_runs(), gradients=None), scales, noise, rule, among)
 
@@ -280,7 +303,8 @@ class Emulator(EmulatorState):
             for fold in range(FOLDS):
                 kept = (fold_of_site != fold).nonzero()[:, 0]
                 choices = self._select(runs, self._setting(bar), self.mixture.basis() is not None, kept)
-                units = replace(self._units_with(choices.encoding), outcome_transform=self._response_warp(choices.warp))
+                units = self._units_with(choices.encoding, choices.sizes)
+                units = replace(units, outcome_transform=self._response_warp(choices.warp))
                 marginals = choices.posterior(Task(units.runs(self.dataset), self._noise)).left_out()
                 yield Fold(marginals, units, fold_of_site == fold)
 

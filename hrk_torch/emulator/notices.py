@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hrk_torch.emulator.encoding import numeric_columns, run_levels
 from hrk_torch.emulator.reduction import Reduction
-from hrk_torch.emulator.screening import omissions_in_words
+from hrk_torch.emulator.screening import omissions_in_words, unhelpful_level
 from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.inputs.spaces.ties import Tie, ties_in_words
@@ -40,6 +40,18 @@ def warn_of_omissions(model: Surrogate) -> None:
             else "The fit is of the other runs"
         )
         _warn(f"{text} Those were set aside. {how}, and can only guess where runs fail.")
+
+
+def warn_of_unhelpful_levels(model: Surrogate) -> None:
+    """Name the levels of a fidelity whose runs the fit does not use."""
+    fidelity = model.reader.space.fidelity
+    reasons = {one.reason for one in model.dataset.omitted}
+    levels = [level for i, level in enumerate(fidelity.levels if fidelity else ()) if unhelpful_level(i) in reasons]
+    if levels:
+        _warn(
+            f"The runs at the level(s) {listing(levels)} did not help to predict the last level, and were set aside. "
+            "If only a few of them are wrong, pass robust=True."
+        )
 
 
 def warn_of_ties(ties: Sequence[Tie], space: Space) -> None:

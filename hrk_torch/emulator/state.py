@@ -17,6 +17,7 @@ from hrk_torch.core.noise.unknown import found_noise
 from hrk_torch.core.numerics.batches import map_tensors, snapshot
 from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.core.posterior.ensemble import Ensemble, runs_of_parts
+from hrk_torch.core.posterior.levels import LevelSizes
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.core.solvers.vecchia import NEIGHBORS, Vecchia
@@ -37,6 +38,7 @@ from hrk_torch.models.gradients import contradictions
 from hrk_torch.models.surrogate import OwnPredictor
 from hrk_torch.models.units import Units
 
+SIZES_NEED = "sizes of a fidelity's levels"
 EXACT_TO = 4_000  # sites. With more, three exact fits would take minutes
 
 
@@ -99,7 +101,7 @@ class EmulatorState(OwnPredictor):
 
     @property
     def units(self) -> Units:
-        return self._units_with(self.mixture.encoding(self._modelled_space))
+        return self._units_with(self.mixture.encoding(self._modelled_space), self.mixture.sizes())
 
     def own_encoders(self) -> tuple[Encoder, ...]:
         if self.reduction is not None:
@@ -115,11 +117,13 @@ class EmulatorState(OwnPredictor):
         encoder = self.mixture.encoding(self._varied_space).encoder
         return (encoder if self.num_outputs == 1 else map_tensors(itemgetter(0), encoder),)
 
-    def _units_with(self, encoding: Encoding) -> Units:
+    def _units_with(self, encoding: Encoding, sizes: LevelSizes | None) -> Units:
         encode: Callable[[Tensor], Tensor] = encoding if self.num_outputs == 1 else encoding.for_outputs
         if self.reduction is not None:
             encode = partial(self.reduction.followed_by, encode)
-        return replace(self._plain_units, encoding=encode)
+        column = self.space.fidelity_column
+        levels = None if sizes is None or column is None else (column, sizes)
+        return replace(self._plain_units, encoding=encode, levels=levels)
 
     @property
     def reader(self) -> Reader:
@@ -245,7 +249,8 @@ class EmulatorState(OwnPredictor):
 
     def stored_needs(self) -> list[str]:
         candidates = [f"candidate {name}" for name in self.choices().candidates]
-        return [*super().stored_needs(), *candidates, *([] if self.reduction is None else [NEED])]
+        parts = {NEED: self.reduction, SIZES_NEED: self.mixture.sizes()}
+        return [*super().stored_needs(), *candidates, *(name for name, part in parts.items() if part is not None)]
 
     @property
     def has_known_noise(self) -> bool:

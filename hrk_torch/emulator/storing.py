@@ -14,6 +14,7 @@ from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.kernels.maps import Bend
 from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.core.posterior.basis import OutputBasis
+from hrk_torch.core.posterior.levels import LevelSizes
 from hrk_torch.core.posterior.prior import GradientModel, RationalDenominator
 from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.emulator.choices import Choices, Fitted
@@ -23,7 +24,7 @@ from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.modules.state import SizedByData
 
-OPTIONAL_PARTS = ("departure", "basis", "contradicted")  # of the `Choices`
+OPTIONAL_PARTS = ("departure", "basis", "contradicted", "sizes")  # of the `Choices`
 
 
 class ResponseWarp(SizedByData, OutcomeTransform):
@@ -32,6 +33,7 @@ class ResponseWarp(SizedByData, OutcomeTransform):
     power: Tensor
     is_positive: Tensor
     is_increasing = True
+    is_same_everywhere = True
 
     def __init__(self, warp: Warp) -> None:
         super().__init__()
@@ -171,6 +173,12 @@ class Mixture(nn.Module):
             return None
         return OutputBasis(*(self.get_buffer(f"basis/{name}") for name in OutputBasis._fields))
 
+    def sizes(self) -> LevelSizes | None:
+        """Return the map of a fidelity's levels, if there is one."""
+        if "sizes/size" not in self._buffers:
+            return None
+        return LevelSizes(self.get_buffer("sizes/shift"), self.get_buffer("sizes/size"))
+
     def choices(self, space: Space, warp: Warp) -> Choices:
         """Return the choices, whose tensors are the buffers themselves."""
         tree = _nested(dict(self.named_buffers()))
@@ -180,9 +188,8 @@ class Mixture(nn.Module):
             key=lambda name: (type(CANDIDATES[name].structure.correlation).__name__, name),
         )
         candidates = {name: _fitted(name, tree[name]) for name in names}
-        return Choices(
-            self.encoding(space), warp, candidates, tree.get("departure"), self.basis(), tree.get("contradicted")
-        )
+        parts = tree.get("departure"), self.basis(), tree.get("contradicted"), self.sizes()
+        return Choices(self.encoding(space), warp, candidates, *parts)
 
 
 def _check_whole(tensors: dict[str, Tensor]) -> None:

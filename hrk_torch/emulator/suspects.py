@@ -35,11 +35,18 @@ def contradicted_runs(
         size = errors.nan_to_num(0.0).abs().amax((-2, -1), keepdim=True)
         standing = outliers.standing(errors) * (errors.abs() > size.max() / 10)
         members = standing.amax((-2, -1)).topk(min(MOST_TRIED, len(errors))).indices.tolist()
+    shift = torch.zeros_like(runs.y)
+    size = torch.ones_like(runs.y)
+    if choices.sizes is not None:
+        shift, size = choices.sizes.at(runs.X[:, runs.groups.of_run, choices.encoding.space.fidelity_column])
+        runs = runs.rescaled((runs.y - shift) / size, 1 / size)
+        errors[:, 1] /= size
     found = []
     for member in members:
         own = map_tensors(itemgetter([member]), outliers.Member(runs, choices.encoding, choices.warp, errors))
         far = outliers.contradicted(own, noise, rule)
-        found += [Contradicted(member, run, expected) for run, expected in far.items()]
+        for run, expected in far.items():
+            found.append(Contradicted(member, run, float(shift[member, run] + size[member, run] * expected)))
     return found
 
 

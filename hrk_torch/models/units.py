@@ -16,6 +16,7 @@ from torch import Tensor
 
 from hrk_torch.core.numerics.calculus import chain_rule
 from hrk_torch.core.numerics.geometry import input_box
+from hrk_torch.core.posterior.levels import LevelSizes
 from hrk_torch.core.runs import Runs
 from hrk_torch.inputs.checks import check_finite
 from hrk_torch.inputs.dataset import Dataset
@@ -49,6 +50,10 @@ def _parts(transform: OutcomeTransform | None) -> list[OutcomeTransform]:
     return [] if transform is None else [transform]
 
 
+def _is_same_everywhere(transform: OutcomeTransform) -> bool:
+    return type(transform) is Standardize or getattr(transform, "is_same_everywhere", False)
+
+
 @dataclass(frozen=True)
 class Units:
     """A model's transforms, which must be in eval mode."""
@@ -57,6 +62,14 @@ class Units:
     outcome_transform: OutcomeTransform | None
     num_outputs: int
     encoding: Callable[[Tensor], Tensor] | None = None  # in place of the default input transform
+    levels: tuple[int, LevelSizes] | None = None  # a fidelity's column, and the map that precedes the outcome transform
+
+    def _level_map(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `batch x q x m` shifts and sizes at the levels of some points."""
+        assert self.levels is not None
+        column, sizes = self.levels
+        shift, size = sizes.at(self.for_each_output(X.detach())[..., column])
+        return self.to_outputs(shift), self.to_outputs(size)
 
     def transformed(self, X: Tensor, training: bool = False) -> Tensor:
         """Return `batch x q x d` points as GPyTorch sees them."""
@@ -100,6 +113,10 @@ class Units:
 
     def responses(self, X: Tensor, Y: Tensor, Yvar: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """Return outputs and their variances as the model sees them."""
+        if self.levels is not None:
+            shift, size = self._level_map(X)
+            Y = (Y - shift) / size
+            Yvar = None if Yvar is None else Yvar / size.square()
         if self.outcome_transform is not None:
             is_missing = Y.isnan()
             Y, Yvar = self.outcome_transform(Y, Yvar, X=X)
@@ -110,7 +127,12 @@ class Units:
         """Undo `responses`."""
         Y = self.to_outputs(y)
         Yvar = None if variance is None else self.to_outputs(variance)
-        return (Y, Yvar) if self.outcome_transform is None else self.outcome_transform.untransform(Y, Yvar, X=X)
+        if self.outcome_transform is not None:
+            Y, Yvar = self.outcome_transform.untransform(Y, Yvar, X=X)
+        if self.levels is None:
+            return Y, Yvar
+        shift, size = self._level_map(X)
+        return shift + size * Y, None if Yvar is None else Yvar * size.square()
 
     def values(self, X: Tensor, y: Tensor) -> Tensor:
         """Carry responses to the units of Y. Any that no Y would give go to the nearest that one does."""
@@ -122,7 +144,10 @@ class Units:
                 floor[columns] = 0.0 if part.power > 0 else 1e-30
                 Y = Y.maximum(floor)
             Y = part.untransform(Y, X=X)[0]
-        return Y
+        if self.levels is None:
+            return Y
+        shift, size = self._level_map(X)
+        return shift + size * Y
 
     def is_decreasing(self, X: Tensor, y: Tensor) -> Tensor:
         """Say where a larger response than y, in the model's units, is a smaller Y."""
@@ -149,9 +174,11 @@ class Units:
         if self.outcome_transform is None or not self.is_linear:
             zeros = self.to_members(X.new_zeros(1, self.num_outputs))
             return zeros, zeros + 1
-        X = X.flatten(0, -2)[:1] if type(self.outcome_transform) is Standardize else X
-        zeros = X.new_zeros(*X.shape[:-2], max(X.shape[-2], 1), self.num_outputs)
-        shift, variance = self.outcome_transform.untransform(zeros, zeros + 1, X=X)
+        if self.levels is None and all(map(_is_same_everywhere, _parts(self.outcome_transform))):
+            X = X.flatten(0, -2)[:1]
+        zeros = self.to_members(X.new_zeros(*X.shape[:-2], max(X.shape[-2], 1), self.num_outputs))
+        shift, variance = self.restore(X, zeros, zeros + 1)
+        assert variance is not None
         return self.to_members(shift), self.to_members(variance).sqrt()
 
     @torch.inference_mode(False)

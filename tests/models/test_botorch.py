@@ -7,6 +7,7 @@ from botorch.acquisition.joint_entropy_search import qJointEntropySearch
 from botorch.exceptions import UnsupportedError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelList, ModelListGP
+from botorch.models.transforms.input import AppendFeatures
 from botorch.models.transforms.outcome import StratifiedStandardize
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood
@@ -15,7 +16,7 @@ from gpytorch.utils.warnings import NumericalWarning
 
 import hrk_torch as hrk
 from hrk_torch.modules import RationalMean
-from tests.helpers import FRAMES, MODELS, Frame, close, data, design, fitted, same_predictions, surface, tensor
+from tests.helpers import FRAMES, MODELS, Frame, close, data, design, fitted, line, same_predictions, surface, tensor
 
 UNIT, FAR = FRAMES["unit"], Frame((100, 100), (10, 10), 1e-3)
 X, Y = data("hrk")
@@ -147,3 +148,12 @@ def test_model_list_has_no_floor_where_model_list_gp_warns_of_one():
     close(ModelList(*models).posterior(near).variance, expected)
     with pytest.warns(NumericalWarning, match="Rounding negative variances up"):
         close(ModelListGP(*models).posterior(near).variance, torch.full((3, 2), 1e-10), 1e-6)
+
+
+def test_appended_features_may_already_be_among_the_training_inputs():
+    X = 100 + 5 * design(20)
+    W = 100 + 5 * line(4)
+    model = hrk.HRK(X, surface((X - 100) / 5), input_transform=AppendFeatures(W)).fit()
+    plain = hrk.HRK(X, surface((X - 100) / 5), input_transform=None).fit()
+    points = 100 + 5 * line(3)
+    close(model.posterior(points).mean, plain.posterior(torch.cartesian_prod(points[:, 0], W[:, 0])).mean)

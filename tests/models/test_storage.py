@@ -202,3 +202,10 @@ def test_a_file_with_gradients_and_a_fidelity_still_opens():
     prediction = model.predict(expected["points"])
     close(prediction.mean, expected["mean"], 1e-6)
     close(torch.cat(prediction.interval()), expected["interval"], 1e-6)
+
+
+def test_a_file_with_the_sizes_of_a_fidelitys_levels_still_opens():
+    model, expected = hrk.load(DATA / "model-v3-sizes.model"), reference("model-v3-sizes")
+    prediction = model.predict(expected["points"])
+    close(prediction.mean, expected["mean"], 1e-6)
+    close(torch.cat(prediction.interval()), expected["interval"], 1e-6)

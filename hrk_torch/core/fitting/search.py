@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import torch
@@ -14,7 +15,7 @@ from hrk_torch.core.kernels.correlations import Linearization, Slopes
 from hrk_torch.core.kernels.family import Coordinates, Family
 from hrk_torch.core.kernels.kernel import as_stationary
 from hrk_torch.core.numerics.batches import all_members, choose, select
-from hrk_torch.core.numerics.geometry import scattered_order
+from hrk_torch.core.numerics.geometry import scattered_order, varying_inputs
 from hrk_torch.core.numerics.linalg import add_diagonal, diagonal
 from hrk_torch.core.numerics.newton import Evaluation, minimize
 from hrk_torch.core.posterior.prior import Correlator
@@ -137,10 +138,11 @@ class Objective:
         shares = 1 - prior * diagonal(torch.linalg.inv_ex(hessian).inverse)
         return Optimum(self.start(x).kernel, deviance.finished(), shares.nan_to_num(1.0).clamp(0, 1).sum(-1))
 
-    @property
+    @cached_property
     def tolerance(self) -> float:
         """The least gain that is worth a step."""
-        n, d = self.regression.X.shape[-2:]
+        n = self.regression.X.shape[-2]
+        d = int(varying_inputs(self.regression.X).max())
         added = self.regression.diagonal
         return max(added.tolerance(min(self.lower.shape[-1], d + 2)), added.site_tolerance * n)
 

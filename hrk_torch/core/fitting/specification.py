@@ -132,6 +132,10 @@ class Noise(ABC):
         """Give a fit the ratio and the variance that were found under `observed`."""
         return replace(fit, ratio=deviance.ratio, variance=deviance.variance)
 
+    def widened(self, fit: Fit, signal: Tensor, noise: Tensor | float = 1.0) -> Fit:
+        """Multiply the signal's variance, and that of any noise that was fitted, each by its own factor."""
+        return replace(fit, variance=fit.variance * signal)
+
     def at(self, runs: Runs, sites: Tensor) -> Self:
         """Return the noise of `runs.at(sites)`."""
         return self

@@ -10,7 +10,7 @@ from torch import Tensor
 from hrk_torch.core.kernels.correlations import Motion
 from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.kernels.maps import BEND_MARGIN, Bend
-from hrk_torch.core.numerics.geometry import input_range
+from hrk_torch.core.numerics.geometry import input_range, varying_inputs
 from hrk_torch.core.tuning import PRIORS
 
 BLEND_START = -4.0
@@ -64,15 +64,16 @@ class Lengthscales(Block):
     reach = 1.25
 
     def __init__(self, X: Tensor, tied_to: Tensor | None, multiples: tuple[float | None, float | None]) -> None:
-        n, d = X.shape[-2:]
+        n, columns = X.shape[-2:]
+        d = varying_inputs(X)
         width = input_range(X)[1]
         self.is_tied = tied_to is not None
         self.unit = width if tied_to is None else tied_to
-        offset = (width / self.unit).log().mean(-1, keepdim=True).expand(-1, 1 if self.is_tied else d)
-        spacing = 0.35 * math.sqrt(d) * n ** (-1 / d)  # between neighbours in a space-filling design
-        self.start = offset + math.log(spacing)
-        self.usual = offset + math.log(math.sqrt(d) / 2)
-        usual_bounds = self.start - math.log(4 * math.sqrt(d)), offset + math.log(1000)
+        offset = (width / self.unit).log().mean(-1, keepdim=True).expand(-1, 1 if self.is_tied else columns)
+        spacing = 0.35 * d.sqrt() * n ** (-1 / d)  # between neighbours in a space-filling design
+        self.start = offset + spacing.log()
+        self.usual = offset + (d.sqrt() / 2).log()
+        usual_bounds = self.start - (4 * d.sqrt()).log(), offset + math.log(1000)
         self.lower, upper = (
             usual if multiple is None else torch.full_like(usual, math.log(multiple))
             for usual, multiple in zip(usual_bounds, multiples, strict=True)

@@ -88,6 +88,10 @@ class ConstantNoise(Noise):
         shape = self.log_relative(fit)
         return sites.y, self.diagonal(sites, 1.0 if shape is None else shape(runs.X).exp())
 
+    def widened(self, fit: Fit, signal: Tensor, noise: Tensor | float = 1.0) -> Fit:
+        ratio = fit.ratio * noise / signal if self.held is None else fit.ratio
+        return replace(fit, variance=fit.variance * signal, ratio=ratio)
+
     def refine(self, optimum: Optimum, sites: Sites, search: Search) -> tuple[Optimum, NoiseState]:
         """Improve on an optimum that was found under `diagonal(sites)`."""
         return optimum, {}

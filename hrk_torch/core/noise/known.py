@@ -82,6 +82,9 @@ class KnownNoise(ConstantNoise):
     def revised(self, fit: Fit, deviance: Deviance) -> Fit:
         return replace(fit, variance=deviance.variance)
 
+    def widened(self, fit: Fit, signal: Tensor, noise: Tensor | float = 1.0) -> Fit:
+        return replace(fit, variance=fit.variance * signal)
+
     def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
         return replace(prior, noise=_given_noise(runs))
 

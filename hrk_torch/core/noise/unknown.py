@@ -123,6 +123,10 @@ class UnknownNoise(Noise):
         is_noisy = ((deviance.ratio > ROUGH_FROM) & (self.held is None)) | self.is_declared
         return with_verdict(super().revised(fit, deviance), is_noisy)
 
+    def widened(self, fit: Fit, signal: Tensor, noise: Tensor | float = 1.0) -> Fit:
+        noisy = ConstantNoise(self.held).widened(fit, signal, noise)
+        return replace(noisy, ratio=torch.where(found_noise(fit), noisy.ratio, fit.ratio))
+
     def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
         is_noisy = found_noise(fit)
         if not is_noisy.any():

@@ -56,6 +56,11 @@ def input_box(X: Tensor) -> Tensor:
     return torch.stack([low - (high == low) / 2, high + (high == low) / 2], -2)
 
 
+def varying_inputs(X: Tensor) -> Tensor:
+    """Return the `batch x 1` numbers of inputs in which `batch x n x d` points differ, or 1 if there is none."""
+    return X.diff(dim=-2).any(-2).sum(-1, keepdim=True).clamp_min(1).to(X)
+
+
 def input_range(X: Tensor) -> tuple[Tensor, Tensor]:
     """Return the centre and the width of `input_box`."""
     low, high = input_box(X).unbind(-2)

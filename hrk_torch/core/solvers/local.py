@@ -25,7 +25,7 @@ from hrk_torch.core.numerics.neighbors import Trees, coarse_to_fine, earlier_nei
 from hrk_torch.core.posterior.paths import Paths, matheron
 from hrk_torch.core.posterior.prior import PointFunction, Prior
 from hrk_torch.core.posterior.process import Process, Projection
-from hrk_torch.core.runs import Runs, Sites
+from hrk_torch.core.runs import Runs, Sites, group_runs
 from hrk_torch.core.solvers.dense import KrigingProcess
 
 TREND_SITES = 1_000  # on which the trend is estimated
@@ -209,6 +209,8 @@ class LocalProcess(Process):
         """Predict each site from its nearest others, holding the trend."""
         n = self.sites.y.shape[-1]
         among = torch.arange(n, device=self.order.device) if among is None else among
+        if self.prior.fidelity:
+            return self._leave_out_points(among)
         count = min(self.neighbors + 1, n)
         sharing = min(math.ceil(len(among) / LEFT_OUT_ALONE), self.neighbors // 4)
         result = self.sites.y.new_zeros(*self.sites.y.shape, 2)
@@ -227,6 +229,22 @@ class LocalProcess(Process):
                 result.scatter_(-2, sites[..., None].expand_as(moments), moments)
                 is_due.scatter_(-1, sites, False)
         return result[..., among, 0], result[..., among, 1]
+
+    def _leave_out_points(self, among: Tensor) -> tuple[Tensor, Tensor]:
+        """Leave out each site with the runs of other fidelities at the same point."""
+        X = self.sites.X
+        point = group_runs(X.index_fill(-1, among.new_tensor(self.prior.fidelity), 0.0)).of_run
+        most = int(point.bincount().max())
+        count = min(self.neighbors + most, X.shape[-2])
+        moments = []
+        for sites in among.split(256):
+            found = self._nearest(X[..., sites, :], count)
+            is_same = point[found] == point[sites].view(-1, *[1] * (found.dim() - 1))
+            others = found.gather(-1, is_same.int().argsort(dim=-1, stable=True))[..., : count - most]
+            left_out = self._from(X[..., sites, :], others)
+            moments.append(torch.stack([left_out.mean, left_out.variance]))
+        mean, variance = torch.cat(moments, -1)
+        return mean, variance
 
     def _leave_out_first(self, indices: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Return the first few sites of each neighbourhood, and their moments given the rest of it."""

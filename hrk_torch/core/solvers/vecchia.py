@@ -83,7 +83,9 @@ class Vecchia(Solver):
         sites = process.sites.at(among)
         noise = left_out.noise if process.prior.noise is None else sites.variance
         factor = ((sites.y - left_out.mean).square() / (left_out.variance + noise)).mean(-1)
-        return replace(fit, variance=torch.where(factor > EXPLAINED, factor, 1.0) * fit.variance)
+        factor = torch.where(factor > EXPLAINED, factor, 1.0)
+        # The more runs are replicates, the more they have told of the noise by themselves.
+        return specification.noise.widened(fit, factor, factor ** (runs.X.shape[-2] / runs.y.shape[-1]))
 
 
 def _improved(specification: Specification, runs: Runs, pilot: Fit, anchors: Tensor) -> Fit:

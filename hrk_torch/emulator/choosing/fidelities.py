@@ -1,6 +1,6 @@
 """Which cheaper levels of a fidelity help to predict its last.
 
-All levels share one kernel and one noise. So a level that has nothing to do with the last would spoil both, however
+All levels share one kernel. So a level that has nothing to do with the last would spoil it, however
 little weight its runs got. It is set aside before any candidate is fitted.
 """
 
@@ -18,6 +18,7 @@ from hrk_torch.core.numerics.batches import all_members, evenly, map_tensors
 from hrk_torch.core.numerics.geometry import distance
 from hrk_torch.core.runs import Runs
 from hrk_torch.emulator.choosing.selection import enough_sites
+from hrk_torch.emulator.choosing.sizes import level_sizes, sized
 from hrk_torch.emulator.choosing.structures import SCOUT, Task
 from hrk_torch.emulator.choosing.transforms import transformed_runs
 from hrk_torch.emulator.choosing.trials import Trial, complexity_penalty, judged, log_crps
@@ -38,6 +39,7 @@ class _Scout(NamedTuple):
     def of(cls, runs: Runs, space: Space, noise: Noise) -> "_Scout":
         encoding = Encoding.of(space, runs.X)
         runs = runs.at(enough_sites(runs, encoding))
+        runs = sized(runs, encoding, level_sizes(runs, encoding, noise))
         warp = map_tensors(itemgetter(0), candidate_warps(runs.y))
         task = Task(
             transformed_runs(runs, encoding, warp), noise, encoding.continuous, fidelity=encoding.fidelity_columns
@@ -48,9 +50,9 @@ class _Scout(NamedTuple):
     def score(self) -> float:
         """The penalised log CRPS of the left-out runs of the last level."""
         trial = self.trial
-        n, d = self.runs.X.shape[-2:]
+        X = trial.process.sites.X
         is_last = self.encoding.space.is_at_last_level(self.runs.X)[:, self.runs.groups.of_run]
-        penalty = complexity_penalty(SCOUT.parameters(trial.fit, d), n)
+        penalty = complexity_penalty(SCOUT.parameters(trial.fit, X), X.shape[-2])
         return float(log_crps(trial.errors, trial.sd, trial.slope, is_last.to(penalty)) + penalty)
 
     @property

@@ -148,16 +148,20 @@ def _disagreement(trials: list[Trial], weights: Tensor) -> Tensor:
     return 1 + (matvec((errors - mean).square(), weights) / (matvec(variances, weights) + TINY)).mean(-1)
 
 
-def _usable(trial: Trial, caution: float, disagreement: Tensor, n: int) -> Fit:
+def _usable(trial: Trial, caution: float, disagreement: Tensor, tasks: Tasks) -> Fit:
     """Return a fit as it is to be mixed. In a member where it failed it has no weight, and gets harmless values.
 
     It was given only part of the factor for its fitted parameters. It now gets whatever of the rest the candidates'
-    disagreement does not supply.
+    disagreement does not supply. The sites tell of the signal, and every run of the noise.
     """
     fit = trial.fit
-    assert fit.parameters is not None
-    rest = parameter_factor(max(n - fit.coefficients.shape[-1], 1), fit.parameters) ** (caution - FITS.caution)
-    fit = replace(fit, variance=fit.variance * (rest / disagreement).clamp_min(1))
+
+    def rest(count: int) -> Tensor:
+        assert fit.parameters is not None
+        factor = parameter_factor(max(count - fit.coefficients.shape[-1], 1), fit.parameters)
+        return (factor ** (caution - FITS.caution) / disagreement).clamp_min(1)
+
+    fit = tasks.noise.widened(fit, rest(tasks.runs.X.shape[-2]), rest(tasks.runs.y.shape[-1]))
     if not (failed := trial.score.isinf()).any():
         return fit
     harmless = replace(map_tensors(torch.ones_like, fit), kernel=fit.kernel, noise=fit.noise, gradients=fit.gradients)
@@ -203,8 +207,8 @@ def _mixed(trials: dict[str, Trial], tasks: Tasks, most: int) -> Choices:
     for (name, trial), weight in zip(trials.items(), weights.unbind(-1), strict=True):
         own = map_tensors(partial(choose, weight > 0), trial.warp, common)._replace(is_positive=common.is_positive)
         warp = None if all(map(torch.equal, own, common)) else own.reaching(error)
-        fit = _usable(trial, CANDIDATES[name].structure.caution, disagreement, tasks.runs.X.shape[-2])
-        candidates[name] = Fitted(replace(fit, variance=fit.variance * widening), weight, warp)
+        fit = _usable(trial, CANDIDATES[name].structure.caution, disagreement, tasks)
+        candidates[name] = Fitted(tasks.noise.widened(fit, widening), weight, warp)
     left_out = left_out._replace(variances=left_out.variances * widening[:, None])
     departure = departure_coefficients(tasks.encoding(tasks.runs.X), left_out, tasks.encoding)
     return Choices(tasks.encoding, common.reaching(error), candidates, departure, None, tasks.contradicted).in_use()

@@ -14,6 +14,7 @@ from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation
 from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.kernels.kernel import Stationary, as_stationary
 from hrk_torch.core.kernels.maps import Bend, bent
+from hrk_torch.core.numerics.geometry import varying_inputs
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.scales.constant import ConstantScale
@@ -85,7 +86,7 @@ class Structure:
 
     def _spent(self, bends: Bends, X: Tensor) -> Tensor:
         """Return how many parameters the bends and the directions that it is given have fitted to the runs."""
-        spent = torch.full_like(X[:, 0, 0], FITS.direction_in_variance * min(self.rotated, 3) * (X.shape[-1] - 1))
+        spent = FITS.direction_in_variance * min(self.rotated, 3) * (varying_inputs(X)[:, 0] - 1)
         for fitted in bends[1:]:  # the first is a scale, which was chosen whole
             spent = spent + (fitted.strength.abs() > FITS.bent_from).sum(-1)
         return spent
@@ -138,9 +139,10 @@ class Structure:
         """Fit from an earlier fit, keeping the bends and the directions that it was given."""
         return self.fit(task, *self.as_searched(earlier))
 
-    def parameters(self, result: Fit, d: int) -> Tensor:
-        """Return how many parameters have seen the runs' values, in effect."""
+    def parameters(self, result: Fit, X: Tensor) -> Tensor:
+        """Return how many parameters have seen the values at the sites X, in effect."""
         assert result.parameters is not None
+        d = varying_inputs(X)[:, 0]
         # Directions are held by their prior or not fitted at all, and yet each has seen the runs through d - 1 numbers.
         directions = FITS.direction_in_score * min(self.rotated, 3) + self.ridges
         return result.parameters + result.coefficients.shape[-1] + directions * (d - 1)
@@ -164,7 +166,7 @@ class GradientStructure(Structure):
     def _specification(self, task: Task, rival: Start | None = None) -> Specification:
         return replace(super()._specification(task, rival), solver=WithGradients())
 
-    def parameters(self, result: Fit, d: int) -> Tensor:
+    def parameters(self, result: Fit, X: Tensor) -> Tensor:
         assert result.parameters is not None
         return result.parameters + FITS.axis_in_score * self.ridges
 

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from hrk_torch.core.fitting.specification import Fit, Noise, Solver
 from hrk_torch.core.kernels.maps import bent
+from hrk_torch.core.noise.levels import find_level_noise
 from hrk_torch.core.noise.shaped import find_noise_shape
 from hrk_torch.core.numerics.batches import choose
+from hrk_torch.core.numerics.geometry import varying_inputs
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.posterior.warp import Warp
@@ -69,7 +71,7 @@ def judged(structure: Structure, result: Fit, task: Task, warp: Warp) -> Trial:
     are, the more the score leans on that of all the runs.
     """
     among = task.solver.checked(task.runs.X)
-    n, d = task.runs.X.shape[-2:]
+    n = task.runs.X.shape[-2]
     process = structure.condition(result, task)
     runs = task.runs.at(among)
     left_out = process.left_out(among)
@@ -77,7 +79,7 @@ def judged(structure: Structure, result: Fit, task: Task, warp: Warp) -> Trial:
     errors = runs.y - left_out.mean[..., runs.groups.of_run]
     slope = warp.forward(warp.inverse(runs.y))[1]
 
-    parameters = structure.parameters(result, d) + FITS.scale_in_score * (warp.power[:, 0] != 1)
+    parameters = structure.parameters(result, task.runs.X) + FITS.scale_in_score * (warp.power[:, 0] != 1)
     penalty = complexity_penalty(parameters, n)
     score = log_crps(errors, sd, slope, torch.ones_like(errors)) + penalty
     if task.fidelity:
@@ -107,7 +109,8 @@ class Tasks:
             runs = transformed_runs(self.runs, self.encoding, warp).without_derivatives(self.contradicted)
             noise = self.noise
             if not noise.is_known:
-                noise = find_noise_shape(runs, self.is_noisy, noise.is_certain(runs), self.solver) or noise
+                known = runs, self.is_noisy, noise.is_certain(runs), self.solver
+                noise = find_level_noise(*known, self.encoding.fidelity_columns) or find_noise_shape(*known) or noise
             task = Task(runs, noise, self.encoding.continuous, self.solver, self.encoding.fidelity_columns)
             self._made.append((warp, task))
         return replace(task, noise=task.noise.assumed()) if assumes_noise else task
@@ -155,11 +158,10 @@ class Trials:
         y = self.tasks.runs.y
         X = base.process.sites.X
         levels = [column for own in self.tasks.encoding.level_columns for column in own]
-        n, d = X.shape[-2:]
         errors = base.errors.square().mean(-1).sqrt()
         return Facts(
-            n=n,
-            d=d,
+            n=X.shape[-2],
+            d=int(varying_inputs(X).max()),
             has_levels=bool(levels),
             has_fidelity_alone=bool(levels) and tuple(levels) == self.tasks.encoding.fidelity_columns,
             has_every_level=(X[..., levels] != X[:, :1, levels]).any(-2).all(-1),

@@ -117,6 +117,9 @@ class Fidelities(NamedTuple):
     likely: float = 0.1
     # By judgement: the left-out error, over the response's sd, of runs that are mere noise.
     unpredictable: float = 0.9
+    # Derived: Akaike's price, in deviance, of a level's size and shift. By judgement: alternations with the kernel.
+    size_price: float = 4.0
+    size_rounds: int = 2
     # Set by time: the outputs of a curve that are asked.
     most_outputs: int = 5
 
