@@ -3,10 +3,12 @@
 import copy
 import ctypes
 import pickle
+import platform
 import shutil
 import subprocess
 import zipfile
 from functools import cache
+from pathlib import Path
 
 import fmpy
 import numpy as np
@@ -48,6 +50,7 @@ def logged():
 
 
 BUILDERS = {name: stored(f"release-0.2.0/{name}.model") for name in STORED}
+BUILDERS |= {"sizes": stored("model-v3-sizes.model")}
 BUILDERS |= {"gaps": stored("model-v3-emulator.model"), "structures": every_structure, "log": logged}
 BUILDERS |= {name: lambda name=name: hrk.HRK(X, Y, kernel=name, trend="zero").fit() for name in list(CORRELATIONS)[1:]}
 
@@ -60,7 +63,7 @@ def case(name):
     low, high = runs.aminmax(dim=0)
     points = low + (high - low) * (1.5 * design(12, runs.shape[-1], 3) - 0.25)
     for i, one in enumerate(model.reader.space.inputs):
-        if isinstance(one, hrk.Categorical) or one.log:
+        if isinstance(one, hrk.Categorical | hrk.Fidelity) or one.log:
             points[:, i] = runs[:12, i]
     return model, torch.cat([runs[:2], points])
 
@@ -182,9 +185,63 @@ def test_names_stay_text_and_far_or_senseless_inputs_are_flagged(tmp_path, held_
     assert result["outside"][-1]
 
 
-def test_with_no_compiler_the_fmu_has_its_source(tmp_path, monkeypatch):
-    monkeypatch.setenv("CC", "no-such-compiler")
-    with pytest.warns(UserWarning, match="No C compiler"):
+def instance(path, **options):
+    about = fmpy.read_model_description(path)
+    folder = fmpy.extract(path, path.with_suffix(""))
+    unit = FMU2Slave(guid=about.guid, unzipDirectory=folder, modelIdentifier=about.coSimulation.modelIdentifier)
+    unit.instantiate(**options)
+    return unit
+
+
+@needs_compiler
+def test_an_fmu_starts_at_the_last_level_of_a_fidelity(tmp_path, held_choices):
+    case("sizes")[0].export(tmp_path / "unit.fmu")
+    assert instance(tmp_path / "unit.fmu").getInteger([2]) == [2]
+
+
+@needs_compiler
+def test_two_fmus_of_one_name_keep_their_own_values(tmp_path):
+    units = []
+    for sign in (1, -1):
+        (folder := tmp_path / str(sign)).mkdir()
+        hrk.HRK(X, sign * Y).fit().export(folder / "unit.fmu")
+        fmpy.extract(folder / "unit.fmu", folder / "shared")
+        ctypes.CDLL(next(folder.glob("shared/binaries/*/*")), ctypes.RTLD_GLOBAL)
+        units.append(instance(folder / "unit.fmu"))
+    close(units[1].getReal([2]), -tensor(units[0].getReal([2])), 1e-6)
+
+
+@needs_compiler
+def test_an_fmu_logs_its_errors(tmp_path, capfd):
+    fitted("hrk").export(tmp_path / "unit.fmu")
+    with pytest.raises(Exception, match="fmi2SetReal failed"):
+        instance(tmp_path / "unit.fmu").setReal([2], [1.0])
+    assert "Only an input can be set" in capfd.readouterr().out
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="no C++ compiler")
+@pytest.mark.parametrize(
+    ("source", "function"), [("unit.c", "unit_fmi2GetVersion"), ("unit_model.c", "unit_predict")], ids=["FMU", "C"]
+)
+def test_the_sources_keep_their_names_in_cpp(tmp_path, source, function):
+    fitted("hrk").export(tmp_path / "unit.fmu")
+    sources = Path(fmpy.extract(tmp_path / "unit.fmu", tmp_path / "unit"), "sources")
+    subprocess.run(["c++", "-x", "c++", "-shared", "-fPIC", "-o", tmp_path / "unit.so", sources / source], check=True)
+    assert hasattr(ctypes.CDLL(tmp_path / "unit.so"), function)
+
+
+@needs_compiler
+def test_a_binary_for_arm_is_not_filed_as_one_for_x86(tmp_path, monkeypatch):
+    monkeypatch.setattr(platform, "system", lambda: "Linux")
+    monkeypatch.setattr(platform, "machine", lambda: "aarch64")
+    fitted("hrk").export(tmp_path / "unit.fmu")
+    assert "binaries/aarch64-linux/unit.so" in zipfile.ZipFile(tmp_path / "unit.fmu").namelist()
+
+
+@pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
+def test_with_no_compiler_that_works_the_fmu_has_its_source(tmp_path, monkeypatch, compiler):
+    monkeypatch.setenv("CC", compiler)
+    with pytest.warns(UserWarning, match="its source and no binary"):
         fitted("hrk").export(tmp_path / "2.fmu")
     assert zipfile.ZipFile(tmp_path / "2.fmu").namelist()[1:] == ["sources/model_2_model.c", "sources/model_2.c"]
 

@@ -34,8 +34,8 @@ class Description(NamedTuple):
 @torch.no_grad()
 def describe_for_export(model: ModelState, squared_errors: Tensor) -> Description:
     """Describe a model, given each output's mean squared left-out error."""
-    X = model.dataset.X
     space = model.reader.space
+    X = space.at_level(model.dataset.X)  # an FMU starts at the typical values, and the last level is what counts
     logged = getattr(model, "logged_inputs", [])
     inputs = []
     for i, (name, one) in enumerate(zip(space.labels, space.inputs, strict=True)):

@@ -17,7 +17,14 @@ from hrk_torch.models.frozen.c_source import c_source, render
 from hrk_torch.models.frozen.description import Description
 from hrk_torch.models.frozen.predictor import Predictor
 
-PLATFORMS = {"Linux": ("linux64", ".so"), "Darwin": ("darwin64", ".dylib"), "Windows": ("win64", ".dll")}
+# Each system's name in FMI 2.0 and in a platform tuple, and the suffix of its libraries.
+SYSTEMS = {
+    "Linux": ("linux", "linux", ".so"),
+    "Darwin": ("darwin", "darwin", ".dylib"),
+    "Windows": ("win", "windows", ".dll"),
+}
+X86_BITS = {"x86_64": 64, "amd64": 64, "x86": 32, "i386": 32, "i686": 32}
+OTHER_PROCESSORS = {"aarch64": "aarch64", "arm64": "aarch64", "armv7l": "aarch32"}
 _REFERENCES = ["const reference *", "size_t"]
 _IF_NONE = "b ? FAILED : OK"
 # The functions that the standard requires and a model without state has no work for: their parameters and results.
@@ -89,6 +96,7 @@ def _model_description(about: Description, name: str, guid: str) -> bytes:
         canNotUseMemoryManagementFunctions="true",
     )
     SubElement(SubElement(interface, "SourceFiles"), "File", name=f"{name}.c")
+    SubElement(SubElement(root, "LogCategories"), "Category", name="logStatusError")
     variables = SubElement(root, "ModelVariables")
     for one in about.inputs:
         if one.levels is None:
@@ -121,25 +129,38 @@ def _model_description(about: Description, name: str, guid: str) -> bytes:
     return tostring(root, "UTF-8", xml_declaration=True)
 
 
+def _platform() -> tuple[str, str] | None:
+    """Return the folder and the suffix of this machine's binaries. Names such as linux64 are for x86 alone."""
+    machine = platform.machine().lower()
+    if platform.system() not in SYSTEMS or machine not in X86_BITS | OTHER_PROCESSORS:
+        return None
+    short, long, suffix = SYSTEMS[platform.system()]
+    return f"{short}{X86_BITS[machine]}" if machine in X86_BITS else f"{OTHER_PROCESSORS[machine]}-{long}", suffix
+
+
+def _warn_of_no_binary(reason: str) -> None:
+    warnings.warn(
+        f"{reason}, so the FMU has its source and no binary. Set CC to gcc or clang, and export again; or let the "
+        "importing tool compile it.",
+        stacklevel=6,
+    )
+
+
 def _compiled(sources: Path, name: str) -> tuple[str, Path] | None:
     """Return a binary's place in the unit and on the disk, or warn that there is none."""
     given = shlex.split(os.environ.get("CC", ""), posix=os.name != "nt")
     compiler = given or [found for found in map(shutil.which, ("cc", "gcc", "clang")) if found][:1]
-    if not compiler or not shutil.which(compiler[0]) or platform.system() not in PLATFORMS:
-        warnings.warn(
-            "No C compiler was found, so the FMU has its source and no binary. Install one or set CC, and export "
-            "again; or let the importing tool compile it.",
-            stacklevel=5,
-        )
+    if not compiler or not shutil.which(compiler[0]) or (place := _platform()) is None:
+        _warn_of_no_binary("No C compiler was found for a platform that FMI names")
         return None
-    folder, suffix = PLATFORMS[platform.system()]
+    folder, suffix = place
     binary = sources / f"{name}{suffix}"
-    command = [*compiler, "-std=c99", "-O2", "-shared", "-fPIC", "-o", binary.name, f"{name}.c", "-lm"]
+    flags = ["-std=c99", "-O2", "-shared", "-fPIC", "-DFMI2_OVERRIDE_FUNCTION_PREFIX"]
+    command = [*compiler, *flags, "-o", binary.name, f"{name}.c", "-lm"]
     result = subprocess.run(command, cwd=sources, capture_output=True, text=True, errors="replace", check=False)
-    if result.returncode:
-        raise RuntimeError(
-            f"{compiler[0]} could not compile the FMU. Set CC to gcc or clang. It said: {result.stderr[-500:]}"
-        )
+    if result.returncode or not binary.exists():
+        _warn_of_no_binary(f"{compiler[0]} failed ({' '.join(result.stderr[-300:].split())})")
+        return None
     return f"binaries/{folder}/{binary.name}", binary
 
 

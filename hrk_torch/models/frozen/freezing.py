@@ -63,6 +63,7 @@ def frozen_predictor(model: ModelState) -> Predictor:
             basis,
             process.df,
             *_output_maps(model.units, model.dataset.X),
+            map_tensors(torch.atleast_2d, model.units.levels),
         )
     )
 

@@ -78,7 +78,8 @@ class FrozenModel(nn.Module):
         else:
             weights, means, variances = zip(*map(predictor.mixture, points.split(rows)), strict=True)
             mixture = NormalMixture(weights[0], torch.cat(means, -1), torch.cat(variances, -1))
-        return [predictor.quantile(mixture, p).reshape(*X.shape[:-1], len(predictor.shift)) for p in probabilities]
+        shape = *X.shape[:-1], len(predictor.shift)
+        return [predictor.quantile(points, mixture, p).reshape(shape) for p in probabilities]
 
     def forward(self, X: Tensor) -> Tensor:
         """Return the `... x m` medians."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from hrk_torch.core.kernels.maps import Encoder
 from hrk_torch.core.numerics.student import unit_quantile
 from hrk_torch.core.posterior.departure import departure_sd
+from hrk_torch.core.posterior.levels import LevelSizes
 from hrk_torch.core.posterior.marginals import NormalMixture
 from hrk_torch.core.posterior.warp import Rewarping, WarpMap
 from hrk_torch.core.solvers.stack import Stack
@@ -42,6 +43,7 @@ class Predictor(NamedTuple):
         shift: With `unit`, the `m x 1` affine map of the outputs.
         unit: See `shift`.
         warp: What is undone after that.
+        levels: A fidelity's column, and the map of its levels, which is undone last.
     """
 
     input_count: int
@@ -55,6 +57,7 @@ class Predictor(NamedTuple):
     shift: Tensor
     unit: Tensor
     warp: WarpMap | None
+    levels: tuple[int, LevelSizes] | None
 
     def mixture(self, X: Tensor) -> NormalMixture:
         """Return each member's distribution at `q x d` points."""
@@ -72,8 +75,8 @@ class Predictor(NamedTuple):
             variances = variances + sd.square()[:, None] * self.departure.stack.project(X).variance
         return NormalMixture(self.weights, means, variances)
 
-    def quantile(self, mixture: NormalMixture, probability: float) -> Tensor:
-        """Return a quantile of the `q x m` noise-free outputs."""
+    def quantile(self, X: Tensor, mixture: NormalMixture, probability: float) -> Tensor:
+        """Return a quantile of the `q x m` noise-free outputs, given the points and their mixture."""
         if self.basis is None and self.weights.shape[-1] > 1:
             y = mixture.quantile(probability)
         else:
@@ -83,4 +86,9 @@ class Predictor(NamedTuple):
                 variance = self.basis.loadings.square() @ variance + self.basis.residual
             y = mean + unit_quantile(probability, self.df) * variance.sqrt()
         y = self.shift.addcmul(self.unit, y)
-        return (y if self.warp is None else self.warp.inverse(y)[0]).T
+        y = y if self.warp is None else self.warp.inverse(y)[0]
+        if self.levels is not None:
+            column, sizes = self.levels
+            shift, size = sizes.at(X[:, column])
+            y = shift + size * y
+        return y.T
