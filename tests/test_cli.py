@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
 
@@ -230,3 +231,21 @@ def test_a_second_output_that_depends_on_a_category_is_warned_of(tmp_path, capsy
         main(["suggest", str(write(tmp_path / "runs.csv", ["x", "alloy", "mass", "y"], rows)), "--response", "y"]) == 0
     )
     assert "'mass' looks like an output: the columns before it predict it" in capsys.readouterr().err
+
+
+def test_a_shuffled_run_number_or_an_output_before_the_response_gets_a_warning(command, tmp_path):
+    rng = np.random.default_rng(0)
+    heat, load = rng.uniform([30, 0.5], [110, 2.5], (24, 2)).T
+    made = 80 / (1 + np.exp((70 - heat) / 12)) * load**0.3 * rng.lognormal(0, 0.2, 24)
+    rows = np.c_[rng.permutation(24), heat, load, made / load, made]
+    errors = command("suggest", write(tmp_path / "runs.csv", ["[n]", "heat", "load", "turns", "y"], rows))[2]
+    assert "'[n]' looks like a run number" in errors
+    assert "'turns' looks like an output" in errors
+    assert "'load' looks" not in errors
+
+
+@pytest.mark.parametrize("names", [["speed", "y", "dY/dSpeed"], ["SPEED", "Y", "DY/DSPEED"]])
+def test_a_derivatives_column_may_have_any_case(command, tmp_path, names):
+    runs = write(tmp_path / "runs.csv", names, [[s, s * s, 2 * s] for s in (0.5, 0.75, 1.25, 1.5, 2.5)])
+    assert command("fit", runs, "--out", tmp_path / "model")[0] == 0
+    assert hrk.load(tmp_path / "model").dataset.gradients.flatten().tolist() == [1, 1.5, 2.5, 3, 5]

@@ -10,10 +10,12 @@ from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
 from hrk_torch.analysis.sampling import SCRAMBLES, Estimate, over_scrambles
+from hrk_torch.core.numerics.geometry import sobol
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.numerics.rare import Proposal, Region, find_region
 from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.spaces.distributions import Law
+from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.surrogate import Surrogate
 
 PARTICLES = 1_000  # of each subset simulation
@@ -21,6 +23,14 @@ POINTS = 2**11  # in each scramble
 PATHS = 200
 DOUBT = 2.0  # standard deviations by which a path may pass the mean, for the second region that is sampled
 MOSTLY = 0.5  # of the chance. If more lies beyond the runs, there is a warning
+
+
+def chance_of_keeping(space: Space, law: Law) -> float:
+    """Return the chance that some inputs keep a space's constraints."""
+    if not space.constraints:
+        return 1.0
+    X = law.from_unit(sobol(2**16, len(space.inputs), 0, torch.device("cpu")))
+    return float(space.keeps(X).double().mean())
 
 
 @dataclass(frozen=True)
@@ -33,6 +43,7 @@ class Event:
         threshold: In the units of Y.
         sign: See above.
         has_noise: Whether the output is that of a new run.
+        within: A space on whose constraints the chance is conditional.
     """
 
     model: Surrogate
@@ -40,6 +51,11 @@ class Event:
     threshold: float
     sign: int = 1
     has_noise: bool = False
+    within: Space | None = None
+
+    def is_possible(self, X: Tensor) -> Tensor:
+        """Say which points keep the constraints."""
+        return torch.ones_like(X[:, 0], dtype=torch.bool) if self.within is None else self.within.keeps(X)
 
     def _margin(self, doubt: float, Z: Tensor) -> Tensor:
         """Return how far past the threshold the output may be, given normal scores of the inputs and of the noise."""
@@ -51,7 +67,11 @@ class Event:
         if self.has_noise:
             mean = mean + Z[:, -1] * process.run_variances(points).sqrt()
         ends = (units.values(X, mean + way * doubt * variance.sqrt())[:, 0] for way in (-1, 1))
-        return torch.stack([self.sign * (end - self.threshold) for end in ends]).amax(0)
+        margin = torch.stack([self.sign * (end - self.threshold) for end in ends]).amax(0)
+        if self.within is None or not self.within.constraints:
+            return margin
+        violation = self.within.rules.violations(X).sum(-1) * self.model.dataset.Y.std()
+        return torch.where(violation > 0, margin.clamp_max(0) - violation, margin)
 
     def region(self, doubt: float, count: int, rng: np.random.Generator) -> Region:
         """Find the normal scores of the inputs at which it holds, if the mean is off by so many standard deviations."""
@@ -82,10 +102,11 @@ class Event:
         for _ in range(SCRAMBLES):
             Z, weights = proposal.draw(points, rng)
             X = self.law.from_normal(Z)
-            holds = self._holds(functions(X)[..., 0], X)
+            holds = self._holds(functions(X)[..., 0], X) * self.is_possible(X)
             chances.append(holds @ weights)
         self._warn_if_beyond_runs(X, weights * (holds.mean(0) > 0.5))
-        found = over_scrambles(torch.stack(chances), level, rng)
+        possible = 1.0 if self.within is None else chance_of_keeping(self.within, self.law)
+        found = over_scrambles(torch.stack(chances) / possible, level, rng)
         value, lower, upper = (part.clamp(0, 1) for part in found)
         unseen = 0.0 if regions[-1].is_reached else min(regions[-1].chance, 1 / (SCRAMBLES * points))
         return Estimate(value, lower, upper.clamp_min(unseen))

@@ -1,12 +1,15 @@
 """Which inputs matter: Sobol indices and main effects, of functions drawn from the posterior."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import torch
+from botorch.exceptions import InputDataWarning
 from scipy.stats import sobol_indices
 from torch import Tensor
 
@@ -33,6 +36,9 @@ from hrk_torch.models.surrogate import Surrogate
 
 TICKS = 21  # values of an input, at which its main effect is taken
 BACKGROUND = 64  # points of the other inputs, over which that averages
+
+FLAT = 0.01  # of an output's standard deviation between the runs
+FLAT_POINTS = 128
 
 
 @dataclass(frozen=True)
@@ -136,6 +142,15 @@ def _indices(paths: Callable[[Tensor], Tensor], members: Tensor, points: list[Te
     """Return the indices in each scramble, from its first n points."""
     parts = zip(*(_parts(paths, members, *pair[:, :n]) for pair in tracked(points, "Sensitivity")), strict=True)
     return _pooled(*map(torch.stack, parts))
+
+
+def _is_flat(model: Surrogate, values: Tensor) -> Tensor:
+    """Say which outputs vary far less than the runs, and less than their error, given `paths x n x m` values."""
+    Y = model.dataset.Y
+    between_runs = (Y - Y.nanmean(0)).square().nanmean(0)
+    between_points = values.mean(0).var(0)
+    error = values.var(0).mean(0)
+    return model.dataset.varies & (between_points < error) & (between_points < FLAT**2 * between_runs)
 
 
 def _central(model: Surrogate, X: Tensor) -> Tensor:
@@ -242,5 +257,14 @@ def sensitivity(
         )
     found = over_scrambles(indices, level, rng)
     (first, total), lower, upper = (part.clamp(0, 1) * model.dataset.varies for part in found)
+    if (is_flat := _is_flat(model, paths(points[0][0, :FLAT_POINTS]))).any():
+        first, total, lower = (part.masked_fill(is_flat, 0.0) for part in (first, total, lower))
+        upper = upper.masked_fill(is_flat, 1.0)
+        warnings.warn(
+            f"{listing(compress(output_labels(model), is_flat.tolist()))} hardly varies with these inputs: by less "
+            "than the emulator's own error. Its indices are given as 0. Let other inputs vary, or add runs.",
+            InputDataWarning,
+            stacklevel=2,
+        )
     intervals = (lower[0], upper[0]), (lower[1], upper[1])
     return Sensitivity(list(grouped), first, total, *intervals, outside, level, variations, paths)

@@ -25,7 +25,7 @@ from hrk_torch.analysis.scores import left_out_sites, rmse
 from hrk_torch.campaign.aim import Aim
 from hrk_torch.campaign.dispatcher import FIRST_FAILURES, Dispatcher, all_failed
 from hrk_torch.campaign.domain import domain_of
-from hrk_torch.campaign.exceedance import ChanceTracker, Exceedance, UncertainDomain, uncertain_space
+from hrk_torch.campaign.exceedance import ChanceTracker, Exceedance, UncertainDomain, check_likely_kept, uncertain_space
 from hrk_torch.campaign.fidelities import FidelityPolicy
 from hrk_torch.campaign.goals import OwnCriterion, goal_of
 from hrk_torch.campaign.ledger import ENDED, Entry, History, Ledger
@@ -34,6 +34,7 @@ from hrk_torch.campaign.policy import Policy, SpaceUsedUp
 from hrk_torch.campaign.results import (
     SPACE_FORM,
     by_name,
+    check_outputs,
     read_told,
     warn_of_identical_replicates,
     warn_of_missing_constraints,
@@ -49,7 +50,7 @@ from hrk_torch.campaign.searches import POOL_SEARCHES, SPACE_SEARCHES
 from hrk_torch.campaign.standings import Standings
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.checks import Array, check_count, check_limit, check_number
-from hrk_torch.inputs.curves import check_same_points, with_curves_spread
+from hrk_torch.inputs.curves import with_curves_spread
 from hrk_torch.inputs.frames import check_same_rows, column_names, make_frame
 from hrk_torch.inputs.spaces.kinds import Level
 from hrk_torch.inputs.spaces.space import Space
@@ -121,6 +122,8 @@ class Campaign:
                 raise ValueError('goal="exceedance" chooses its runs from the distributions. Leave out candidates.')
             bounds, law = uncertain_space(bounds)
         domain = domain_of(bounds, candidates, input_constraints)
+        if law is not None:
+            check_likely_kept(domain.space, law)
         if model is None:
             check_size(domain.space, self._is_named)
         if n_initial is not None:
@@ -138,7 +141,7 @@ class Campaign:
         self._tracker = None
         if law is not None:
             domain = UncertainDomain(domain.space, domain.device, law)
-            pursued = Exceedance(aim, law)
+            pursued = Exceedance(aim, law, domain.space)
             self._tracker = ChanceTracker(pursued, self._ledger.seed)
         if acquisition is not None:
             pursued = OwnCriterion(aim, pursued, acquisition)
@@ -187,7 +190,7 @@ class Campaign:
     @property
     def Y(self) -> Tensor:
         """Their `n x m` outputs, with NaN for any that is missing."""
-        return torch.stack(list(self._ledger.history(self._aim).outputs.values()), -1)
+        return self._ledger.history(self._aim).Y
 
     @property
     def output_names(self) -> list[str]:
@@ -337,7 +340,7 @@ class Campaign:
 
     def _propose(self, q: int, budget: float = math.inf) -> list[Entry]:
         history = self._history
-        if not self._has_checked_sums and self._policy.domain.whole is not None and len(history.X) > 2:
+        if not self._has_checked_sums and self._policy.domain.whole is not None and len(self._ledger.told) > 2:
             self._has_checked_sums = True
             warn_of_missing_constraints(self.space, history.X)
         for step in range(len(self._ledger.runs), len(self._ledger.runs) + q):
@@ -394,14 +397,14 @@ class Campaign:
         if self._is_named:
             Y = by_name(Y, self.space.labels, [*self._aim.outputs, *self._ledger.output_names])
         results = read_told(Y, len(X), self._is_named, message)
-        check_same_points(self._ledger.output_names, column_names(Y) or ())
+        check_outputs(self._ledger.output_names, column_names(Y) or ())
         if self._aim.directions and any(isinstance(result.y, float) and math.isfinite(result.y) for result in results):
             raise ValueError(f"Y has no names, but the goals are {list(self._aim.directions)}. Pass dicts or a frame.")
         if gradients is not None:
             results = with_derivatives(results, gradients, X, self.space, self._plain_name)
         if seconds is not None:
             results = with_seconds(results, seconds)
-        runs = list(map(with_result, self._ledger.match(X), results))
+        runs = list(map(partial(with_result, self._ledger, self._aim), self._ledger.match(X), results))
         if not self.noisy and not self._modeller.is_own:
             history = self._ledger.history(self._aim, runs)
             remedy = "Nothing was recorded. Open the campaign with noisy=True."

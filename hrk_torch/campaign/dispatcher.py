@@ -116,7 +116,7 @@ class Dispatcher:
     def _record(self, run: Entry, result: Result) -> None:
         """Keep whatever a run gave, and then raise any complaint about its form."""
         result = aligned(result, self.ledger.output_names)
-        run = with_result(run, result)
+        run = with_result(self.ledger, self.aim, run, result)
         if result.complaint is None or run.status == "finished":
             self.store([run])
             fault = self._fault(run)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from hrk_torch.acquisition import IMSPE
 from hrk_torch.acquisition.belief import belief_of
-from hrk_torch.analysis.exceedance import Event
+from hrk_torch.analysis.exceedance import Event, chance_of_keeping
 from hrk_torch.analysis.sampling import Estimate, check_unbatched
 from hrk_torch.campaign.domain import Domain
 from hrk_torch.campaign.goals import Goal
@@ -36,6 +36,7 @@ PARTICLES = 400
 POINTS = 2**12
 NODES = 384
 CONFIRMING = 2 * len(DOUBTS)  # runs between the two narrow intervals that end a campaign
+LEAST_KEPT = 0.01  # the chance of keeping the constraints, below which too few draws do
 ROUGH_POINTS = 256  # of a quick look at the chance
 ROUGH_PATHS = 50
 ROUGHNESS = 0.15  # the relative error of that look
@@ -51,6 +52,15 @@ def uncertain_space(inputs: Any) -> tuple[Space, Law]:
     space = as_space({name: _range(name, one) if quantile_function(one) else one for name, one in inputs.items()})
     kinds = dict(zip(space.labels, space.inputs, strict=True))
     return space, Law.of(space, {name: one if quantile_function(one) else kinds[name] for name, one in inputs.items()})
+
+
+def check_likely_kept(space: Space, law: Law) -> None:
+    """Refuse constraints on which a chance cannot be made conditional, such as an equality."""
+    if (chance := chance_of_keeping(space, law)) < LEAST_KEPT:
+        raise ValueError(
+            f"The inputs' distributions keep the input_constraints with a chance of only {chance:.2g}. Give "
+            "distributions that keep them, or let the simulator work out an input that follows from the others."
+        )
 
 
 def _range(name: str, distribution: Any) -> Real:
@@ -94,12 +104,13 @@ class Exceedance(Goal):
     """
 
     law: Law
+    space: Space
 
     def event(self, model: Model) -> Event:
         """Return that whose chance is wanted."""
         check_unbatched(model)
         assert self.aim.threshold is not None
-        return Event(model, self.law, self.aim.threshold)
+        return Event(model, self.law, self.aim.threshold, within=self.space)
 
     @torch.no_grad()
     def target(self, step: Step) -> Target:
@@ -111,7 +122,7 @@ class Exceedance(Goal):
         Z, weights = Proposal.covering([region], step.rng).draw(POINTS, step.rng)
         X = self.law.from_normal(Z)
         mean, variance = belief.moments(X)
-        log_weights = weights.log()
+        log_weights = (weights * event.is_possible(X)).log()
         if belief.reaches(event.threshold):
             gaps = (mean - belief.level(event.threshold)).abs() / (doubt * variance.sqrt() + TINY)
             log_weights = log_weights + torch.special.log_ndtr(-gaps.clamp_max(1e6))

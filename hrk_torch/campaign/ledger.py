@@ -20,7 +20,7 @@ from hrk_torch.campaign.resuming import Resumed, resume
 from hrk_torch.core.numerics.geometry import input_range
 from hrk_torch.inputs.curves import without_stand_ins
 from hrk_torch.inputs.dataset import Dataset, RowNames
-from hrk_torch.inputs.gradients import find_derivatives
+from hrk_torch.inputs.gradients import find_derivatives, placeholder_rows
 from hrk_torch.inputs.placeholders import find_placeholders
 from hrk_torch.inputs.spaces.kinds import SAME_POINT, Level
 
@@ -79,12 +79,20 @@ class History(NamedTuple):
         row_names = RowNames("the campaign's table", self.ids[is_kept].cpu().numpy())
         return Dataset(self.X, Y, gradients=gradients, row_names=row_names).keeping(is_kept)
 
+    @property
+    def Y(self) -> Tensor:
+        """The `n x m` outputs."""
+        return torch.stack(list(self.outputs.values()), -1) if self.outputs else self.X[:, :0]
+
     def without_placeholders(self) -> "History":
-        """Count a code for a failed run, such as -9999, as a missing output."""
-        outputs = {
-            name: y.masked_fill(find_placeholders(y[:, None])[:, 0], math.nan) for name, y in self.outputs.items()
+        """Count a code for a failed run, such as -9999, as a missing output or gradient."""
+        Y = self.Y
+        outputs = dict(zip(self.outputs, Y.masked_fill(find_placeholders(Y), math.nan).unbind(-1), strict=True))
+        gradients = {
+            name: values.masked_fill(placeholder_rows(values[:, None])[:, 0], math.nan)
+            for name, values in self.gradients.items()
         }
-        return self._replace(outputs=outputs)
+        return self._replace(outputs=outputs, gradients=gradients)
 
     def needing(self, names: Sequence[str]) -> "History":
         """Count the runs that lack any of some outputs as failed."""
@@ -117,6 +125,7 @@ class Ledger:
         self.seed = int(np.random.default_rng().integers(2**32) if seed is None else seed)
         self.journal = None
         self.runs: dict[int, Entry] = {}
+        self._asked: set[int] = set()  # the runs that were ever pending
         self._resumed = Resumed(self.space, [], set(), None)
         if path is not None:
             self.journal = self._open(path, domain.digest, earlier_values)
@@ -131,6 +140,7 @@ class Ledger:
         def read(records: list[Record]) -> None:
             if records[0]["candidates"] != digest:
                 raise ValueError(f"{path} was begun with different candidates, or none. Pass the same, or a new path.")
+            self._asked = {record["id"] for record in records if record.get("status") == "pending"}
             try:
                 self._resumed = resume(records, self.space, earlier_values)
             except ValueError as error:
@@ -161,6 +171,8 @@ class Ledger:
         for run in runs:
             self.runs.pop(run.id, None)
             self.runs[run.id] = run
+            if run.status == "pending":
+                self._asked.add(run.id)
 
     def record(self, runs: list[Entry]) -> None:
         """Add or replace runs: on the disk first, and then here."""
@@ -171,6 +183,11 @@ class Ledger:
     def with_status(self, status: Status) -> list[Entry]:
         """Return the runs that have the given status."""
         return [run for run in self.runs.values() if run.status == status]
+
+    @property
+    def told(self) -> list[Entry]:
+        """The finished runs that nobody had asked for."""
+        return [run for run in self.with_status("finished") if run.id not in self._asked]
 
     def points(self, status: Status) -> Tensor:
         """Return their `n x d` inputs."""
@@ -202,7 +219,7 @@ class Ledger:
 
     def plain_name(self, aim: Aim, names: Sequence[str]) -> str:
         """Return the name of a result that has none: that of the goal's output."""
-        derivatives = find_derivatives(names, self.space.labels)
+        derivatives = find_derivatives(names, self.space)
         return aim.implied([name for name in dict.fromkeys(names) if name not in derivatives]) or "y"
 
     def _results(self, aim: Aim, runs: Sequence[Entry], names: list[str]) -> dict[str, Tensor]:
@@ -211,22 +228,23 @@ class Ledger:
         has_no_outputs = not names and not aim.directions
         if has_no_outputs or aim.output is not None or any(plain in row for row in rows):
             names = [*names, plain]
-        return {
-            name: self.box.new_tensor([math.nan if row.get(name) is None else row[name] for row in rows])
-            for name in dict.fromkeys([*names, *aim.directions, *aim.constraints])
-        }
+        names = list(dict.fromkeys([*names, *aim.directions, *aim.constraints]))
+        table = np.array([[row.get(name) for name in names] for row in rows], dtype=float)  # None becomes NaN
+        return dict(zip(names, self.box.new_tensor(table).view(len(rows), len(names)).unbind(-1), strict=True))
+
+    def derivatives(self, aim: Aim, names: Sequence[str]) -> dict[str, tuple[str, int]]:
+        """Return those of some results that are derivatives. One that the aim names stays an output."""
+        return {name: of for name, of in find_derivatives(names, self.space).items() if name not in aim.outputs}
 
     def history(self, aim: Aim, more: Sequence[Entry] = ()) -> History:
-        """Return the runs as tensors, with `more` finished ones. A derivative that the aim names stays an output."""
+        """Return the runs as tensors, with `more` finished ones."""
         runs = [*self.with_status("finished"), *(run for run in more if run.status == "finished")]
         names = [*self.output_names, *(name for run in more if isinstance(run.y, dict) for name in run.y)]
         X = self._points(runs)
         outputs = self._results(aim, runs, names)
         gradients: dict[str, Tensor] = {}
-        derivatives = find_derivatives(list(outputs), self.space.labels)
-        for name, (output, j) in derivatives.items():
-            if name not in aim.outputs:
-                gradients.setdefault(output, torch.full_like(X, math.nan))[:, j] = outputs.pop(name)
+        for name, (output, j) in self.derivatives(aim, list(outputs)).items():
+            gradients.setdefault(output, torch.full_like(X, math.nan))[:, j] = outputs.pop(name)
         ids = X.new_tensor([run.id for run in runs], dtype=torch.long)
         return History(X, outputs, self.points("pending"), self.points("failed"), gradients, ids)
 

@@ -11,11 +11,14 @@ from typing import Any, NamedTuple
 from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
-from hrk_torch.campaign.ledger import Entry, History
-from hrk_torch.inputs.checks import Array, as_tensor, listing
+from hrk_torch.campaign.aim import Aim
+from hrk_torch.campaign.ledger import Entry, History, Ledger
+from hrk_torch.inputs.checks import Array, as_tensor, check_limit, listing
 from hrk_torch.inputs.curves import BrokenCurve, as_outputs, check_same_points, is_curve
+from hrk_torch.inputs.dataset import MAX_OUTPUTS
 from hrk_torch.inputs.frames import column_names, raw_columns, row_labels
 from hrk_torch.inputs.gradients import derivative_name, read_gradients
+from hrk_torch.inputs.placeholders import find_placeholders
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.inputs.spaces.ties import missing_constraints
 
@@ -112,11 +115,17 @@ def _curve(name: str, value: Any, faults: list[str]) -> dict[str, float]:
         return {name: math.nan}
 
 
+def check_outputs(known: Sequence[str], names: Sequence[str]) -> None:
+    """Refuse more results than a model takes, and curves that differ from those of earlier runs."""
+    check_limit(len(names), MAX_OUTPUTS, "The run has {} outputs, counting each point of a curve", "Keep fewer points.")
+    check_same_points(known, names)
+
+
 def aligned(result: Result, known: Sequence[str]) -> Result:
-    """Compare a result's curves with those of earlier runs."""
+    """Check a result's outputs against those of earlier runs."""
     if isinstance(result.y, dict):
         try:
-            check_same_points(known, list(result.y))
+            check_outputs(known, list(result.y))
         except ValueError as error:
             return Result(math.nan, complaint=f"{error} The run is left pending.")
     return result
@@ -155,14 +164,14 @@ def read_told(Y: Array, count: int, is_named: bool, message: str | None) -> list
     raise ValueError(f"X has {count} row(s) but Y has shape {tuple(y.shape)}. Pass one response for each row of X.")
 
 
-def with_result(run: Entry, result: Result) -> Entry:
-    """Return the run as finished if any of the result is finite, or an earlier try gave some; and else as failed."""
+def with_result(ledger: Ledger, aim: Aim, run: Entry, result: Result) -> Entry:
+    """Return the run as finished if it or an earlier try gave some output, and else as failed. Derivatives are none."""
     y = result.y
     message = result.message
     run = run._replace(seconds=result.seconds or run.seconds)
     if isinstance(y, dict):
         missing = [name for name, value in y.items() if not math.isfinite(value)]
-        if len(missing) < len(y):
+        if y.keys() - missing - ledger.derivatives(aim, list(y)).keys():
             message = (message or f"There was no value of {listing(missing)}.") if missing else None
             outputs = {name: None if name in missing else value for name, value in y.items()}
             return run._replace(status="finished", y=outputs, message=message)
@@ -216,9 +225,10 @@ def warn_of_placeholders(before: History, after: History) -> None:
 
 
 def _placeholders(history: History) -> list[tuple[str, float]]:
-    screened = history.without_placeholders().outputs
-    return [
-        (name, value)
-        for name, y in history.outputs.items()
-        for value in y[screened[name].isnan() & ~y.isnan()].unique().tolist()
-    ]
+    names = list(history.outputs)
+    Y = history.Y
+    is_code = find_placeholders(Y)
+    found = [(names[j], value) for j, value in zip(is_code.nonzero()[:, 1].tolist(), Y[is_code].tolist(), strict=True)]
+    for name, values in history.gradients.items():
+        found += [(f"a derivative of {name}", value) for value in values[find_placeholders(values)].tolist()]
+    return list(dict.fromkeys(found))

@@ -95,6 +95,19 @@ class InProcess(Executor):
         return future
 
 
+class Elastic(Executor):
+    """An executor whose workers come and go. `count` says how many there are."""
+
+    poll = 1.0  # seconds between two looks
+
+    def __init__(self, executor: Executor, count: Callable[[], int]) -> None:
+        self.executor = executor
+        self.count = count
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        return self.executor.submit(function, *args, **kwargs)
+
+
 class Driver:
     """Starts a run whenever a worker is free, and has each recorded as it ends."""
 
@@ -103,7 +116,8 @@ class Driver:
     ) -> None:
         self.simulator = simulator
         self.executor = executor
-        self.workers = workers
+        self.workers = executor.count if isinstance(executor, Elastic) else lambda: workers
+        self._poll = executor.poll if isinstance(executor, Elastic) else None
         self.record = record
         self._active: dict[Future[Result], Entry] = {}
         self._errors: list[BaseException] = []
@@ -125,7 +139,7 @@ class Driver:
                     self._errors.append(error)
                 if not self._active:
                     break
-                wait(self._active, return_when=FIRST_COMPLETED)
+                wait(self._active, self._poll, return_when=FIRST_COMPLETED)
                 self._collect()
                 if any(not isinstance(error, Exception | CancelledError) for error in self._errors):
                     break
@@ -137,7 +151,8 @@ class Driver:
             raise _explained(first)
 
     def _fill(self, next_run: Callable[[], Entry | None]) -> None:
-        while not self._errors and len(self._active) < (1 if self._blamed or self._on_trial else self.workers):
+        workers = max(self.workers(), 1)
+        while not self._errors and len(self._active) < (1 if self._blamed or self._on_trial else workers):
             self._on_trial = self._blamed.pop(0) if self._blamed else None
             if (run := self._on_trial or next_run()) is None:
                 return

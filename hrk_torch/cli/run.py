@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 
 from hrk_torch.campaign import Campaign
 from hrk_torch.campaign.dispatcher import AllFailed
+from hrk_torch.campaign.runner import Elastic
 from hrk_torch.cli import note
 from hrk_torch.inputs.checks import check_count, require
 from hrk_torch.study.file import read_study
@@ -23,7 +24,10 @@ def _executor(args: argparse.Namespace) -> Iterator[tuple[Executor | None, int]]
         yield None, args.workers or 1
         return
     with require("distributed", "dask", "--scheduler").Client(args.scheduler) as client:
-        yield client.get_executor(), args.workers or max(sum(client.nthreads().values()), 1)
+        if args.workers is None:
+            yield Elastic(client.get_executor(), lambda: sum(client.nthreads().values())), 1
+        else:
+            yield client.get_executor(), args.workers
 
 
 def run(args: argparse.Namespace) -> None:

@@ -26,7 +26,11 @@ from hrk_torch.inputs.tables.table import Table
 from hrk_torch.models.kriging import OrdinaryKriging
 
 _COUNTER = re.compile(r"#|((run|case|trial|job|sample|row)[ _-]?)?(id|no\.?|nr|number|index|#)|run|case|trial|job")
-DETERMINED = 0.3  # a column looks like an output if those before it predict it to this share of its sd
+# A column looks like an output if those before it predict it to this share of its sd. Or to the second share, if it
+# also divides the error of a response by this much.
+DETERMINED = 0.3
+FOLLOWS = 0.7
+GIVES_AWAY = 2.0
 
 
 class Sheet(NamedTuple):
@@ -118,7 +122,7 @@ def read_sheet(args: argparse.Namespace) -> Sheet:
         later = [name for name in guessed if table.column(name) > min(map(table.column, responses))]
         categories = [name for name in table.likely_categories() if name not in (*no_inputs, *names)]
         levels = _indicators(table, categories)[done]
-        for doubt in _doubts(guessed, X[done], levels, later if len(later) < len(guessed) else []):
+        for doubt in _doubts(guessed, X[done], Y[done, 0], levels, later if len(later) < len(guessed) else []):
             note(f"hrk-torch: warning: {doubt}. If it is no input, name the inputs with --inputs.")
         for name in categories:
             note(f"hrk-torch: warning: {name!r} looks like a category. To use it, name it and the rest with --inputs.")
@@ -136,17 +140,15 @@ def _indicators(table: Table, categories: list[str]) -> Tensor:
     return torch.tensor(columns, dtype=torch.float64).view(len(columns), len(table.rows)).T
 
 
-def _doubts(names: list[str], X: Tensor, levels: Tensor, after_response: list[str]) -> Iterator[str]:
+def _doubts(names: list[str], X: Tensor, y: Tensor, levels: Tensor, after_response: list[str]) -> Iterator[str]:
     """Say which supposed inputs look like run numbers, or like outputs of the inputs before them and of some levels."""
     trusted: list[int] = []
     for i, name in enumerate(names):
-        steps = X[:, i].diff()
-        counts = len(X) > 4 and (X[:, i] % 1 == 0).all() and (steps > 0).all() and steps.median() == 1
-        if len(names) > 1 and (counts or _COUNTER.fullmatch(name_key(name))):
+        if len(names) > 1 and (_counts_runs(X[:, i]) or _COUNTER.fullmatch(name_key(name).strip("[]()<> "))):
             yield f"{name!r} looks like a run number"
         elif name in after_response:
             yield f"{name!r} looks like an output: it comes after the response"
-        elif trusted and any(_is_determined(known[:200], X[:200, i]) for known in _predictors(X[:, trusted], levels)):
+        elif trusted and any(_is_output(known, X[:, i], y) for known in _predictors(X[:, trusted], levels)):
             yield f"{name!r} looks like an output: the columns before it predict it"
         else:
             trusted.append(i)
@@ -156,13 +158,29 @@ def _predictors(numbers: Tensor, levels: Tensor) -> list[Tensor]:
     return [numbers, torch.cat([numbers, levels], -1)] if levels.numel() else [numbers]
 
 
-def _is_determined(X: Tensor, y: Tensor) -> bool:
-    if not 0 < X.shape[1] <= min(30, len(y) // 4) or len(y.unique()) < max(len(y) // 2, 8):
+def _counts_runs(x: Tensor) -> bool:
+    """Say whether a column numbers the runs, in any order."""
+    steps = x.sort().values.diff()
+    return bool(len(x) > 4 and (x % 1 == 0).all() and (steps > 0).all() and steps.median() == 1)
+
+
+def _is_output(X: Tensor, column: Tensor, response: Tensor) -> bool:
+    rows = response.isfinite().nonzero()[:200, 0]
+    X = X[rows]
+    column = column[rows]
+    if not 0 < X.shape[1] <= min(30, len(rows) // 4) or len(column.unique()) < max(len(rows) // 2, 8):
         return False
+    unexplained = _unexplained(X, column)
+    if not DETERMINED <= unexplained < FOLLOWS:
+        return unexplained < DETERMINED
+    with_column = torch.cat([X, column[:, None]], -1)
+    return GIVES_AWAY * _unexplained(with_column, response[rows]) < _unexplained(X, response[rows])
+
+
+def _unexplained(X: Tensor, y: Tensor) -> float:
+    """Return the leave-one-out error of y's ranks, over their standard deviation."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # what is wrong with this fit is of no use to the user
         ranks = y.argsort().argsort().to(y)
         prediction = (model := OrdinaryKriging(X, ranks).fit()).leave_one_out()
-    return bool(
-        (ranks - prediction.mean[model.dataset.groups.of_run, 0]).square().mean().sqrt() < DETERMINED * ranks.std()
-    )
+    return float((ranks - prediction.mean[model.dataset.groups.of_run, 0]).square().mean().sqrt() / ranks.std())

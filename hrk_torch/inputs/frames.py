@@ -8,6 +8,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 Columns = dict[str, NDArray[Any]]  # float64 with NaN for a missing number, or objects with None for a missing label
 
@@ -16,11 +17,21 @@ class Unreadable(ValueError):
     """Values that a cast to float would silently change."""
 
 
+def _without_tensors(values: Any) -> Any:
+    """Replace tensors by arrays. NumPy reads none that is on a GPU, has a gradient, or is in bfloat16."""
+    if isinstance(values, Tensor):
+        values = values.detach().cpu()
+        return (values.double() if values.is_floating_point() else values).numpy()
+    if isinstance(values, list | tuple) and any(isinstance(part, Tensor | list | tuple) for part in values):
+        return [_without_tensors(part) for part in values]
+    return values
+
+
 def plain_array(values: Any, name: str) -> NDArray[Any]:
     """Return an array, in which masked entries are NaN."""
     if type(values).__name__ in ("Quantity", "unyt_array"):
         raise Unreadable(f"{name} carries units, which would be dropped. Convert it to plain numbers in one unit.")
-    array = np.asarray(values)
+    array = np.asarray(_without_tensors(values))
     if array.dtype.kind in "cmM":
         kind = "complex numbers" if array.dtype.kind == "c" else "dates or durations"
         raise Unreadable(f"{name} holds {kind}. Convert them to real numbers, in a unit of your choice.")

@@ -1,15 +1,22 @@
 """Reading the gradients that come with runs."""
 
+import warnings
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 
 import torch
+from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
 from hrk_torch.inputs.checks import Array, Names, as_tensor, listing
 from hrk_torch.inputs.dataset import Dataset
 from hrk_torch.inputs.frames import is_numbering, raw_columns
+from hrk_torch.inputs.placeholders import find_placeholders
+from hrk_torch.inputs.spaces.kinds import Categorical, Held
+from hrk_torch.inputs.spaces.space import Space
+from hrk_torch.inputs.tables.cells import name_key
 
 GRADIENTS_NEED = "gradients"  # under which a stored model lists them
 Place = tuple[int, int]  # of an output, and of an input
@@ -29,15 +36,45 @@ def derivative_places(outputs: Sequence[str], inputs: Sequence[str]) -> dict[str
     return places
 
 
-def find_derivatives(names: Sequence[str], inputs: Sequence[str]) -> dict[str, tuple[str, int]]:
-    """Return those of some results that are derivatives of others, each with its output and its input's position."""
-    found = {}
-    for name in (name for name in names if name.startswith("d") and "/d" in name):
-        for j, label in enumerate(inputs):
-            output = name[1:].removesuffix(f"/d{label}")
-            if output in names and name == derivative_name(output, label):
-                found[name] = output, j
+def match_derivatives(names: Sequence[str], outputs: Sequence[str], inputs: Sequence[str]) -> dict[str, Place]:
+    """Return the names that stand for derivatives. Case counts only where it tells two of them apart."""
+    places = derivative_places(outputs, inputs)
+    folded: dict[str, list[Place]] = defaultdict(list)
+    for spelling, place in places.items():
+        folded[name_key(spelling)].append(place)
+    found = {name: places[name] for name in names if name in places}
+    for name in (name for name in names if name not in places):
+        options = folded.get(name_key(name), [])
+        if len(options) == 1 and options[0] not in found.values():
+            found[name] = options[0]
     return found
+
+
+def is_short(name: str) -> bool:
+    """Say whether a derivative's name is of the form `d_x`, which may as well be a diameter."""
+    return name.casefold().startswith("d_") and "/d" not in name.casefold()
+
+
+def find_derivatives(names: Sequence[str], space: Space) -> dict[str, tuple[str, int]]:
+    """Return those of some results that are derivatives of others, each with its output and its input's position.
+
+    Names of the form `d_x` count only if every input that has a derivative has one.
+    """
+    options = [name for name in names if name[:1] in "dD" and (is_short(name) or "/d" in name.casefold())]
+    if not options:
+        return {}
+    outputs = [name for name in names if name not in options or not is_short(name)]
+    found = match_derivatives(options, outputs, space.labels)
+    varying = {j for j, one in enumerate(space.inputs) if not isinstance(one, Categorical | Held)}
+    has_all_short = varying <= {j for name, (_, j) in found.items() if is_short(name)}
+    is_lone = len(names) - len(found) == 1
+    kept = (name for name in found if not is_short(name) or (has_all_short and is_lone))
+    return {name: (outputs[found[name][0]], found[name][1]) for name in kept}
+
+
+def placeholder_rows(jacobians: Tensor) -> Tensor:
+    """Return the `N x m x 1` mask of the gradients in which some derivative is a code for a failure, such as -9999."""
+    return find_placeholders(jacobians.flatten(1)).view_as(jacobians).any(-1, keepdim=True)
 
 
 def with_gradients(data: Dataset, gradients: Array | None) -> Dataset:
@@ -47,6 +84,16 @@ def with_gradients(data: Dataset, gradients: Array | None) -> Dataset:
     m = data.Y.shape[-1]
     outputs = data.output_names or (["y"] if m == 1 else [f"y{i + 1}" for i in range(m)])
     values = read_gradients(gradients, data.X, outputs, data.input_names, data.Y.shape[:-1])
+    by_run = values.movedim(-3, 0)
+    is_failed = placeholder_rows(by_run.flatten(1, -2)).view(*by_run.shape[:-1], 1)
+    if is_failed.any():
+        warnings.warn(
+            f"The gradients in row(s) {listing(is_failed.nonzero()[:, 0].unique().tolist())} look like placeholders "
+            "for a failed adjoint, and were set aside. Pass NaN for a derivative that is unknown.",
+            InputDataWarning,
+            stacklevel=3,
+        )
+        values = values.masked_fill(is_failed.movedim(0, -3), torch.nan)
     return replace(data, gradients=values.flatten(-2)) if values.isfinite().any() else data
 
 
@@ -101,7 +148,7 @@ def _inputs_by_position(columns: list[str], m: int, d: int) -> list[str]:
 
 
 def _by_name(columns: dict[str, Array], outputs: Sequence[str], inputs: Sequence[str], device: torch.device) -> Tensor:
-    places = derivative_places(outputs, inputs)
+    places = match_derivatives(list(columns), outputs, inputs)
     if len(outputs) == 1:
         places |= {name: (0, j) for j, name in enumerate(inputs)}
     if unknown := [name for name in columns if name not in places]:

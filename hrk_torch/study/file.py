@@ -302,7 +302,7 @@ def _study(values: dict[str, Any], path: Path, is_local: bool) -> Study:
     for name in sorted(set(outputs) & values["inputs"].keys()):
         raise ValueError(f"outputs.{name} has the name of an input. Rename one of them.")
     constraints = {name: _limits(name, one, outputs) for name, one in values.get("constraints", {}).items()}
-    derivatives = find_derivatives(outputs, space.labels)
+    derivatives = find_derivatives(outputs, space)
     output = _goals_output(top, outputs, [name for name in outputs if name not in derivatives], constraints)
     with _naming("input_constraints"):
         space = space.constrained(top.words("input_constraints"))

@@ -27,6 +27,7 @@ STDERR = "stderr.txt"
 
 POLL = 0.1  # seconds
 GRACE = 1.0  # seconds that a program is given to finish, once the study is stopped
+CLEANING_UP = 5.0  # seconds between SIGTERM and SIGKILL
 LINGER = 0.3  # seconds after a failure, within which a stop shows that a shutdown caused it
 LEAST_FREE = 2**16  # bytes. With fewer, the outputs may be cut short
 TAIL = 600  # bytes of standard error that go into a message
@@ -52,12 +53,26 @@ def error_tail(folder: Path) -> str:
 
 
 def end_tree(pid: int) -> None:
-    """Kill a process that leads a group, with that group and with descendants that have left it."""
+    """End a process that leads a group, with that group and with descendants that have left it.
+
+    They are asked first, so that a wrapper can cancel its job, and are killed if they do not end.
+    """
     import psutil
+
+    def is_alive(member: psutil.Process) -> bool:
+        with suppress(psutil.Error):
+            return member.is_running() and member.status() != psutil.STATUS_ZOMBIE
+        return False
 
     members = []
     with suppress(psutil.Error):
         members = [leader := psutil.Process(pid), *leader.children(recursive=True)]
+    for member in members:
+        with suppress(psutil.Error):
+            member.terminate()
+    deadline = time.monotonic() + CLEANING_UP
+    while any(map(is_alive, members)) and time.monotonic() < deadline:
+        time.sleep(POLL / 10)
     if os.name == "posix":
         with suppress(OSError):
             os.killpg(pid, signal.SIGKILL)

@@ -10,8 +10,10 @@ from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.inputs.tables.runs_table import check_repeats, read_points, read_responses
 from hrk_torch.inputs.tables.table import Table
 
+OldRuns = dict[tuple[float, ...], list[Result]]
 
-def read_old_runs(path: Path, space: Space, outputs: list[str], noisy: bool) -> dict[tuple[float, ...], list[Result]]:
+
+def read_old_runs(path: Path, space: Space, outputs: list[str], noisy: bool) -> OldRuns:
     """Return the results at each point of a table. Rows with no result are passed over."""
     table = Table(path, space.required)
     given = [name for name in outputs if table.has_column(name)]

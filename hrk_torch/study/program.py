@@ -5,7 +5,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
@@ -17,6 +17,7 @@ from hrk_torch.campaign.runner import Simulator
 from hrk_torch.inputs.spaces.kinds import Level
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.study import keeper
+from hrk_torch.study.environment import program_environment, users_settings
 from hrk_torch.study.folders import Attempt, Results, final_attempt
 from hrk_torch.study.outputs import Output
 from hrk_torch.study.sources import Source
@@ -40,6 +41,8 @@ class Program(Simulator):
         timeout: In seconds.
         results: Where the runs are made.
         takes_seed: Whether each run needs a seed.
+        settings: The user's values of the variables that Dask would set.
+        resumed: The runs that were pending on resuming, whose tries count whatever files they were made with.
     """
 
     space: Space
@@ -50,6 +53,8 @@ class Program(Simulator):
     timeout: float | None
     results: Results
     takes_seed: bool
+    settings: dict[str, str] = field(default_factory=users_settings)
+    resumed: frozenset[int] = frozenset()
 
     @property
     def digests(self) -> dict[str, str]:
@@ -79,7 +84,7 @@ class Program(Simulator):
             with FileLock(lock):
                 attempts = [one for one in self.results.attempts()[run.id] if one.is_of(self.inputs(run))]
                 ended = final_attempt(attempts)
-                if ended is not None and ended.record["files"] == self.digests:
+                if ended is not None and (run.id in self.resumed or ended.record["files"] == self.digests):
                     return ended
                 for attempt in attempts[-1:]:
                     attempt.spend()
@@ -125,6 +130,7 @@ class Program(Simulator):
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=errors,
+                env=program_environment(self.settings),
                 start_new_session=True,
                 creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
             )

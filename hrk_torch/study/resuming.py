@@ -2,13 +2,19 @@
 
 import hashlib
 import math
+import warnings
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import zip_longest
 
+from botorch.exceptions import InputDataWarning
+
+from hrk_torch.campaign.aim import Aim
 from hrk_torch.campaign.ledger import ENDED, Entry, Ledger
 from hrk_torch.campaign.results import Result, with_result
 from hrk_torch.inputs.checks import listing
 from hrk_torch.study.folders import Attempt, final_attempt
+from hrk_torch.study.old_runs import OldRuns
 from hrk_torch.study.outputs import Output
 from hrk_torch.study.program import Program, read_outputs
 from hrk_torch.study.state import State
@@ -24,21 +30,22 @@ class Resumption:
 
     Args:
         ledger: The runs.
+        aim: The study's goals and constraints.
         program: The study's program, in the ledger's space.
         state: What the runs were made with.
-        tabled: The results of `start_from`, by their inputs.
+        tabled: The results of `start_from`, by their inputs, or None if there is no such table.
     """
 
-    def __init__(
-        self, ledger: Ledger, program: Program, state: State, tabled: dict[tuple[float, ...], list[Result]]
-    ) -> None:
+    def __init__(self, ledger: Ledger, aim: Aim, program: Program, state: State, tabled: OldRuns | None) -> None:
         self.ledger = ledger
         self.program = program
         self.state = state
         self.tabled = tabled
+        self._with_result = partial(with_result, ledger, aim)
         found = program.results.attempts()
         self.attempts = {run.id: [one for one in found[run.id] if one.is_of(program.inputs(run))] for run in self._runs}
-        self._is_made_here = {run.id: bool(self.attempts[run.id]) or tuple(run.x) not in tabled for run in self._runs}
+        from_table = {*(state.tabled or ()), *(run.id for run in self._runs if tuple(run.x) in (tabled or ()))}
+        self._is_made_here = {run.id: bool(self.attempts[run.id]) or run.id not in from_table for run in self._runs}
 
     @property
     def _runs(self) -> list[Entry]:
@@ -127,7 +134,8 @@ class Resumption:
         """Record what has ended meanwhile, read changed outputs from the old folders, and take in the table."""
         revised = (self._revised(run) for run in self._runs if self._is_made_here[run.id])
         self.ledger.record([run for run in revised if run != self.ledger.runs[run.id]])
-        self._take_table()
+        if self.tabled is not None:
+            self._follow_table(self.tabled)
         self.state.command = self.program.command
         self.state.files = self.program.digests
         self.state.outputs = {output.name: output.definition for output in self.program.outputs}
@@ -135,7 +143,7 @@ class Resumption:
     def _revised(self, run: Entry) -> Entry:
         ended = final_attempt(self.attempts[run.id])
         if run.status == "pending" and ended is not None:
-            return with_result(run, self.program.read(ended))
+            return self._with_result(run, self.program.read(ended))
         names = [name for output in self.program.outputs for name in output.names]
         old = run.y if isinstance(run.y, dict) else {}
         changed = self._changed_outputs()
@@ -154,22 +162,35 @@ class Resumption:
             assert isinstance(result.y, dict)
             values |= result.y
             message = result.message
-        revised = with_result(run._replace(y=None), Result(values, message))
+        revised = self._with_result(run._replace(y=None), Result(values, message))
         return revised._replace(status="pending") if run.status == "pending" else revised
 
-    def _take_table(self) -> None:
-        """Add the rows that the journal lacks, and correct those that were taken before."""
-        at: dict[tuple[float, ...], list[Entry]] = {x: [] for x in self.tabled}
+    def _follow_table(self, tabled: OldRuns) -> None:
+        """Add the rows that the journal lacks, correct those that were taken before, and withdraw any that are gone."""
+        at: dict[tuple[float, ...], list[Entry]] = {x: [] for x in tabled}
         for run in sorted(run for run in self._runs if tuple(run.x) in at):
             at[tuple(run.x)].append(run)
-        for x, results in self.tabled.items():
+        present = []
+        for x, results in tabled.items():
             for result, run in zip_longest(results, at[x][: len(results)]):
                 if run is None:
                     (run,) = self.ledger.new_runs(self.ledger.box.new_tensor([x]))
                 elif self._is_made_here[run.id] or run.status == "pending":
                     continue
-                if (taken := with_result(run._replace(y=None), result)) != run:
+                if (taken := self._with_result(run._replace(y=None), result)) != run:
                     self.ledger.record([taken])
+                present.append(run.id)
+        others = [run for run in self._runs if run.id not in present and run.status in ENDED]
+        if gone := [run for run in others if not self._is_made_here[run.id]]:
+            self.ledger.record([run._replace(status="withdrawn") for run in gone])
+            _warn(f"start_from has lost the rows of run(s) {listing(run.id for run in gone)}, which are withdrawn.")
+        unknown = [run.id for run in others if self._is_made_here[run.id] and not self.attempts[run.id]]
+        if unknown and self.state.tabled is None:  # release 0.3.0 did not note which runs came from the table
+            _warn(
+                f"Run(s) {listing(unknown)} have neither a folder nor a row in start_from, and are kept. If you have "
+                "corrected or deleted their rows, withdraw them: open the journal as a Campaign's path."
+            )
+        self.state.tabled = present
 
     def retry_failed(self) -> None:
         """Let no try that has failed stand for its run, which is about to be pending again."""
@@ -178,6 +199,10 @@ class Resumption:
             if run.status in ENDED and run.message is not None:
                 for attempt in found[run.id][-1:]:
                     attempt.spend()
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputDataWarning, stacklevel=2)
 
 
 def _digest(texts: Iterable[str]) -> bytes:

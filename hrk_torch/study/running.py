@@ -23,8 +23,8 @@ PATIENCE = 5
 OLD_RUNS = ("keep", "set-aside")
 
 
-def _resumed(study: Study, retry_failed: bool, keeps_old_runs: bool) -> State:
-    """Bring the journal up to date, and return what its runs are now made with."""
+def _resumed(study: Study, retry_failed: bool, keeps_old_runs: bool) -> tuple[State, frozenset[int]]:
+    """Bring the journal up to date, and return what its runs are now made with, and which are pending."""
     results = study.program.results
     options = study.options
     results.root.mkdir(exist_ok=True)
@@ -36,15 +36,15 @@ def _resumed(study: Study, retry_failed: bool, keeps_old_runs: bool) -> State:
             state.tables[table.NAME] = [table.digest(table.as_csv(ledger.columns(study.aim)))]
         names = [name for output in program.outputs for name in output.names]
         noisy = options.get("noisy", False)
-        tabled = {} if study.start_from is None else read_old_runs(study.start_from, ledger.space, names, noisy)
-        resumption = Resumption(ledger, program, state, tabled)
+        tabled = None if study.start_from is None else read_old_runs(study.start_from, ledger.space, names, noisy)
+        resumption = Resumption(ledger, study.aim, program, state, tabled)
         if not keeps_old_runs:
             resumption.check_program()
         resumption.update()
         if retry_failed:
             resumption.retry_failed()
         state.write(results.root)
-    return state
+        return state, frozenset(run.id for run in ledger.with_status("pending"))
 
 
 def _set_aside(study: Study) -> None:
@@ -86,12 +86,12 @@ def carry_out(
     if old_runs is not None:
         check_choice(old_runs, "old_runs", OLD_RUNS)
     try:
-        state = _resumed(study, retry_failed, old_runs == "keep")
+        state, pending = _resumed(study, retry_failed, old_runs == "keep")
     except ProgramChanged:
         if old_runs != "set-aside":
             raise
         _set_aside(study)
-        state = _resumed(study, retry_failed, False)
+        state, pending = _resumed(study, retry_failed, False)
 
     results = study.program.results
     written = table.ResultsTable(results.root, state)
@@ -100,7 +100,7 @@ def carry_out(
         written.write(campaign.to_columns())
 
     campaign = Campaign(path=results.journal, **study.options)
-    program = replace(study.program, space=campaign.space)  # which also has the levels of old runs
+    program = replace(study.program, space=campaign.space, resumed=pending)  # the space has the levels of old runs too
     with campaign:
         if retry_failed:
             campaign.retry_failed()

@@ -22,12 +22,14 @@ class State:
         files: The SHA-256 of each of its files.
         outputs: The definition of each output.
         tables: For each table of results, the SHA-256 of the last two versions that we wrote.
+        tabled: The numbers of the runs that came from `start_from`, or None if they are not known.
     """
 
     command: list[str] | None = None
     files: dict[str, str] = field(default_factory=dict)
     outputs: dict[str, Any] = field(default_factory=dict)
     tables: dict[str, list[str]] = field(default_factory=dict)
+    tabled: list[int] | None = None
 
     @classmethod
     def read(cls, folder: Path) -> Self:
@@ -38,8 +40,9 @@ class State:
         try:
             stored = json.loads(path.read_text("utf-8"))
             version = stored["version"]
+            stored.setdefault("tabled", None)
             state = cls(**{name: stored[name] for name in asdict(cls())}) if version == VERSION else cls()
-        except (ValueError, LookupError, TypeError):
+        except (ValueError, LookupError, TypeError, AttributeError):
             raise ValueError(
                 f"{path} is damaged. Restore it, or delete it to have the runs' folders checked."
             ) from None

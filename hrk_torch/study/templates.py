@@ -13,6 +13,7 @@ from hrk_torch.inputs.spaces.space import Space
 MARK = re.compile(r"""\{\{\s*(?:"(\{+|\}+)"|([^{}\n]+?))\s*\}\}""")  # quoted braces, or anything else
 BLOCK = 2**20  # characters, about so many of which are in memory at once
 MOST_ROUNDING = 0.01  # of an input's range, by which a format may move a value
+MANY_DIGITS = 1.0123456789012346
 SEED = Integer(1, 2**31 - 1)
 _FORMAT = re.compile(r"(.?[<>=^])?[-+ ]?#?0?(?P<width>\d{0,3})(\.\d{1,2})?[deEfFgGs]?")
 
@@ -69,10 +70,21 @@ def checked_names(text: str, space: Space) -> set[str]:
     return used
 
 
+def _hardest_values(one: Input) -> list[Any]:
+    """Return values from all over an input's range, and any near zero, which take the most characters."""
+    if isinstance(one, Categorical):
+        return list(one.levels)
+    units = torch.linspace(0, 1, 102, dtype=torch.float64, device="cpu")
+    numbers = one.from_unit(units).tolist()
+    if not one.is_discrete:
+        small = (sign * MANY_DIGITS * 10.0**-power for sign in (1, -1) for power in range(6))
+        numbers += [number for number in small if one.low <= number <= one.high]
+    return list(map(one.value, numbers))
+
+
 def _fault(one: Input, form: str) -> str | None:
     """Say what is wrong with a format for an input's values."""
-    units = torch.linspace(0, 1, 102, dtype=torch.float64, device="cpu")
-    values = list(one.levels) if isinstance(one, Categorical) else list(map(one.value, one.from_unit(units).tolist()))
+    values = _hardest_values(one)
     try:
         texts = [format(value, form) for value in values] if (found := _FORMAT.fullmatch(form)) else []
     except ValueError:
@@ -92,8 +104,8 @@ def _is_changed(one: Input, value: Any, text: str) -> bool:
         return isinstance(value, str) and value not in text
     try:
         error = abs(float(text) - value)
-    except ValueError:  # it is padded with some sign
-        return False
+    except ValueError:  # its padding leaves no number
+        return True
     if one.is_discrete:
         return bool(error > 1e-9 * abs(value))
     return bool(error > MOST_ROUNDING * (value if one.log else one.high - one.low))

@@ -5,8 +5,9 @@ import os
 import pickle
 import signal
 import sys
+import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
 import dask
@@ -15,6 +16,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import hrk_torch as hrk
+from hrk_torch.campaign.runner import Elastic
 from hrk_torch.problems import SIR, Boukouvalas
 from tests.helpers import CONTEXT, THREADED_CLUSTER, box, design, surface
 
@@ -123,3 +125,18 @@ def test_a_lost_scheduler_gets_the_documented_error_and_leaves_runs_pending():
             with pytest.raises(RuntimeError, match="The executor broke"):
                 campaign.run(simulator, 2, executor=client.get_executor(), workers=2, progress=False, callback=lose)
     assert (len(campaign.X), len(campaign.pending)) == (1, 1)
+
+
+def test_workers_that_join_later_are_used():
+    together = threading.Barrier(3, timeout=20)
+    joined = []
+
+    def simulator(run):
+        joined.extend([] if joined else "abc")
+        together.wait()
+        return run["x"]
+
+    campaign = hrk.Campaign({"x": (1, 2)}, seed=0)
+    with ThreadPoolExecutor(3) as pool:
+        campaign.run(simulator, 3, executor=Elastic(pool, lambda: len(joined)), progress=False)
+    assert campaign.to_columns()["status"] == ["finished"] * 3

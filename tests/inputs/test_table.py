@@ -1,6 +1,7 @@
 import csv
 import io
 import math
+import re
 import tempfile
 import zipfile
 from pathlib import Path
@@ -14,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hrk_torch as hrk
+from hrk_torch.inputs.tables.cells import write_table
 from hrk_torch.inputs.tables.table import MAX_BYTES, Table
 
 CLEAN = "speed,température,yield\n0.5,120,1.25\n1.75,80,\n-2e-3,95,failed\n"
@@ -293,3 +295,39 @@ def test_numbers_and_truth_values_in_a_workbook_match_their_levels(tmp_path):
         assert table.indices("gap", levels).tolist() == [2, 1, 0]
     for levels in ["FALSE", "TRUE"], [False, True]:
         assert table.indices("on", levels).tolist() == [1, 0, 1]
+
+
+def test_a_table_with_no_header_is_refused(tmp_path):
+    (tmp_path / "runs.csv").write_text("".join(f"{i},{10.5 + i},{0.5 * i}\n" for i in range(8)))
+    with pytest.raises(ValueError, match="has no header"):
+        Table(tmp_path / "runs.csv", ["4"])
+
+
+def test_a_level_with_a_subscript_is_no_formula(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "runs.xlsx", {"constant_memory": True}) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["gas", "y"])
+        for i, element in enumerate(["CO", "H"], 1):
+            sheet.write_rich_string(i, 0, element, book.add_format({"font_script": 2}), "2")
+            sheet.write(i, 1, i)
+    assert Table(tmp_path / "runs.xlsx", ["gas", "y"]).levels("gas") == ["CO2", "H2"]
+
+
+def test_tags_with_a_prefix_read_as_without(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["x", "y"], [1, 2], [2, "#DIV/0!"], [3, "=A4*2"]):
+        book.active.append(row)
+    book.save(tmp_path / "plain.xlsx")
+    with zipfile.ZipFile(tmp_path / "plain.xlsx") as source, zipfile.ZipFile(tmp_path / "prefixed.xlsx", "w") as target:
+        for name in source.namelist():
+            data = source.read(name)
+            prefixed = re.sub(rb"<(/?)(?=[a-zA-Z])", rb"<\1x:", data).replace(b"xmlns=", b"xmlns:x=")
+            target.writestr(name, prefixed if "worksheets/" in name else data)
+    plain, prefixed = (Table(tmp_path / f"{name}.xlsx", ["x", "y"]).rows for name in ("plain", "prefixed"))
+    assert prefixed == plain
+    assert prefixed[1].cells[1] == "#DIV/0!"
+
+
+def test_a_carriage_return_in_a_level_splits_no_row():
+    write_table(file := io.StringIO(), ["k", "y"], [["cr\rx", 1.0]])
+    assert list(csv.reader(io.StringIO(file.getvalue(), newline=""))) == [["k", "y"], ["cr\rx", "1.0"]]

@@ -133,3 +133,13 @@ def test_independent_inputs_are_no_embedding():
         hrk.Emulator(X, X[:, :2]).fit()
     with pytest.raises(ValueError, match="4,097 inputs, counting each level of a category, and the limit is 4,096"):
         hrk.Emulator(normal(5, 4097), normal(5))
+
+
+def test_a_network_in_bfloat16_is_saved(tmp_path):
+    def kernel():
+        torch.manual_seed(0)
+        return FeatureKernel(nn.Linear(2, 3).bfloat16().requires_grad_(False), MaternKernel())
+
+    model = hrk.HRK(design(12), surface(design(12)), kernel=kernel()).fit()
+    model.save(tmp_path / "model")
+    same_predictions(hrk.load(tmp_path / "model", kernel=kernel()), model, design(4, seed=1))

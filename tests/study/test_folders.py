@@ -10,6 +10,7 @@ import tracemalloc
 from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import psutil
 import pytest
@@ -17,7 +18,8 @@ from distributed import LocalCluster
 
 import hrk_torch as hrk
 from hrk_torch.cli import main
-from hrk_torch.study import keeper, outputs
+from hrk_torch.study import environment, keeper, outputs
+from hrk_torch.study.program import Program
 from hrk_torch.study.sources import Source
 from tests.helpers import CONTEXT, DATA, THREADED_CLUSTER, close
 from tests.study.test_study import command, has_ended, results, soon, written
@@ -321,3 +323,64 @@ def test_a_curve_is_read_from_a_table_over_its_own_span(tmp_path, table, columns
     found = run(path)
     close([found[name][0] for name in ("v[0]", "v[1]", "v[2]", "v.start")], [1, 3, 3, 0])
     assert found["v.end"] == found["x"]
+
+
+def test_a_deleted_or_corrected_row_of_the_table_is_withdrawn(tmp_path):
+    (tmp_path / "old.csv").write_text("x,y\n150,1.54\n850,1.1\n500,0.194\n")
+    path = study(tmp_path, start_from="old.csv", goal="minimize")
+    run(path)
+    (tmp_path / "old.csv").write_text("x,y\n150,1.54\n350,1.1\n")
+    with pytest.warns(Warning, match=r"lost the rows of run\(s\) 1, 2"):
+        campaign = hrk.run_study(path, progress=False)
+    assert campaign.best == ({"x": 350}, 1.1)
+    assert hrk.run_study(path, progress=False).X[:, 0].tolist() == campaign.X[:, 0].tolist()
+
+
+def test_a_run_under_way_is_kept_when_the_old_runs_are(tmp_path):
+    wait = "echo >> ../../../begun; [ -e ../../../completed ] && until [ -e ../../../go ]; do sleep 0.02; done\n"
+    path = study(tmp_path, wait + SCRIPT, budget=2)
+    driver = started(path)
+    soon(lambda: (tmp_path / "begun").exists() and len((tmp_path / "begun").read_text()) == 2)
+    os.kill(driver.pid, signal.SIGKILL)
+    driver.join()
+    (tmp_path / "sim.sh").write_text(wait + SCRIPT + " # a comment")
+    call = Program.__call__
+
+    def releasing(*arguments):
+        (tmp_path / "go").touch()
+        return call(*arguments)
+
+    with mock.patch.object(Program, "__call__", releasing):
+        assert run(path, old_runs="keep")["x"] == completed(tmp_path)
+
+
+def test_a_time_out_lets_a_wrapper_cancel_its_job(tmp_path):
+    script = "trap 'touch ../../../cancelled; exit' TERM; sleep 60 & wait # {{x}}"
+    with pytest.raises(RuntimeError, match="timed out"):
+        run(study(tmp_path, script, program={"timeout": 0.5}, budget=1))
+    assert (tmp_path / "cancelled").exists()
+
+
+def test_a_program_gets_the_users_threads_and_not_those_of_a_dask_worker(tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "5")
+    monkeypatch.delenv("MKL_NUM_THREADS", raising=False)
+    settings = environment.users_settings()
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setenv("MKL_NUM_THREADS", "1")
+    found = environment.program_environment(settings)
+    assert found["OMP_NUM_THREADS"] == "5"
+    assert "MKL_NUM_THREADS" not in found
+
+
+def test_derivatives_may_have_short_names(tmp_path):
+    path = study(tmp_path, "echo y = {{x}}; echo z = 1", outputs={"y": Y, "d_x": Z})
+    campaign = hrk.run_study(path, progress=False)
+    assert campaign.output_names == ["y"]
+    assert campaign.model.dataset.gradients.flatten().tolist() == [1] * 3
+
+
+@pytest.mark.parametrize("mark", ["{{x: 20}}", "{{x:=+10f}}", "{{x:> 010.5}}"])
+def test_a_format_that_may_overflow_or_give_no_number_is_refused(tmp_path, mark):
+    with pytest.raises(ValueError, match="x"):
+        run(study(tmp_path, f"echo y = {mark}", inputs={"x": {"low": -1, "high": 1}}))
+    assert not (tmp_path / "study-results" / "runs").exists()

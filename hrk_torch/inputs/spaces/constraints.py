@@ -36,12 +36,21 @@ class Constraints:
     """The checked `input_constraints` of some inputs. One holds wherever an input that it names does not exist.
 
     Attributes:
-        dependents: The inputs that the equalities settle.
+        dependents: The inputs that the equalities settle, from among any in `may_depend`.
         columns: All that the constraints depend on.
     """
 
     @torch.inference_mode(False)
-    def __init__(self, texts: Sequence[str], inputs: Sequence[Input], labels: Sequence[str], conditions: Conditions):
+    def __init__(
+        self,
+        texts: Sequence[str],
+        inputs: Sequence[Input],
+        labels: Sequence[str],
+        conditions: Conditions,
+        may_depend: set[int] | None = None,
+    ):
+        reals = {i for i, one in enumerate(inputs) if isinstance(one, Real)}
+        self._may_depend = reals if may_depend is None else reals & may_depend
         self._inputs = inputs
         self._labels = labels
         self._conditions = conditions
@@ -107,7 +116,7 @@ class Constraints:
             row = given - given[dependents] @ rows
             effects = (row[:-1].abs() * spans).tolist()
             least = 1e-10 * float((given[:-1].abs() * spans).max())
-            options = [i for i, effect in enumerate(effects) if effect > least and isinstance(self._inputs[i], Real)]
+            options = [i for i, effect in enumerate(effects) if effect > least and i in self._may_depend]
             if options:  # otherwise it repeats or contradicts the others, or has only levels, and sampling will tell
                 pivot = min(options, key=lambda i, row=row, effects=effects: self._unfitness(i, row, effects))  # type: ignore[misc]
                 row = row / row[pivot]

@@ -15,9 +15,6 @@ from torch import Tensor
 from hrk_torch.inputs.checks import listing
 
 OPERATORS: dict[type, Callable[..., Tensor]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
     ast.Div: operator.truediv,
     ast.Pow: operator.pow,
     ast.USub: operator.neg,
@@ -28,11 +25,15 @@ FUNCTIONS: dict[str, Callable[..., Tensor]] = {
 }
 EXTREMES = {"min": torch.minimum, "max": torch.maximum}
 RELATIONS: dict[type, str] = {ast.Eq: "==", ast.LtE: "<=", ast.Lt: "<", ast.GtE: "<=", ast.Gt: "<"}
+MOST_DEPTH = 100
 _NAME = re.compile(r"`([^`]*)`|(?<![\w.])([^\W\d]\w*+)(\s*\()?")
 
 
 class Formula(NamedTuple):
-    """A function of other formulas, or else an input's column, or else a number."""
+    """A function of other formulas, or else an input's column, or else a number.
+
+    A function of two arguments may be given more, and is then applied from left to right.
+    """
 
     function: Callable[..., Tensor] | None = None
     arguments: tuple["Formula", ...] = ()
@@ -42,7 +43,8 @@ class Formula(NamedTuple):
     def __call__(self, X: Tensor) -> Tensor:
         """Return its value at each of `n x d` points."""
         if self.function is not None:
-            return self.function(*(argument(X) for argument in self.arguments))
+            values = [argument(X) for argument in self.arguments]
+            return self.function(*values) if len(values) == 1 else reduce(self.function, values)
         return torch.full_like(X[..., 0], self.number) if self.column is None else X[..., self.column]
 
     @property
@@ -59,7 +61,7 @@ class Formula(NamedTuple):
         degrees = [argument.degree(held) for argument in self.arguments]
         if self.function is operator.mul:
             return sum(degrees)
-        is_sum = self.function in (operator.add, operator.sub, operator.neg, operator.pos)
+        is_sum = self.function in (operator.add, operator.neg, operator.pos)
         is_scaled = self.function is operator.truediv and degrees[1] == 0
         return max(degrees) if is_sum or is_scaled else 2 * max(degrees)
 
@@ -88,7 +90,7 @@ def parse(text: str, labels: Sequence[str]) -> list[Comparison]:
         tree = ast.parse(_with_numbered_names(text, labels).replace("^", "**").strip(), mode="eval").body
         if not isinstance(tree, ast.Compare) or not all(type(op) in RELATIONS for op in tree.ops):
             raise ValueError("it is not one comparison by ==, <=, <, >= or >")
-        sides = [_formula(side) for side in (tree.left, *tree.comparators)]
+        sides = [_formula(side, 0) for side in (tree.left, *tree.comparators)]
     except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError) as error:
         reason = error if type(error) is ValueError else "it cannot be read"
         raise ValueError(
@@ -128,18 +130,36 @@ def _with_numbered_names(text: str, labels: Sequence[str]) -> str:
     return _NAME.sub(replacement, text)
 
 
-def _formula(node: Any) -> Formula:
+def _operands(node: Any, kinds: tuple[type, ...]) -> list[ast.expr]:
+    """Return the terms of a sum or the factors of a product, which Python nests as deep as they are many."""
+    operands: list[ast.expr] = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, kinds):
+        operands.append(ast.UnaryOp(ast.USub(), node.right) if isinstance(node.op, ast.Sub) else node.right)
+        node = node.left
+    return [node, *reversed(operands)]
+
+
+def _formula(node: Any, depth: int) -> Formula:
+    def applied(function: Callable[..., Tensor], operands: Sequence[Any]) -> Formula:
+        return Formula(function, tuple(_formula(operand, depth + 1) for operand in operands))
+
+    if depth > MOST_DEPTH:
+        raise ValueError(f"it is nested more than {MOST_DEPTH} deep")
     match node:
         case ast.Constant(value=int() | float() as number):
             return Formula(number=float(number))
         case ast.Name(id=name):
             return Formula(column=int(name.removeprefix("_")))
+        case ast.BinOp(op=ast.Add() | ast.Sub()):
+            return applied(operator.add, _operands(node, (ast.Add, ast.Sub)))
+        case ast.BinOp(op=ast.Mult()):
+            return applied(operator.mul, _operands(node, (ast.Mult,)))
         case ast.BinOp(left, op, right) if type(op) in OPERATORS:
-            return Formula(OPERATORS[type(op)], (_formula(left), _formula(right)))
+            return applied(OPERATORS[type(op)], [left, right])
         case ast.UnaryOp(op, operand) if type(op) in OPERATORS:
-            return Formula(OPERATORS[type(op)], (_formula(operand),))
+            return applied(OPERATORS[type(op)], [operand])
         case ast.Call(ast.Name(id=name), [argument], []) if name in FUNCTIONS:
-            return Formula(FUNCTIONS[name], (_formula(argument),))
+            return applied(FUNCTIONS[name], [argument])
         case ast.Call(ast.Name(id=name), [_, _, *_] as arguments, []) if name in EXTREMES:
-            return reduce(lambda first, second: Formula(EXTREMES[name], (first, second)), map(_formula, arguments))
+            return applied(EXTREMES[name], arguments)
     raise ValueError("it may hold only numbers, inputs, + - * / **, and functions with their arguments")

@@ -1,6 +1,7 @@
 """Reading one cell of a table, and writing one."""
 
 import csv
+import io
 import math
 import re
 import unicodedata
@@ -58,8 +59,10 @@ def as_text(name: str) -> str:
 
 def write_table(file: TextIO, names: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     """Write CSV in which text stays text."""
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerows([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in chain([names], rows))
+    for row in chain([names], rows):
+        line = io.StringIO()
+        csv.writer(line).writerow(as_text(cell) if isinstance(cell, str) else cell for cell in row)
+        file.write(line.getvalue().removesuffix("\r\n") + "\n")  # the writer quotes only the line ends that it uses
 
 
 def _grouped(cell: str, mark: str) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.inputs.dataset import Dataset
-from hrk_torch.inputs.gradients import derivative_places
+from hrk_torch.inputs.gradients import is_short, match_derivatives
 from hrk_torch.inputs.spaces.kinds import Categorical
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.inputs.tables.table import Table
@@ -61,11 +61,11 @@ def derivative_columns(
     """
     found = {
         name: (responses[i], inputs[j])
-        for name, (i, j) in derivative_places(responses, inputs).items()
-        if name in table.names and name not in responses and (may_be_inputs or name not in inputs)
+        for name, (i, j) in match_derivatives(table.names, responses, inputs).items()
+        if name not in responses and (may_be_inputs or name not in inputs)
     }
     # One column such as `d_x` may well be a diameter. One for every input is a gradient.
-    short = [name for name in found if name.startswith("d_") and "/d" not in name]
+    short = [name for name in found if is_short(name)]
     if len(short) < max(len(set(inputs) - set(found)), 2):
         return {name: place for name, place in found.items() if name not in short}
     return found

@@ -136,6 +136,16 @@ def _find_header(text: str, keys: set[str]) -> _Header | None:
     return best
 
 
+def _is_a_run(header: Row, rows: list[Row], is_first: bool) -> bool:
+    """Say whether a supposed header has numbers just where the next row does. A first row may number the columns."""
+    numbers = [cell for cell in header.cells if readings(cell)]
+    counts = ([str(start + i) for i in range(len(numbers))] for start in (0, 1))
+    if not numbers or (is_first and numbers in counts):
+        return False
+    below = rows[0].cells if rows else header.cells
+    return all(bool(readings(a)) == bool(readings(b)) for a, b in zip(header.cells, below, strict=False) if a and b)
+
+
 class Table:
     """A CSV, TSV, Markdown or Excel table, whose header is the first row that holds the most of the wanted names."""
 
@@ -153,6 +163,11 @@ class Table:
                 f"{path} is not a readable table ({error}). Look for an unclosed quotation mark."
             ) from None
         header, *self.rows = (row for row in rows if row.number >= -found.earliness)
+        if _is_a_run(header, self.rows, is_first=header is rows[0]):
+            raise ValueError(
+                f"{path} has no header: row {header.number} holds numbers as the rows below it do. Add a first row "
+                "that names the columns."
+            )
         self.header = _without_comment_mark(header, keys)
         self.names = self.header.cells
         check_limit(len(self.names), MAX_COLUMNS, "The table has {} columns", "Drop those that are not used.")

@@ -16,7 +16,7 @@ from hrk_torch.inputs.tables.cells import name_key
 
 MAX_UNPACKED = 400_000_000  # bytes
 _XLSX_CELL = re.compile(rb"<c( [^>]*[^/>])>(.*?)</c>", re.DOTALL)
-_XLSX_FORMULA = re.compile(rb"<f[^>]*?(?:/>|>([^<]*)</f>)\s*(?:<v[^>/]*>([^<]*)</v>)?")
+_XLSX_FORMULA = re.compile(rb"<f\b[^>]*?(?:/>|>([^<]*)</f>)\s*(?:<v[^>/]*>([^<]*)</v>)?")
 _ODS_CELL = re.compile(rb"<table:table-cell( [^>]*[^/>])(?:/>|>(.*?)</table:table-cell>)", re.DOTALL)
 _ODS_ERROR = re.compile(rb"<text:p>(#[A-Z][A-Z/0!?]+|Err:\d+)</text:p>")
 
@@ -33,6 +33,7 @@ def _text(cell: object) -> str:
 
 def _plain_xlsx(sheet: bytes, is_uncalculated: bool) -> bytes:
     """Make text of errors, and of formulas with no value. Some writers store 0 for each, and ask for a calculation."""
+    sheet = re.sub(rb"<(/?)[\w.-]+:([cfv])\b", rb"<\1\2", sheet)  # some writers give every tag a prefix
     sheet = re.sub(rb'(<c [^>]*)t="e"', rb'\1t="str"', sheet)
     values = {value for _, value in _XLSX_FORMULA.findall(sheet)}
     missing = (None, b"", b"0") if is_uncalculated and values <= {b"", b"0"} else (None, b"")

@@ -45,7 +45,8 @@ def _encode(contents: dict[str, Any]) -> bytes:
 def _digest(text: str, tensors: dict[str, Tensor]) -> str:
     digest = hashlib.sha256(text.encode())
     for name in sorted(tensors):
-        digest.update(f"{name}{tuple(tensors[name].shape)}".encode() + tensors[name].numpy().tobytes())
+        raw = tensors[name].flatten().view(torch.uint8).numpy().tobytes() if tensors[name].numel() else b""
+        digest.update(f"{name}{tuple(tensors[name].shape)}".encode() + raw)
     return digest.hexdigest()
 
 
