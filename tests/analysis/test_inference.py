@@ -187,3 +187,79 @@ def test_calibrate_keeps_its_bounds():
 def test_calibrate_points_to_infer_for_what_it_cannot_differentiate(physics):
     with pytest.raises((ValueError, TypeError), match=r"(cannot differentiate|is a fitted model).*analysis\.infer"):
         analysis.calibrate(physics() if physics is decaying else physics, line(5), line(5), [1.0])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_further_experiments_do_not_average_a_rough_emulators_error_away():
+    def wear(speed, load, angle):
+        return speed**2 * load**0.5 * (1 + 0.12 * np.sin(5 * angle + 2 * speed))
+
+    space = {"speed": (0.5, 2), "load": (900, 2500), "angle": (0, 2)}
+    X = hrk.designs.maxpro(16, space, seed=3)
+    model = hrk.Emulator(X, {"wear": wear(*X.numpy().T)}, space=space).fit()
+    intervals = []
+    for count in (5, 50):
+        load = np.linspace(1000, 2400, count)
+        measured = {"load": load, "angle": [1.0] * count, "wear": wear(1.3, load, 1) + 0.3 * normal(count).numpy()}
+        intervals.append(analysis.infer(model, measured, 0.3, seed=0).draws.quantile(tensor([0.025, 0.975])))
+        assert intervals[-1][0] < 1.3 < intervals[-1][1]
+    assert 0.6 < intervals[1].diff() / intervals[0].diff() < 1.2
+
+
+def test_more_points_of_a_curve_do_not_average_it_away_either():
+    def curve(rate, points):
+        times = line(points, 0, 3).T
+        return torch.exp(-rate * times) * (1 + 0.1 * torch.sin(20 * rate + times))
+
+    rates = line(9, 0.2, 1.4)
+    spreads = []
+    for points in (20, 200):
+        model = hrk.Emulator(rates, curve(rates, points)).fit()
+        draws = analysis.infer(model, curve(tensor([[0.73]]), points)[0], 1e-4, seed=0).draws
+        assert draws.quantile(0.025) < 0.73 < draws.quantile(0.975)
+        spreads.append(draws.std())
+    assert 0.5 < spreads[1] / spreads[0] < 2
+
+
+@cache
+def cooled():
+    space = {
+        "k": hrk.Real(1, 3),
+        "cool": hrk.Categorical(["none", "fins"]),
+        "h": hrk.Real(1, 5, only_if={"cool": "fins"}),
+    }
+    runs = hrk.Campaign(space, seed=0, n_initial=24).ask(24)
+    return hrk.Emulator(runs, {"y": [run["k"] ** 2 + run.get("h", 0) for run in runs]}, space=space).fit()
+
+
+def test_an_input_that_exists_in_only_some_experiments_is_inferred_or_given():
+    inferred = analysis.infer(cooled(), [{"cool": "none", "y": 4.0}, {"cool": "fins", "y": 8.5}], 0.05, seed=0)
+    close(inferred.draws.median(0).values, [2, 4.5], 0.03)
+    given = analysis.infer(cooled(), [{"cool": "none", "y": 4.0}, {"cool": "fins", "h": 2.0, "y": 6.0}], 0.05, seed=0)
+    close(given.draws.median(), 2, 0.02)
+
+
+def test_draws_keep_an_equality():
+    space = hrk.Campaign(dict.fromkeys("abc", (0, 100)), input_constraints=["a + b + c == 100"]).space
+    X = hrk.designs.maxpro(20, space, seed=0)
+    model = hrk.Emulator(X, {"y": X[:, 0] + 2 * X[:, 1], "z": X[:, 2] ** 2}, space=space).fit()
+    draws = analysis.infer(model, {"y": 120, "z": 900}, {"y": 0.5, "z": 10}, seed=0).draws
+    close(draws.sum(-1), [100] * len(draws))
+    close(draws.median(0).values, [20, 50, 30], 0.03)
+
+
+def test_the_noise_of_a_noisy_model_is_no_error_of_the_emulator():
+    X = line(12, 10, 20).repeat(30, 1)
+    draws = analysis.infer(hrk.HomGP(X, X + normal(len(X), 1)).fit(), [15.0], 0.05, seed=0).draws
+    assert abs(draws.mean() - 15) < 0.3
+    assert draws.std() < 0.3
+
+
+@pytest.mark.filterwarnings("ignore:.*outside")
+def test_a_normal_prior_on_a_logarithmic_input_is_cut_at_zero(capsys):
+    X = line(12, -1, 1).exp()
+    model = hrk.Emulator({"k": X[:, 0]}, {"y": X[:, 0] ** 2}, space={"k": hrk.Real(0.3, 3, log=True)}).fit()
+    posterior = analysis.infer(model, {"y": 2.25}, 0.03, {"k": stats.norm(1, 1)}, seed=0)
+    close(posterior.draws.median(), 1.5, 0.01)
+    assert "1.5" in str(posterior)
+    assert capsys.readouterr().out == ""

@@ -21,8 +21,13 @@ from hrk_torch.inputs.checks import check_number, listing
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import left_out_errors
 
-MOST_RANK = 32
+MOST_RANK = 96
+# The mean and the standard deviation of the logarithm of an unknown factor on the emulator's error. The second is about
+# that by which new runs' errors scatter on the real tables. The first was chosen on those tables.
+ERROR_EXCESS = 0.5
+ERROR_DOUBT = 0.5
 LEAST_OWN = 1e-3  # the share of each variance that stays on the diagonal
+PATTERNS = 16  # of the outputs, and as many of their errors, along which an error that was not seen may lie
 # By judgement. The priors of a noise that is inferred and of a discrepancy are even in the logarithm, over these
 # multiples of the output's standard deviation between the runs.
 NOISE_RANGE = (1e-3, 1.0)
@@ -41,7 +46,8 @@ class LowRank(NamedTuple):
     def of(cls, covariance: Tensor) -> "LowRank":
         """Keep the leading eigenvectors, and the whole diagonal."""
         values, vectors = torch.linalg.eigh(covariance)
-        factor = (vectors * ((1 - LEAST_OWN) * values).clamp_min(0).sqrt()[..., None, :])[..., -MOST_RANK:]
+        needed = int((values.cumsum(-1) > LEAST_OWN * values.sum(-1, keepdim=True)).sum(-1).max().clamp(1, MOST_RANK))
+        factor = (vectors * ((1 - LEAST_OWN) * values).clamp_min(0).sqrt()[..., None, :])[..., -needed:]
         return cls(factor, (diagonal(covariance) - factor.square().sum(-1)).clamp_min(0))
 
     def scaled(self, sd: Tensor) -> "LowRank":
@@ -50,40 +56,64 @@ class LowRank(NamedTuple):
 
 
 class EmulatorErrors(NamedTuple):
-    """The emulator's errors in the M measured values.
+    """The emulator's errors in the M measured values. They are one function, which more values cannot average away.
 
     Attributes:
-        standardized: Their covariance, with each in its own standard deviations.
-        unseen: The standard deviation, on the model's scale, of an independent error in each. It stands for the
-            patterns that the n left-out runs did not show: k that are estimated from them misplace about k / n of the
-            usual variance.
+        usual: Their covariance where the inputs are likely.
+        sd: The standard deviations that the emulator claims there.
     """
 
-    standardized: LowRank
-    unseen: Tensor
+    usual: LowRank
+    sd: Tensor
+
+    def sizes(self, sd: Tensor, score: Tensor) -> Tensor:
+        """Return the `P x M` multiples of the usual errors, given the claimed sds and the factor's normal scores.
+
+        Their geometric mean is never below 1. Otherwise the M terms of the determinant would draw the posterior to
+        where the emulator is surest, and inputs that absorb some of its error would pass for a better emulator.
+        """
+        claimed = ((sd + TINY) / (self.sd + TINY)).log()
+        overall = claimed.mean(-1, keepdim=True)
+        doubted = (overall + ERROR_EXCESS + ERROR_DOUBT * score).clamp_min(0)
+        return (claimed - overall + doubted).exp()
 
 
-def emulator_errors(model: Surrogate, measurements: Measurements, designs: Tensor) -> EmulatorErrors:
-    """Measure how the errors go together.
+def _leading(rows: Tensor, most: int) -> Tensor:
+    """Return the leading right singular vectors, but none that rounding alone has made."""
+    _, values, vectors = torch.linalg.svd(rows, full_matrices=False)
+    return vectors[values >= 1e-8 * values[0]][:most]
 
-    Between outputs they do as those of the left-out runs, and are never below what the intervals claim. Between
-    experiments they do as in the posterior, at some `P x E x d` likely designs.
+
+def _between_outputs(model: Surrogate, sd: Tensor) -> Tensor:
+    """Return the covariance of the outputs' standardised errors, given their usual standard deviations.
+
+    It is that of the n left-out runs, with no variance below what the intervals claim. Those runs cannot show a
+    pattern that holds less than about 1 / n of the error. So every leading pattern of the errors or of the outputs
+    themselves has that much more, however many points a curve is cut into.
     """
     errors = left_out_errors(model).nan_to_num(0.0, 0.0, 0.0)
-    moments = errors.T @ errors / len(errors)
-    raised = (diagonal(moments) + TINY).rsqrt().clamp_min(1)
-    between_outputs = raised[:, None] * moments * raised
+    errors = errors * (errors.square().mean(0) + TINY).rsqrt().clamp_min(1)
+    Y = model.dataset.Y
+    signals = ((Y - Y.nanmean(0)) / (sd + TINY)).nan_to_num(0.0, 0.0, 0.0)
+    patterns = _leading(torch.cat([_leading(rows, PATTERNS) for rows in (errors, signals)]), 2 * PATTERNS).T
+    seen = errors.T @ errors / len(errors)
+    return seen + min(seen.trace() / len(errors), seen.trace() / patterns.shape[1]) * patterns @ patterns.T
 
+
+def emulator_errors(model: Surrogate, measurements: Measurements, designs: Tensor, sd: Tensor) -> EmulatorErrors:
+    """Measure how the errors go together, given some `P x E x d` likely designs and the `P x E x m` sds there.
+
+    Between experiments they do as in the posterior.
+    """
     process, points = model.process().independent(model.units.points(designs))
     covariance = process.joint_covariance(process.project(points)).flatten(0, -3)
-    sd = diagonal(covariance).sqrt()
-    between_experiments = (covariance / (sd[:, :, None] * sd[:, None, :] + TINY)).mean(0)
-
+    own_sd = diagonal(covariance).sqrt()
+    between_experiments = (covariance / (own_sd[:, :, None] * own_sd[:, None, :] + TINY)).mean(0)
+    usual = sd.median(0).values
+    between_outputs = _between_outputs(model, usual.mean(0))
     experiment, output = measurements.is_given.nonzero().T
     standardized = LowRank.of(between_experiments[experiment][:, experiment] * between_outputs[output][:, output])
-    usual = model.process().moments(model.units.points(designs.flatten(0, 1)))[1].median(-1).values.reshape(-1)
-    misplaced = min(standardized.factor.shape[-1] / len(errors), 1.0)
-    return EmulatorErrors(standardized, (misplaced * usual[output]).sqrt())
+    return EmulatorErrors(standardized.scaled(usual[measurements.is_given]), usual[measurements.is_given])
 
 
 def part_spreads(model: Surrogate, measurements: Measurements) -> Tensor:

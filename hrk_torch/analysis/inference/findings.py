@@ -107,11 +107,9 @@ def describe(problem: Problem, draws: Tensor) -> Findings:
     """Compare each input's draws with its prior."""
     table: list[tuple[str, ...]] = [("input", "median", "95% interval", "beforehand", "")]
     notes: list[str] = []
-    even = torch.linspace(0.0005, 0.9995, 1000, dtype=draws.dtype, device=draws.device)
     for name, own in zip(problem.names, draws.T, strict=True):
-        variation = problem.priors.inputs[name]
-        prior = variation.from_unit(even).sort().values
-        table.append(_row(name, variation.kind, prior, own))
+        prior = problem.prior_quantiles(name, 1000)
+        table.append(_row(name, problem.priors.inputs[name].kind, prior, own))
         if len(prior.unique()) > len(prior) / 10:
             notes += _shape_notes(name, prior, own)
     values = int(problem.measurements.is_given.sum())

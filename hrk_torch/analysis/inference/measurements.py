@@ -48,9 +48,13 @@ class Measurements(NamedTuple):
 
 
 def known_settings(rows: Any, names: list[str], space: Space, name: str, device: torch.device) -> Tensor:
-    """Return the checked `n x k` values of some of a space's inputs."""
-    inputs = (space.inputs[space.labels.index(label)] for label in names)
-    part = Space(tuple(replace(one, only_if=None) if one.only_if else one for one in inputs), tuple(names))
+    """Return the checked `n x k` values of some of a space's inputs. One that is known not to exist needs none."""
+    columns = [space.labels.index(label) for label in names]
+    inputs = (
+        space.inputs[i] if space.conditions.parents({i}) <= set(columns) else replace(space.inputs[i], only_if=None)
+        for i in columns
+    )
+    part = Space(tuple(inputs), tuple(names))
     return part.points(rows, name, device).detach()
 
 

@@ -4,7 +4,6 @@ import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 
 from hrk_torch.analysis.canvas import label, new_figure, numbers
 from hrk_torch.analysis.inference.posterior import Posterior
@@ -58,7 +57,7 @@ def draw_pairs(figure: "FigureBase", posterior: Posterior, names: list[str]) -> 
     for i, name in enumerate(names):
         kind = variations[name].kind
         panel = panels[i, i]
-        prior = numbers(variations[name].from_unit(torch.linspace(0.001, 0.999, 3000).to(posterior.draws)))
+        prior = numbers(posterior.problem.prior_quantiles(name, 1000))
         low = min(prior.min(), draws[name].min())
         high = max(prior.max(), draws[name].max())
         edges: Any = np.geomspace(low, high, BINS) if kind is not None and kind.log else np.linspace(low, high, BINS)

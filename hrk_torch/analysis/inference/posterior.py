@@ -48,11 +48,8 @@ class Posterior:
         self.converged = samples.converged
         self.effective_draws = samples.effective
         self.scores = problem.model.dataset.X.new_tensor(samples.draws)
-        self.draws = self._designs[:, 0, problem.columns(self.names)]
-
-    @cached_property
-    def _designs(self) -> Tensor:
-        return self.problem.designs(self.scores, self.problem.measurements.settings[:1])
+        self._inputs = problem.inputs(self.scores, problem.measurements.settings[:1])[:, 0]
+        self.draws = self._inputs[:, problem.columns(self.names)]
 
     @cached_property
     def _some_scores(self) -> Tensor:
@@ -83,7 +80,7 @@ class Posterior:
 
     def to_columns(self) -> dict[str, list[Level]]:
         """Return the same as a dict of lists, which needs no data frame library."""
-        rows = self.problem.model.reader.space.values(self._designs[:, 0])
+        rows = self.problem.model.reader.space.values(self._inputs)
         return {name: [row[name] for row in rows] for name in self.names}
 
     @torch.no_grad()

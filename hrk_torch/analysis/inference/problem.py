@@ -18,19 +18,18 @@ from hrk_torch.analysis.inference.errors import (
 )
 from hrk_torch.analysis.inference.measurements import Measurements, read_measurements
 from hrk_torch.analysis.sampling import Variations, check_unbatched, own_space
-from hrk_torch.core.numerics.linalg import add_diagonal, cholesky_or_nan, log_determinant, whiten
+from hrk_torch.core.numerics.linalg import TINY, add_diagonal, cholesky_or_nan, log_determinant, whiten
+from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.checks import check_choice, listing
+from hrk_torch.inputs.spaces.constraints import Constraints
 from hrk_torch.inputs.spaces.distributions import Law, names_in
 from hrk_torch.inputs.spaces.kinds import Real, is_held
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
 
 DISCREPANCIES = ("rational", "ordinary")
-# The scale of the half-normal logarithm of an unknown factor on the emulator's error. It is about that by which new
-# runs' errors scatter on the real tables. The factor is never below 1: many inputs can be tuned to absorb some of the
-# error, which would then pass for an emulator that is better than it claims.
-ERROR_DOUBT = 0.5
-PLAUSIBLE = 2.0  # its greatest normal score, where the measurements are judged
+PLAUSIBLE = 2.0  # the greatest normal score of the emulator's error, where the measurements are judged
+PILOT_DRAWS = 256  # from the priors, of which the few that fit best show how the errors go together
 LIKELY_DESIGNS = 16
 MOST_NUMBERS = 2**22  # in the factors of the covariances that are held at once
 
@@ -67,9 +66,18 @@ def _is_free(law: Law, name: str, model: Surrogate) -> bool:
     return bool(ends[0] != ends[1])
 
 
-def _error_factor(score: Tensor) -> Tensor:
-    half_normal = -torch.special.ndtri(torch.special.ndtr(-score) / 2)
-    return (ERROR_DOUBT * half_normal).exp()
+def _declares_noise(model: Surrogate) -> bool:
+    """Say whether the user has said that the runs are noisy, by an option or by the choice of a model."""
+    if isinstance(model, Emulator):
+        return model.noisy or model.has_known_noise
+    return not model.settings.noise.may_be_exact
+
+
+def _rules(model: Surrogate, free: list[str]) -> Constraints:
+    """Return the space's constraints, whose equalities settle some of the given inputs."""
+    space = model.reader.space
+    columns = {space.labels.index(name) for name in free}
+    return Constraints(space.constraints, space.inputs, space.labels, space.conditions, may_depend=columns)
 
 
 class Unknowns(NamedTuple):
@@ -90,6 +98,7 @@ class Problem:
         measurements: What was measured.
         priors: How all its inputs vary beforehand.
         names: The inputs that are inferred.
+        rules: The constraints between the inputs.
         noise: The measurements' noise.
         discrepancy: What the simulator may miss.
         errors: The emulator's own.
@@ -99,6 +108,7 @@ class Problem:
     measurements: Measurements
     priors: Variations
     names: list[str]
+    rules: Constraints
     noise: Noise
     discrepancy: Discrepancy | None
     errors: EmulatorErrors | None = None
@@ -127,9 +137,18 @@ class Problem:
         if discrepancy is not None:
             check_choice(discrepancy, "discrepancy", DISCREPANCIES)
         gap = None if discrepancy is None else Discrepancy.of(discrepancy, measurements, spreads)
-        problem = cls(model, measurements, Variations(model, law), names, noise, gap)
-        designs = problem.designs(spreads.new_tensor(rng.standard_normal((LIKELY_DESIGNS, problem.dimension))))
-        return replace(problem, errors=emulator_errors(model, measurements, designs))
+        rules = _rules(model, [name for name in names if name not in names_in(priors or {})])
+        problem = cls(model, measurements, Variations(model, law), names, rules, noise, gap)
+        return replace(problem, errors=problem._errors_where_likely(rng))
+
+    def _errors_where_likely(self, rng: np.random.Generator) -> EmulatorErrors:
+        Z = self.noise.spreads.new_tensor(rng.standard_normal((PILOT_DRAWS, self.dimension)))
+        designs = self.designs(Z)
+        median, sd = self._predicted(designs)
+        variance = sd.square() + self._noise_sd(Z).square() + TINY
+        deviance = ((self.measurements.values - median).square() / variance + variance.log()).nansum((1, 2))
+        likely = deviance.masked_fill(~self._is_allowed(Z), torch.inf).argsort()[:LIKELY_DESIGNS]
+        return emulator_errors(self.model, self.measurements, designs[likely], sd[likely])
 
     @property
     def dimension(self) -> int:
@@ -145,44 +164,70 @@ class Problem:
         """Return the positions of some inputs among the model's."""
         return [list(self.priors.inputs).index(name) for name in names]
 
-    def designs(self, Z: Tensor, settings: Tensor | None = None) -> Tensor:
-        """Return the `P x E x d` inputs of the experiments, or at other values of the known inputs."""
+    def inputs(self, Z: Tensor, settings: Tensor | None = None) -> Tensor:
+        """Return the `P x E x d` inputs of the experiments, or at other values of the known inputs.
+
+        One that does not exist in an experiment has its value all the same.
+        """
         settings = self.measurements.settings if settings is None else settings
         scores = Z.new_zeros(len(Z), len(self.priors.inputs))
         scores[:, self.columns(self.names)] = self.split(Z).inputs
         X = self.priors.law.from_normal(scores)[:, None].repeat(1, len(settings), 1)
         X[..., self.columns(self.measurements.known)] = settings
-        return self.model.reader(X, "A sample of the priors")
+        return self.rules.solved(X)
+
+    def _is_below_range(self, X: Tensor) -> Tensor:
+        """Say which entries are not positive, though their input must be. A prior is cut off there."""
+        return (X <= 0) & X.new_tensor([one.log for one in self.model.reader.space.inputs]).bool()
+
+    def designs(self, Z: Tensor, settings: Tensor | None = None) -> Tensor:
+        """Return the same as points that the model takes."""
+        X = self.inputs(Z, settings)
+        return self.model.reader(
+            torch.where(self._is_below_range(X), self.model.dataset.X[0], X), "A sample of the priors"
+        )
+
+    def _is_allowed(self, Z: Tensor) -> Tensor:
+        X = self.inputs(Z)
+        keeps = self.model.reader.space.keeps(X, are_rounded=not self.rules.dependents)
+        return (keeps & ~self._is_below_range(X).any(-1)).all(-1)
+
+    def prior_quantiles(self, name: str, count: int) -> Tensor:
+        """Return evenly spaced quantiles of an input's prior, in order."""
+        variation = self.priors.inputs[name]
+        even = (torch.arange(count).to(self.noise.spreads) + 0.5) / count
+        values = variation.from_unit(even).sort().values
+        return values[values > 0] if variation.kind is not None and variation.kind.log else values
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the emulator's means and standard deviations at `n x d` points, on its own scale.
 
         What it takes for noise in the runs is part of its error, unless the user has said that they are noisy.
         """
-        process = self.model.process()
-        points = self.model.units.points(X)
-        marginals = process.marginals(points)
-        is_noisy = self.model.has_known_noise or getattr(self.model, "noisy", False)
-        return marginals.mean, marginals.total(not is_noisy).sqrt()
+        marginals = self.model.process().marginals(self.model.units.points(X))
+        return marginals.mean, marginals.total(not _declares_noise(self.model)).sqrt()
 
-    def _residuals(self, Z: Tensor) -> tuple[Tensor, LowRank]:
-        """Return the `P x M` differences from the emulator's medians, and their covariance by the delta method."""
-        assert self.errors is not None
-        X = self.designs(Z)
-        is_given = self.measurements.is_given
-        unknowns = self.split(Z)
-        points = X.flatten(0, 1)
+    def _predicted(self, designs: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `P x E x m` medians, and the standard deviations of their errors, in the units of Y."""
+        points = designs.flatten(0, 1)
         mean, sd = self.moments(points)
         lower, median, upper = (
-            self.model.units.values(points, mean + k * sd).unflatten(0, X.shape[:2])[:, is_given] for k in (-1, 0, 1)
+            self.model.units.values(points, mean + k * sd).unflatten(0, designs.shape[:2]) for k in (-1, 0, 1)
         )
-        error_sd = (upper - lower).abs() / 2
-        slope = error_sd / self.model.units.to_outputs(sd).unflatten(0, X.shape[:2])[:, is_given]
-        factor, rest = self.errors.standardized.scaled(_error_factor(unknowns.error) * error_sd)
-        rest = rest + (slope * self.errors.unseen).square()
+        return median, (upper - lower).abs() / 2
+
+    def _noise_sd(self, Z: Tensor) -> Tensor:
         own_sd = self.measurements.own_sd
-        noise_sd = torch.where(own_sd.isnan(), self.noise.sd(unknowns.noise)[:, None], own_sd)[:, is_given]
-        rest = rest + noise_sd.square()
+        return torch.where(own_sd.isnan(), self.noise.sd(self.split(Z).noise)[:, None], own_sd)
+
+    def _residuals(self, Z: Tensor) -> tuple[Tensor, LowRank]:
+        """Return the `P x M` differences from the emulator's medians, and their covariance."""
+        assert self.errors is not None
+        is_given = self.measurements.is_given
+        unknowns = self.split(Z)
+        median, error_sd = (part[:, is_given] for part in self._predicted(self.designs(Z)))
+        factor = self.errors.sizes(error_sd, unknowns.error)[..., None] * self.errors.usual.factor
+        rest = self.errors.usual.rest + self._noise_sd(Z)[:, is_given].square()
         if self.discrepancy is not None:
             more = self.discrepancy.at(unknowns.discrepancy)
             factor = torch.cat([factor, more.factor], -1)
@@ -203,7 +248,7 @@ class Problem:
     def _deviance_terms(self, Z: Tensor) -> Tensor:
         """Return the P squared Mahalanobis distances of the measurements, above their covariances' log determinants."""
         assert self.errors is not None
-        size = max(MOST_NUMBERS // self.errors.standardized.factor.numel(), 1)
+        size = max(MOST_NUMBERS // self.errors.usual.factor.numel(), 1)
         return torch.cat([self._by_woodbury(part) for part in Z.split(size)], -1)
 
     def misfits(self, Z: Tensor) -> Tensor:
@@ -215,7 +260,4 @@ class Problem:
     def log_likelihood(self, Z: Tensor) -> Tensor:
         """Return the P log likelihoods, up to a constant. Inputs that break the space's constraints have none."""
         values = (-self._deviance_terms(Z).sum(0) / 2).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-        space = self.model.reader.space
-        if not space.constraints:
-            return values
-        return values.masked_fill(~space.keeps(self.designs(Z), are_rounded=True).all(-1), -torch.inf)
+        return values.masked_fill(~self._is_allowed(Z), -torch.inf)
