@@ -13,11 +13,13 @@ from benchmarks import (
     answering,
     backwards,
     criteria,
+    embeddings,
     features,
     further,
     hrk_paper,
     many_runs,
     noisy,
+    noisy_loops,
     operations,
     optimization,
     population,
@@ -40,8 +42,10 @@ MODULES = (
     population,
     accuracy,
     features,
+    embeddings,
     further,
     noisy,
+    noisy_loops,
     criteria,
     studies,
     optimization,
@@ -58,7 +62,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="tiny sizes, as a smoke test: the figures mean nothing")
     parser.add_argument("--threads", type=int, default=1, help="for us and for every peer")
     parser.add_argument("--out", type=Path, default=Path(__file__).with_name("results"), help="folder for figures")
-    parser.add_argument("--data", type=Path, help="folder with the simulators' tables, or with hetGP's data sets")
+    parser.add_argument("--data", type=Path, help="folder of simulators' tables, embeddings, or hetGP's data sets")
     parser.add_argument("--lgbb", type=Path, help="your copy of NASA's booster table: mach, alpha, beta, lift")
     parser.add_argument("--deep-gp", type=Path, metavar="PYTHON", help="an interpreter that has dgpsi")
     parser.add_argument("--device", default="cpu", help="for our models in fit_time and batches, such as cuda")

@@ -27,7 +27,7 @@ EXACT = {
     "limit": hrk.LimitKriging,
     "rational": hrk.RationalKriging,
     "generalized": hrk.GeneralizedRationalKriging,
-    "hrk": hrk.HRK,
+    "hrk": partial(hrk.HRK, noise="unlikely"),
     "shp": partial(hrk.SHP, draws=32),
 }
 NOISY = {
@@ -35,7 +35,7 @@ NOISY = {
     "hetgp": hrk.HetGP,
     "homtp": hrk.HomTP,
     "hettp": hrk.HetTP,
-    "hrk_constant": partial(hrk.HRK, noise="constant"),
+    "hrk_constant": hrk.HRK,
     "hrk_varying": partial(hrk.HRK, noise="varying"),
     "generalized_varying": partial(hrk.GeneralizedRationalKriging, noise="varying"),
 }

@@ -8,6 +8,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+import huggingface_hub
 import jupytext
 import pytest
 import torch
@@ -32,6 +33,11 @@ def run(command, folder):
 @pytest.mark.parametrize("path", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda path: path.stem)
 def test_a_tutorial_is_a_notebook_that_runs_and_plots(path, tmp_path):
     assert {cell.cell_type for cell in jupytext.read(path).cells} == {"markdown", "code"}
+    if network := re.search(r'^NETWORK = "(.*)"', path.read_text(), re.MULTILINE):
+        try:
+            huggingface_hub.hf_hub_download(network[1], "config.json")
+        except OSError as error:
+            pytest.skip(f"{network[1]} cannot be downloaded: {error}")
     run([sys.executable, path], tmp_path)
     assert list(tmp_path.glob("*.png"))
 

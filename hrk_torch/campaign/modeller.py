@@ -16,8 +16,8 @@ from torch import Tensor
 
 from hrk_torch.campaign.ledger import History, Ledger
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
+from hrk_torch.core.tuning import EMBEDDINGS
 from hrk_torch.emulator.model import Emulator
-from hrk_torch.emulator.reduction import MOST_INPUTS
 from hrk_torch.emulator.state import EXACT_TO
 from hrk_torch.inputs.checks import Array, check_limit
 from hrk_torch.inputs.dataset import Dataset
@@ -25,7 +25,6 @@ from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.kriging import HRK
 from hrk_torch.models.noisy import HetGP
 from hrk_torch.models.prediction import Prediction, side_by_side
-from hrk_torch.models.settings import MAX_INPUTS
 from hrk_torch.models.surrogate import Surrogate
 
 Builder = Callable[..., Model]  # takes X and Y, and perhaps `gradients`
@@ -35,13 +34,14 @@ REFIT_AT = 1.04  # times the runs of its last fit. Until then, an `Emulator` tha
 def plain_model(noisy: bool, X: Tensor, Y: Tensor, gradients: Tensor | None = None) -> Model:
     """Return the default model for plain bounds. It is fitted at every step, so it is exact only for fewer sites."""
     if gradients is not None:
-        return HRK(X, Y, noise="constant" if noisy else None, gradients=gradients)
-    return (HetGP if noisy else HRK)(X, Y, neighbors=NEIGHBORS if len(X.unique(dim=0)) > EXACT_TO else None)
+        return HRK(X, Y, noise="constant" if noisy else "unlikely", gradients=gradients)
+    neighbors = NEIGHBORS if len(X.unique(dim=0)) > EXACT_TO else None
+    return HetGP(X, Y, neighbors=neighbors) if noisy else HRK(X, Y, noise="unlikely", neighbors=neighbors)
 
 
 def check_size(space: Space, is_named: bool) -> None:
     """Refuse, before any run is made, more inputs than the default model takes."""
-    most = MOST_INPUTS if is_named else MAX_INPUTS
+    most = EMBEDDINGS.most_free_inputs if is_named and not space.is_plain else EMBEDDINGS.most_inputs
     check_limit(space.width, most, "The space has {} inputs, counting each level of a category", "Drop some.")
 
 

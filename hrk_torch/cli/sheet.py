@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.cli import Bound, note
-from hrk_torch.emulator.reduction import MOST_INPUTS
+from hrk_torch.core.tuning import EMBEDDINGS
 from hrk_torch.inputs.checks import check_limit, listing
 from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Input, Integer, Real
 from hrk_torch.inputs.spaces.space import Space, spanning
@@ -102,7 +102,9 @@ def read_sheet(args: argparse.Namespace) -> Sheet:
         )
     guessed = list(names)
     names = list(dict.fromkeys([*names, *given]))
-    check_limit(len(names), MOST_INPUTS, "The table has {} inputs", "Name those that matter with --inputs.")
+    check_limit(
+        len(names), EMBEDDINGS.most_free_inputs, "The table has {} inputs", "Name those that matter with --inputs."
+    )
     unused = [name for name in table.names if name and name not in (*names, *responses, *derivatives)]
     note(f"Inputs: {', '.join(names)}." + (f" Not used: {listing(unused, 30)}." if unused else ""))
     if derivatives:

@@ -8,16 +8,51 @@ Constants that only trade memory for time, or guard against rounding, stay besid
 from typing import NamedTuple
 
 
-class Priors(NamedTuple):
-    """Penalties on the deviance. All are tuned on the test functions and the real tables."""
+class KernelPrior(NamedTuple):
+    """A prior on lengthscales, and on the shares of a kernel's parts.
 
-    # The standard deviations of a log lengthscale below and above its usual value, which is `sqrt(d) / 2` ranges.
-    lengthscale_below: float = 1.0
-    lengthscale_above: float = 3.0
-    # The same for a network's features, about their mean. Tuned on the digits and the spots.
+    Attributes:
+        usual: The likeliest lengthscale, in units of `sqrt(d)` ranges.
+        below: The standard deviation of its logarithm, below that.
+        above: The same above it, where an input may be idle.
+        against_none: The penalty on `-log(share)`. A pure Gaussian kernel is overconfident.
+        against_all: That on `-log(1 - share)`.
+        first_logit: That of the share at which a search begins.
+        against_noise: The penalty on `log(1 + g)`, by which a few runs are not taken for noise alone.
+        variance_runs: How many runs it is worth that the signal's variance is that of the responses. With a far
+            greater one, long lengthscales would explain any noise.
+    """
+
+    usual: float
+    below: float
+    above: float
+    against_none: float
+    against_all: float
+    first_logit: float
+    against_noise: float = 0.0
+    variance_runs: float = 0.0
+
+
+# Tuned on the test functions and the real tables.
+FLEXIBLE = KernelPrior(usual=0.5, below=1.0, above=3.0, against_none=0.5, against_all=0.0, first_logit=-4.0)
+# Tuned on simulated noisy loops, on twenty functions other than those of the benchmark.
+FIRM = KernelPrior(
+    usual=0.2,
+    below=0.7,
+    above=1.2,
+    against_none=2.0,
+    against_all=1.0,
+    first_logit=0.0,
+    against_noise=7.0,
+    variance_runs=16.0,
+)
+
+
+class Priors(NamedTuple):
+    """Other penalties on the deviance. All are tuned on the test functions and the real tables."""
+
+    # The standard deviation of the log lengthscales of a network's features. Tuned on the digits and the spots.
     feature_lengthscales: float = 0.1
-    # Of `-log(Matern share)`: a pure Gaussian kernel is overconfident.
-    blend: float = 0.5
     # Of a bend's absolute strength.
     bend: float = 2.5
     # The length of a ridge's direction: about one over a usual lengthscale.
@@ -50,6 +85,38 @@ class NoiseFinding(NamedTuple):
     rounds: int = 5
 
 
+class Caution(NamedTuple):
+    """The cautious fit that a flexible one must beat."""
+
+    # Set by time: with more sites the priors hardly matter. With more inputs, no additive part is tried.
+    most_sites: int = 240
+    most_additive_inputs: int = 24
+    # By judgement: left-out errors below this share of the response's sd rule out any noise that would matter.
+    ruled_out: float = 0.02
+    # Derived: Akaike's price of a parameter, in deviance.
+    price: float = 2.0
+    # Tuned on two of the noisy loops: what a flexible fit must gain beyond that, times `log 2d` and its left-out
+    # error over the response's sd. One that predicts little has often found its gain by chance, among the d inputs.
+    margin: float = 10.0
+    # By judgement: the power of the factor for fitted parameters.
+    widening: float = 0.5
+
+
+class Embeddings(NamedTuple):
+    """Inputs that are many and alike, such as a network's features or a molecule's bits."""
+
+    # By judgement: from so many inputs they may be that, and beyond the second number they are taken to be.
+    least_inputs: int = 32
+    most_free_inputs: int = 300
+    # Set by time.
+    most_inputs: int = 4_096
+    # By judgement: columns are on one scale unless the last decile of their ranges is this many times the first.
+    alike: float = 20.0
+    # Tuned on the tables of features: the standard deviation of a log lengthscale about the shared one.
+    spread: float = 0.7
+    steps: int = 6
+
+
 class Intervals(NamedTuple):
     """Raising the variance."""
 
@@ -75,7 +142,7 @@ class Suspects(NamedTuple):
     sites_for_each: int = 15
     # The share of the misfit that one suspect must hold, and all together, before the others are fitted without them.
     own_share: float = 0.1
-    share: float = 0.6
+    share: float = 0.5
     # In that fit: how many standard deviations they are off, and how far the others' errors fall.
     distance: float = 30.0
     improvement: float = 5.0
@@ -119,6 +186,8 @@ class Gradients(NamedTuple):
 PRIORS = Priors()
 SEARCHING = Searching()
 NOISE = NoiseFinding()
+CAUTION = Caution()
+EMBEDDINGS = Embeddings()
 INTERVALS = Intervals()
 SUSPECTS = Suspects()
 GRADIENTS = Gradients()

@@ -7,9 +7,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from hrk_torch.core.fitting.embeddings import common_units
 from hrk_torch.core.kernels.maps import Bend, Encoder
 from hrk_torch.core.numerics.batches import all_members, map_tensors
 from hrk_torch.core.numerics.geometry import input_box
+from hrk_torch.core.tuning import EMBEDDINGS
+from hrk_torch.inputs.checks import check_limit
 from hrk_torch.inputs.spaces.kinds import Fidelity, Held, HeldLevel, Input, Real, is_nominal
 from hrk_torch.inputs.spaces.space import Space, spanning
 
@@ -46,6 +49,7 @@ class Encoding:
         low, high = box.split(1, -2)
         possible = (low > 0) & (high > LOG_FROM * low)
         declared = [space.inputs[i].log for i in numeric_columns(space)]
+        possible &= space.width <= EMBEDDINGS.most_free_inputs
         is_evener = possible & (unevenness(possible) < unevenness(torch.zeros_like(possible)))
         levels = None if space.fidelity is None else X.new_tensor(run_levels(space, X)).long()
         return cls(space, box, is_evener | (possible.new_tensor(declared) & (low > 0)), levels)
@@ -80,6 +84,18 @@ class Encoding:
         categories, levels = table.T.contiguous()
         numbers = categories.new_tensor(numeric_columns(self.space))
         return encoder._replace(numbers=numbers, categories=categories, levels=levels)
+
+    @property
+    def is_embedding(self) -> bool:
+        """Whether the inputs are too many to be modelled one by one."""
+        return self.space.width > EMBEDDINGS.most_free_inputs
+
+    @property
+    def common_units(self) -> Tensor | None:
+        """The user's unit in each encoded column, if all are plain numbers that are alike."""
+        if self.box.shape[-1] != self.space.width or self.is_log.any():
+            return None
+        return common_units(self.box, self.unit(self.box))
 
     def unit(self, numbers: Tensor) -> Tensor:
         """Carry the numeric columns to the runs' unit cube."""
@@ -123,7 +139,7 @@ class Encoding:
     @property
     def level_columns(self) -> list[list[int]]:
         """The encoded columns of each category of two or more levels. One of two has only that of the second."""
-        columns = (self._columns_of(i) for i, one in enumerate(self.space.inputs) if one.high)
+        columns = (self._columns_of(i) for i, one in enumerate(self.space.inputs) if is_nominal(one) and one.high)
         return [own for own in columns if own]
 
     @property
@@ -133,7 +149,9 @@ class Encoding:
 
     @property
     def continuous(self) -> tuple[int, ...]:
-        """The columns in which there are points between the runs' values."""
+        """The columns in which there are points between the runs' values, and which may be swept."""
+        if self.is_embedding:
+            return ()
         return tuple(k for k, i in enumerate(numeric_columns(self.space)) if type(self.space.inputs[i]) is Real)
 
 
@@ -158,3 +176,9 @@ def with_varied_inputs(space: Space, X: Tensor) -> Space:
 def numeric_columns(space: Space) -> list[int]:
     """Return the positions of the inputs that vary in some order. An ordered category is modelled by its index."""
     return [i for i, one in enumerate(space.inputs) if not is_nominal(one) and not isinstance(one, Held)]
+
+
+def check_inputs(space: Space, has_gradients: bool = False) -> None:
+    """Refuse more inputs than an `Emulator` can model. Only plain numbers can be an embedding."""
+    most = EMBEDDINGS.most_inputs if space.is_plain and not has_gradients else EMBEDDINGS.most_free_inputs
+    check_limit(space.width, most, "train_X has {} inputs, counting each level of a category", "Drop some.")

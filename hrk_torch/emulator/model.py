@@ -25,14 +25,12 @@ from hrk_torch.emulator.choosing.selection import Setting
 from hrk_torch.emulator.choosing.sizes import level_sizes, sized, with_sizes
 from hrk_torch.emulator.choosing.structures import Task
 from hrk_torch.emulator.choosing.tuning import NAMED, SET_ASIDE, WEIGHTS, Outliers
-from hrk_torch.emulator.encoding import Encoding, run_levels, with_varied_inputs
+from hrk_torch.emulator.encoding import Encoding, check_inputs, run_levels, with_varied_inputs
 from hrk_torch.emulator.notices import (
     warn_of_omissions,
-    warn_of_reduction,
     warn_of_ties,
     warn_of_unhelpful_levels,
 )
-from hrk_torch.emulator.reduction import MOST_INPUTS, Reduction, check_inputs
 from hrk_torch.emulator.screening import screened, unhelpful_level
 from hrk_torch.emulator.state import EmulatorState
 from hrk_torch.emulator.suspects import Contradicted, contradicted_runs
@@ -63,7 +61,7 @@ class Emulator(EmulatorState):
 
     Args:
         train_X: The inputs: a data frame, a dict of columns, or a `batch x N x d` array. Text columns are categories.
-            From 301 to 4,096 columns of numbers are taken as an embedding, and reduced to principal components.
+            From 301 to 4,096 columns of numbers are taken as an embedding, whose lengthscales are alike.
         train_Y: The outputs, in the same forms, or a vector. Repeated rows are replicates. In a list of dicts, an
             output may be a curve: an array, or the pair `(times, values)`.
         train_Yvar: Known noise variances, in units of Y squared.
@@ -111,7 +109,7 @@ class Emulator(EmulatorState):
             space = _spanning_runs(space, dataset.X, declared)
         has_variances = dataset.Yvar is not None and bool(dataset.Yvar.any())
         dataset = replace(dataset, Yvar=dataset.Yvar if has_variances else None, row_names=row_names)
-        check_inputs(space, may_reduce=input_transform is None)
+        check_inputs(space, dataset.gradients is not None)
         if input_transform is not None and (not space.is_plain or list(input_transform.parameters())):
             raise UnsupportedError(
                 "Emulator chooses the inputs' scales itself, and takes only a fixed input_transform of plain numbers. "
@@ -125,7 +123,7 @@ class Emulator(EmulatorState):
         self.robust = bool(robust)
         self._noise: Noise = KnownNoise() if has_variances else UnknownNoise(is_declared=self.noisy)
         self._varied_space = with_varied_inputs(space, dataset.X)
-        self.reduction = Reduction(dataset.sites) if space.width > MOST_INPUTS else None
+        self.reduction = None
         runs = self._raw_runs()
         guess = selection.unfitted(
             runs, Encoding.of(self._modelled_space, runs.X), self.noisy or dataset.replicates_differ
@@ -168,7 +166,6 @@ class Emulator(EmulatorState):
             warn_of_omissions(self)
             warn_of_unhelpful_levels(self)
             warn_of_ties(undeclared(self.ties, self.space), self.space)
-            warn_of_reduction(self.reduction)
             warn_of_contradictions(self.contradicted_gradients)
             if not self.robust:
                 warn_of_suspects(self)
@@ -181,6 +178,7 @@ class Emulator(EmulatorState):
             raise ValueError("warm_start must be a fitted Emulator with the same inputs, outputs and kind of noise.")
         self.eval()
         with torch.inference_mode(False), torch.no_grad(), progress("Fitting candidates", " fits") as bar:
+            self.reduction = None
             setting = self._setting(bar)
             if self.robust:  # the runs are judged first, or one wrong run would make its whole level seem useless
                 self._choose_robustly(setting, warm_start)

@@ -8,7 +8,6 @@ from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
 from hrk_torch.emulator.encoding import numeric_columns, run_levels
-from hrk_torch.emulator.reduction import Reduction
 from hrk_torch.emulator.screening import omissions_in_words, unhelpful_level
 from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.spaces.space import Space
@@ -16,7 +15,7 @@ from hrk_torch.inputs.spaces.ties import Tie, ties_in_words
 from hrk_torch.models.describe import output_labels, row_numbering
 from hrk_torch.models.surrogate import Surrogate
 
-LEAST_KEPT = 0.5  # of an embedding's variance. Independent inputs keep far less
+FAR_EMBEDDING = 2.0
 
 
 def _warn(message: str) -> None:
@@ -64,22 +63,13 @@ def warn_of_ties(ties: Sequence[Tie], space: Space) -> None:
         )
 
 
-def warn_of_reduction(reduction: Reduction | None) -> None:
-    """Warn if the inputs are no embedding: they vary in too many directions for a few components to stand for them."""
-    if reduction is not None and reduction.kept < LEAST_KEPT:
-        _warn(
-            f"{reduction.in_words()} That may be most of the response. If only some inputs matter, pass at most 300 "
-            "of them, and each is modelled by itself."
-        )
-
-
-def warn_of_far_embeddings(model: Surrogate, components: Tensor, box: Tensor) -> None:
-    """Warn of points whose principal components are well outside the runs' `2 x k` box, by its longest side."""
-    low, high = box
-    is_far = (components - components.clamp(low, high)).abs() > model.reach * (high - low).max()
+def warn_of_far_embeddings(X: Tensor, sites: Tensor) -> None:
+    """Warn of points that are much farther from the middle of the `n x d` sites than any of those."""
+    centre = sites.mean(0)
+    is_far = (X - centre).norm(dim=-1) > FAR_EMBEDDING * (sites - centre).norm(dim=-1).max()
     if is_far.any():
         _warn(
-            f"Row(s) {listing(is_far.nonzero()[:, -2].unique().tolist())} of X lie well outside the runs. Predictions "
+            f"Row(s) {listing(is_far.nonzero()[:, -1].unique().tolist())} of X lie well outside the runs. Predictions "
             "there are guesses, whatever their intervals. Check that the same network made them, or add runs there."
         )
 

@@ -1,31 +1,17 @@
-"""Inputs that are too many to model one by one, such as a network's embedding, as their principal components."""
+"""The principal components to which releases up to 0.3.0 reduced an embedding. Only their stored models have any."""
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
-from hrk_torch.core.numerics.geometry import input_range
-from hrk_torch.inputs.checks import check_limit
 from hrk_torch.inputs.spaces.space import Space, numbers_only
 from hrk_torch.modules.state import SizedByData
 
-MOST_INPUTS = 300  # that are modelled one by one, with each level of a category as one
-MOST_REDUCED = 4_096
-MOST_COMPONENTS = 24
-SITES_PER_COMPONENT = 4
-LEFT_OUT = 1e-4  # the share of the inputs' variance at which further components are not worth a lengthscale
 NEED = "principal components of the inputs"
 
 
-def check_inputs(space: Space, may_reduce: bool) -> None:
-    """Refuse more inputs than an `Emulator` can model."""
-    most = MOST_REDUCED if may_reduce and space.is_plain else MOST_INPUTS
-    check_limit(space.width, most, "train_X has {} inputs, counting each level of a category", "Drop some.")
-
-
 class Reduction(SizedByData):
-    """Carries `batch x q x d` points to the leading principal components of the sites, with each input over its range.
+    """Carries `batch x q x d` points to some principal components, once a stored state is loaded into it.
 
     Attributes:
         centre: The mean of the sites.
@@ -37,18 +23,11 @@ class Reduction(SizedByData):
     directions: Tensor
     kept: Tensor
 
-    def __init__(self, sites: Tensor) -> None:
+    def __init__(self, like: Tensor) -> None:
         super().__init__()
-        rows = sites.detach().flatten(0, -2)
-        centre = rows.mean(0)
-        span = input_range(rows)[1]
-        _, sizes, directions = torch.linalg.svd((rows - centre) / span, full_matrices=False)
-        shares = (sizes.square().cumsum(0) / sizes.square().sum()).nan_to_num(1.0)
-        needed = int((shares < 1 - LEFT_OUT).sum()) + 1
-        count = min(needed, MOST_COMPONENTS, max(sites.shape[-2] // SITES_PER_COMPONENT, 1))
-        self.register_buffer("centre", centre)
-        self.register_buffer("directions", (directions[:count] / span).T.contiguous())
-        self.register_buffer("kept", shares[count - 1].clone())
+        self.register_buffer("centre", like.new_zeros(0))
+        self.register_buffer("directions", like.new_zeros(0, 0))
+        self.register_buffer("kept", like.new_zeros(()))
 
     @property
     def space(self) -> Space:

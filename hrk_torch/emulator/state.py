@@ -15,12 +15,12 @@ from hrk_torch.core.fitting.specification import Noise, Solver
 from hrk_torch.core.kernels.maps import Encoder
 from hrk_torch.core.noise.unknown import found_noise
 from hrk_torch.core.numerics.batches import map_tensors, snapshot
-from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.core.posterior.ensemble import Ensemble, runs_of_parts
 from hrk_torch.core.posterior.levels import LevelSizes
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.core.solvers.vecchia import NEIGHBORS, Vecchia
+from hrk_torch.core.tuning import EMBEDDINGS
 from hrk_torch.emulator.choices import Choices
 from hrk_torch.emulator.choosing.structures import Task
 from hrk_torch.emulator.encoding import Encoding, numeric_columns, run_levels
@@ -48,7 +48,7 @@ class EmulatorState(OwnPredictor):
     Attributes:
         space: The inputs, as the user knows them.
         noisy: Whether the user said that the runs are noisy.
-        reduction: What carries an embedding to its principal components.
+        reduction: What carries an embedding to its principal components, in a model that an earlier release stored.
         mixture: The choices, but for the common warp, which is the `outcome_transform`.
     """
 
@@ -67,6 +67,10 @@ class EmulatorState(OwnPredictor):
     @property
     def _modelled_space(self) -> Space:
         return self._varied_space if self.reduction is None else self.reduction.space
+
+    @property
+    def _is_embedding(self) -> bool:
+        return self.space.width > EMBEDDINGS.most_free_inputs
 
     @property
     def _plain_units(self) -> Units:
@@ -95,9 +99,10 @@ class EmulatorState(OwnPredictor):
         transforms = (self._modules.get(name) for name in ("input_transform", "outcome_transform"))
         return [tensor for transform in transforms if transform is not None for tensor in transform.buffers()]
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
         self._clear_cache()  # also when a list of models is loaded
-        super()._load_from_state_dict(*args, **kwargs)
+        self.reduction = Reduction(self.dataset.X) if prefix + "reduction.centre" in state_dict else None
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     @property
     def units(self) -> Units:
@@ -106,8 +111,8 @@ class EmulatorState(OwnPredictor):
     def own_encoders(self) -> tuple[Encoder, ...]:
         if self.reduction is not None:
             raise UnsupportedError(
-                "An Emulator of an embedding cannot be frozen or exported. Reduce the embedding yourself and fit to "
-                "that, or hand over the file that model.save writes."
+                "An Emulator of an embedding's principal components cannot be frozen or exported. Fit it again, or "
+                "hand over the file that model.save writes."
             )
         if self.space.conditions:
             raise UnsupportedError(
@@ -205,16 +210,15 @@ class EmulatorState(OwnPredictor):
     def ties(self) -> list[Tie]:
         """The inputs that never varied apart from one another."""
         if self._ties is None:
-            self._ties = [] if self.batch_shape or self.reduction else find_ties(self.space, self.dataset.sites)
+            self._ties = [] if self.batch_shape or self._is_embedding else find_ties(self.space, self.dataset.sites)
         return self._ties
 
     def _check_points(self, X: Tensor, encoded: Tensor) -> None:
-        if self.reduction is None:
+        if not self._is_embedding:
             warn_of_unknown_levels(self.space, X.detach(), self.modelled_levels)
             warn_of_far_points(self, self._varied_space, X.detach(), encoded.detach(), self.ties)
         else:
-            box = input_box(self.reduction(self.dataset.sites.flatten(0, -2)))
-            warn_of_far_embeddings(self, self.reduction(X.detach()), box)
+            warn_of_far_embeddings(X.detach(), self.dataset.sites.flatten(0, -2))
 
     def likelihood_noise(self, X: Tensor | None) -> Tensor:
         process = self.process(merged=True)

@@ -11,6 +11,7 @@ from torch import Tensor
 from hrk_torch.core.noise.unknown import found_noise
 from hrk_torch.core.noise.varying import Latent
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
+from hrk_torch.core.tuning import EMBEDDINGS
 from hrk_torch.emulator.choices import Choices
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.emulator.notices import omissions
@@ -91,6 +92,8 @@ def _inputs(model: EmulatorState) -> tuple[str, str]:
     if model.reduction is not None:
         return "inputs", model.reduction.in_words()
     space = model.space
+    if space.width > EMBEDDINGS.most_free_inputs:
+        return "inputs", f"The {space.width:,} inputs are taken as an embedding, whose lengthscales are alike."
     logged = model.logged_inputs
     others = [i for i in range(len(space.inputs)) if i != space.fidelity_column]
     held = [i for i in others if is_held(space.inputs[i]) and len(model.dataset.X[..., i].unique()) == 1]

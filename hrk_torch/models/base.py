@@ -11,9 +11,11 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
+from hrk_torch.core.fitting.embeddings import common_units
 from hrk_torch.core.fitting.search import NewtonSearch, Search
-from hrk_torch.core.fitting.specification import Fit, Scale, Solver, Specification, condition, fit, prior_of
+from hrk_torch.core.fitting.specification import Fit, Scale, Solver, Specification, condition, prior_of
 from hrk_torch.core.kernels.family import Family
+from hrk_torch.core.noise.unknown import UnknownNoise
 from hrk_torch.core.numerics.batches import snapshot
 from hrk_torch.core.posterior.prior import GradientModel
 from hrk_torch.core.posterior.process import Process
@@ -29,7 +31,12 @@ from hrk_torch.inputs.dataset import Dataset, RowNames, training_set
 from hrk_torch.inputs.frames import check_same_rows
 from hrk_torch.inputs.gradients import with_gradients
 from hrk_torch.models.adapter.autograd import AutogradSearch
-from hrk_torch.models.adapter.networks import agree_on_rows, fit_on_learned_features, trained_networks
+from hrk_torch.models.adapter.networks import (
+    agree_on_rows,
+    fit_on_learned_features,
+    trained_networks,
+    warn_of_training_pretrained,
+)
 from hrk_torch.models.adapter.parameters import (
     attach_gradients,
     attach_noise,
@@ -41,11 +48,21 @@ from hrk_torch.models.adapter.parameters import (
 )
 from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
 from hrk_torch.models.describe import describe, warn_of_placeholders, warn_of_suspects
+from hrk_torch.models.estimating import estimate_named, estimate_own
 from hrk_torch.models.files.transforms import OWN, describe_transform
 from hrk_torch.models.gradients import check_gradients, check_kernel, contradictions, warn_of_contradictions
-from hrk_torch.models.settings import NOISES, Options, build_kernel, lengthscale_owner, resolve
+from hrk_torch.models.settings import (
+    NOISES,
+    Options,
+    build_kernel,
+    default_input_transform,
+    lengthscale_owner,
+    refuse_unknown_options,
+    resolve,
+)
 from hrk_torch.models.surrogate import OwnPredictor, Surrogate, check_fitted
 from hrk_torch.modules import RationalKernel, RationalMean
+from hrk_torch.modules.kernels import NamedKernel
 from hrk_torch.modules.state import assign
 
 
@@ -59,16 +76,19 @@ class KrigingModel(Surrogate):
         input_transform: A BoTorch input transform. The default maps the data's range to the unit cube.
         outcome_transform: A BoTorch outcome transform. The default standardises. None turns either off.
         kernel: "blend" (the default), "matern52_product" (the default where noise is declared),
-            "matern32_product", "gaussian", "rational_quadratic", "matern12", "matern32", "matern52", or any
-            GPyTorch kernel with a unit diagonal.
+            "matern32_product", "gaussian", "rational_quadratic", "matern12", "matern32", "matern52", "tanimoto"
+            for bits, counts or embeddings, or any GPyTorch kernel with a unit diagonal.
         lengthscale: Lengthscales to hold fixed, in the units of the transformed inputs.
         nugget: A nugget to hold fixed, relative to the signal's variance. With noise it is the noise ratio g.
-        noise: "none" for a deterministic simulator, "constant" or "varying". The default, "auto", finds out which
-            of the first two holds. With a fixed `nugget` the default is "none".
+        noise: "none" for a deterministic simulator, "constant" or "varying". "auto", the default of `HRK`, allows
+            for constant noise until the runs rule it out. "unlikely", that of the other kriging models, takes the runs
+            as exact until they show noise. With a fixed `nugget` the default is "none".
         trend: "zero", "constant", "linear", "quadratic", or a function from transformed inputs to basis columns.
         noise_lengthscale: Whether the lengthscales of varying noise are "linked" to the signal's, or "free".
         neighbors: From how many of its nearest sites each point is predicted (Vecchia's approximation). The default
             is all of them up to 10,000 sites, or 1,500 with a `FeatureKernel`, and 300 above.
+        ard: Whether each input has a lengthscale of its own, or all share one. The default lets the runs decide, from
+            32 inputs on.
         gradients: For `OrdinaryKriging` and `HRK`: the `batch x N x d` or `batch x N x m x d` derivatives of the
             outputs in the inputs, with NaN where unknown. The columns of a frame are matched by name.
     """
@@ -93,8 +113,11 @@ class KrigingModel(Surrogate):
         trend: str | Basis = "constant",
         noise_lengthscale: str = "linked",
         neighbors: int | None = None,
+        ard: bool | None = None,
         gradients: Array | None = None,
+        **unknown: object,
     ) -> None:
+        refuse_unknown_options(type(self).__name__, unknown)
         options = Options(
             kernel=kernel,
             lengthscale=lengthscale,
@@ -103,16 +126,18 @@ class KrigingModel(Surrogate):
             trend=trend,
             noise_lengthscale=noise_lengthscale,
             neighbors=neighbors,
+            ard=ard,
         )
         form = agree_on_rows(kernel, train_X, train_Y)
-        if not form.is_plain and input_transform is DEFAULT:  # a network expects images and tokens as they are
-            input_transform = None
         if gradients is not None and not self._takes_gradients:
             raise UnsupportedError(f"{type(self).__name__} takes no gradients. Use Emulator, HRK or OrdinaryKriging.")
         check_same_rows({"train_X": train_X, "gradients": gradients})
         dataset = with_gradients(training_set(form.flattened(train_X), train_Y, train_Yvar), gradients)
         dataset = replace(dataset, row_names=RowNames.of(train_X, train_Y))
         dataset, settings = resolve(dataset, type(self).__name__, self._noises, options)
+        warn_of_training_pretrained(kernel)
+        if input_transform is DEFAULT:
+            input_transform = default_input_transform(dataset.X, kernel, settings.ard, form)
         super().__init__(dataset, input_transform, outcome_transform)
         self.row_form = form
         self.settings = settings
@@ -176,10 +201,11 @@ class KrigingModel(Surrogate):
     def _family(self) -> Family:
         """Return the named kernel's family, in which frozen parameters are held."""
         kernel = self.covar_module.base_kernel
-        values = kernel.values()
-        lengthscale = held(kernel.raw_lengthscale, values.lengthscale)
-        shape = held(kernel.log_weight, values.shape) if values.shape.numel() else None
-        return Family(values.correlation, lengthscale, (None, None) if lengthscale is None else (1, 1), shape)
+        lengthscale = held(kernel.raw_lengthscale, kernel.lengthscale[..., 0, :])
+        shape = held(kernel.log_weight, kernel.log_weight) if kernel.correlation.num_shape else None
+        if lengthscale is None and self.settings.ard is False:
+            return Family(kernel.correlation, torch.ones_like(kernel.lengthscale[..., 0, :]), shape=shape)
+        return Family(kernel.correlation, lengthscale, (None, None) if lengthscale is None else (1, 1), shape)
 
     def _search(self) -> Search:
         return AutogradSearch(self, self._anchors) if self._needs_autograd() else NewtonSearch(self._family())
@@ -191,7 +217,12 @@ class KrigingModel(Surrogate):
 
     def _needs_autograd(self) -> bool:
         learns = any(p.requires_grad for p in (self.units.input_transform or nn.Identity()).parameters())
-        return learns or self.settings.kernel is None or any(self.named_priors())
+        return (
+            learns
+            or not isinstance(self.covar_module.base_kernel, NamedKernel)
+            or self.settings.kernel is None
+            or any(self.named_priors())
+        )
 
     # ----- fitting
 
@@ -214,11 +245,7 @@ class KrigingModel(Surrogate):
             runs = self.units.runs(self.dataset)
             if runs.gradients is not None:
                 runs = self._without_contradictions(specification, runs)
-            kernel = self.covar_module.base_kernel
-            if trained_networks(kernel):
-                result = fit_on_learned_features(kernel, self._with_rivals(specification), runs)
-            else:
-                result = fit(specification, runs)
+            result = self._estimate(specification, runs)
             check_fitted(result.variance)
             self._show(result)
             process = self.process()
@@ -230,6 +257,15 @@ class KrigingModel(Surrogate):
                 is_given = process.sites.gradients.nan_to_num().any(-2)
                 warn_of_contradictions(contradictions(self, is_given & ~result.gradients.directions.any(-1)))
         return self
+
+    def _estimate(self, specification: Specification, runs: Runs) -> Fit:
+        kernel = self.covar_module.base_kernel
+        if trained_networks(kernel):
+            return fit_on_learned_features(kernel, self._with_rivals(specification), runs)
+        if specification.family is None:
+            return estimate_own(self, specification, runs)
+        own = self.units.transformed(self.dataset.sites, training=True)
+        return estimate_named(specification, runs, self.settings.ard, common_units(own, runs.X))
 
     def _without_contradictions(self, specification: Specification, runs: Runs) -> Runs:
         if self._needs_autograd():
@@ -257,7 +293,8 @@ class KrigingModel(Surrogate):
 
     def can_start_from(self, other: object) -> bool:
         def kind(model: KrigingModel) -> tuple[object, ...]:
-            return model.settings.kernel, type(model.settings.noise), model.dataset.X.shape[-1], model.log_nugget.shape
+            noise = UnknownNoise if isinstance(model.settings.noise, UnknownNoise) else type(model.settings.noise)
+            return model.settings.kernel, noise, model.dataset.X.shape[-1], model.log_nugget.shape
 
         return isinstance(other, KrigingModel) and kind(other) == kind(self)
 

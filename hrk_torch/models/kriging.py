@@ -83,6 +83,7 @@ class HeteroskedasticRationalKriging(KrigingModel):
         -0.76
     """
 
+    _noises = ("auto", "unlikely", "none", "constant", "varying")
     _is_rational = True
     _takes_gradients = True
     _extra_options = ("shrinkage", "bend")

@@ -15,7 +15,6 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
 
 from hrk_torch.core.numerics.calculus import chain_rule
-from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.core.posterior.levels import LevelSizes
 from hrk_torch.core.runs import Runs
 from hrk_torch.inputs.checks import check_finite
@@ -29,8 +28,8 @@ class RangeScaling(Normalize):
     model looks like one with no input transform.
     """
 
-    def __init__(self, X: Tensor) -> None:
-        super().__init__(X.shape[-1], bounds=input_box(X))  # unlike learned bounds, these can span a tiny range
+    def __init__(self, box: Tensor) -> None:
+        super().__init__(box.shape[-1], bounds=box)  # unlike learned bounds, these can span a tiny range
 
     def transform(self, X: Tensor) -> Tensor:
         return X

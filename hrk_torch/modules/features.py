@@ -1,7 +1,8 @@
 """A kernel on the output of a network, and the features that it remembers of a frozen one."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from itertools import chain
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from hrk_torch.core.numerics.geometry import is_differentiated
 from hrk_torch.inputs.rows import RowForm
 
+WHOLE = ""  # the name of the memory of a network that is frozen throughout
 ROWS_AT_ONCE = 256  # that go through a frozen network
 MOST_REMEMBERED = 2**25  # features, of all the rows together
 
@@ -23,6 +25,11 @@ def _float_tensors(network: nn.Module) -> list[Tensor]:
 def is_frozen(network: nn.Module) -> bool:
     """Say whether none of a network's parameters requires a gradient."""
     return not any(parameter.requires_grad for parameter in network.parameters())
+
+
+def trains_first_layer(kernel: "FeatureKernel") -> bool:
+    """Say whether a kernel's network learns from its inputs on, and so expects no numbers in particular."""
+    return next((parameter.requires_grad for parameter in kernel.feature_extractor.parameters()), False)
 
 
 @contextmanager
@@ -61,7 +68,8 @@ class _Memory:
     @torch.no_grad()
     def recall(self, rows: Tensor, weights: list[Tensor], run: Callable[[Tensor], Tensor]) -> Tensor:
         """Return the features of `n x d` rows, running the network on those that are new."""
-        sums = torch.stack([rows.new_zeros(()), *(tensor.sum().to(rows) for tensor in weights)])
+        zero = rows.new_zeros((), dtype=torch.float64)
+        sums = torch.stack([zero, *(tensor.sum().to(zero) for tensor in weights)])
         wanted = torch.cat([_fingerprints(part) for part in rows.split(ROWS_AT_ONCE)])
         keys = wanted[:0]
         features = []
@@ -86,12 +94,54 @@ class _Memory:
         return before.device == sums.device and before.dtype == sums.dtype and torch.equal(before, sums)
 
 
+class _NotRows(Exception):
+    """A part of a network has given something other than one tensor with an entry for each row."""
+
+
+class _Remembered(nn.Module):
+    """Stands in for a frozen part of a network, and runs it once for each distinct row that it is given."""
+
+    def __init__(self, part: nn.Module, memory: _Memory, rows: int) -> None:
+        super().__init__()
+        self.part = part
+        self.memory = memory
+        self.rows = rows
+
+    def __getattr__(self, name: str) -> Any:
+        part = self._modules["part"]
+        return part if name == "part" else getattr(part, name)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        x = args[0] if len(args) == 1 and not kwargs else None
+        if not isinstance(x, Tensor) or x.dim() < 2 or len(x) != self.rows or is_differentiated(x):
+            return self.part(*args, **kwargs)
+
+        def run(rows: Tensor) -> Tensor:
+            if not isinstance(result := self.part(rows.view(-1, *x.shape[1:])), Tensor) or len(result) != len(rows):
+                raise _NotRows
+            return result
+
+        try:
+            return self.memory.recall(x.flatten(1), _float_tensors(self.part), run)
+        except _NotRows:
+            return self.part(x)
+
+
+def _frozen_parts(network: nn.Module, prefix: str = "") -> Iterator[str]:
+    """Yield the name of each largest part that has parameters, all of them frozen."""
+    for name, part in network.named_children():
+        if not is_frozen(part):
+            yield from _frozen_parts(part, f"{prefix}{name}.")
+        elif any(True for _ in part.parameters()):
+            yield prefix + name
+
+
 class FeatureKernel(Kernel):
     """`base_kernel(feature_extractor(x), feature_extractor(x'))`: a kernel on the output of a network.
 
     A network with no parameter that requires a gradient is frozen. It is run once for each distinct row, in eval mode
-    and in its own dtype, and is left as it was. Inside a `RationalKernel`, the anchors stay in the input space and so
-    follow a network as it trains.
+    and in its own dtype, and is left as it was. So is a frozen backbone, whose head is then trained in the same dtype.
+    Inside a `RationalKernel`, the anchors stay in the input space and so follow a network as it trains.
 
     Args:
         feature_extractor: A module from rows to `rows x k` features. Our models give it rows in the form of their
@@ -104,19 +154,31 @@ class FeatureKernel(Kernel):
         self.feature_extractor = feature_extractor
         self.base_kernel = base_kernel
         self.row_form = RowForm()
-        self._memory = _Memory()
+        self._memories: dict[str, _Memory] = defaultdict(_Memory)
 
     def features(self, X: Tensor) -> Tensor:
         """Return the `batch x n x k` features of `batch x n x d` points."""
         network = self.feature_extractor
         rows = X.reshape(-1, X.shape[-1])
         if not is_frozen(network):
-            features = self._run(rows)
+            with self._remembering(_frozen_parts(network), len(rows)):
+                features = self._run(rows)
         elif is_differentiated(rows) or not len(rows):
             features = self._run_frozen(rows)
         else:
-            features = self._memory.recall(rows, _float_tensors(network), self._run_frozen)
+            features = self._memories[WHOLE].recall(rows, _float_tensors(network), self._run_frozen)
         return features.reshape(*X.shape[:-1], features.shape[-1])
+
+    @contextmanager
+    def _remembering(self, names: Iterable[str], rows: int) -> Iterator[None]:
+        network = self.feature_extractor
+        with ExitStack() as stack:
+            for name in list(names):
+                part = network.get_submodule(name)
+                stack.enter_context(_in_eval_mode(part))
+                stack.callback(network.set_submodule, name, part)
+                network.set_submodule(name, _Remembered(part, self._memories[name], rows))
+            yield
 
     def _run(self, rows: Tensor) -> Tensor:
         own = [*_float_tensors(self.feature_extractor), rows][0]
@@ -129,7 +191,8 @@ class FeatureKernel(Kernel):
         return (features[:, None] if features.dim() == 1 else features.flatten(1)).to(rows)
 
     def _run_frozen(self, rows: Tensor) -> Tensor:
-        with _in_eval_mode(self.feature_extractor):
+        backbones = self._memories.keys() - {WHOLE}  # which were run while a head was trained
+        with _in_eval_mode(self.feature_extractor), self._remembering(backbones, len(rows)):
             return self._run(rows)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
@@ -137,9 +200,10 @@ class FeatureKernel(Kernel):
         return self.base_kernel(first, first if x2 is x1 else self.features(x2), diag=diag, **params)
 
     @contextmanager
-    def _sparing_frozen_network(self) -> Iterator[None]:
+    def _sparing_frozen_network(self, even_in_part: bool = False) -> Iterator[None]:
         network = self.feature_extractor
-        self.feature_extractor = nn.Identity() if is_frozen(network) else network
+        is_spared = is_frozen(network) or (even_in_part and any(_frozen_parts(network)))
+        self.feature_extractor = nn.Identity() if is_spared else network
         try:
             yield
         finally:
@@ -152,7 +216,7 @@ class FeatureKernel(Kernel):
         return self
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        with self._sparing_frozen_network():
+        with self._sparing_frozen_network(even_in_part=True):
             super()._apply(fn, recurse)
         return self
 
@@ -161,5 +225,5 @@ class FeatureKernel(Kernel):
         stored = [value for key, value in state_dict.items() if key.startswith(prefix + "feature_extractor.")]
         if dtypes := [value.dtype for value in stored if value.is_floating_point()]:
             self.feature_extractor.to(dtypes[0])
-        self._memory = _Memory()
+        self._memories.pop(WHOLE, None)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

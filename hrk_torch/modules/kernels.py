@@ -10,9 +10,10 @@ from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from linear_operator import to_dense
 from torch import Tensor, nn
 
+from hrk_torch.core.kernels.additive import NO_ADDITIVE_PART, WITH_ADDITIVE
 from hrk_torch.core.kernels.blocks import BLEND_START
 from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation
-from hrk_torch.core.kernels.kernel import Stationary, with_lengthscale
+from hrk_torch.core.kernels.kernel import Stationary, with_lengthscale, with_repeated_inputs
 from hrk_torch.core.kernels.maps import Bend
 from hrk_torch.core.kernels.spectra import Waves, WaveSampler
 from hrk_torch.core.numerics.batches import map_tensors, snapshot
@@ -56,10 +57,12 @@ class BlendKernel(NamedKernel):
     """`(Gaussian + w * Matern 3/2) / (1 + w)` on shared lengthscales, with `log w` a parameter.
 
     It is as accurate as the Gaussian kernel on smooth functions, and keeps honest intervals on others.
+    A fit to a few noisy runs may add a sum of one Gaussian for each input.
     It takes the arguments of any GPyTorch kernel, such as `ard_num_dims` and `batch_shape`.
     """
 
     bend: Tensor
+    _joint_logit: Tensor  # of the blend's share, beside the additive part
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__("blend", **kwargs)
@@ -68,22 +71,68 @@ class BlendKernel(NamedKernel):
         bend = torch.zeros(*self.batch_shape, 4, self.raw_lengthscale.shape[-1])
         bend[..., 1::2, :] = 1
         self.register_buffer("bend", bend)
+        self.register_buffer("_joint_logit", torch.full((*self.batch_shape, 1), NO_ADDITIVE_PART))
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
         if (bend := state_dict.get(prefix + "bend")) is not None and bend.shape[-2] == 3:
             # Release 0.1.0 had no margin, and went straight from the ends of the range.
             state_dict[prefix + "bend"] = torch.nn.functional.pad(bend, (0, 0, 0, 1), value=1.0)
+        if (weight := state_dict.get(prefix + "log_weight")) is not None:  # up to release 0.3.0 there was no such part
+            state_dict.setdefault(prefix + "_joint_logit", torch.full_like(weight, NO_ADDITIVE_PART))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def values(self) -> Stationary:
         bend = Bend(*self.bend.unbind(-2))
-        return replace(super().values(), shape=self.log_weight, bends=(bend,) if bend.strength.any() else ())
+        blend = replace(super().values(), shape=self.log_weight, bends=(bend,) if bend.strength.any() else ())
+        if (self._joint_logit >= NO_ADDITIVE_PART).all():
+            return blend
+        shape = torch.cat([self.log_weight, self._joint_logit], -1)
+        return with_repeated_inputs(replace(blend, correlation=WITH_ADDITIVE, shape=shape))
 
     def set_values(self, values: Stationary) -> None:
         super().set_values(values)
-        assign(self.log_weight, values.shape.reshape(self.log_weight.shape))
+        shape = torch.nn.functional.pad(values.shape, (0, 1), value=NO_ADDITIVE_PART)
+        assign(self.log_weight, shape[..., 0].reshape(self.log_weight.shape))
+        assign(self._joint_logit, shape[..., 1].reshape(self.log_weight.shape))
         (bend,) = values.bends or [Bend(*self.bend.unbind(-2)).straightened()]
         assign(self.bend, torch.stack(list(bend), -2).reshape(self.bend.shape))
+
+
+class TanimotoKernel(Kernel):
+    """`a'b / (a'a + b'b - a'b)`, for bits, counts or embeddings (Ralaivola and others 2005). It has no parameters.
+
+    On bits it is the share, of those that either point has, that both have. The origin matters, so do not centre them.
+    """
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        first = x1.square().sum(-1)
+        second = x2.square().sum(-1)
+        if diag:
+            shared = (x1 * x2).sum(-1)
+            either = first + second - shared
+        else:
+            shared = x1 @ x2.mT
+            either = first[..., :, None] + second[..., None, :] - shared
+        is_empty = either == 0  # two points with no bit are the same point
+        return (shared + is_empty) / (either + is_empty)
+
+
+class CorrelationKernel(Kernel):
+    """Any kernel over the roots of its diagonal, so that a model can take a sum of kernels or a `LinearKernel`.
+
+    Args:
+        base_kernel: The kernel.
+    """
+
+    def __init__(self, base_kernel: Kernel) -> None:
+        super().__init__()
+        self.base_kernel = base_kernel
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        first, second = (self.base_kernel(x, diag=True).clamp_min(1e-30).sqrt() for x in (x1, x2))
+        if diag:
+            return self.base_kernel(x1, x2, diag=True) / (first * second)
+        return dense(self.base_kernel, x1, x2) / (first[..., :, None] * second[..., None, :])
 
 
 def named_kernel(name: str, **kwargs: Any) -> NamedKernel:

@@ -21,7 +21,7 @@ _FORMAT = re.compile(r"(.?[<>=^])?[-+ ]?#?0?(?P<width>\d{0,3})(\.\d{1,2})?[deEfF
 def _parts(inside: str, names: Mapping[str, Any]) -> tuple[str, str]:
     """Return a mark's name and its format. A name may hold a colon itself."""
     name, _, form = inside.rpartition(":")
-    return (name.rstrip(), form) if inside not in names and name.rstrip() in names else (inside, "")
+    return (name.rstrip(), form) if name and inside not in names and name.rstrip() in names else (inside, "")
 
 
 def fill(text: str, values: Mapping[str, object]) -> str:

@@ -55,7 +55,8 @@ def test_named_inputs_with_a_logarithm_and_a_category():
 def test_intervals_carry_the_models_own_doubt():
     def width(n):
         X = design(n)
-        lower, upper = sensitivity(hrk.HRK(X, (9 * X[:, 0]).sin() + X[:, 1]).fit(), box(2), **FEW).total_interval
+        model = hrk.HRK(X, (9 * X[:, 0]).sin() + X[:, 1], noise="none").fit()
+        lower, upper = sensitivity(model, box(2), **FEW).total_interval
         holds((lower[1], upper[1]), 0.1490, 0.002)
         return (upper - lower)[1]
 

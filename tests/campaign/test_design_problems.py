@@ -268,8 +268,8 @@ def test_the_first_design_suits_the_budget(options, budget, size):
 
 
 REFUSALS = {
-    "has 301 inputs": lambda: hrk.Campaign({f"x{i}": (0, 1) for i in range(301)}),
-    "has 1,001 inputs": lambda: hrk.Campaign(box(1001)),
+    "has 301 inputs": lambda: hrk.Campaign({"x": hrk.Categorical([f"n{i}" for i in range(301)])}),
+    "has 4,097 inputs": lambda: hrk.Campaign(box(4097)),
     "goal names 5 outputs": lambda: hrk.Campaign(BEAM, goal=dict.fromkeys("abcde", "minimize")),
     r"goal\['mass'\]": lambda: hrk.Campaign(BEAM, goal={"mass": "emulate"}),
     "Leave out output": lambda: hrk.Campaign(BEAM, goal=GOALS, output="mass"),

@@ -146,7 +146,8 @@ def test_structure_is_found_and_beats_hrk(name):
     (function, words), X, test = STRUCTURES[name], design(60, 5), design(300, 5, 1)
     model = hrk.Emulator(X, function(X)).fit()
     assert words in repr(model).split("structure")[1].split(";")[0]
-    errors = [rmse(one.predict(test).mean, function(test)) for one in (model, hrk.HRK(X, function(X)).fit())]
+    plain = hrk.HRK(X, function(X), noise="none").fit()
+    errors = [rmse(one.predict(test).mean, function(test)) for one in (model, plain)]
     assert errors[0] < 0.2 * errors[1]
 
 

@@ -95,7 +95,7 @@ REFUSALS = {
     r"X, after the input_transform, has NaN or infinity in row\(s\) 1": lambda: (
         hrk.HRK(line(5) + 1, line(5), input_transform=Log10([0])).fit().predict([1, 0])
     ),
-    "train_X has 5,000 inputs, and the limit is 1,000": lambda: hrk.HRK(design(3, 5000), [1, 2, 3]),
+    "train_X has 5,000 inputs, and the limit is 4,096": lambda: hrk.HRK(design(3, 5000), [1, 2, 3]),
     "301 inputs, counting each level": lambda: hrk.Emulator({"a": [f"n{i}" for i in range(301)]}, range(301)),
     "train_Y has 20,001 outputs": lambda: hrk.HRK(X, torch.ones(14, 20_001)),
     "q is 100,000, and the limit": lambda: hrk.Campaign(box(2)).ask(100_000),

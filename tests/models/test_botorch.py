@@ -137,7 +137,7 @@ def test_a_trend_is_tried_on_the_device_that_it_is_for():
     slopes = tensor([1.0, 2.0]).to("meta")
     assert RationalMean(lambda x: x * slopes, 2, device="meta").coefficients.is_meta
     slopes = tensor([1.0, 2.0]).to("cuda" if torch.cuda.is_available() else "cpu")
-    model = hrk.HRK(X.to(slopes), Y.to(slopes), trend=lambda x: x * slopes).fit()
+    model = hrk.HRK(X.to(slopes), Y.to(slopes), trend=lambda x: x * slopes, noise="none").fit()
     close(model.predict(X).mean.cpu(), Y, 1e-6)
 
 

@@ -5,15 +5,16 @@ from copy import deepcopy
 
 import pytest
 import torch
-from botorch.exceptions import InputDataWarning, UnsupportedError
+from botorch.exceptions import BotorchWarning, InputDataWarning
 from botorch.optim import optimize_acqf_discrete
-from gpytorch.kernels import MaternKernel, RBFKernel
+from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel
+from scipy.spatial import distance
 from torch import nn
 
 import hrk_torch as hrk
 from hrk_torch.analysis import rmse
-from hrk_torch.modules import FeatureKernel
-from tests.helpers import close, covers, design, normal, same_predictions, surface
+from hrk_torch.modules import CorrelationKernel, FeatureKernel, TanimotoKernel
+from tests.helpers import DATA, close, covers, design, normal, same_predictions, surface
 
 
 def spots(centres):
@@ -42,7 +43,7 @@ KINDS = {
 
 
 def fitted(network, X, Y):
-    return hrk.HRK(X, Y, kernel=FeatureKernel(network, MaternKernel())).fit()
+    return hrk.HRK(X, Y, kernel=FeatureKernel(network, MaternKernel()), noise="unlikely").fit()
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -50,7 +51,7 @@ def test_a_model_of_images_or_tokens_is_one_of_their_features(kind, tmp_path):
     build, X, Y = KINDS[kind]
     model = fitted(build(), X[:30], Y[:30])
     features = build().eval()(X)
-    plain = hrk.HRK(features[:30], Y[:30], kernel=FeatureKernel(nn.Identity(), MaternKernel()), input_transform=None)
+    plain = hrk.HRK(features[:30], Y[:30], kernel=FeatureKernel(nn.Identity(), MaternKernel()), noise="unlikely")
     close(model.predict(X[30:]).mean, plain.fit().predict(features[30:]).mean, 1e-3)
 
     conditioned = model.condition_on_observations(X[30:33], Y[30:33])
@@ -109,30 +110,159 @@ def embedded(U, width):
     return 1e3 * (U @ normal(2, width) + normal(width, seed=1)).tanh() + 5e3
 
 
-def test_an_emulator_reduces_an_embedding(tmp_path):
+@pytest.mark.parametrize("name", ["HRK", "Emulator"])
+def test_an_embedding_of_4096_columns_needs_no_option(name, tmp_path):
     U, test = design(60), design(200, seed=1)
     points = embedded(test, 4096)
-    model = hrk.Emulator(embedded(U, 4096), surface(U)).fit()
+    model = getattr(hrk, name)(embedded(U, 4096), surface(U)).fit()
     assert rmse(model.predict(points).mean, surface(test)) < 0.1 * surface(test).std()
     covers(*model.predict(points).interval(), surface(test))
-    assert "4,096 inputs are reduced to" in repr(model)
 
     updated = model.condition_on_observations(points[:9], surface(test[:9]))
     updated.save(tmp_path / "a.model")
     same_predictions(hrk.load(tmp_path / "a.model"), updated, points[9:20], 1e-5)
     close(pickle.loads(pickle.dumps(model.posterior(points[:3]))).mean, model.predict(points[:3]).mean)
+    with pytest.raises(ValueError, match=r"4,097 inputs.* the limit is 4,096"):
+        getattr(hrk, name)(normal(5, 4097), normal(5))
+
+
+def test_an_emulator_of_an_embedding_says_so_and_warns_of_far_points():
+    model = hrk.Emulator(embedded(design(30), 400), surface(design(30))).fit()
+    assert "400 inputs are taken as an embedding" in repr(model)
     with pytest.warns(InputDataWarning, match=r"Row\(s\) 0 of X lie well outside"):
-        model.predict(embedded(test[:1] + 9, 4096))
-    with pytest.raises(UnsupportedError, match="embedding cannot be frozen"):
-        model.freeze()
+        model.predict(embedded(design(1) + 9, 400))
 
 
-def test_independent_inputs_are_no_embedding():
-    X = normal(24, 400)
-    with pytest.warns(InputDataWarning, match="That may be most of the response"):
-        hrk.Emulator(X, X[:, :2]).fit()
-    with pytest.raises(ValueError, match="4,097 inputs, counting each level of a category, and the limit is 4,096"):
-        hrk.Emulator(normal(5, 4097), normal(5))
+def test_a_stored_emulator_of_principal_components_is_fitted_again_without_them():
+    model = hrk.load(DATA / "release-0.3.0" / "emulator_embedding.model")
+    assert "are reduced to" in repr(model)
+    assert "taken as an embedding" in repr(model.fit())
+
+
+def molecules(n, bits=600, seed=0):
+    """Return sparse fingerprints that come in families, and a property to which a few of the bits add."""
+    families = normal(12, bits) > 1.7
+    X = (families[torch.arange(n) % 12] ^ (normal(n, bits, seed=seed + 1) > 2.3)).double()
+    return X, 400 + X @ (8 * normal(bits, 1, seed=9))
+
+
+@pytest.mark.parametrize("options", [{}, {"kernel": "tanimoto"}, {"ard": False}, None], ids=str)
+def test_a_measured_fingerprint_keeps_the_scatter_of_such_labels(options, tmp_path):
+    X, Y = molecules(250)
+    measured = Y + 12 * normal(250, 1, seed=5)
+    model = (
+        hrk.Emulator(X[:80], measured[:80]) if options is None else hrk.HRK(X[:80], measured[:80], **options)
+    ).fit()
+    again = Y[:80] + 12 * normal(80, 1, seed=6)
+    covers(*model.predict(X[:80]).interval(observation_noise=True), again, widest=2)
+    covers(*model.predict(X[80:]).interval(observation_noise=True), measured[80:], least=0.9, widest=1.5)
+    assert rmse(model.predict(X[80:]).mean, Y[80:]) < 0.7 * Y.std()
+    model.save(tmp_path / "model")
+    same_predictions(hrk.load(tmp_path / "model"), model, X[80:90])
+
+
+def test_the_tanimoto_kernel_is_the_share_of_bits_in_common():
+    X = torch.cat([molecules(6)[0], torch.zeros(1, 600)])
+    expected = torch.as_tensor(1 - distance.cdist(X.bool(), X.bool(), "jaccard"))
+    close(TanimotoKernel()(X).to_dense(), expected)
+    close(TanimotoKernel()(X[:3], X[3:6], diag=True), expected[:3, 3:6].diagonal())
+
+
+@pytest.mark.parametrize("d", [3, 40])
+def test_one_lengthscale_is_shared_on_request(d):
+    X = 5 + normal(50, d) * (1 + torch.arange(d) % 2)
+    assert len(hrk.HRK(X, X[:, :1].sin(), ard=False).fit().lengthscale.round(decimals=9).unique()) == 1
+
+
+def test_the_runs_decide_between_shared_and_free_lengthscales():
+    X = normal(400, 48)
+
+    def error(Y, ard):
+        return rmse(hrk.HRK(X[:100], Y[:100], ard=ard).fit().predict(X[100:]).mean, Y[100:])
+
+    sparse = X[:, :1].sin() * X[:, 1:2]
+    dense = X.sum(-1, keepdim=True) + 4 * normal(400, 1, seed=1)
+    assert error(sparse, None) < 0.3 * error(sparse, False)
+    assert error(dense, None) < 0.95 * error(dense, True)
+
+
+def test_a_campaign_finds_good_molecules_in_a_pool_of_fingerprints():
+    X, Y = molecules(200, bits=1200)
+    campaign = hrk.Campaign(candidates=X, goal="maximize", seed=0)
+    campaign.run(lambda x: float(Y[(x == X).all(-1)]), 30, progress=False)
+    assert (Y.flatten().topk(10).values[-1] <= campaign.Y).sum() >= 5
+
+
+def test_a_frozen_network_and_a_kernel_on_bits_get_the_users_own_numbers():
+    network = nn.Linear(2, 3).requires_grad_(False)
+    seen = []
+    network.register_forward_pre_hook(lambda _, inputs: seen.extend(inputs[0]))
+    fitted(network, 50 + 9 * CENTRES, surface(CENTRES))
+    close(torch.stack(seen).sort(0).values, (50 + 9 * CENTRES).sort(0).values, 1e-6)
+
+    X, Y = molecules(40)
+    models = (hrk.HRK(X[:30], Y[:30], kernel=RBFKernel(), **own).fit() for own in ({}, {"input_transform": None}))
+    same_predictions(*models, X[30:])
+
+
+@pytest.mark.parametrize("noise", [None, "constant"])
+def test_a_network_that_is_trained_on_noisy_labels_has_honest_intervals(noise):
+    X = normal(500, 20)
+    Y = X[:, :1].sin() + X[:, 1:2] + 0.8 * normal(500, 1, seed=1)
+    network = nn.Sequential(nn.Linear(20, 32), nn.ReLU(), nn.Linear(32, 4))
+    model = hrk.HRK(X[:150], Y[:150], kernel=FeatureKernel(network, MaternKernel()), noise=noise).fit()
+    prediction = model.predict(X[150:])
+    covers(*prediction.interval(observation_noise=True), Y[150:], least=0.9, widest=1.5)
+    assert 0.6 < prediction.noise_variance.mean().sqrt() < 1.3
+
+
+def test_a_large_network_that_is_not_frozen_gets_a_warning_before_it_is_touched():
+    network = nn.Sequential(nn.Linear(2, 400), nn.Linear(400, 400))
+    with pytest.raises(BotorchWarning, match=r"requires_grad_\(False\)"):
+        hrk.HRK(CENTRES, surface(CENTRES), kernel=FeatureKernel(network, MaternKernel()))
+    assert network[0].weight.dtype == torch.float32
+
+
+def test_a_frozen_backbone_runs_once_for_each_row_while_its_head_trains(monkeypatch):
+    monkeypatch.setattr("hrk_torch.models.adapter.networks.STEPS", 30)
+    backbone, head, (X, Y) = convolutional(), nn.Linear(4, 2), KINDS["images"][1:]
+    before, first = deepcopy(backbone.state_dict()), head.weight.clone()
+    seen = []
+    backbone.register_forward_pre_hook(lambda _, inputs: seen.extend(inputs[0]))
+    fitted(nn.Sequential(backbone, head), X[:30], Y[:30]).predict(X)
+    assert len(seen) == len(X)
+    torch.testing.assert_close(backbone.state_dict(), before, rtol=0, atol=0)
+    assert not head.weight.equal(first)
+
+
+def test_suspect_runs_are_judged_under_ones_own_kernel(monkeypatch):
+    monkeypatch.setattr("hrk_torch.core.fitting.search.NewtonSearch.__call__", None)
+    X, Y = molecules(60)
+    Y[7] *= 30
+    with pytest.warns(InputDataWarning, match="row 7 is"):
+        hrk.HRK(X, Y, kernel="tanimoto").fit()
+
+
+def test_a_sum_of_kernels_works_as_its_error_says():
+    X, Y = CENTRES[:30], surface(CENTRES[:30])
+    with pytest.raises(ValueError, match=r"CorrelationKernel\(kernel\)"):
+        hrk.HRK(X, Y, kernel=LinearKernel() + RBFKernel())
+    model = hrk.HRK(X, Y, kernel=CorrelationKernel(LinearKernel() + MaternKernel())).fit()
+    assert rmse(model.predict(CENTRES[30:]).mean, surface(CENTRES[30:])) < 0.2 * Y.std()
+
+
+@pytest.mark.parametrize(("name", "ours"), [("covar_module", "kernel="), ("likelihood", "noise=")])
+def test_botorchs_spellings_are_answered_with_ours(name, ours):
+    with pytest.raises(TypeError, match=ours):
+        hrk.HRK(CENTRES, surface(CENTRES), **{name: object()})
+
+
+def test_the_likelihood_shows_the_noise_in_the_models_units():
+    Y = 1e3 * (surface(CENTRES) + 0.1 * normal(40, 1))
+    model = hrk.HomGP(CENTRES, Y).fit()
+    close(model.likelihood.noise * Y.var(), model.predict(CENTRES[:1]).noise_variance)
+    with pytest.raises(AttributeError, match="train_Yvar"):
+        model.likelihood.noise = 0.1
 
 
 def test_a_network_in_bfloat16_is_saved(tmp_path):

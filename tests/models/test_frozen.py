@@ -51,6 +51,7 @@ def logged():
 
 BUILDERS = {name: stored(f"release-0.2.0/{name}.model") for name in STORED}
 BUILDERS |= {"sizes": stored("model-v3-sizes.model")}
+BUILDERS |= {"cautious": lambda: hrk.HRK(X, Y).fit()}
 BUILDERS |= {"gaps": stored("model-v3-emulator.model"), "structures": every_structure, "log": logged}
 BUILDERS |= {name: lambda name=name: hrk.HRK(X, Y, kernel=name, trend="zero").fit() for name in list(CORRELATIONS)[1:]}
 

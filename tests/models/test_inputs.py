@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import hrk_torch as hrk
 from tests.helpers import (
+    EVERY,
     EXACT,
     MODELS,
     NOISY,
@@ -235,7 +236,7 @@ def test_conditioning_passes_through_the_new_point_in_raw_units(name):
 
 def test_the_model_keeps_its_own_copy_and_takes_new_data():
     inputs = X.clone()
-    model = hrk.HRK(inputs, Y).fit()
+    model = EVERY["hrk"](inputs, Y).fit()
     inputs.zero_()
     same_predictions(model, fitted("hrk"), POINTS)
     model.set_train_data(POINTS, model.outcome_transform(surface(POINTS))[0][:, 0], strict=False)

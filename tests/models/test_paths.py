@@ -89,7 +89,7 @@ def test_a_path_is_one_function_with_derivatives_and_passes_through_the_runs():
 @pytest.mark.parametrize("shape", [(), (3,), (2, 3)])
 def test_botorch_draws_them_in_its_own_shapes(m, shape):
     X = design(14)
-    model = hrk.HRK(X, Y := torch.cat([surface(X), X], -1)[:, :m]).fit()
+    model = hrk.HRK(X, Y := torch.cat([surface(X), X], -1)[:, :m], noise="none").fit()
     paths, as_model = draw_matheron_paths(model, torch.Size(shape)), get_matheron_path_model(model, torch.Size(shape))
     assert paths(X).shape == (*shape, *[2] * (m - 1), 14)
     close(paths(X), Y.T.expand(*shape, -1, -1), 1e-4)

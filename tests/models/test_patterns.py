@@ -1,6 +1,6 @@
 """One step of each pattern in BoTorch's tutorials, against its definition worked out from plain samples."""
 
-from functools import cache
+from functools import cache, partial
 
 import pytest
 import torch
@@ -39,9 +39,13 @@ def kind(request):
     return request.param
 
 
+def exact(kind):
+    return partial(kind, noise="none") if kind is hrk.HRK else kind
+
+
 @cache
 def fitted(kind, output=0):
-    model = kind(X, Y[:, output]).fit()
+    model = exact(kind)(X, Y[:, output]).fit()
     assert model.units.is_linear == (kind is hrk.HRK)
     return model
 
@@ -213,7 +217,7 @@ def test_value_at_risk_of_appended_features(kind):
 @pytest.mark.parametrize("kind", [hrk.HRK, hrk.Emulator, hrk.HomTP])
 def test_max_value_entropy_on_a_linear_scale_is_wang_and_jegelkas_formula(kind):
     runs, unit = latin_hypercube(15, BOUNDS, 3), torch.distributions.Normal(0.0, 1.0)
-    model = kind(runs, Branin(negate=True)(runs)).fit()
+    model = exact(kind)(runs, Branin(negate=True)(runs)).fit()
     criterion = stock.qMaxValueEntropy(model, POOL, num_y_samples=2048)
     prediction = model.predict(POOL)
     gamma = (criterion.posterior_max_values.T - prediction.mean) / prediction.variance.sqrt()

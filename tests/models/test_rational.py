@@ -78,7 +78,7 @@ def test_theorem_3_rational_kriging_tends_to_inverse_distance_weighting():
 
 @pytest.mark.parametrize("n", [10, 20])
 def test_the_scale_falls_along_the_oscillator(n):
-    scale = hrk.HRK(line(n), Oscillator()(line(n))).fit().scale(line(90)).view(3, 30).mean(1)
+    scale = hrk.HRK(line(n), Oscillator()(line(n)), noise="none").fit().scale(line(90)).view(3, 30).mean(1)
     assert scale[0] > scale[1] > scale[2]
 
 

@@ -71,11 +71,12 @@ class EmulatorErrors(NamedTuple):
 
         Their geometric mean is never below 1. Otherwise the M terms of the determinant would draw the posterior to
         where the emulator is surest, and inputs that absorb some of its error would pass for a better emulator.
+        Among many values each follows its own sd only in part, or every one of those would count as evidence.
         """
         claimed = ((sd + TINY) / (self.sd + TINY)).log()
         overall = claimed.mean(-1, keepdim=True)
         doubted = (overall + ERROR_EXCESS + ERROR_DOUBT * score).clamp_min(0)
-        return (claimed - overall + doubted).exp()
+        return (min(PATTERNS / sd.shape[-1], 1) * (claimed - overall) + doubted).exp()
 
 
 def _leading(rows: Tensor, most: int) -> Tensor:

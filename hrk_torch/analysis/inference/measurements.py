@@ -12,6 +12,7 @@ from torch import Tensor
 from hrk_torch.inputs.checks import as_tensor, check_number, listing
 from hrk_torch.inputs.curves import CurveColumns, find_curves
 from hrk_torch.inputs.frames import raw_columns, row_labels
+from hrk_torch.inputs.spaces.kinds import Held, Input
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
@@ -50,11 +51,13 @@ class Measurements(NamedTuple):
 def known_settings(rows: Any, names: list[str], space: Space, name: str, device: torch.device) -> Tensor:
     """Return the checked `n x k` values of some of a space's inputs. One that is known not to exist needs none."""
     columns = [space.labels.index(label) for label in names]
-    inputs = (
-        space.inputs[i] if space.conditions.parents({i}) <= set(columns) else replace(space.inputs[i], only_if=None)
-        for i in columns
-    )
-    part = Space(tuple(inputs), tuple(names))
+
+    def alone(i: int) -> Input:
+        one = space.inputs[i]
+        has_parents = space.conditions.parents({i}) <= set(columns)
+        return one if has_parents or isinstance(one, Held) else replace(one, only_if=None)
+
+    part = Space(tuple(map(alone, columns)), tuple(names))
     return part.points(rows, name, device).detach()
 
 

@@ -39,6 +39,9 @@ class Deviance:
         total = regression.total
         self.scatter = TINY if noise.scatter is None else TINY + noise.scatter / self.ratio
         self.squares = total(self.kriging.sum_of_squares) + self.scatter
+        if regression.variance_runs:
+            self.degrees += regression.variance_runs
+            self.squares = self.squares + regression.variance_runs * regression.y.var(-1)
         self.variance = 1 / self.ratio if noise.sets_variance else self.squares / self.degrees
         self.loss = (
             self.squares / self.variance

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from hrk_torch.core.kernels.blocks import Penalty
+from hrk_torch.core.kernels.blocks import Penalty, beta_penalty
 from hrk_torch.core.numerics.batches import select
 from hrk_torch.core.numerics.linalg import least_jitter
 from hrk_torch.core.tuning import NOISE, PRIORS
@@ -121,9 +121,8 @@ class RelativeNoise(Diagonal):
         return y.new_tensor([1e-10, 0.05, 1e4])
 
     def penalty(self, log_ratio: Tensor) -> Penalty:
-        """Give the noise's share of the variance the arcsine law. Few runs often have their likeliest g at zero."""
-        share = log_ratio.sigmoid()
-        return Penalty(-(share * (1 - share)).log(), 2 * share - 1, 2 * share * (1 - share))
+        """Keep the noise's share of the variance from 0 and 1, where a few runs often have their likeliest."""
+        return beta_penalty(log_ratio, 1.0, 1.0)
 
     def at(self, sites: Callable[[Tensor], Tensor], share: float) -> Self:
         return replace(super().at(sites, share), variance=sites(self.variance))
@@ -170,6 +169,7 @@ class Regression:
         diagonal: What is added to R.
         rule: Gives the rational scale's weights for each R. It is for exact runs.
         denominator: `batch x n` fixed denominators d, used if there is no rule. They default to 1.
+        variance_runs: The degrees of freedom of an inverse gamma prior on `nu^2`, about the variance of y.
     """
 
     X: Tensor
@@ -178,6 +178,7 @@ class Regression:
     diagonal: Diagonal
     rule: Rule | None = None
     denominator: Tensor | None = None
+    variance_runs: float = 0.0
 
     @property
     def degrees(self) -> int:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.regression import Regression
-from hrk_torch.core.kernels.blocks import Penalty
+from hrk_torch.core.kernels.blocks import Penalty, beta_penalty
 from hrk_torch.core.kernels.correlations import Linearization, Slopes
 from hrk_torch.core.kernels.family import Coordinates, Family
 from hrk_torch.core.kernels.kernel import as_stationary
@@ -67,6 +67,8 @@ class Objective:
     """
 
     def __init__(self, regression: Regression, family: Family) -> None:
+        if family.prior.variance_runs and not regression.diagonal.is_exact:
+            regression = replace(regression, variance_runs=family.prior.variance_runs)
         self.regression = regression
         self.members = all_members(regression.y)
         self.coordinates = own = Coordinates(family, regression.X)
@@ -88,7 +90,10 @@ class Objective:
 
     def penalty(self, x: Tensor, members: Tensor) -> Penalty:
         """Return the prior's part in the loss of the given members' vectors."""
-        parts = self.coordinates.penalty(x[:, :-1], members), self.regression.diagonal.penalty(x[:, -1:])
+        of_ratio = self.regression.diagonal.penalty(x[:, -1:])
+        if (against := self.coordinates.family.prior.against_noise) and not self.regression.diagonal.sets_variance:
+            of_ratio = Penalty(*map(torch.add, of_ratio, beta_penalty(x[:, -1:], 0.0, against)))
+        parts = self.coordinates.penalty(x[:, :-1], members), of_ratio
         return Penalty(*(torch.cat(terms, -1) for terms in zip(*parts, strict=True)))
 
     def evaluate(self, regression: Regression, x: Tensor, members: Tensor) -> tuple[Deviance, Evaluation]:

@@ -94,6 +94,7 @@ class Noise(ABC):
     name: ClassVar[str]
     is_exact: ClassVar[bool] = False  # whether equal inputs must give equal outputs
     may_be_exact: ClassVar[bool] = False  # whether a fit may find that they do
+    is_presumed_absent: ClassVar[bool] = False  # whether it takes evidence to find any
     is_known: ClassVar[bool] = False  # whether the user gave the variances
 
     @abstractmethod
@@ -122,6 +123,10 @@ class Noise(ABC):
 
     def assumed(self) -> Self:
         """Return the same kind, with any doubt that there is noise put aside."""
+        return self
+
+    def simplest(self) -> "Noise":
+        """Return the noise with any shape that it would fit put aside."""
         return self
 
     def reopened(self, fit: Fit) -> Fit:

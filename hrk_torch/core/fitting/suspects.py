@@ -2,20 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.regression import DoubtedRoughness, Regression
-from hrk_torch.core.fitting.search import NewtonSearch
+from hrk_torch.core.fitting.search import NewtonSearch, Optimum, RatioSearch, Search, Start
 from hrk_torch.core.kernels.correlations import CORRELATIONS
 from hrk_torch.core.kernels.family import Family
+from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import TINY, add_diagonal, cholesky_or_nan, diagonal, whiten_rows
-from hrk_torch.core.posterior.prior import Prior
+from hrk_torch.core.posterior.prior import Correlator, Prior
 from hrk_torch.core.runs import MISSING, Sites
-from hrk_torch.core.tuning import SUSPECTS
+from hrk_torch.core.tuning import EMBEDDINGS, SUSPECTS
 
 
 class Suspect(NamedTuple):
@@ -33,7 +36,9 @@ def find_suspects(prior: Prior, sites: Sites) -> list[Suspect]:
     if not most:
         return []
     added = prior.jitter[..., None] + sites.variance / prior.variance[..., None]
-    factor = cholesky_or_nan(add_diagonal(prior.kernel(sites.X, sites.X), added)).reshape(-1, n, n)
+    R = prior.kernel(sites.X, sites.X).expand(*sites.y.shape, n)
+    factor = cholesky_or_nan(add_diagonal(R, added)).reshape(-1, n, n)
+    R = R.reshape(-1, n, n)
     X = sites.X.expand(*sites.y.shape, d).reshape(-1, n, d)
     y = sites.y.reshape(-1, n)
     kriging = Kriging(factor, torch.ones_like(y), prior.trend(X), y)
@@ -57,7 +62,10 @@ def find_suspects(prior: Prior, sites: Sites) -> list[Suspect]:
     if not len(members):
         return []
     without = Regression(X, y, kriging.basis, _SomeLeftOut(is_out=is_out)).select(members)
-    is_confirmed, expected = _confirm(without, is_out[members], errors[members])
+    search: Search = NewtonSearch(Family(CORRELATIONS["blend"]))
+    if not isinstance(prior.kernel, Stationary) or d >= EMBEDDINGS.least_inputs:
+        search = partial(_with_held_correlations, prior.kernel, R[members])
+    is_confirmed, expected = _confirm(without, search, is_out[members], errors[members])
     rows, found = is_confirmed.nonzero().unbind(-1)
     return list(map(Suspect, members[rows].tolist(), found.tolist(), expected[rows, found].tolist()))
 
@@ -75,9 +83,15 @@ class _SomeLeftOut(DoubtedRoughness):
         return replace(super().at(sites, share), is_out=sites(self.is_out))
 
 
-def _confirm(regression: Regression, is_out: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+def _with_held_correlations(kernel: Correlator, R: Tensor, regression: Regression, start: Start | None) -> Optimum:
+    """Fit g alone, under a kernel of the user's own or on an embedding."""
+    first = regression.diagonal.log_range(regression.y)[1][:, 0]
+    return RatioSearch(Optimum(kernel, Deviance(regression, R, first), torch.zeros_like(first)))(regression, start)
+
+
+def _confirm(regression: Regression, search: Search, is_out: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
     """Fit each member without its suspects. Return which are confirmed, and what the others predict at each site."""
-    deviance = NewtonSearch(Family(CORRELATIONS["blend"]))(regression, None).deviance
+    deviance = search(regression, None).deviance
     kriging = deviance.kriging
     y = regression.y
     errors_without = kriging.alpha / kriging.precision_diagonal()

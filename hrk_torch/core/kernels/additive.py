@@ -85,3 +85,7 @@ class WithAdditive(Correlation):
         joint = self.joint.waves(d, shape[..., :1], sampler.half(share))
         alone = Waves(pad(alone.frequencies, (d, 0)), alone.variances)
         return alone.mixed(Waves(pad(joint.frequencies, (0, d)), joint.variances), share)
+
+
+WITH_ADDITIVE = WithAdditive()
+NO_ADDITIVE_PART = 40.0  # the logit of the blend's share, at which that rounds to 1

@@ -11,9 +11,9 @@ from hrk_torch.core.kernels.correlations import Motion
 from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.kernels.maps import BEND_MARGIN, Bend
 from hrk_torch.core.numerics.geometry import input_range, varying_inputs
-from hrk_torch.core.tuning import PRIORS
+from hrk_torch.core.tuning import FLEXIBLE, PRIORS, KernelPrior
 
-BLEND_START = -4.0
+BLEND_START = FLEXIBLE.first_logit
 BLEND_RANGE = (-25.0, 6.0)
 
 
@@ -23,6 +23,14 @@ class Penalty(NamedTuple):
     value: Tensor
     slope: Tensor
     curvature: Tensor
+
+
+def beta_penalty(logit: Tensor, against_none: float, against_all: float) -> Penalty:
+    """Return that of a beta prior on a share."""
+    share = logit.sigmoid()
+    total = against_none + against_all
+    value = against_all * logit - total * share.log()
+    return Penalty(value, total * share - against_none, total * share * (1 - share))
 
 
 class Block(ABC):
@@ -58,12 +66,20 @@ class Lengthscales(Block):
         X: `batch x n x d` sites.
         tied_to: `batch x d` values, of which the lengthscales are then one common multiple.
         multiples: The least and the greatest such multiple, where they are not the usual ones.
+        prior: Their prior.
     """
 
     field = "lengthscale"
     reach = 1.25
 
-    def __init__(self, X: Tensor, tied_to: Tensor | None, multiples: tuple[float | None, float | None]) -> None:
+    def __init__(
+        self,
+        X: Tensor,
+        tied_to: Tensor | None,
+        multiples: tuple[float | None, float | None],
+        prior: KernelPrior = FLEXIBLE,
+    ) -> None:
+        self.prior = prior
         n, columns = X.shape[-2:]
         d = varying_inputs(X)
         width = input_range(X)[1]
@@ -72,7 +88,7 @@ class Lengthscales(Block):
         offset = (width / self.unit).log().mean(-1, keepdim=True).expand(-1, 1 if self.is_tied else columns)
         spacing = 0.35 * d.sqrt() * n ** (-1 / d)  # between neighbours in a space-filling design
         self.start = offset + spacing.log()
-        self.usual = offset + (d.sqrt() / 2).log()
+        self.usual = offset + (prior.usual * d.sqrt()).log()
         usual_bounds = self.start - (4 * d.sqrt()).log(), offset + math.log(1000)
         self.lower, upper = (
             usual if multiple is None else torch.full_like(usual, math.log(multiple))
@@ -90,8 +106,8 @@ class Lengthscales(Block):
     def penalty(self, x: Tensor, members: Tensor) -> Penalty:
         """Be weak above the usual value, where an input may be idle, and firmer below, where fits collapse."""
         excess = x - self.usual[members]
-        firmness = torch.full_like(excess, 2 / PRIORS.lengthscale_above**2)
-        firmness.masked_fill_(excess < 0, 2 / PRIORS.lengthscale_below**2)
+        firmness = torch.full_like(excess, 2 / self.prior.above**2)
+        firmness.masked_fill_(excess < 0, 2 / self.prior.below**2)
         slope = firmness * excess
         return Penalty(slope * excess / 2, slope, firmness)
 
@@ -102,14 +118,13 @@ class Shares(Block):
     field = "shape"
     reach = 5.0
 
-    def __init__(self, X: Tensor, count: int, held: Tensor | None) -> None:
-        free = (X.new_full((len(X), count), value) for value in (BLEND_RANGE[0], BLEND_START, BLEND_RANGE[1]))
+    def __init__(self, X: Tensor, count: int, held: Tensor | None, prior: KernelPrior = FLEXIBLE) -> None:
+        self.prior = prior
+        free = (X.new_full((len(X), count), value) for value in (BLEND_RANGE[0], prior.first_logit, BLEND_RANGE[1]))
         self.lower, self.start, self.upper = free if held is None else [held] * 3
 
     def penalty(self, x: Tensor, members: Tensor) -> Penalty:
-        share = x.sigmoid()
-        rest = PRIORS.blend * (1 - share)
-        return Penalty(-PRIORS.blend * share.log(), -rest, rest * share)
+        return beta_penalty(x, self.prior.against_none, self.prior.against_all)
 
 
 class Bends(Block):

@@ -1,14 +1,15 @@
 """The kernels among which a fit chooses, and their coordinates."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from hrk_torch.core.kernels.blocks import Bends, Block, Lengthscales, Penalty, Ridges, Shares
 from hrk_torch.core.kernels.correlations import Correlation, Linearization, Motion, Slopes
-from hrk_torch.core.kernels.kernel import Stationary
+from hrk_torch.core.kernels.kernel import Stationary, with_repeated_inputs
+from hrk_torch.core.tuning import FLEXIBLE, KernelPrior
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,8 @@ class Family:
         shape: `batch x k` shapes to hold.
         bend_limit: The greatest strength with which the inputs are bent, below 2. At 0 they stay straight.
         ridges: How many directions to learn. They go with neither bends nor tied lengthscales.
+        prior: That of the lengthscales and the shape.
+        repeats_inputs: Whether the correlation's second set of inputs is the first, at lengthscales that follow theirs.
     """
 
     correlation: Correlation
@@ -30,13 +33,15 @@ class Family:
     shape: Tensor | None = None
     bend_limit: float = 0.0
     ridges: int = 0
+    prior: KernelPrior = FLEXIBLE
+    repeats_inputs: bool = False
 
     def blocks(self, X: Tensor) -> list[Block]:
         """Return the parameters for the given sites, in the order of a `Linearization`."""
-        blocks: list[Block] = [Lengthscales(X, self.tied_to, self.multiples)]
+        blocks: list[Block] = [Lengthscales(X, self.tied_to, self.multiples, self.prior)]
         blocks += [Bends(X, self.bend_limit)] if self.bend_limit else []
         blocks += [Ridges(X, self.ridges)] if self.ridges else []
-        return [*blocks, Shares(X, self.correlation.num_shape, self.shape)]
+        return [*blocks, Shares(X, self.correlation.num_shape, self.shape, self.prior)]
 
 
 class Coordinates:
@@ -57,6 +62,7 @@ class Coordinates:
 
     def encode(self, kernel: Stationary) -> Tensor:
         """Return the nearest vector within the bounds."""
+        kernel = replace(kernel, shape=kernel.shape[..., : self.family.correlation.num_shape])
         values = ((block, getattr(kernel, block.field)) for block in self.blocks)
         parts = [block.start if value is None else block.encode(value) for block, value in values]
         return torch.cat(parts, -1).clamp(self.lower, self.upper)
@@ -64,7 +70,8 @@ class Coordinates:
     def decode(self, x: Tensor, members: Tensor) -> Stationary:
         """Return the kernel of the given members' vectors."""
         parts = zip(self.blocks, x.split_with_sizes(self.sizes, -1), strict=True)
-        return Stationary(self.family.correlation, **{block.field: block.decode(x, members) for block, x in parts})
+        kernel = Stationary(self.family.correlation, **{block.field: block.decode(x, members) for block, x in parts})
+        return with_repeated_inputs(kernel) if self.family.repeats_inputs else kernel
 
     def penalty(self, x: Tensor, members: Tensor) -> Penalty:
         """Return the prior's part in the loss."""
@@ -79,13 +86,15 @@ class Coordinates:
         if motions := [one for block in self.blocks if (one := block.motion(X, kernel))]:
             motion = Motion([i for own in motions for i in own.columns], torch.cat([m.tangents for m in motions], -1))
         full = kernel.correlation.linearize(kernel.scaled(X), kernel.shape, motion)
-        if self.family.tied_to is None and not self.family.ridges:
+        if self.family.tied_to is None and kernel.ridges is None:
             return full
 
         def own(t: Tensor) -> Tensor:
             """Add up the derivatives in tied lengthscales. A ridge has none: its loadings set its length."""
-            lengths = t[..., :d] if self.family.tied_to is None else t[..., :d].sum(-1, keepdim=True)
-            return torch.cat([lengths, t[..., d + self.family.ridges :]], -1)
+            further = 0 if kernel.ridges is None else kernel.ridges.shape[-1]
+            lengths = t[..., :d] + t[..., d : 2 * d] if self.family.repeats_inputs else t[..., :d]
+            lengths = lengths if self.family.tied_to is None else lengths.sum(-1, keepdim=True)
+            return torch.cat([lengths, t[..., d + further :]], -1)
 
         def differentiate(M: Tensor, v: Tensor) -> Slopes:
             sums, products, halves = full.differentiate(M, v)

@@ -1,6 +1,6 @@
 """A correlation function together with the values of its parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -48,6 +48,12 @@ class Stationary:
 def with_lengthscale(correlation: Correlation, lengthscale: Tensor) -> Stationary:
     """Return a kernel whose only parameters are its lengthscales."""
     return Stationary(correlation, lengthscale, lengthscale[..., :0])
+
+
+def with_repeated_inputs(kernel: Stationary) -> Stationary:
+    """Give a kernel its inputs a second time, for an additive part. Among more inputs, each is shorter by itself."""
+    d = kernel.lengthscale.shape[-1]
+    return replace(kernel, ridges=torch.diag_embed(d**0.25 / kernel.lengthscale))
 
 
 def as_stationary(kernel: object) -> Stationary:

@@ -61,11 +61,12 @@ class ConstantNoise(Noise):
         if specification.widen:
             fitted = parameters, specification.scale.parameters(denominator)
             sweep = sweep_factor(deviance, deviance.kriging.denominator, variance, specification.continuous)
-            factor = parameter_factor(max(deviance.degrees - noise.replicates, 1), *fitted) ** specification.caution
+            sites = max(deviance.regression.degrees, 1)
+            factor = parameter_factor(sites, *fitted) ** specification.caution
             if noise.replicates and self.held is None and not noise.sets_variance:
                 factor = factor.maximum(roughness_factor(deviance))
             variance = variance * sweep * factor
-            level = level * parameter_factor(deviance.degrees, *fitted) ** specification.caution
+            level = level * parameter_factor(sites + noise.replicates, *fitted) ** specification.caution
         elif not noise.sets_variance:  # hetGP divides by all the runs, whatever the trend
             variance = deviance.squares / (deviance.regression.y.shape[-1] + noise.replicates)
             level = variance * deviance.ratio

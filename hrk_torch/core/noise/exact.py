@@ -44,6 +44,7 @@ class NoNoise(Noise):
     name = "none"
     is_exact = True
     may_be_exact = True
+    is_presumed_absent = True
 
     def fit(self, specification: Specification, runs: Runs, start: Start | None) -> Fit:
         return complete_exact(specification, search_exact(specification, runs, start, Roughness(held=self.held)))

@@ -138,3 +138,11 @@ class UnknownNoise(Noise):
     def restart(self, guide: Fit) -> Start:
         """Doubt an earlier verdict that the runs are exact: noise shows only once the runs are dense enough."""
         return Start(guide.kernel, torch.where(guide.ratio > ROUGH_FROM, guide.ratio, DoubtedRoughness.first))
+
+
+@dataclass(frozen=True)
+class UnlikelyNoise(UnknownNoise):
+    """The same for runs that are presumed exact, so that no cautious fit is tried."""
+
+    name = "unlikely"
+    is_presumed_absent = True

@@ -98,6 +98,9 @@ class VaryingNoise(ConstantNoise):
         assert latent is not None
         return NoiseField(latent, self.correlation)
 
+    def simplest(self) -> ConstantNoise:
+        return ConstantNoise(self.held)
+
     def first_state(self, runs: Runs) -> NoiseState:
         return Latent.constant(runs.X).as_state()
 

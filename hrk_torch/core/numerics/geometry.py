@@ -12,6 +12,7 @@ from torch.autograd.forward_ad import unpack_dual
 from hrk_torch.core.numerics.linalg import inner
 
 Seed = int | np.random.Generator | None
+MOST_DIFFERENCED = 300  # inputs. More are an embedding, whose runs are never fitted to the last digits
 
 
 def sobol(n: int, d: int, seed: Seed, device: torch.device) -> Tensor:
@@ -23,7 +24,17 @@ def distance(first: Tensor, second: Tensor) -> Tensor:
     """Return Euclidean distances from exact differences, which near copies of a point need."""
     if second.dim() == 2 and first.dim() > 2:
         return distance(first.flatten(0, -2), second).unflatten(0, first.shape[:-1])
+    if first.shape[-1] > MOST_DIFFERENCED:
+        return _distance_by_products(first, second)
     return torch.cdist(first, second, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def _distance_by_products(first: Tensor, second: Tensor) -> Tensor:
+    """Return distances by a matrix product, which is many times quicker. Those that rounding hides are zero."""
+    centre = second.mean(-2, keepdim=True)
+    second = second - centre
+    squares = expanded_squares(first - centre, second)
+    return (squares * (squares > 1e-13 * torch.linalg.vecdot(second, second)[..., None, :])).sqrt()
 
 
 def is_differentiated(*tensors: Tensor) -> bool:

@@ -18,6 +18,7 @@ from hrk_torch.core.posterior.parts import Parts
 from hrk_torch.core.posterior.prior import RationalDenominator, rational_denominator
 from hrk_torch.core.posterior.process import Process, Projection
 from hrk_torch.core.solvers.dense import KrigingProcess
+from hrk_torch.core.tuning import EMBEDDINGS
 
 MOST_STACKED = 1_000  # sites. With more, the overhead of a loop is nothing beside the solves
 NAMED_TRENDS = list(trends.TRENDS.values())  # the columns of each begin with those of the one before
@@ -142,6 +143,7 @@ class StackedParts(Parts):
             one.sites.y.shape[:-1] == one.prior.variance.shape and not one.sites.y.requires_grad for one in processes
         )
         is_small = first.sites.y.shape[-1] <= MOST_STACKED and not first.sites.X.requires_grad
+        is_small &= first.sites.X.shape[-1] <= EMBEDDINGS.most_free_inputs
         stack = Stack.of(processes) if is_plain and is_small else None
         return Parts(processes) if stack is None else StackedParts(processes, stack)
 

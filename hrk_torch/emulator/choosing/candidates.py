@@ -7,9 +7,17 @@ from typing import Literal, NamedTuple
 from torch import Tensor
 
 from hrk_torch.core import trends
-from hrk_torch.core.kernels.additive import WithAdditive
+from hrk_torch.core.kernels.additive import WITH_ADDITIVE
 from hrk_torch.core.kernels.correlations import CORRELATIONS
-from hrk_torch.emulator.choosing.structures import BASE, SCOUT, GradientStructure, Structure
+from hrk_torch.core.tuning import CAUTION, EMBEDDINGS
+from hrk_torch.emulator.choosing.structures import (
+    BASE,
+    SCOUT,
+    CautiousStructure,
+    EmbeddingStructure,
+    GradientStructure,
+    Structure,
+)
 from hrk_torch.emulator.choosing.tuning import FITS, TRANSFORMS, WEIGHTS
 
 # "second" is the response's own scale or, if that is the likeliest, the next likeliest.
@@ -32,6 +40,7 @@ class Facts(NamedTuple):
     keeps_sign: Tensor
     is_untransformed: Tensor  # whether the base is
     is_on_logarithm: Tensor  # whether its response is
+    is_noisy: bool  # whether that is certain
     may_be_noisy: Tensor  # whether the base's errors leave room for noise that nobody declared
     derivatives: Tensor  # the number of inputs in which some run has one
 
@@ -68,6 +77,10 @@ def _always(facts: Facts) -> bool:
     return True
 
 
+def _never(facts: Facts) -> bool:
+    return False
+
+
 def _fits_a_plane(facts: Facts) -> Tensor:
     return facts.has_every_level & (facts.n > 2 * facts.d + 2)
 
@@ -87,6 +100,11 @@ def _has_few_inputs(facts: Facts) -> bool:
 
 def _may_be_a_power_law(facts: Facts) -> Tensor:
     return facts.keeps_sign & facts.has_logarithms & facts.has_other_warps & _fits_a_plane(facts)
+
+
+def _suits_caution(facts: Facts) -> Tensor:
+    is_small = facts.n <= CAUTION.most_sites and facts.d <= CAUTION.most_additive_inputs
+    return (facts.may_be_noisy | facts.is_noisy) & is_small
 
 
 def _levels_may_shift(facts: Facts) -> bool:
@@ -111,7 +129,7 @@ def _gradients_fit_a_power_law(facts: Facts) -> Tensor:
 
 _AXES = GradientStructure(trend=trends.linear, ridges=3)
 _LINEAR = Structure(trend=trends.linear)
-_ADDITIVE = Structure(WithAdditive(), caution=1.0)  # its Gaussian terms have no rough part to fall back on
+_ADDITIVE = Structure(WITH_ADDITIVE, caution=1.0)  # its Gaussian terms have no rough part to fall back on
 _RIDGE = Structure(is_rational=True, ridges=1)
 _LINEAR_RIDGES = Structure(trend=trends.linear, ridges=2)
 
@@ -141,6 +159,22 @@ CANDIDATES = {
         SCOUT,
         lambda facts: facts.may_be_noisy & (facts.d <= MANY_INPUTS),
         inputs="likelier",
+        assumes_noise=True,
+    ),
+    "cautious": Candidate(
+        "smooth over short distances and partly additive, with some noise",
+        CautiousStructure(),
+        _suits_caution,
+        inputs="plain",
+        assumes_noise=True,
+        prior=WEIGHTS.cautious,
+        least_sites=3,
+    ),
+    "embedding": Candidate(
+        "smooth in the distance between the points, where some inputs count for more",
+        EmbeddingStructure(is_rational=True),
+        lambda facts: facts.d >= EMBEDDINGS.least_inputs,
+        inputs="plain",
         assumes_noise=True,
     ),
     "linear": Candidate("a linear trend with smooth departures", _LINEAR, _fits_a_plane),
@@ -262,5 +296,23 @@ CANDIDATES = {
         "less smooth, and led by two weighted sums of the inputs",
         Structure(CORRELATIONS["matern52"], ridges=2),
         _levels_may_shift,
+    ),
+    # These two are tried beside "embedding", where there are too many inputs for any other.
+    "embedding_second": Candidate(
+        "smooth in the distance between the points, on another scale",
+        EmbeddingStructure(is_rational=True),
+        _never,
+        response="second",
+        inputs="plain",
+        assumes_noise=True,
+    ),
+    "embedding_shared": Candidate(
+        "smooth in the distance between the points",
+        EmbeddingStructure(spread=0.0),
+        _never,
+        response="own",
+        inputs="plain",
+        assumes_noise=True,
+        prior=WEIGHTS.shared,
     ),
 }

@@ -16,7 +16,7 @@ from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.core.runs import Runs
 from hrk_torch.emulator.choosing.selection import enough_sites
-from hrk_torch.emulator.choosing.structures import SCOUT, Structure, Task
+from hrk_torch.emulator.choosing.structures import SCOUT, EmbeddingStructure, Structure, Task
 from hrk_torch.emulator.choosing.transforms import choose_transforms, transformed_runs
 from hrk_torch.emulator.choosing.tuning import Outliers
 from hrk_torch.emulator.encoding import Encoding
@@ -63,7 +63,7 @@ class Member(NamedTuple):
 def contradicted(member: Member, noise: Noise, rule: Outliers) -> dict[int, float]:
     """Return the runs that are far from a fit to the rest, and what that fit predicts for them."""
     is_tried = _nominees(member.errors[0], rule)
-    if not is_tried.any() or not (_at_first_sight(member, noise, is_tried) > rule.worth_a_trial).any():
+    if not is_tried.any() or not (_at_first_sight(member, noise, is_tried)[1] > rule.worth_a_trial).any():
         return {}
     while is_tried.any():
         expected, distance = _on_scales_of_the_rest(member, noise, is_tried)
@@ -84,14 +84,21 @@ def _rest(member: Member, is_tried: Tensor) -> Runs:
     return replace(member.runs, variance=None).keeping(~is_tried & member.runs.y[0].isfinite())
 
 
-def _at_first_sight(member: Member, noise: Noise, is_tried: Tensor) -> Tensor:
-    """Return how many standard deviations some runs are off one quick fit to the rest, on the model's own scales."""
+def _at_first_sight(member: Member, noise: Noise, is_tried: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the `_miss` of one quick fit to the rest, on the model's own scales."""
     rest = _rest(member, is_tried)
-    task = Task(transformed_runs(rest.at(enough_sites(rest, member.encoding)), member.encoding, member.warp), noise)
-    return _miss(member, is_tried, PLAIN.condition(PLAIN.fit(task), task), member.warp)[1]
+    encoding = member.encoding
+    task = Task(transformed_runs(rest.at(enough_sites(rest, encoding)), encoding, member.warp), noise)
+    structure = PLAIN
+    if encoding.is_embedding:
+        task = replace(task, noise=noise.assumed(), units=encoding.common_units)
+        structure = EmbeddingStructure(spread=0.0)
+    return _miss(member, is_tried, structure.condition(structure.fit(task), task), member.warp)
 
 
 def _on_scales_of_the_rest(member: Member, noise: Noise, is_tried: Tensor) -> tuple[Tensor, Tensor]:
+    if member.encoding.is_embedding:  # whose inputs are too many to scout
+        return _at_first_sight(member, noise, is_tried)
     rest = _rest(member, is_tried)
     warps = candidate_warps(rest.y)
     some = rest.at(enough_sites(rest, member.encoding))

@@ -24,8 +24,8 @@ from hrk_torch.emulator.choices import Choices, Fitted
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.emulator.choosing.rare_levels import LeftOutRuns, departure_coefficients
 from hrk_torch.emulator.choosing.structures import BASE, SCOUT, GradientStructure, kernel_of
-from hrk_torch.emulator.choosing.transforms import Tick, choose_transforms
-from hrk_torch.emulator.choosing.trials import Tasks, Trial, Trials, judged
+from hrk_torch.emulator.choosing.transforms import Tick, choose_transforms, embedding_scales
+from hrk_torch.emulator.choosing.trials import Tasks, Trial, Trials, in_users_units, judged
 from hrk_torch.emulator.choosing.tuning import FIDELITIES, FITS, WEIGHTS
 from hrk_torch.emulator.encoding import Encoding
 from hrk_torch.emulator.warps import candidate_warps
@@ -75,6 +75,8 @@ def enough_sites(runs: Runs, encoding: Encoding) -> Tensor | None:
 
 def select(runs: Runs, encoding: Encoding, warps: Warp, setting: Setting, sites: Tensor | None = None) -> Choices:
     """Make every choice for a flat batch of runs in the user's units, from the given sites or from all."""
+    if encoding.is_embedding:
+        return _select_for_embedding(runs.at(sites), encoding, warps, setting)
     is_large = sites is None and runs.X.shape[-2] > WEIGHTS.choose_on
     some = runs.at(enough_sites(runs, encoding) if is_large else sites)
     values = replace(some, variance=None, gradients=None)
@@ -90,6 +92,26 @@ def select(runs: Runs, encoding: Encoding, warps: Warp, setting: Setting, sites:
     if is_large and (refitted := _refitted(runs, choices, setting)) is not None:
         return _mixed(*refitted, WEIGHTS.most_refitted)
     return choices
+
+
+def _select_for_embedding(runs: Runs, encoding: Encoding, warps: Warp, setting: Setting) -> Choices:
+    """Mix the few candidates whose cost is linear in the number of inputs."""
+    tasks = Tasks(runs, encoding, setting.noise, torch.ones_like(runs.y[:, 0]).bool(), setting.solver)
+
+    def attempt(name: str, warp: Warp) -> Trial:
+        task = tasks.on(warp, assumes_noise=True)
+        structure = CANDIDATES[name].structure
+        trial = judged(structure, structure.fit(task), task, warp)
+        setting.tick()
+        return in_users_units(trial)
+
+    trials = {"embedding_shared": attempt("embedding_shared", map_tensors(itemgetter(0), warps))}
+    some = runs.at(enough_sites(runs, encoding))
+    shared = trials["embedding_shared"]
+    scout = replace(tasks, runs=some, solver=Dense()).on(shared.warp, assumes_noise=True)
+    scales = embedding_scales(some, warps, CANDIDATES["embedding_shared"].structure.condition(shared.fit, scout))
+    trials |= {name: attempt(name, scales[CANDIDATES[name].response]) for name in ("embedding", "embedding_second")}
+    return _mixed(trials, tasks, len(trials))
 
 
 def refit(runs: Runs, earlier: Choices, setting: Setting) -> Choices | None:

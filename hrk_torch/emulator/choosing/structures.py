@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core import trends
+from hrk_torch.core.fitting.embeddings import EmbeddingSearch
 from hrk_torch.core.fitting.search import NewtonSearch, Start
 from hrk_torch.core.fitting.specification import Fit, Noise, Solver, Specification, condition, fit
-from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation
+from hrk_torch.core.kernels.additive import WITH_ADDITIVE
+from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation, Radial
 from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.kernels.kernel import Stationary, as_stationary
 from hrk_torch.core.kernels.maps import Bend, bent
@@ -21,6 +23,7 @@ from hrk_torch.core.scales.constant import ConstantScale
 from hrk_torch.core.scales.rational import FittedScale
 from hrk_torch.core.solvers.dense import Dense
 from hrk_torch.core.solvers.with_gradients import WithGradients, contradicted_inputs
+from hrk_torch.core.tuning import EMBEDDINGS, FIRM
 from hrk_torch.emulator.choosing.tuning import FITS
 
 Bends = tuple[Bend, ...]
@@ -36,6 +39,7 @@ class Task:
         continuous: The columns that can be swept.
         solver: What gives the posteriors.
         fidelity: The columns of a fidelity, with that of its last level last.
+        units: The `batch x d` lengthscales, up to a factor, that the encoded inputs would share as an embedding.
     """
 
     runs: Runs
@@ -43,6 +47,7 @@ class Task:
     continuous: tuple[int, ...] = ()
     solver: Solver = field(default_factory=Dense)
     fidelity: tuple[int, ...] = ()
+    units: Tensor | None = None
 
     def is_at_last_level(self, runs: Runs) -> Tensor:
         """Say which of some of its `batch x N` runs are at the fidelity's last level."""
@@ -173,6 +178,38 @@ class GradientStructure(Structure):
     def contradicted(self, task: Task, bends: Bends) -> Tensor:
         """Return the `batch x d` mask of the inputs whose derivatives contradict the values."""
         return contradicted_inputs(self._specification(task), task.runs.moved(partial(bent, bends=bends)))
+
+
+@dataclass(frozen=True)
+class CautiousStructure(Structure):
+    """A structure under firm priors, for a few runs that may be noisy. Its additive part shares the lengthscales."""
+
+    correlation: Correlation = WITH_ADDITIVE
+
+    starts_itself = True
+
+    def _specification(self, task: Task, rival: Start | None = None) -> Specification:
+        family = Family(self.correlation, prior=FIRM, repeats_inputs=True)
+        return replace(super()._specification(task), search=NewtonSearch(family))
+
+    def as_searched(self, result: Fit) -> tuple[Bends, Tensor | None, Fit]:
+        kernel = kernel_of(result)
+        return kernel.bends, None, replace(result, kernel=replace(kernel, bends=()))
+
+
+@dataclass(frozen=True)
+class EmbeddingStructure(Structure):
+    """A structure whose lengthscales depart from a shared one. `spread` is the sd of their logarithms."""
+
+    caution: float = FITS.caution
+    spread: float = EMBEDDINGS.spread
+
+    starts_itself = True
+
+    def _specification(self, task: Task, rival: Start | None = None) -> Specification:
+        assert isinstance(self.correlation, Radial)
+        units = torch.ones_like(task.runs.X[..., 0, :]) if task.units is None else task.units
+        return replace(super()._specification(task), search=EmbeddingSearch(self.correlation, units, self.spread))
 
 
 BASE = Structure(is_rational=True, fits_bends=True)

@@ -129,6 +129,16 @@ def _choose_warp(runs: Runs, encoding: Encoding, warps: Warp, bend: Bend, noise:
     return best
 
 
+def embedding_scales(runs: Runs, warps: Warp, process: Process) -> dict[str, Warp]:
+    """Return the response's scales, given a stationary posterior on its own. The inputs are too many to scout again."""
+    members = all_members(runs.y)
+    deviances = _deviances(warps, runs, process)
+    likeliest = deviances.argmin(0)
+    best_curved = deviances.masked_fill(warps.power[..., 0] == 1, torch.inf).argmin(0)
+    indices = {"own": 0 * likeliest, "likeliest": likeliest, "second": torch.where(likeliest == 0, best_curved, 0)}
+    return {name: map_tensors(itemgetter((index, members)), warps) for name, index in indices.items()}
+
+
 def choose_transforms(runs: Runs, encoding: Encoding, warps: Warp, noise: Noise, tick: Tick) -> Transforms:
     """Scout with and without the logarithms of the positive inputs, for the likeliest of `W x batch x 1` warps."""
     n, columns = encoding(runs.X).shape[-2:]

@@ -90,6 +90,14 @@ def judged(structure: Structure, result: Fit, task: Task, warp: Warp) -> Trial:
     return Trial(result, warp, process, errors, sd, slope, score.nan_to_num(torch.inf, torch.inf))
 
 
+def in_users_units(trial: Trial) -> Trial:
+    """Score a fit by its CRPS in the units of Y. Labels at a floor flatter a logarithm on its own scale."""
+    ones = torch.ones_like(trial.errors)
+    own = log_crps(trial.errors, trial.sd, trial.slope, ones)
+    users = log_crps(trial.errors / trial.slope, trial.sd / trial.slope, ones, ones)
+    return trial._replace(score=(trial.score - own + users).nan_to_num(torch.inf, torch.inf))
+
+
 @dataclass
 class Tasks:
     """The same runs on any scale of the response. Where they are noisy, each scale has its own shape of the noise."""
@@ -106,12 +114,13 @@ class Tasks:
         """Return the task of fitting on one scale."""
         task = next((task for known, task in self._made if all(map(torch.equal, known, warp))), None)
         if task is None:
+            encoding = self.encoding
             runs = transformed_runs(self.runs, self.encoding, warp).without_derivatives(self.contradicted)
             noise = self.noise
-            if not noise.is_known:
+            if not noise.is_known and not encoding.is_embedding:
                 known = runs, self.is_noisy, noise.is_certain(runs), self.solver
                 noise = find_level_noise(*known, self.encoding.fidelity_columns) or find_noise_shape(*known) or noise
-            task = Task(runs, noise, self.encoding.continuous, self.solver, self.encoding.fidelity_columns)
+            task = Task(runs, noise, encoding.continuous, self.solver, encoding.fidelity_columns, encoding.common_units)
             self._made.append((warp, task))
         return replace(task, noise=task.noise.assumed()) if assumes_noise else task
 
@@ -170,6 +179,7 @@ class Trials:
             keeps_sign=(y > 0).all(-1) | (y < 0).all(-1),
             is_untransformed=(base.warp.power[:, 0] == 1) & ~transforms.inputs["likelier"].strength.any(-1),
             is_on_logarithm=(base.warp.power[:, 0] == 0) & (base.warp.pole[:, 0] == 0),
+            is_noisy=self.tasks.noise.is_certain(self.tasks.runs),
             may_be_noisy=(errors > FITS.noise_ruled_out) & (not self.tasks.noise.is_certain(self.tasks.runs)),
             derivatives=_derivatives(self.tasks.on(base.warp).runs),
         )

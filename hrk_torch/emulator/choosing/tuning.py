@@ -56,6 +56,10 @@ class Weights(NamedTuple):
     # By judgement: the prior weight of the one smooth candidate on the scales as given. Several others share
     # the chosen scales and are nearly the same fit, so that they would outvote it.
     as_given: float = 3.0
+    # By judgement: that of the one candidate under firm priors, for the same reason.
+    cautious: float = 3.0
+    # Tuned on the tables of features: that of one shared lengthscale, which the penalty on parameters flatters.
+    shared: float = 0.25
     # Tuned on the real tables: smaller weights, and further candidates, add time and no accuracy.
     least: float = 0.02
     most_candidates: int = 8

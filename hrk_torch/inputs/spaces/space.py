@@ -47,7 +47,7 @@ class Space:
     def __deepcopy__(self, memo: dict[int, object]) -> "Space":
         return self  # it never changes, and what it has worked out is worth keeping
 
-    @property
+    @cached_property
     def labels(self) -> tuple[str, ...]:
         """The names, or x1, x2 and so on."""
         return self.names or tuple(f"x{i + 1}" for i in range(len(self.inputs)))
@@ -196,7 +196,8 @@ class Space:
 
     def runs(self, values: Array, name: str, device: torch.device | None = None) -> Tensor:
         """Return the same for runs that were made, which must state their level of any fidelity."""
-        return self._points(values, name, device, True, [key for key in self.labels if key not in self.required])
+        required = set(self.required)
+        return self._points(values, name, device, True, [key for key in self.labels if key not in required])
 
     def _points(
         self, values: Array, name: str, device: torch.device | None, strict: bool, optional: list[str]

@@ -6,12 +6,13 @@ weights, a floor on the nugget, and keeping the step at which held-out runs were
 """
 
 import math
+import warnings
 from collections.abc import Iterator
 from copy import deepcopy
-from dataclasses import replace
 
 import numpy as np
 import torch
+from botorch.exceptions import BotorchWarning
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
@@ -19,10 +20,12 @@ from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.regression import Regression, Roughness
 from hrk_torch.core.fitting.specification import Fit, Specification, condition, fit
 from hrk_torch.core.numerics.batches import flatten
-from hrk_torch.core.numerics.linalg import whiten_rows
+from hrk_torch.core.numerics.linalg import TINY, whiten_rows
 from hrk_torch.core.numerics.neighbors import coarse_to_fine
+from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.trends import Basis
+from hrk_torch.core.tuning import CAUTION
 from hrk_torch.inputs.checks import Array
 from hrk_torch.inputs.rows import RowForm
 from hrk_torch.modules.features import FeatureKernel, is_frozen
@@ -37,6 +40,7 @@ FIRST_RATIO = 0.1
 LEAST_RATIO = 1e-4
 HOLD_EVERY = 5
 MINI_BATCH = 256  # sites in one step of training
+MOST_TRAINED = 100_000  # parameters. A few hundred runs cannot train more
 MOST_CHECKED = 512  # sites on each side of one held-out check
 
 
@@ -63,6 +67,20 @@ def trained_networks(kernel: Kernel) -> list[nn.Module]:
     return [part.feature_extractor for part in feature_kernels(kernel) if not is_frozen(part.feature_extractor)]
 
 
+def warn_of_training_pretrained(kernel: object) -> None:
+    """Warn, before anything is changed, of a network that seems to have been downloaded and not frozen."""
+    for network in (part.feature_extractor for part in feature_kernels(kernel)):
+        count = sum(p.numel() for p in network.parameters() if p.requires_grad)
+        is_downloaded = any(hasattr(part, "from_pretrained") and not is_frozen(part) for part in network.modules())
+        if is_downloaded or count > MOST_TRAINED:
+            warnings.warn(
+                f"The network has {count:,} parameters that are not frozen, and fit will overwrite them. If it is "
+                "pretrained, call network.requires_grad_(False) before you pass it, and add a small head to train.",
+                BotorchWarning,
+                stacklevel=4,
+            )
+
+
 def _held_out(y: Tensor) -> Tensor:
     """Mark every fifth site, or the last of fewer."""
     n = y.shape[-1]
@@ -81,17 +99,28 @@ def fit_on_learned_features(kernel: Kernel, specifications: list[Specification],
         if not result.variance.isfinite().all():
             return result
         process = condition(specification, result, runs)
-        among = _held_out(process.sites.y).nonzero()[:MOST_CHECKED, 0]
-        mean, variance = process.leave_one_out(among)
-        squares = (process.sites.y[..., among] - mean).square()
-        if specification.noise.may_be_exact:
-            result = replace(result, variance=result.variance * (squares / variance).mean(-1).clamp_min(1))
-        error = float(squares.mean(-1).log().sum())
+        result, error = _calibrated(specification, result, process)
         if best is None or error < best[0]:
             best = error, result, deepcopy(kernel.state_dict())
     assert best is not None
     kernel.load_state_dict(best[2])  # it is fitted in place
     return best[1]
+
+
+def _calibrated(specification: Specification, result: Fit, process: Process) -> tuple[Fit, float]:
+    """Widen a fit for its errors at the held-out sites, and return the members' total log mean squared error there.
+
+    A network's own error passes for noise. So the signal must allow for all the error, and the noise never exceeds it,
+    unless both are too small to matter.
+    """
+    sites = process.sites
+    among = _held_out(sites.y).nonzero()[:MOST_CHECKED, 0]
+    left_out = process.left_out(among)
+    squares = (sites.y[..., among] - left_out.mean).square()
+    signal = (squares / (left_out.variance + TINY)).mean(-1).clamp_min(1)
+    most_noise = squares.mean(-1).maximum(CAUTION.ruled_out**2 * sites.y.var(-1))
+    noise = signal.minimum(most_noise / (sites.variance[..., among].mean(-1) + TINY)).clamp_min(1)
+    return specification.noise.widened(result, signal, noise), float(squares.mean(-1).log().sum())
 
 
 class _Training:

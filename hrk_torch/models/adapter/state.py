@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
 from hrk_torch.core.kernels.maps import Encoder
+from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.inputs.checks import check_finite
 from hrk_torch.inputs.dataset import Dataset, training_set
@@ -48,7 +49,7 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
         Y = dataset.Y
         with torch.no_grad():
             if isinstance(inputs, _DefaultType):
-                self.input_transform = RangeScaling(X).eval()
+                self.input_transform = RangeScaling(input_box(X)).eval()
             elif inputs is not None:
                 check_finite(inputs.to(X).train()(X), "train_X, after the input_transform,")
                 self.input_transform = inputs.eval()
