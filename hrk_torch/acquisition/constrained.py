@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.acquisition.belief import Belief
-from hrk_torch.acquisition.hypervolume import HypervolumeImprovement, Objective, log_difference
+from hrk_torch.acquisition.hypervolume import HypervolumeImprovement, SignedOutput, log_difference
 from hrk_torch.core.numerics.programme import Programme
 
 Limits = tuple[float | None, float | None]
@@ -57,7 +57,7 @@ class Limited(NamedTuple):
         return torch.special.log_ndtr(z[0]) if z else torch.zeros_like(mean)
 
 
-def guide(objectives: Sequence[Objective], limited: Sequence[Limited], weights: Sequence[float]) -> Programme:
+def guide(objectives: Sequence[SignedOutput], limited: Sequence[Limited], weights: Sequence[float]) -> Programme:
     """Return the problem of the best hopeful prediction within the limits, for a weighted sum of the objectives.
 
     Where the models are accurate, the criterion's peak is a corner between cliffs, which no search along its own
@@ -72,7 +72,7 @@ def guide(objectives: Sequence[Objective], limited: Sequence[Limited], weights: 
 
 
 def constrained_improvement(
-    objectives: Sequence[Objective], limited: Sequence[Limited], feasible: Tensor, pending: Tensor
+    objectives: Sequence[SignedOutput], limited: Sequence[Limited], feasible: Tensor, pending: Tensor
 ) -> Callable[[Tensor], Tensor]:
     """Return the logarithm of the expected improvement, times the chance of being feasible.
 

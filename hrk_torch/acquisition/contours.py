@@ -10,7 +10,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from hrk_torch.acquisition.base import Batch, Criterion, in_order
-from hrk_torch.acquisition.integration import Region
+from hrk_torch.acquisition.integration import IntegrationRegion
 from hrk_torch.core.numerics.linalg import TINY, whiten
 from hrk_torch.core.numerics.student import log_cdf, log_density
 from hrk_torch.inputs.checks import Array, check_number
@@ -165,7 +165,7 @@ class IntegratedContourUncertainty(_ContourCriterion):
         Criterion.__init__(self, model)
         self.threshold = threshold
         self._level = self._observed.level(threshold)
-        self._region = Region(self._observed, bounds, points, weights)
+        self._region = IntegrationRegion(self._observed, bounds, points, weights)
         self.X_pending = X_pending
 
     @property

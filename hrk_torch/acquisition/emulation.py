@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hrk_torch.acquisition.base import Criterion, in_order
 from hrk_torch.acquisition.belief import belief_of
-from hrk_torch.acquisition.integration import ExactIntegral, Region
+from hrk_torch.acquisition.integration import ExactIntegral, IntegrationRegion
 from hrk_torch.core.numerics.geometry import Seed
 from hrk_torch.core.numerics.linalg import TINY, concatenate, diagonal
 from hrk_torch.inputs.checks import Array, check_count
@@ -71,7 +71,7 @@ class IMSPE(Criterion):
         check_count(horizon, "horizon", 0)
         super().__init__(model)
         self.horizon = horizon if self._observed.is_noisy else 0
-        self._region = Region(self._observed, bounds, points, weights)
+        self._region = IntegrationRegion(self._observed, bounds, points, weights)
         self.X_pending = X_pending
 
     @property

@@ -6,7 +6,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from hrk_torch.acquisition.belief import belief_of
-from hrk_torch.acquisition.integration import Region
+from hrk_torch.acquisition.integration import IntegrationRegion
 from hrk_torch.core.numerics.geometry import Seed
 from hrk_torch.core.numerics.linalg import diagonal
 from hrk_torch.inputs.checks import Array, check_count
@@ -49,7 +49,7 @@ def allocate_replicates(model: Model, bounds: Array, total: int | None = None) -
         raise ValueError(
             'Replicates need one model with noise. Pass noise="constant" or noise="varying", and no batch.'
         )
-    integral = Region(belief, bounds, None, None).integral(process)
+    integral = IntegrationRegion(belief, bounds, None, None).integral(process)
     sites = process.project(process.sites.X)
     features = integral.features(sites)
     # A site's kriging weight at u is its posterior covariance with u, over the variance of its mean.

@@ -24,7 +24,7 @@ def log_difference(larger: Tensor, smaller: Tensor) -> Tensor:
     return larger + (-torch.expm1((smaller - larger).clamp_max(-1e-15))).log()
 
 
-class Objective(NamedTuple):
+class SignedOutput(NamedTuple):
     """An output whose *merit* is its value on the model's scale, times the sign that makes more better."""
 
     belief: Belief
@@ -56,7 +56,7 @@ class _Sides:
     The scale is taken as straight between knots, which include the ends of all the sides.
     """
 
-    def __init__(self, objective: Objective, lower: Tensor, upper: Tensor, best: Tensor) -> None:
+    def __init__(self, objective: SignedOutput, lower: Tensor, upper: Tensor, best: Tensor) -> None:
         self.objective = objective
         farthest = best + 2 * (best - lower.min())
         even = torch.lerp(lower.min(), farthest, torch.linspace(0, 1, KNOTS, dtype=best.dtype, device=best.device))
@@ -80,7 +80,7 @@ def _then_nothing(logs: Tensor) -> Tensor:
     return torch.nn.functional.pad(logs, (0, 1), value=NOTHING)
 
 
-def reference_point(objectives: Sequence[Objective], merits: Tensor) -> Tensor:
+def reference_point(objectives: Sequence[SignedOutput], merits: Tensor) -> Tensor:
     """Return the point from which hypervolume is measured. Merits with little range take the spread of all the runs."""
     worst, best = merits.aminmax(dim=0)
     spreads = torch.stack([one.belief.process.sites.y.std(correction=0) for one in objectives])
@@ -96,7 +96,7 @@ class HypervolumeImprovement:
     """
 
     @torch.no_grad()
-    def __init__(self, objectives: Sequence[Objective], merits: Tensor) -> None:
+    def __init__(self, objectives: Sequence[SignedOutput], merits: Tensor) -> None:
         front = merits[is_non_dominated(merits)]
         self.reference = reference_point(objectives, merits)
         lower, upper = FastNondominatedPartitioning(self.reference, front).get_hypercell_bounds()

@@ -115,7 +115,7 @@ class ExactIntegral(Integral):
         return self.variance.square() * (products + inner(b1, m2) + inner(m1, b2))
 
 
-class Region:
+class IntegrationRegion:
     """Where a criterion is integrated: a box, or the user's own weighted points."""
 
     @torch.no_grad()

@@ -22,6 +22,7 @@ PARTICLES = 1_000  # of each subset simulation
 POINTS = 2**11  # in each scramble
 PATHS = 200
 DOUBT = 2.0  # standard deviations by which a path may pass the mean, for the second region that is sampled
+FAR_RESPONSE = 1e15  # in the model's units
 MOSTLY = 0.5  # of the chance. If more lies beyond the runs, there is a warning
 
 
@@ -79,6 +80,11 @@ class Event:
         found = find_region(partial(self._margin, doubt), count, d + self.has_noise, rng, self.model.dataset.X.device)
         return found._replace(points=found.points[:, :d])
 
+    def _is_below_every_run(self, X: Tensor) -> bool:
+        """Say whether the threshold is 0 or less, on a scale that gives only positive values."""
+        ends = self.model.units.values(X.expand(2, -1), X.new_tensor([-FAR_RESPONSE, FAR_RESPONSE]))
+        return self.threshold <= 0 and bool((ends >= 0).all())
+
     def _holds(self, values: Tensor, X: Tensor) -> Tensor:
         """Return the chance that it holds on each path at each point: 0 or 1, but for any noise."""
         margins = self.sign * (values - self.threshold)
@@ -86,6 +92,8 @@ class Event:
             return (margins > 0).to(margins)
         process = self.model.process()
         units = self.model.units
+        if self._is_below_every_run(X[:1]):
+            return torch.full_like(margins, float(self.sign > 0))
         level = units.responses(X, torch.full_like(X[:, :1], self.threshold), None)[0]
         y = units.responses(X, values[..., None], None)[0]
         sd = process.run_variances(units.points(X)).sqrt()

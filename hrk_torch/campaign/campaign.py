@@ -24,13 +24,13 @@ from hrk_torch.analysis.sampling import Estimate
 from hrk_torch.analysis.scores import left_out_sites, rmse
 from hrk_torch.campaign.aim import Aim
 from hrk_torch.campaign.dispatcher import FIRST_FAILURES, Dispatcher, all_failed
-from hrk_torch.campaign.domain import domain_of
+from hrk_torch.campaign.domain import SpaceUsedUp, domain_of
 from hrk_torch.campaign.exceedance import ChanceTracker, Exceedance, UncertainDomain, check_likely_kept, uncertain_space
 from hrk_torch.campaign.fidelities import FidelityPolicy
 from hrk_torch.campaign.goals import OwnCriterion, goal_of
 from hrk_torch.campaign.ledger import ENDED, Entry, History, Ledger
-from hrk_torch.campaign.modeller import Modeller, check_size, plain_model
-from hrk_torch.campaign.policy import Policy, SpaceUsedUp
+from hrk_torch.campaign.modeller import Modeller, check_size, plain_model, with_space
+from hrk_torch.campaign.policy import Policy
 from hrk_torch.campaign.results import (
     SPACE_FORM,
     by_name,
@@ -148,6 +148,7 @@ class Campaign:
         default: Any = (
             partial(Emulator, space=domain.space, noisy=noisy) if self._is_named else partial(plain_model, noisy)
         )
+        model = with_space(model, domain.space) if model is not None and self._is_named else model
         self._modeller = Modeller(model or default, model is not None, self._ledger)
         searches = POOL_SEARCHES if domain.whole is None else SPACE_SEARCHES
         policy = Policy if self.space.fidelity is None else FidelityPolicy

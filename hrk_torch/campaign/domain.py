@@ -20,6 +20,10 @@ OPTIONS = 1024  # among which a run that fills a space is chosen
 MAX_NODES = 1024  # of a pool's points, over which a criterion averages
 
 
+class SpaceUsedUp(ValueError):
+    """Every point of a pool or of a grid has been run, and a repeat would tell nothing."""
+
+
 @dataclass(frozen=True)
 class Domain:
     """All the points of a space."""
@@ -112,7 +116,7 @@ class Pool(Domain):
     def options(self, spent: Tensor, rng: np.random.Generator) -> Tensor:
         unused = self.points[self.gaps(self.points, spent) > 0]
         if not len(unused):
-            raise ValueError(
+            raise SpaceUsedUp(
                 f"All {len(self.points)} candidates are taken. Ask for fewer runs, or pass noisy=True to repeat them."
             )
         return unused

@@ -14,7 +14,7 @@ from torch import Tensor
 from hrk_torch.acquisition import ALM, IMSPE, ExpectedImprovement, MaxContourUncertainty
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.acquisition.constrained import Limited, constrained_improvement, guide
-from hrk_torch.acquisition.hypervolume import Objective
+from hrk_torch.acquisition.hypervolume import SignedOutput
 from hrk_torch.campaign.aim import Aim
 from hrk_torch.campaign.ledger import History
 from hrk_torch.campaign.standings import Standings
@@ -131,7 +131,7 @@ class Front(Goal):
 
     def _improvement(self, step: Step, standings: Standings) -> Target:
         beliefs = {name: belief_of(model) for name, model in step.models.items()}
-        objectives = [Objective(beliefs[name], sign) for name, sign in standings.signs.items()]
+        objectives = [SignedOutput(beliefs[name], sign) for name, sign in standings.signs.items()]
         limited = [Limited.of(beliefs[name], limits) for name, limits in self.aim.constraints.items()]
         measured_from = standings.front() if step.number % 2 else standings
         criterion = constrained_improvement(objectives, limited, measured_from.objectives, step.history.pending)
@@ -142,7 +142,7 @@ class Front(Goal):
         return Target(criterion, near, guide=guide(objectives, limited, weights))
 
 
-class Optimum(Front):
+class SingleOptimum(Front):
     """The best feasible run."""
 
     def _promising(self, standings: Standings) -> Standings:
@@ -185,7 +185,7 @@ class OwnCriterion(Goal):
 def goal_of(aim: Aim) -> Goal:
     """Return the goal that some arguments state, if it needs no more than those."""
     kinds: dict[str, Callable[[Aim], Goal]] = {"emulate": Emulate, "contour": Contour, "front": Front}
-    return kinds.get(aim.goal, Optimum)(aim)
+    return kinds.get(aim.goal, SingleOptimum)(aim)
 
 
 def with_pending(build: Acquisition, model: Model, pending: Tensor) -> AcquisitionFunction:

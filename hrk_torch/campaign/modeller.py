@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,15 @@ def plain_model(noisy: bool, X: Tensor, Y: Tensor, gradients: Tensor | None = No
         return HRK(X, Y, noise="constant" if noisy else "unlikely", gradients=gradients)
     neighbors = NEIGHBORS if len(X.unique(dim=0)) > EXACT_TO else None
     return HetGP(X, Y, neighbors=neighbors) if noisy else HRK(X, Y, noise="unlikely", neighbors=neighbors)
+
+
+def with_space(build: Builder, space: Space) -> Builder:
+    """Give a user's model the campaign's space, if it takes one and has been given none."""
+    parameter = inspect.signature(build).parameters.get("space")
+    is_declared = isinstance(build, partial) and "declare" in build.keywords
+    if parameter is None or parameter.default not in (None, parameter.empty) or is_declared:
+        return build
+    return partial(build, space=space)
 
 
 def check_size(space: Space, is_named: bool) -> None:

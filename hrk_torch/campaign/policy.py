@@ -10,16 +10,12 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from hrk_torch.acquisition.maximize import Allowed, among_allowed
-from hrk_torch.campaign.domain import Domain
+from hrk_torch.campaign.domain import Domain, SpaceUsedUp
 from hrk_torch.campaign.goals import Goal, OwnCriterion
 from hrk_torch.campaign.ledger import History
 from hrk_torch.campaign.modeller import Modeller, seeded
 from hrk_torch.campaign.searches import Search
 from hrk_torch.campaign.step import Step, Target
-
-
-class SpaceUsedUp(ValueError):
-    """Every point of a space of whole numbers and categories has been run, and a repeat would tell nothing."""
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ FIRST = 20
 LAST = 50
 
 
-class Trial(NamedTuple):
+class Placement(NamedTuple):
     """One campaign's runs, and its error after each number of them."""
 
     X: Tensor
@@ -31,7 +31,7 @@ def _surface() -> tuple[Tensor, Tensor]:
     return (grid := torch.cartesian_prod(ticks, ticks)), GramacyLee()(grid)
 
 
-def compare() -> dict[str, Trial]:
+def compare() -> dict[str, Placement]:
     """Run each model's campaign with the paper's criterion, and print how it ended."""
     function = GramacyLee()
     grid, truth = _surface()
@@ -46,11 +46,11 @@ def compare() -> dict[str, Trial]:
             errors[budget] = rmse(prediction.mean, truth)
         lower, upper = prediction.interval(observation_noise=True)
         print(f"  {name:24}{errors[LAST]:10.2g}{coverage(lower, upper, truth):20.0%}", flush=True)
-        trials[name] = Trial(campaign.X, errors)
+        trials[name] = Placement(campaign.X, errors)
     return trials
 
 
-def draw(figure: "FigureBase", trials: dict[str, Trial]) -> None:
+def draw(figure: "FigureBase", trials: dict[str, Placement]) -> None:
     """Draw where each model put its runs, and how its error fell."""
     *maps, curves = figure.subplots(1, 3)
     grid, truth = _surface()

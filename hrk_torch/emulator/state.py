@@ -114,11 +114,6 @@ class EmulatorState(OwnPredictor):
                 "An Emulator of an embedding's principal components cannot be frozen or exported. Fit it again, or "
                 "hand over the file that model.save writes."
             )
-        if self.space.conditions:
-            raise UnsupportedError(
-                "An Emulator with an only_if cannot be frozen or exported. Fit one for each set of inputs that exist "
-                "together, or hand over the file that model.save writes."
-            )
         encoder = self.mixture.encoding(self._varied_space).encoder
         return (encoder if self.num_outputs == 1 else map_tensors(itemgetter(0), encoder),)
 

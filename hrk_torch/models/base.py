@@ -89,8 +89,8 @@ class KrigingModel(Surrogate):
             is all of them up to 10,000 sites, or 1,500 with a `FeatureKernel`, and 300 above.
         ard: Whether each input has a lengthscale of its own, or all share one. The default lets the runs decide, from
             32 inputs on.
-        gradients: For `OrdinaryKriging` and `HRK`: the `batch x N x d` or `batch x N x m x d` derivatives of the
-            outputs in the inputs, with NaN where unknown. The columns of a frame are matched by name.
+        gradients: For `OrdinaryKriging`, `HRK`, `HomGP` and `HetGP`: the `batch x N x d` or `batch x N x m x d`
+            derivatives of the outputs in the inputs, with NaN where unknown. A frame's columns are matched by name.
     """
 
     _noises: ClassVar[tuple[str, ...]] = tuple(NOISES)  # the default comes first

@@ -17,7 +17,6 @@ class HomGP(OrdinaryKriging):
     """Ordinary kriging with constant noise. Its cost depends on the distinct sites, not on the runs."""
 
     _noises = ("constant",)
-    _takes_gradients = False
 
 
 class HetGP(OrdinaryKriging):
@@ -36,7 +35,6 @@ class HetGP(OrdinaryKriging):
     """
 
     _noises = ("varying",)
-    _takes_gradients = False
 
 
 class StudentProcess(KrigingModel):

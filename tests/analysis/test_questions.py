@@ -145,3 +145,10 @@ def test_the_mean_corrects_the_indices_where_paths_get_few_points(monkeypatch):
     close(corrected.total, many.total, 0.01)
     widths = [(one.total_interval[1] - one.total_interval[0]).max() for one in (corrected, few)]
     assert widths[0] < widths[1] / 2
+
+
+@pytest.mark.parametrize("threshold", [0, -3])
+def test_every_new_run_of_a_positive_output_exceeds_zero(threshold):
+    X = line(40, 1, 3)
+    model = hrk.Emulator(X, (4 * X + 0.2 * normal(40, 1)).exp()).fit()
+    assert propagate(model, observation_noise=True, samples=256).exceedance(threshold).value == 1

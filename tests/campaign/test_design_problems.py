@@ -17,7 +17,7 @@ import hrk_torch as hrk
 from hrk_torch import Categorical, Integer, Real
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.acquisition.constrained import Limited
-from hrk_torch.acquisition.hypervolume import HypervolumeImprovement, Objective
+from hrk_torch.acquisition.hypervolume import HypervolumeImprovement, SignedOutput
 from hrk_torch.acquisition.maximize import maximize
 from hrk_torch.campaign.risk import Risk
 from hrk_torch.cli import main
@@ -42,7 +42,7 @@ def test_the_expected_hypervolume_is_the_mean_over_draws(m, is_logged):
     options = {"outcome_transform": Log()} if is_logged else {}
     models = [hrk.OrdinaryKriging(X, y, **options).fit() for y in Y.T]
     signs = tensor([-1, 1, 1])[:m]
-    objectives = [Objective(belief_of(model), int(sign)) for model, sign in zip(models, signs, strict=True)]
+    objectives = [SignedOutput(belief_of(model), int(sign)) for model, sign in zip(models, signs, strict=True)]
     criterion = HypervolumeImprovement(
         objectives, torch.stack([o.merit(y) for o, y in zip(objectives, Y.T, strict=True)], -1)
     )

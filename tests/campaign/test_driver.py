@@ -34,10 +34,17 @@ def test_several_outputs_with_plain_bounds_are_an_error_at_the_first_run(value):
 
 
 def test_an_error_in_the_driver_waits_for_the_runs_under_way():
-    campaign = campaign_of(candidates=design(6))
-    with pytest.raises(ValueError, match="All 6 candidates are taken"):
-        campaign.run(lambda x: time.sleep(0.2 * float(x[0])) or surface(x), 8, workers=4, progress=False)
+    campaign = hrk.Campaign(candidates=design(9), n_initial=6, acquisition=lambda model: 1 / 0, seed=0)
+    with pytest.raises(ZeroDivisionError):
+        campaign.run(lambda x: time.sleep(0.2 * float(x[0])) or surface(x), 8, workers=3, progress=False)
     assert (len(campaign.X), len(campaign.pending)) == (6, 0)
+
+
+def test_a_pool_that_is_used_up_stops_the_campaign_with_a_warning():
+    campaign = campaign_of(candidates=design(6))
+    with pytest.warns(UserWarning, match=r"stops short of its budget\. All 6 candidates are taken"):
+        campaign.run(surface, 8, progress=False)
+    assert len(campaign.X) == 6
 
 
 def leaves(x):

@@ -159,3 +159,10 @@ def test_a_table_supplies_gradients_and_levels_and_suggest_proposes_one(tmp_path
     assert main(["predict", *given, "mesh=coarse,fine", "--", str(tmp_path / "points.csv")]) == 0
     predicted = pd.read_csv(io.StringIO(capsys.readouterr().out))
     close(torch.tensor(predicted["mean"]), table.y[1::2].repeat(2).to_numpy(copy=True), 1e-3)
+
+
+def test_a_model_of_ones_own_gets_the_space():
+    space = {"x": (10, 80), "alloy": hrk.Categorical(["brass", "steel", "tin"])}
+    campaign = Campaign(space, model=hrk.Emulator, n_initial=9, seed=0)
+    campaign.run(lambda run: run["x"] + 50 * (run["alloy"] == "steel"), 10, progress=False)
+    close(campaign.model.predict({"x": [30], "alloy": ["steel"]}).median, 80, 0.05)

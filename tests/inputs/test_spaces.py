@@ -6,7 +6,7 @@ from itertools import product
 
 import pytest
 import torch
-from botorch.exceptions import InputDataWarning, UnsupportedError
+from botorch.exceptions import InputDataWarning
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -197,8 +197,6 @@ def test_an_emulator_predicts_a_level_between_others_and_ignores_an_input_that_d
         sink.predict(plate | {"cooling": "fins"})
     with pytest.warns(InputDataWarning, match="load spans 4000"):
         sink.predict(plate | {"load": 4000})
-    with pytest.raises(UnsupportedError, match="only_if cannot be frozen"):
-        sink.freeze()
 
     (tmp_path / "points.csv").write_text("cooling,height,gauge,speed\nplate,,thin,7\nfins,20,slab,14\n")
     assert main(["predict", str(tmp_path / "sink.model"), str(tmp_path / "points.csv")]) == 0

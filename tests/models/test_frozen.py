@@ -186,6 +186,24 @@ def test_names_stay_text_and_far_or_senseless_inputs_are_flagged(tmp_path, held_
     assert result["outside"][-1]
 
 
+@needs_compiler
+def test_an_input_that_does_not_exist_may_have_any_value(tmp_path, held_choices):
+    space = {
+        "cooling": hrk.Categorical(["none", "fins", "fan"]),
+        "fins": hrk.Integer(2, 4, only_if={"cooling": "fins"}),
+        "gap": hrk.Real(1e-3, 1e-1, log=True, only_if={"fins": [3, 4]}),
+        "power": hrk.Real(100, 900),
+    }
+    runs = hrk.Campaign(space, n_initial=24, seed=0).ask(24)
+    heat = [run["power"] / run.get("fins", 1) + 900 * run.get("gap", 0) for run in runs]
+    model = hrk.Emulator(runs, heat, space=space).fit()
+    points = tensor([[0, 4, 0.09, 300], [1, 2, np.nan, 500], [1, 4, 0.09, 700], [2, np.nan, -5, 200]])
+    frozen = model.freeze()
+    agrees(model, points, torch.func.vmap(frozen)(points), *frozen.interval(points))
+    predict = compiled(model, tmp_path / "my-delay.c")
+    agrees(model, points, *np.stack([predict(x)[1] for x in points.tolist()], 1))
+
+
 def instance(path, **options):
     about = fmpy.read_model_description(path)
     folder = fmpy.extract(path, path.with_suffix(""))

@@ -241,7 +241,7 @@ def test_idle_and_linear_inputs_raise_no_alarm():
         (hrk.Emulator, {"gradients": {"d_z": Y}}, "'d_z', which name no input"),
         (hrk.HRK, {"gradients": G, "kernel": "matern12"}, "need one of the kernels"),
         (hrk.HRK, {"gradients": G, "neighbors": 5}, "need an exact model"),
-        (hrk.HetGP, {"gradients": G}, "takes no gradients"),
+        (hrk.HomTP, {"gradients": G}, "takes no gradients"),
     ],
 )
 def test_what_cannot_be_used_is_refused(kind, options, words):
@@ -253,3 +253,15 @@ def test_a_transform_that_mixes_the_inputs_is_refused():
     mixing = AppendFeatures(f=lambda X: X.sum(-1)[..., None, None], transform_on_train=True)
     with pytest.raises(UnsupportedError, match="each transformed by themselves"):
         hrk.HRK(X, Y, input_transform=mixing, gradients=G)
+
+
+@pytest.mark.parametrize("kind", [hrk.HomGP, hrk.HetGP])
+def test_gradients_help_a_model_of_noisy_runs(kind, tmp_path):
+    (X, Y, G), (test, truth, _) = runs(15), runs(100, 1)
+    Y = Y + 0.05 * Y.std() * normal(15)
+    model = kind(X, Y, gradients=G).fit()
+    errors = [hrk.analysis.rmse(one.predict(test).mean, truth) for one in (model, kind(X, Y).fit())]
+    assert errors[0] < 0.4 * errors[1]
+    covers(*model.predict(test).interval(), truth)
+    model.save(tmp_path / "model")
+    same_predictions(hrk.load(tmp_path / "model"), model, test, 1e-6)

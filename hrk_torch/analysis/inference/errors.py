@@ -130,7 +130,7 @@ def _log_even(ends: tuple[float, float], Z: Tensor) -> Tensor:
     return ends[0] * (ends[1] / ends[0]) ** torch.special.ndtr(Z)
 
 
-class Noise(NamedTuple):
+class MeasurementNoise(NamedTuple):
     """The measurements' noise.
 
     Attributes:
@@ -144,7 +144,7 @@ class Noise(NamedTuple):
     spreads: Tensor
 
     @classmethod
-    def of(cls, noise_sd: Any, measurements: Measurements, outputs: list[str], spreads: Tensor) -> "Noise":
+    def of(cls, noise_sd: Any, measurements: Measurements, outputs: list[str], spreads: Tensor) -> "MeasurementNoise":
         """Read a user's argument. Parts with few values share one parameter, since none could have its own."""
         given = torch.full_like(spreads, math.nan)
         parameter = torch.zeros_like(spreads).long()

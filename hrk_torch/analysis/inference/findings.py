@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from hrk_torch.analysis.inference.problem import Problem
+from hrk_torch.analysis.inference.problem import InverseProblem
 from hrk_torch.inputs.checks import listing
 from hrk_torch.inputs.spaces.kinds import Categorical
 from hrk_torch.inputs.words import count, percent
@@ -103,7 +103,7 @@ def _trades(names: list[str], draws: Tensor) -> Iterator[str]:
             yield f"{first} and {second} trade off: a larger {first} fits with a {way} {second}."
 
 
-def describe(problem: Problem, draws: Tensor) -> Findings:
+def describe(problem: InverseProblem, draws: Tensor) -> Findings:
     """Compare each input's draws with its prior."""
     table: list[tuple[str, ...]] = [("input", "median", "95% interval", "beforehand", "")]
     notes: list[str] = []
@@ -119,7 +119,7 @@ def describe(problem: Problem, draws: Tensor) -> Findings:
     return Findings(title, table, [*notes, *_trades(problem.names, draws)])
 
 
-def of_errors(problem: Problem, scores: Tensor) -> Iterator[str]:
+def of_errors(problem: InverseProblem, scores: Tensor) -> Iterator[str]:
     """Say what was inferred of the noise and of the discrepancy."""
     unknowns = problem.split(scores)
     noise = problem.noise

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from hrk_torch.analysis.inference.findings import EXPLAINED, NOT_CONVERGED, Findings, describe, of_errors
 from hrk_torch.analysis.inference.measurements import known_settings
-from hrk_torch.analysis.inference.problem import Problem
+from hrk_torch.analysis.inference.problem import InverseProblem
 from hrk_torch.analysis.inference.sampler import Samples, sample
 from hrk_torch.analysis.sampling import affordable
 from hrk_torch.core.numerics.batches import all_members, evenly
@@ -42,7 +42,7 @@ class Posterior:
         effective_draws: About how many independent draws those are worth.
     """
 
-    def __init__(self, problem: Problem, samples: Samples) -> None:
+    def __init__(self, problem: InverseProblem, samples: Samples) -> None:
         self.problem = problem
         self.names = problem.names
         self.converged = samples.converged
@@ -228,7 +228,7 @@ def infer(
     if seed is not None:
         check_count(seed, "seed", 0)
     rng = np.random.default_rng(seed)
-    problem = Problem.of(model, measured, noise_sd, priors, discrepancy, rng)
+    problem = InverseProblem.of(model, measured, noise_sd, priors, discrepancy, rng)
 
     def log_likelihood(Z: Any) -> Any:
         return problem.log_likelihood(model.dataset.X.new_tensor(Z)).cpu().numpy()

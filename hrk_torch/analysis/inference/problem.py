@@ -12,7 +12,7 @@ from hrk_torch.analysis.inference.errors import (
     Discrepancy,
     EmulatorErrors,
     LowRank,
-    Noise,
+    MeasurementNoise,
     emulator_errors,
     part_spreads,
 )
@@ -90,7 +90,7 @@ class Unknowns(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class InverseProblem:
     """What is needed to work backwards.
 
     Attributes:
@@ -109,7 +109,7 @@ class Problem:
     priors: Variations
     names: list[str]
     rules: Constraints
-    noise: Noise
+    noise: MeasurementNoise
     discrepancy: Discrepancy | None
     errors: EmulatorErrors | None = None
 
@@ -122,7 +122,7 @@ class Problem:
         priors: Any,
         discrepancy: str | None,
         rng: np.random.Generator,
-    ) -> "Problem":
+    ) -> "InverseProblem":
         """Check the arguments of `infer`."""
         check_unbatched(model)
         if not model.is_fitted:
@@ -133,7 +133,7 @@ class Problem:
         if not names:
             raise ValueError("Every input is known or held, so there is nothing to infer. Leave some out of measured.")
         spreads = part_spreads(model, measurements)
-        noise = Noise.of(noise_sd, measurements, output_labels(model), spreads)
+        noise = MeasurementNoise.of(noise_sd, measurements, output_labels(model), spreads)
         if discrepancy is not None:
             check_choice(discrepancy, "discrepancy", DISCREPANCIES)
         gap = None if discrepancy is None else Discrepancy.of(discrepancy, measurements, spreads)

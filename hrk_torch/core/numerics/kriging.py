@@ -27,7 +27,7 @@ from hrk_torch.core.numerics.linalg import (
 RIDGE = 1e-13  # lets a trend keep a column that the design does not identify
 
 
-class Parts(NamedTuple):
+class PredictionTerms(NamedTuple):
     """The parts of a prediction. Its mean is `trend + signal`.
 
     Its covariance is `s s' * (R - V V') + U U'`, with the `q x p` matrix `U = white_basis - seen_basis`.
@@ -54,7 +54,7 @@ def away_from_zero(values: Tensor) -> Tensor:
 
 
 class Features(NamedTuple):
-    """The scale s, and the rows V and U of `Parts`, at q points. Covariances are in units of `nu^2`."""
+    """The scale s, and the rows V and U of `PredictionTerms`, at q points. Covariances are in units of `nu^2`."""
 
     scale: Tensor
     explained: Tensor
@@ -81,10 +81,10 @@ class Whitened(NamedTuple):
     trend_scores: Tensor
     residual: Tensor
 
-    def predict(self, explained: Tensor, scale: Tensor, basis: Tensor) -> Parts:
+    def predict(self, explained: Tensor, scale: Tensor, basis: Tensor) -> PredictionTerms:
         """Predict at q points, given their whitened correlations V, their scale and their trend columns."""
         white_basis = whiten_rows(self.trend_factor, basis)
-        return Parts(
+        return PredictionTerms(
             trend=(white_basis * self.trend_scores).sum(-1),
             signal=scale * inner(explained, self.residual[..., None, :])[..., 0],
             white_basis=white_basis,
@@ -174,7 +174,7 @@ class Kriging:
         """All that a prediction needs."""
         return Whitened(self.factor, self.trend_factor, self.trend_rows, self.trend_scores, self.residual)
 
-    def predict(self, explained: Tensor, scale: Tensor, basis: Tensor) -> Parts:
+    def predict(self, explained: Tensor, scale: Tensor, basis: Tensor) -> PredictionTerms:
         """See `Whitened.predict`."""
         return self.whitened.predict(explained, scale, basis)
 

@@ -34,7 +34,7 @@ SKETCH_NEIGHBORS = 80
 LEFT_OUT_ALONE = 10_000  # with more sites to leave out, those that are close together share one neighbourhood
 
 
-class Rows(NamedTuple):
+class SiteTerms(NamedTuple):
     """What predictions need of each site, as `batch x n x k` tensors."""
 
     added: Tensor  # to the diagonal of R
@@ -64,11 +64,11 @@ class LocalProcess(Process):
             self.inflation = (prior.df + misfit - 2) / (self.df - 2)
         self._variance = (prior.variance * self.inflation)[..., None]
 
-    def _read(self, X: Tensor, y: Tensor, noise: Tensor) -> Rows:
+    def _read(self, X: Tensor, y: Tensor, noise: Tensor) -> SiteTerms:
         d = self.prior.denominator_at(X)
         trend, white = self._trend(X)
         columns = concatenate([white, torch.ones_like(d)[..., None]], -1) * d[..., None]
-        return Rows(self.prior.added(d, noise)[..., None], columns, (d * (y - trend))[..., None])
+        return SiteTerms(self.prior.added(d, noise)[..., None], columns, (d * (y - trend))[..., None])
 
     def _trend(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the trend, and rows whose products are its covariance."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hrk_torch.core.fitting.specification import Solver
 from hrk_torch.core.kernels.spectra import Waves, WaveSampler
-from hrk_torch.core.numerics.kriging import Parts
+from hrk_torch.core.numerics.kriging import PredictionTerms
 from hrk_torch.core.numerics.linalg import (
     ROUNDING,
     TINY,
@@ -68,7 +68,7 @@ class MixtureProcess(Process):
         variance = self._half_tau.square() * (1 - explained.square().sum(-1)).clamp_min(ROUNDING)[..., None, :]
         return explained, self._half_tau * inner(explained, self.draws.u).mT, variance
 
-    def _predict(self, X: Tensor, scale: Tensor) -> tuple[Tensor, Parts]:
+    def _predict(self, X: Tensor, scale: Tensor) -> tuple[Tensor, PredictionTerms]:
         explained = whiten_rows(self.factor, self.prior.kernel(X, self.sites.X))
         parts = self.draws.kriging.predict(explained[..., None, :, :], scale, self.prior.trend(X)[..., None, :, :])
         return explained, parts

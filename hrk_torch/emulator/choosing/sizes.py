@@ -26,7 +26,7 @@ from hrk_torch.emulator.warps import SPAN
 REACH = 5.0  # of one round's move in a log size, or in a shift
 
 
-class _Scouted(NamedTuple):
+class _SizedFit(NamedTuple):
     """A quick fit under the map with the coordinates x."""
 
     x: Tensor
@@ -81,12 +81,12 @@ class _SizeSearch:
         volume = kriging.log_determinant(restricted=True) + 2 * size.log().sum(-1)
         return (y.shape[-1] - 1) * (squares + TINY).log() + volume
 
-    def _scouted(self, x: Tensor) -> _Scouted:
+    def _scouted(self, x: Tensor) -> _SizedFit:
         task = Task(self._modelled(x).moved(self.encoding), self.noise, self.encoding.continuous)
         kriging = kriging_of(SCOUT.condition(SCOUT.fit(task), task))
-        return _Scouted(x, kriging, float(self._deviance(x, kriging).nan_to_num(torch.inf)))
+        return _SizedFit(x, kriging, float(self._deviance(x, kriging).nan_to_num(torch.inf)))
 
-    def _improved(self, scouted: _Scouted) -> _Scouted:
+    def _improved(self, scouted: _SizedFit) -> _SizedFit:
         start = scouted.x[None]
         objective = by_autograd(lambda x, _: self._deviance(x[0], scouted.kriging))
         return self._scouted(minimize(objective, start, start - REACH, start + REACH, 1e-3)[0])
@@ -105,7 +105,7 @@ class _SizeSearch:
         return self.sizes(best.x if is_likelier and not loses_its_sign else none)
 
 
-def _deviance_of(scouted: _Scouted) -> float:
+def _deviance_of(scouted: _SizedFit) -> float:
     return scouted.deviance
 
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Transforms(NamedTuple):
+class ScaleChoice(NamedTuple):
     """Choosing the scales of the response and the inputs."""
 
     # Derived: Akaike's price, in deviance, of leaving the response's own scale.
@@ -147,7 +147,7 @@ class Outliers(NamedTuple):
 
 NAMED = Outliers(nominated=4.0, share=0.25, worth_a_trial=4.5, distance=12.0)
 SET_ASIDE = Outliers(nominated=3.0, share=0.0, worth_a_trial=2.0, distance=6.0)
-TRANSFORMS = Transforms()
+TRANSFORMS = ScaleChoice()
 FITS = Fits()
 WEIGHTS = Weights()
 BASIS = Basis()

@@ -2,11 +2,45 @@
 
 from collections.abc import Sequence
 from graphlib import CycleError, TopologicalSorter
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hrk_torch.inputs.spaces.kinds import Categorical, Held, Input, Level, as_pairs
+
+SAME_ENTRY = 1e-6  # relative to its size
+
+
+class Existence(NamedTuple):
+    """The input in `column` exists where each of its parents does, and has one of some entries. Elsewhere it rests."""
+
+    column: int
+    needs: tuple[tuple[int, tuple[float, ...]], ...]
+    rest: float
+
+
+def exist(X: Tensor, rules: Sequence[Existence]) -> Tensor:
+    """Say which entries of `batch x d` points exist, given rules that each come after those of their parents."""
+    columns = list(torch.ones_like(X, dtype=torch.bool).unbind(-1))
+    for rule in rules:
+        for parent, entries in rule.needs:
+            is_met = torch.zeros_like(columns[parent])
+            for entry in entries:
+                is_met = is_met | ((X[..., parent] - entry).abs() <= SAME_ENTRY * abs(entry))
+            columns[rule.column] = columns[rule.column] & columns[parent] & is_met
+    return torch.stack(columns, -1)
+
+
+def at_rest(X: Tensor, rules: Sequence[Existence]) -> Tensor:
+    """Give the inputs that do not exist their middle values, so that equal runs are equal rows."""
+    if not rules:
+        return X
+    exists = exist(X, rules)
+    columns = list(X.unbind(-1))
+    for rule in rules:
+        columns[rule.column] = torch.where(exists[..., rule.column], columns[rule.column], rule.rest)
+    return torch.stack(columns, -1)
 
 
 class Conditions:
@@ -22,6 +56,11 @@ class Conditions:
             circle = " and ".join(labels[i] for i in error.args[1][1:])
             raise ValueError(f"The only_if of {circle} goes round in a circle. Drop one.") from None
         self._needs = {i: needs[i] for i in order if i in needs}  # each input comes after those that it depends on
+        self.rules = tuple(map(self._rule_of, self._needs))
+
+    def _rule_of(self, i: int) -> Existence:
+        middle = self._inputs[i].from_unit(torch.tensor(0.5, dtype=torch.float64, device="cpu"))
+        return Existence(i, tuple((parent, tuple(own)) for parent, own in self._needs[i].items()), float(middle))
 
     def _needs_of(self, i: int) -> dict[int, list[float]]:
         """Return the entries that other columns must have."""
@@ -60,16 +99,8 @@ class Conditions:
 
     def exist(self, X: Tensor) -> Tensor:
         """Say which entries of `batch x d` points exist."""
-        exists = torch.ones_like(X, dtype=torch.bool)
-        for i, needs in self._needs.items():
-            for parent, entries in needs.items():
-                is_met = torch.isclose(X[..., parent, None].detach(), X.new_tensor(entries), rtol=1e-6, atol=0).any(-1)
-                exists[..., i] &= exists[..., parent] & is_met
-        return exists
+        return exist(X, self.rules)
 
     def at_rest(self, X: Tensor) -> Tensor:
-        """Give the inputs that do not exist their middle values, so that equal runs are equal rows."""
-        if not self:
-            return X
-        middle = torch.stack([one.from_unit(X.new_tensor(0.5)) for one in self._inputs])
-        return torch.where(self.exist(X), X, middle)
+        """Give the others their middle values."""
+        return at_rest(X, self.rules)

@@ -64,6 +64,7 @@ def frozen_predictor(model: ModelState) -> Predictor:
             process.df,
             *_output_maps(model.units, model.dataset.X),
             map_tensors(torch.atleast_2d, model.units.levels),
+            model.reader.space.conditions.rules,
         )
     )
 

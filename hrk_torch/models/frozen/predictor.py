@@ -12,6 +12,7 @@ from hrk_torch.core.posterior.levels import LevelSizes
 from hrk_torch.core.posterior.marginals import NormalMixture
 from hrk_torch.core.posterior.warp import Rewarping, WarpMap
 from hrk_torch.core.solvers.stack import Stack
+from hrk_torch.inputs.spaces.conditions import Existence, at_rest
 
 
 class FrozenDeparture(NamedTuple):
@@ -44,6 +45,7 @@ class Predictor(NamedTuple):
         unit: See `shift`.
         warp: What is undone after that.
         levels: A fidelity's column, and the map of its levels, which is undone last.
+        existence: The rules of the inputs that have an `only_if`.
     """
 
     input_count: int
@@ -58,9 +60,11 @@ class Predictor(NamedTuple):
     unit: Tensor
     warp: WarpMap | None
     levels: tuple[int, LevelSizes] | None
+    existence: tuple[Existence, ...]
 
     def mixture(self, X: Tensor) -> NormalMixture:
         """Return each member's distribution at `q x d` points."""
+        X = at_rest(X, self.existence)
         for encoder in self.encoders:
             X = encoder(X)
         X = X[None]
