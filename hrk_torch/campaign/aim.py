@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from hrk_torch.acquisition.constrained import Limits
+from hrk_torch.core.tuning import EMBEDDINGS
 from hrk_torch.inputs.checks import check_choice, check_number
 from hrk_torch.inputs.curves import representatives
 
 GOALS = ("emulate", "minimize", "maximize", "contour", "exceedance")
 SIGNS = {"minimize": -1, "maximize": 1}
 MOST_GOALS = 4
+EMBEDDING_DIMENSION = 2
 LEAST_FIRST_RUNS = 10
 LEAST_UNDER_LIMITS = 14  # since only some of them are feasible. Tuned on the amplifier
 BUDGET_PER_FIRST_RUN = 5
@@ -79,6 +81,8 @@ class Aim:
         An optimum needs no good fit everywhere, so most of the budget is left for the search. With plain bounds and no
         budget, the size is that of release 0.1.0.
         """
+        if d > EMBEDDINGS.most_free_inputs:  # an embedding, which needs no run for each column
+            d = EMBEDDING_DIMENSION
         if self.goal == "exceedance":
             return max(2 * d + 2, LEAST_FIRST_RUNS)
         if self.goal == "emulate" or (budget is None and not (self.optimizes and is_named)):

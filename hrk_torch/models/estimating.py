@@ -34,6 +34,12 @@ def _may_have_a_rival(specification: Specification, runs: Runs) -> bool:
     return is_free and not specification.scale.is_held and n > 2 and specification.solver.is_exact(n)
 
 
+def _wants_firm_rival(specification: Specification) -> bool:
+    """Where noise is unlikely, HRK still tries the additive part. The other models stay as their papers have them."""
+    noise = specification.noise
+    return not noise.is_presumed_absent or (not noise.is_exact and isinstance(specification.scale, FittedScale))
+
+
 def estimate_named(specification: Specification, runs: Runs, ard: bool | None, units: Tensor) -> Fit:
     """Fit a named kernel, given the `batch x d` units in which its inputs would share a lengthscale."""
     n, d = runs.X.shape[-2:]
@@ -50,7 +56,7 @@ def estimate_named(specification: Specification, runs: Runs, ard: bool | None, u
         rival = replace(_cautious(specification, search), continuous=())  # bits are no sweep
         if is_embedding(d, ard):
             return fit_cautiously(rival, runs)
-    elif n <= CAUTION.most_sites and not specification.noise.is_presumed_absent:
+    elif n <= CAUTION.most_sites and _wants_firm_rival(specification):
         rival = _cautious(_stationary(specification), NewtonSearch(cautious_family(family, d)))
     else:
         return fit(specification, runs)
@@ -73,7 +79,7 @@ def estimate_own(model: nn.Module, specification: Specification, runs: Runs) -> 
     state = deepcopy(model.state_dict())
     cautious = replace(_cautious(specification, specification.search), noise=noise.assumed())
     rival = fit(cautious, runs)
-    if judge(cautious, rival, runs).loss.sum() < judgement.loss_to_beat.sum():
+    if judge(cautious, rival, runs).loss.sum() < judgement.loss_to_beat(cautious).sum():
         return rival
     model.load_state_dict(state)
     return result

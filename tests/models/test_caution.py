@@ -52,7 +52,7 @@ def test_noise_that_is_unlikely_needs_evidence():
 def test_an_additive_response_is_learned_from_few_noisy_runs():
     U, test = design(50, 5), design(300, 5, seed=1)
     Y, truth = ((8 * X).sin().sum(-1, keepdim=True) for X in (U, test))
-    models = (hrk.HRK(U, Y + 0.2 * normal(50, 1), noise=noise).fit() for noise in ("auto", "unlikely"))
+    models = (kind(U, Y + 0.2 * normal(50, 1)).fit() for kind in (hrk.HRK, hrk.OrdinaryKriging))
     cautious, flexible = (rmse(model.predict(test).mean, truth) for model in models)
     assert cautious < 0.5 * flexible
 
@@ -80,3 +80,10 @@ def test_the_cautious_likelihood_has_the_gradient_that_autograd_gives():
     loss = Deviance(objective.regression, objective.start(x).kernel(X, X), x[:, -1]).loss
     (expected,) = torch.autograd.grad(loss + objective.penalty(x, objective.members).value.sum(), x)
     close(objective(x.detach(), objective.members).derivatives()[0], expected, 1e-6)
+
+
+def test_an_exact_campaign_finds_an_additive_response_as_a_fresh_fit_does():
+    U, test = design(30, 3), design(100, 3, seed=1)
+    campaign = hrk.Campaign([[0] * 3, [1] * 3], seed=0)
+    campaign.tell(U, (3 * U).sin().sum(-1))
+    close(campaign.model.predict(test).mean, (3 * test).sin().sum(-1), 1e-3)

@@ -189,6 +189,7 @@ def test_the_runs_decide_between_shared_and_free_lengthscales():
 def test_a_campaign_finds_good_molecules_in_a_pool_of_fingerprints():
     X, Y = molecules(200, bits=1200)
     campaign = hrk.Campaign(candidates=X, goal="maximize", seed=0)
+    assert campaign.n_initial == 20
     campaign.run(lambda x: float(Y[(x == X).all(-1)]), 30, progress=False)
     assert (Y.flatten().topk(10).values[-1] <= campaign.Y).sum() >= 5
 

@@ -35,6 +35,11 @@ def cautious_family(family: Family, d: int) -> Family:
     return family
 
 
+def _assumes_noise(cautious: Specification) -> bool:
+    """An embedding's labels are taken as noisy even where noise is unlikely: no embedding tells all of its object."""
+    return not cautious.noise.is_presumed_absent or cautious.family is None
+
+
 class Judgement(NamedTuple):
     """For each member of the flattened batch: its deviance with the price of its parameters, and its left-out error.
 
@@ -50,10 +55,10 @@ class Judgement(NamedTuple):
         """Whether the errors leave no room for noise that would matter."""
         return self.error < CAUTION.ruled_out
 
-    @property
-    def loss_to_beat(self) -> Tensor:
-        """The loss below which a cautious fit is kept in the place of this one."""
-        return self.loss + CAUTION.margin * math.log(2 * self.inputs) * self.error.clamp_max(1)
+    def loss_to_beat(self, cautious: Specification) -> Tensor:
+        """Return the loss below which a cautious fit is kept. One with noise has the benefit of the doubt."""
+        margin = CAUTION.margin * math.log(2 * self.inputs) * self.error.clamp_max(1)
+        return self.loss + margin if _assumes_noise(cautious) else self.loss - margin
 
 
 def judge(specification: Specification, result: Fit, runs: Runs) -> Judgement:
@@ -89,7 +94,8 @@ def fit_with_caution(flexible: Specification, cautious: Specification, runs: Run
     if len(members):
         rival_specification, some = select((replace(cautious, noise=simple.noise), runs), members)
         rival = _fit_cautious(rival_specification, some)
-        kept = (judge(rival_specification, rival, some).loss < judgement.loss_to_beat[members]).nonzero()[:, 0]
+        loss = judge(rival_specification, rival, some).loss
+        kept = (loss < judgement.loss_to_beat(cautious)[members]).nonzero()[:, 0]
         rival = select(rival, kept)
         members = members[kept]
     if type(simple.noise) is not type(flexible.noise):
@@ -112,6 +118,8 @@ def fit_cautiously(specification: Specification, runs: Runs) -> Fit:
 
 def _fit_cautious(specification: Specification, runs: Runs) -> Fit:
     """Return a fit with noise. Where even that finds next to none, the runs may be exact after all."""
+    if not _assumes_noise(specification):
+        return fit(specification, runs)
     noise = specification.noise
     result = fit(replace(specification, noise=noise.assumed()), runs)
     if not noise.is_exact and not noise.is_certain(runs):
