@@ -35,7 +35,7 @@ NOISY = {
     "hetgp": hrk.HetGP,
     "homtp": hrk.HomTP,
     "hettp": hrk.HetTP,
-    "hrk_constant": hrk.HRK,
+    "hrk_constant": partial(hrk.HRK, noise="constant"),
     "hrk_varying": partial(hrk.HRK, noise="varying"),
     "generalized_varying": partial(hrk.GeneralizedRationalKriging, noise="varying"),
 }

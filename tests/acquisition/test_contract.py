@@ -108,7 +108,7 @@ def test_a_pool_gets_one_score_for_each_set_and_no_repeats(kind, q):
 @pytest.mark.parametrize("kind", CRITERIA)
 def test_a_batch_of_models_scores_like_its_members(kind):
     X, Y = map(torch.stack, zip(data("homgp"), data("homgp", seed=1), strict=True))
-    model = hrk.HRK(X, Y).fit()
+    model = hrk.HRK(X, Y, noise="constant").fit()
     scores = CRITERIA[kind](model, 0.3, UNIT)(POOL[:6].view(3, 1, 2, 2))
     close(scores[:, 0], build(kind, "hrk_constant")(POOL[:6].view(3, 2, 2)), 1e-3)
 

@@ -116,7 +116,7 @@ def test_a_composite_objective(kind):
     def loss(samples, X=None):
         return -(samples - tensor([30.0, 3.0])).abs().sum(-1)
 
-    model, best = kind(X, Y).fit(), loss(Y).max()
+    model, best = exact(kind)(X, Y).fit(), loss(Y).max()
     point, expected = best_of(lambda points, n: (loss(draws(model, points, n)) - best).clamp_min(0).mean(0)[:, 0])
     criterion = stock.qLogExpectedImprovement(model, best, sampler(), stock.GenericMCObjective(loss))
     close(criterion(point).exp(), expected, 0.05)
@@ -195,7 +195,7 @@ def noisy_improvement_in_risk(model, baseline, point):
 
 def test_value_at_risk_of_perturbed_inputs(kind):
     shifts = design(5) - 0.5
-    model = kind(X, Y[:, 0], input_transform=InputPerturbation(shifts)).fit()
+    model = exact(kind)(X, Y[:, 0], input_transform=InputPerturbation(shifts)).fit()
     point = POOL[fitted(kind).predict(POOL).median.argmax(), None]
     close(
         noisy_improvement_in_risk(model, X[:4], point),
@@ -206,7 +206,7 @@ def test_value_at_risk_of_perturbed_inputs(kind):
 
 def test_value_at_risk_of_appended_features(kind):
     loads, baseline, point = tensor([[1.0], [2], [3], [4], [5]]), tensor([[-4.0], [0.0]]), tensor([[3.0]])
-    model = kind(X, Y[:, 0], input_transform=AppendFeatures(loads)).fit()
+    model = exact(kind)(X, Y[:, 0], input_transform=AppendFeatures(loads)).fit()
     expected = risk_improvement(
         kind, *(torch.cartesian_prod(x[:, 0], loads[:, 0]).view(-1, 5, 2) for x in (baseline, point))
     )
@@ -300,5 +300,5 @@ def test_a_path_is_maximised_and_passes_through_the_runs(kind):
 
 def test_asking_for_single_precision_gets_a_warning(kind):
     with pytest.warns(BotorchWarning, match="stays in float64"):
-        model = kind(X, Y[:, 0]).fit().float()
+        model = exact(kind)(X, Y[:, 0]).fit().float()
     close(model.predict(POOL).median, fitted(kind).predict(POOL).median)
