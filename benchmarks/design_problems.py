@@ -11,7 +11,7 @@ from botorch import test_functions
 from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
 
 from hrk_torch import Real
-from hrk_torch.campaign.ledger import Entry
+from hrk_torch.campaign.records.ledger import Entry
 from hrk_torch.study.file import read_study
 from hrk_torch.study.folders import Results
 

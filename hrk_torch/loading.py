@@ -8,10 +8,10 @@ import torch
 from hrk_torch.emulator import Emulator, reduction
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.emulator.state import SIZES_NEED
-from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.dataset import Dataset, Omission
-from hrk_torch.inputs.gradients import GRADIENTS_NEED
-from hrk_torch.inputs.rows import RowForm
+from hrk_torch.inputs.arrays.checks import listing
+from hrk_torch.inputs.arrays.rows import RowForm
+from hrk_torch.inputs.runs.dataset import Dataset, Omission
+from hrk_torch.inputs.runs.gradients import GRADIENTS_NEED
 from hrk_torch.models import kriging, noisy
 from hrk_torch.models.files import storage
 from hrk_torch.models.files.transforms import OWN, rebuild

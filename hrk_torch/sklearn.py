@@ -7,8 +7,8 @@ import narwhals as nw
 import numpy as np
 
 from hrk_torch.emulator import Emulator
-from hrk_torch.inputs.checks import Array, require
-from hrk_torch.inputs.frames import column_names
+from hrk_torch.inputs.arrays.checks import Array, require
+from hrk_torch.inputs.arrays.frames import column_names
 
 require("sklearn", "sklearn", "hrk_torch.sklearn")
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402

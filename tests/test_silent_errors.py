@@ -14,8 +14,8 @@ from scipy import integrate, stats
 
 import hrk_torch as hrk
 from hrk_torch import analysis
-from hrk_torch.inputs import progress
 from hrk_torch.sklearn import EmulatorRegressor
+from hrk_torch.support import progress
 from tests.helpers import close, design, fitted, line, normal, same_predictions, surface, tensor
 
 PLIES = {"x": (100, 101), "plies": hrk.Categorical([1, 2, 3])}

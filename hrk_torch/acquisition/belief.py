@@ -11,7 +11,7 @@ from torch import Tensor
 from hrk_torch.acquisition.stock import read_stock_model
 from hrk_torch.core.numerics.student import log_cdf
 from hrk_torch.core.posterior.process import Process
-from hrk_torch.inputs.checks import Array, check_number
+from hrk_torch.inputs.arrays.checks import Array, check_number
 from hrk_torch.inputs.spaces.space import Reader, numbers_only
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.units import Units

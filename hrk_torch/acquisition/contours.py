@@ -13,7 +13,7 @@ from hrk_torch.acquisition.base import Batch, Criterion, in_order
 from hrk_torch.acquisition.integration import IntegrationRegion
 from hrk_torch.core.numerics.linalg import TINY, whiten
 from hrk_torch.core.numerics.student import log_cdf, log_density
-from hrk_torch.inputs.checks import Array, check_number
+from hrk_torch.inputs.arrays.checks import Array, check_number
 
 # The chance of an error is 1/2 all along the estimated contour, however well it is known there. Scores treat
 # gaps below this, in the model's units, as equal, and so prefer the part of the contour that is least certain.

@@ -10,7 +10,7 @@ from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.acquisition.integration import ExactIntegral, IntegrationRegion
 from hrk_torch.core.numerics.geometry import Seed
 from hrk_torch.core.numerics.linalg import TINY, concatenate, diagonal
-from hrk_torch.inputs.checks import Array, check_count
+from hrk_torch.inputs.arrays.checks import Array, check_count
 
 
 class ALM(Criterion):

@@ -9,7 +9,7 @@ from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.acquisition.integration import IntegrationRegion
 from hrk_torch.core.numerics.geometry import Seed
 from hrk_torch.core.numerics.linalg import diagonal
-from hrk_torch.inputs.checks import Array, check_count
+from hrk_torch.inputs.arrays.checks import Array, check_count
 
 
 def target_horizon(model: Model, horizon: int, was_replicate: bool, ratio: float) -> int:

@@ -13,7 +13,7 @@ from hrk_torch.core.numerics.linalg import concatenate, diagonal, inner
 from hrk_torch.core.posterior.process import Process, Projection
 from hrk_torch.core.solvers.dense import KrigingProcess
 from hrk_torch.core.trends import constant, zero
-from hrk_torch.inputs.checks import Array, as_tensor
+from hrk_torch.inputs.arrays.checks import Array, as_tensor
 
 NUM_NODES = 512
 Features = tuple[Tensor, ...]

@@ -12,7 +12,7 @@ from hrk_torch.acquisition.base import Criterion, Weighted
 from hrk_torch.acquisition.emulation import IMSPE
 from hrk_torch.acquisition.maximize import Allowed, maximize
 from hrk_torch.core.numerics.geometry import Seed
-from hrk_torch.inputs.checks import Array, check_count
+from hrk_torch.inputs.arrays.checks import Array, check_count
 from hrk_torch.inputs.spaces.space import Space
 
 MARGIN = 1e-3  # the share by which a path that explores first must be better: replicates are cheaper to model

@@ -16,8 +16,8 @@ from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import diagonal, whiten
 from hrk_torch.core.solvers.dense import kriging_of
-from hrk_torch.inputs.checks import Array, as_tensor, check_choice, check_finite, check_number
-from hrk_torch.inputs.dataset import as_dataset
+from hrk_torch.inputs.arrays.checks import Array, as_tensor, check_choice, check_finite, check_number
+from hrk_torch.inputs.runs.dataset import as_dataset
 from hrk_torch.models.base import KrigingModel
 from hrk_torch.models.kriging import OrdinaryKriging, RationalKriging
 from hrk_torch.models.prediction import Prediction

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.analysis.sampling import check_unbatched, own_space
-from hrk_torch.inputs.checks import Array
+from hrk_torch.inputs.arrays.checks import Array
 from hrk_torch.inputs.spaces.kinds import Categorical, Input
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.describe import output_labels

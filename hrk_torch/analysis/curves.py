@@ -10,10 +10,10 @@ from hrk_torch.analysis.canvas import label, numbers
 from hrk_torch.analysis.indices import sensitivity
 from hrk_torch.analysis.sampling import affordable
 from hrk_torch.analysis.verdict import CHANCE, ENOUGH, GRADES, Verdict
-from hrk_torch.inputs.curves import CurveColumns, spread_points
-from hrk_torch.inputs.words import count, percent
+from hrk_torch.inputs.runs.curves import CurveColumns, spread_points
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import Validation
+from hrk_torch.support.words import count, percent
 
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase

@@ -13,7 +13,7 @@ from hrk_torch.analysis.sampling import SCRAMBLES, Estimate, over_scrambles
 from hrk_torch.core.numerics.geometry import sobol
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.numerics.rare import Proposal, Region, find_region
-from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.distributions import Law
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.surrogate import Surrogate

@@ -26,13 +26,13 @@ from hrk_torch.analysis.sampling import (
     path_count,
 )
 from hrk_torch.emulator.summary import MOST_OUTPUTS
-from hrk_torch.inputs.checks import check_choice, check_count, check_level, listing
-from hrk_torch.inputs.frames import make_frame
-from hrk_torch.inputs.progress import tracked
+from hrk_torch.inputs.arrays.checks import check_choice, check_count, check_level, listing
+from hrk_torch.inputs.arrays.frames import make_frame
 from hrk_torch.inputs.spaces.distributions import Law
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.paths import SamplePaths
 from hrk_torch.models.surrogate import Surrogate
+from hrk_torch.support.progress import tracked
 
 TICKS = 21  # values of an input, at which its main effect is taken
 BACKGROUND = 64  # points of the other inputs, over which that averages

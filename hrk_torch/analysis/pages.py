@@ -11,7 +11,7 @@ from typing import Any
 import jinja2
 
 from hrk_torch.analysis.canvas import new_figure
-from hrk_torch.inputs.files import replacing
+from hrk_torch.support.files import replacing
 
 
 def image(height: float, draw: Callable[..., None], *arguments: Any) -> str:

@@ -21,10 +21,10 @@ from hrk_torch.analysis.sampling import (
     path_count,
 )
 from hrk_torch.emulator.summary import MOST_OUTPUTS
-from hrk_torch.inputs.checks import Array, as_tensor, check_count, check_finite, check_level
-from hrk_torch.inputs.progress import tracked
+from hrk_torch.inputs.arrays.checks import Array, as_tensor, check_count, check_finite, check_level
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
+from hrk_torch.support.progress import tracked
 
 ENOUGH = 1_000  # points on the rarer side of a threshold, which leave an error of 3% at most
 MOST_RARE = 12  # outputs

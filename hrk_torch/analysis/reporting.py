@@ -15,13 +15,13 @@ from hrk_torch.analysis.sampling import affordable
 from hrk_torch.analysis.scores import left_out_sites
 from hrk_torch.analysis.verdict import judge
 from hrk_torch.emulator.choosing.tuning import BASIS
-from hrk_torch.inputs.checks import Array
-from hrk_torch.inputs.curves import CurveColumns, find_curves
-from hrk_torch.inputs.progress import tracked
+from hrk_torch.inputs.arrays.checks import Array
+from hrk_torch.inputs.runs.curves import CurveColumns, find_curves
 from hrk_torch.inputs.spaces.ties import find_ties, undeclared
-from hrk_torch.inputs.words import count
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import validate
+from hrk_torch.support.progress import tracked
+from hrk_torch.support.words import count
 
 MOST_SECTIONS = 30
 

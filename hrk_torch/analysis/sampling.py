@@ -16,7 +16,7 @@ from hrk_torch.core.posterior.paths import WAVES, wave_count
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.emulator import Emulator
-from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.distributions import Law, Variation, names_in, quantile_function
 from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Real, is_held
 from hrk_torch.inputs.spaces.space import Space, spanning

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.checks import Array, as_columns, as_tensor, check_level
-from hrk_torch.inputs.frames import check_same_rows, column_names
+from hrk_torch.inputs.arrays.checks import Array, as_columns, as_tensor, check_level
+from hrk_torch.inputs.arrays.frames import check_same_rows, column_names
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import validate
 

@@ -15,12 +15,12 @@ from hrk_torch.emulator import Emulator
 from hrk_torch.emulator.choosing.rare_levels import is_rare
 from hrk_torch.emulator.notices import omissions
 from hrk_torch.emulator.summary import choices_in_words, error_in_words, judged_responses
-from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.kinds import Categorical
 from hrk_torch.inputs.spaces.ties import Tie, ties_in_words
-from hrk_torch.inputs.words import count, percent
 from hrk_torch.models.describe import row_numbering, rows_at, suspect_notes
 from hrk_torch.models.validation import sweeps
+from hrk_torch.support.words import count, percent
 
 GRADES = (  # below each error, as a share of the response's standard deviation
     (0.05, "good", "The emulator is accurate"),

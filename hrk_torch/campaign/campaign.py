@@ -22,16 +22,24 @@ from hrk_torch.acquisition.constrained import Limits
 from hrk_torch.analysis.fronts import TradeOffs
 from hrk_torch.analysis.sampling import Estimate
 from hrk_torch.analysis.scores import left_out_sites, rmse
-from hrk_torch.campaign.aim import Aim
-from hrk_torch.campaign.dispatcher import FIRST_FAILURES, Dispatcher, all_failed
-from hrk_torch.campaign.domain import SpaceUsedUp, domain_of
-from hrk_torch.campaign.exceedance import ChanceTracker, Exceedance, UncertainDomain, check_likely_kept, uncertain_space
-from hrk_torch.campaign.fidelities import FidelityPolicy
-from hrk_torch.campaign.goals import OwnCriterion, goal_of
-from hrk_torch.campaign.ledger import ENDED, Entry, History, Ledger
-from hrk_torch.campaign.modeller import Modeller, check_size, plain_model, with_space
-from hrk_torch.campaign.policy import Policy
-from hrk_torch.campaign.results import (
+from hrk_torch.campaign.goals.aim import Aim
+from hrk_torch.campaign.goals.base import OwnCriterion, goal_of
+from hrk_torch.campaign.goals.exceedance import (
+    ChanceTracker,
+    Exceedance,
+    UncertainDomain,
+    check_likely_kept,
+    uncertain_space,
+)
+from hrk_torch.campaign.goals.standings import Standings
+from hrk_torch.campaign.proposing.domain import SpaceUsedUp, domain_of
+from hrk_torch.campaign.proposing.fidelities import FidelityPolicy
+from hrk_torch.campaign.proposing.modeller import Modeller, check_size, plain_model, with_space
+from hrk_torch.campaign.proposing.policy import Policy
+from hrk_torch.campaign.proposing.risk import Risk
+from hrk_torch.campaign.proposing.searches import POOL_SEARCHES, SPACE_SEARCHES
+from hrk_torch.campaign.records.ledger import ENDED, Entry, History, Ledger
+from hrk_torch.campaign.records.results import (
     SPACE_FORM,
     by_name,
     check_outputs,
@@ -43,15 +51,13 @@ from hrk_torch.campaign.results import (
     with_result,
     with_seconds,
 )
-from hrk_torch.campaign.resuming import checked_values
-from hrk_torch.campaign.risk import Risk
-from hrk_torch.campaign.runner import Function, Simulator
-from hrk_torch.campaign.searches import POOL_SEARCHES, SPACE_SEARCHES
-from hrk_torch.campaign.standings import Standings
+from hrk_torch.campaign.records.resuming import checked_values
+from hrk_torch.campaign.running.dispatcher import FIRST_FAILURES, Dispatcher, all_failed
+from hrk_torch.campaign.running.runner import Function, Simulator
 from hrk_torch.emulator import Emulator
-from hrk_torch.inputs.checks import Array, check_count, check_limit, check_number
-from hrk_torch.inputs.curves import with_curves_spread
-from hrk_torch.inputs.frames import check_same_rows, column_names, make_frame
+from hrk_torch.inputs.arrays.checks import Array, check_count, check_limit, check_number
+from hrk_torch.inputs.arrays.frames import check_same_rows, column_names, make_frame
+from hrk_torch.inputs.runs.curves import with_curves_spread
 from hrk_torch.inputs.spaces.kinds import Level
 from hrk_torch.inputs.spaces.space import Space
 

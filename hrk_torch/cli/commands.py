@@ -25,8 +25,7 @@ from hrk_torch.cli.run import run
 from hrk_torch.cli.sheet import Sheet, read_sheet, split_names
 from hrk_torch.core.runs import group_runs
 from hrk_torch.emulator import Emulator
-from hrk_torch.inputs.checks import check_count, check_limit, listing
-from hrk_torch.inputs.files import replacing
+from hrk_torch.inputs.arrays.checks import check_count, check_limit, listing
 from hrk_torch.inputs.spaces.kinds import Categorical
 from hrk_torch.inputs.tables.cells import name_key, write_table
 from hrk_torch.inputs.tables.runs_table import check_repeats, read_points
@@ -35,6 +34,7 @@ from hrk_torch.loading import load
 from hrk_torch.models.describe import numbering_rows, output_labels
 from hrk_torch.models.files.storage import is_model_file
 from hrk_torch.models.surrogate import Surrogate
+from hrk_torch.support.files import replacing
 
 REFUSALS = ValueError, OSError, RuntimeError, ImportError, ModelFittingError, BotorchError
 ADVICE = BotorchWarning

@@ -9,10 +9,10 @@ from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 
 from hrk_torch.campaign import Campaign
-from hrk_torch.campaign.dispatcher import AllFailed
-from hrk_torch.campaign.runner import Elastic
+from hrk_torch.campaign.running.dispatcher import AllFailed
+from hrk_torch.campaign.running.runner import Elastic
 from hrk_torch.cli import note
-from hrk_torch.inputs.checks import check_count, require
+from hrk_torch.inputs.arrays.checks import check_count, require
 from hrk_torch.study.file import read_study
 from hrk_torch.study.running import carry_out
 

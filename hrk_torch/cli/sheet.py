@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hrk_torch.cli import Bound, note
 from hrk_torch.core.tuning import EMBEDDINGS
-from hrk_torch.inputs.checks import check_limit, listing
+from hrk_torch.inputs.arrays.checks import check_limit, listing
 from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Input, Integer, Real
 from hrk_torch.inputs.spaces.space import Space, spanning
 from hrk_torch.inputs.tables.cells import level_key, name_key

@@ -17,10 +17,10 @@ from hrk_torch.analysis.indices import Sensitivity
 from hrk_torch.analysis.plots import draw_indices
 from hrk_torch.campaign import Campaign
 from hrk_torch.designs import latin_hypercube
-from hrk_torch.inputs.checks import require
+from hrk_torch.inputs.arrays.checks import require
 from hrk_torch.inputs.spaces.kinds import Real
 from hrk_torch.inputs.spaces.space import as_space
-from hrk_torch.inputs.words import percent
+from hrk_torch.support.words import percent
 
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase

@@ -11,7 +11,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from hrk_torch.core.numerics.geometry import Seed
-from hrk_torch.inputs.checks import Array, check_count, check_limit
+from hrk_torch.inputs.arrays.checks import Array, check_count, check_limit
 from hrk_torch.inputs.spaces.space import Space, as_space
 
 Matrix = NDArray[np.float64]

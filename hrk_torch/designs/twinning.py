@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hrk_torch.core.numerics.geometry import Seed
 from hrk_torch.designs.hypercubes import Matrix, latin_hypercube
-from hrk_torch.inputs.checks import Array, as_columns, check_count
+from hrk_torch.inputs.arrays.checks import Array, as_columns, check_count
 from hrk_torch.inputs.spaces.space import as_space
 
 

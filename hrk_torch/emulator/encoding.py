@@ -12,7 +12,7 @@ from hrk_torch.core.kernels.maps import Bend, Encoder
 from hrk_torch.core.numerics.batches import all_members, map_tensors
 from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.core.tuning import EMBEDDINGS
-from hrk_torch.inputs.checks import check_limit
+from hrk_torch.inputs.arrays.checks import check_limit
 from hrk_torch.inputs.spaces.kinds import Fidelity, Held, HeldLevel, Input, Real, is_nominal
 from hrk_torch.inputs.spaces.space import Space, spanning
 

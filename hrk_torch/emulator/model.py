@@ -35,11 +35,10 @@ from hrk_torch.emulator.screening import screened, unhelpful_level
 from hrk_torch.emulator.state import EmulatorState
 from hrk_torch.emulator.suspects import Contradicted, contradicted_runs
 from hrk_torch.emulator.warps import candidate_warps
-from hrk_torch.inputs.checks import Array
-from hrk_torch.inputs.curves import find_curves, with_curves_spread
-from hrk_torch.inputs.dataset import RowNames
-from hrk_torch.inputs.frames import check_same_rows
-from hrk_torch.inputs.progress import progress
+from hrk_torch.inputs.arrays.checks import Array
+from hrk_torch.inputs.arrays.frames import check_same_rows
+from hrk_torch.inputs.runs.curves import find_curves, with_curves_spread
+from hrk_torch.inputs.runs.dataset import RowNames
 from hrk_torch.inputs.spaces.kinds import Categorical
 from hrk_torch.inputs.spaces.space import Space, as_space, declared_space, spanning
 from hrk_torch.inputs.spaces.ties import undeclared
@@ -48,6 +47,7 @@ from hrk_torch.models.gradients import check_gradients, warn_of_contradictions
 from hrk_torch.models.prediction import Prediction
 from hrk_torch.models.surrogate import check_fitted
 from hrk_torch.models.validation import Fold
+from hrk_torch.support.progress import progress
 
 FOLDS = 5
 MOST_SET_ASIDE = 0.25  # of the runs that are kept. With more, they are no rare mistakes

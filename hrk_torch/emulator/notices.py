@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hrk_torch.emulator.encoding import numeric_columns, run_levels
 from hrk_torch.emulator.screening import omissions_in_words, unhelpful_level
-from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.inputs.spaces.ties import Tie, ties_in_words
 from hrk_torch.models.describe import output_labels, row_numbering

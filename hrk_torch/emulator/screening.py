@@ -7,11 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.checks import Array, as_tensor, listing
-from hrk_torch.inputs.dataset import Dataset, Omission, training_set
-from hrk_torch.inputs.frames import check_same_rows, column_names, named_like
-from hrk_torch.inputs.gradients import with_gradients
-from hrk_torch.inputs.placeholders import find_placeholders
+from hrk_torch.inputs.arrays.checks import Array, as_tensor, listing
+from hrk_torch.inputs.arrays.frames import check_same_rows, column_names, named_like
+from hrk_torch.inputs.runs.dataset import Dataset, Omission, training_set
+from hrk_torch.inputs.runs.gradients import with_gradients
+from hrk_torch.inputs.runs.placeholders import find_placeholders
 from hrk_torch.inputs.spaces.kinds import Categorical
 from hrk_torch.inputs.spaces.space import Space
 

@@ -31,7 +31,7 @@ from hrk_torch.emulator.notices import (
 )
 from hrk_torch.emulator.reduction import NEED, Reduction
 from hrk_torch.emulator.storing import Mixture, ResponseWarp
-from hrk_torch.inputs.dataset import Dataset
+from hrk_torch.inputs.runs.dataset import Dataset
 from hrk_torch.inputs.spaces.space import Reader, Space
 from hrk_torch.inputs.spaces.ties import Tie, find_ties
 from hrk_torch.models.gradients import contradictions

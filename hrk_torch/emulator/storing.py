@@ -20,7 +20,7 @@ from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.emulator.choices import Choices, Fitted
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.emulator.encoding import Encoding
-from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.modules.state import SizedByData
 

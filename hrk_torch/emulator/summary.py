@@ -18,13 +18,13 @@ from hrk_torch.emulator.notices import omissions
 from hrk_torch.emulator.state import EmulatorState
 from hrk_torch.emulator.warps import in_words
 from hrk_torch.emulator.worth import worth_of_levels
-from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.kinds import is_held, is_nominal
 from hrk_torch.inputs.spaces.ties import ties_in_words
-from hrk_torch.inputs.words import count, percent
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import validate
+from hrk_torch.support.words import count, percent
 
 MOST_OUTPUTS = 6
 MOST_SITES = 200  # at which the noise is looked up

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.emulator.screening import unhelpful_level
-from hrk_torch.inputs.words import count
 from hrk_torch.models.surrogate import Surrogate
+from hrk_torch.support.words import count
 
 LEAST_RUNS = 3  # of the last level, by which to judge the others
 SLIGHT = 1.1  # times the error

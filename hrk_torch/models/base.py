@@ -26,10 +26,10 @@ from hrk_torch.core.solvers.dense import Dense
 from hrk_torch.core.solvers.vecchia import Vecchia
 from hrk_torch.core.solvers.with_gradients import WithGradients, contradicted_inputs
 from hrk_torch.core.trends import Basis
-from hrk_torch.inputs.checks import Array
-from hrk_torch.inputs.dataset import Dataset, RowNames, training_set
-from hrk_torch.inputs.frames import check_same_rows
-from hrk_torch.inputs.gradients import with_gradients
+from hrk_torch.inputs.arrays.checks import Array
+from hrk_torch.inputs.arrays.frames import check_same_rows
+from hrk_torch.inputs.runs.dataset import Dataset, RowNames, training_set
+from hrk_torch.inputs.runs.gradients import with_gradients
 from hrk_torch.models.adapter.autograd import AutogradSearch
 from hrk_torch.models.adapter.networks import (
     agree_on_rows,

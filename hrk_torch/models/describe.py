@@ -12,9 +12,9 @@ import torch
 from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
-from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.dataset import RowNames
-from hrk_torch.inputs.placeholders import find_placeholders
+from hrk_torch.inputs.arrays.checks import listing
+from hrk_torch.inputs.runs.dataset import RowNames
+from hrk_torch.inputs.runs.placeholders import find_placeholders
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.modules.kernels import NamedKernel
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hrk_torch.core.kernels.correlations import CORRELATIONS
 from hrk_torch.core.numerics.calculus import along, mixes_inputs
-from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.describe import output_labels
 

@@ -14,7 +14,7 @@ from hrk_torch.core.scales.rules import regularized_weights
 from hrk_torch.core.solvers.dense import Limit
 from hrk_torch.core.solvers.local import LocalLimitProcess
 from hrk_torch.core.solvers.vecchia import Vecchia
-from hrk_torch.inputs.checks import Array, check_number
+from hrk_torch.inputs.arrays.checks import Array, check_number
 from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
 from hrk_torch.models.base import KrigingModel, OwnKrigingPredictor
 from hrk_torch.models.settings import Options

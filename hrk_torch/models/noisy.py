@@ -6,7 +6,7 @@ from typing import Unpack
 from botorch.utils.types import DEFAULT
 
 from hrk_torch.core.fitting.specification import Specification
-from hrk_torch.inputs.checks import Array, check_number
+from hrk_torch.inputs.arrays.checks import Array, check_number
 from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
 from hrk_torch.models.base import KrigingModel
 from hrk_torch.models.kriging import OrdinaryKriging

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hrk_torch.core.numerics.batches import in_rows
 from hrk_torch.core.posterior.paths import standard_normals
-from hrk_torch.inputs.checks import Array, check_count
+from hrk_torch.inputs.arrays.checks import Array, check_count
 from hrk_torch.models.adapter.state import ModelState
 
 

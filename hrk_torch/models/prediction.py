@@ -13,9 +13,9 @@ from torch import Tensor
 
 from hrk_torch.core.numerics.batches import CHUNK
 from hrk_torch.core.posterior.marginals import Marginals
-from hrk_torch.inputs.checks import Names, check_level
-from hrk_torch.inputs.curves import Curve, find_curves
-from hrk_torch.inputs.frames import make_frame
+from hrk_torch.inputs.arrays.checks import Names, check_level
+from hrk_torch.inputs.arrays.frames import make_frame
+from hrk_torch.inputs.runs.curves import Curve, find_curves
 from hrk_torch.models.units import Units
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)

@@ -22,9 +22,17 @@ from hrk_torch.core.numerics.linalg import MOST_EXACT
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.core.trends import Basis
 from hrk_torch.core.tuning import EMBEDDINGS
-from hrk_torch.inputs.checks import Array, as_tensor, check_choice, check_count, check_limit, check_number, expands_to
-from hrk_torch.inputs.dataset import Dataset
-from hrk_torch.inputs.rows import RowForm
+from hrk_torch.inputs.arrays.checks import (
+    Array,
+    as_tensor,
+    check_choice,
+    check_count,
+    check_limit,
+    check_number,
+    expands_to,
+)
+from hrk_torch.inputs.arrays.rows import RowForm
+from hrk_torch.inputs.runs.dataset import Dataset
 from hrk_torch.models.units import RangeScaling
 from hrk_torch.modules.features import FeatureKernel, trains_first_layer
 from hrk_torch.modules.kernels import TanimotoKernel, named_kernel

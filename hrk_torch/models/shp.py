@@ -16,7 +16,7 @@ from hrk_torch.core.numerics.batches import snapshot
 from hrk_torch.core.posterior.prior import Sampling
 from hrk_torch.core.scales.volatile import VolatileScale
 from hrk_torch.core.solvers.mixture import ImportanceSampling, LinearPredictor, MixtureProcess
-from hrk_torch.inputs.checks import Array, check_choice, check_count, check_number
+from hrk_torch.inputs.arrays.checks import Array, check_choice, check_count, check_number
 from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
 from hrk_torch.models.base import OwnKrigingPredictor
 from hrk_torch.models.settings import Options

@@ -28,10 +28,10 @@ from hrk_torch.core.fitting.suspects import Suspect, find_suspects
 from hrk_torch.core.numerics.geometry import input_range
 from hrk_torch.core.numerics.linalg import MOST_EXACT
 from hrk_torch.core.posterior.process import Process
-from hrk_torch.inputs.checks import Array, as_tensor, listing
-from hrk_torch.inputs.dataset import Dataset, as_dataset
-from hrk_torch.inputs.frames import check_same_rows, row_labels
-from hrk_torch.inputs.gradients import GRADIENTS_NEED, with_gradients
+from hrk_torch.inputs.arrays.checks import Array, as_tensor, listing
+from hrk_torch.inputs.arrays.frames import check_same_rows, row_labels
+from hrk_torch.inputs.runs.dataset import Dataset, as_dataset
+from hrk_torch.inputs.runs.gradients import GRADIENTS_NEED, with_gradients
 from hrk_torch.models.adapter.gaussian_criteria import ENTROPY, asking_criterion, check_on_curved_scale
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.files import storage

@@ -17,8 +17,8 @@ from torch import Tensor
 from hrk_torch.core.numerics.calculus import chain_rule
 from hrk_torch.core.posterior.levels import LevelSizes
 from hrk_torch.core.runs import Runs
-from hrk_torch.inputs.checks import check_finite
-from hrk_torch.inputs.dataset import Dataset
+from hrk_torch.inputs.arrays.checks import check_finite
+from hrk_torch.inputs.runs.dataset import Dataset
 
 
 class RangeScaling(Normalize):

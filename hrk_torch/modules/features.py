@@ -11,7 +11,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from hrk_torch.core.numerics.geometry import is_differentiated
-from hrk_torch.inputs.rows import RowForm
+from hrk_torch.inputs.arrays.rows import RowForm
 
 WHOLE = ""  # the name of the memory of a network that is frozen throughout
 ROWS_AT_ONCE = 256  # that go through a frozen network

@@ -16,7 +16,7 @@ from hrk_torch.core.numerics.linalg import add_diagonal, covariance_root, matvec
 from hrk_torch.core.posterior.prior import rational_denominator
 from hrk_torch.core.scales.rules import reference_weights
 from hrk_torch.core.trends import Basis, trend_basis
-from hrk_torch.inputs.checks import check_number
+from hrk_torch.inputs.arrays.checks import check_number
 from hrk_torch.modules.kernels import dense
 from hrk_torch.modules.state import SizedByData, assign
 

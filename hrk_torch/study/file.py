@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 from scipy import stats
 
 from hrk_torch.acquisition.constrained import Limits
-from hrk_torch.campaign.aim import GOALS, Aim
-from hrk_torch.campaign.exceedance import uncertain_space
-from hrk_torch.inputs.checks import listing
-from hrk_torch.inputs.curves import MOST_POINTS, POINTS
-from hrk_torch.inputs.gradients import find_derivatives
+from hrk_torch.campaign.goals.aim import GOALS, Aim
+from hrk_torch.campaign.goals.exceedance import uncertain_space
+from hrk_torch.inputs.arrays.checks import listing
+from hrk_torch.inputs.runs.curves import MOST_POINTS, POINTS
+from hrk_torch.inputs.runs.gradients import find_derivatives
 from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Integer, Real, as_input
 from hrk_torch.inputs.spaces.space import Space, as_space
 from hrk_torch.study.folders import Results

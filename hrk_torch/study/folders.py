@@ -15,7 +15,7 @@ from typing import Any
 import psutil
 from filelock import FileLock
 
-from hrk_torch.inputs.checks import check_version
+from hrk_torch.inputs.arrays.checks import check_version
 from hrk_torch.study import keeper
 
 SAME_START = 5.0  # seconds, within which a process with a recorded id is the recorded one

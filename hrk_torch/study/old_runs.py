@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from hrk_torch.campaign.results import Result
+from hrk_torch.campaign.records.results import Result
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.inputs.tables.runs_table import check_repeats, read_points, read_responses
 from hrk_torch.inputs.tables.table import Table

@@ -14,7 +14,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from hrk_torch.inputs.curves import curve_names, resampled
+from hrk_torch.inputs.runs.curves import curve_names, resampled
 from hrk_torch.inputs.tables.cells import name_key, with_plain_exponent
 from hrk_torch.study.keeper import STDOUT
 

@@ -11,9 +11,9 @@ from pathlib import Path
 import torch
 from filelock import FileLock
 
-from hrk_torch.campaign.ledger import Entry
-from hrk_torch.campaign.results import Result
-from hrk_torch.campaign.runner import Simulator
+from hrk_torch.campaign.records.ledger import Entry
+from hrk_torch.campaign.records.results import Result
+from hrk_torch.campaign.running.runner import Simulator
 from hrk_torch.inputs.spaces.kinds import Level
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.study import keeper

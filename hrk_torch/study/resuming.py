@@ -9,10 +9,10 @@ from itertools import zip_longest
 
 from botorch.exceptions import InputDataWarning
 
-from hrk_torch.campaign.aim import Aim
-from hrk_torch.campaign.ledger import ENDED, Entry, Ledger
-from hrk_torch.campaign.results import Result, with_result
-from hrk_torch.inputs.checks import listing
+from hrk_torch.campaign.goals.aim import Aim
+from hrk_torch.campaign.records.ledger import ENDED, Entry, Ledger
+from hrk_torch.campaign.records.results import Result, with_result
+from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.study.folders import Attempt, final_attempt
 from hrk_torch.study.old_runs import OldRuns
 from hrk_torch.study.outputs import Output

@@ -10,9 +10,9 @@ from typing import Literal
 from botorch.exceptions import BotorchWarning
 
 from hrk_torch.campaign import Campaign
-from hrk_torch.campaign.domain import domain_of
-from hrk_torch.campaign.ledger import Ledger
-from hrk_torch.inputs.checks import check_choice
+from hrk_torch.campaign.proposing.domain import domain_of
+from hrk_torch.campaign.records.ledger import Ledger
+from hrk_torch.inputs.arrays.checks import check_choice
 from hrk_torch.study import table
 from hrk_torch.study.file import Study, read_study
 from hrk_torch.study.old_runs import read_old_runs

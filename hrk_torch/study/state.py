@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-from hrk_torch.inputs.checks import check_version
-from hrk_torch.inputs.files import replacing
+from hrk_torch.inputs.arrays.checks import check_version
+from hrk_torch.support.files import replacing
 
 FORMAT = "hrk_torch.study"
 VERSION = 2  # of the results folder. Version 1 has no such file

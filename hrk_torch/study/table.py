@@ -10,9 +10,9 @@ from typing import Any
 
 from botorch.exceptions import BotorchWarning
 
-from hrk_torch.inputs.files import replacing
 from hrk_torch.inputs.tables.cells import write_table
 from hrk_torch.study.state import State
+from hrk_torch.support.files import replacing
 
 NAME = "results.csv"
 SPARE = "results-latest.csv"

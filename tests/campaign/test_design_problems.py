@@ -19,7 +19,7 @@ from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.acquisition.constrained import Limited
 from hrk_torch.acquisition.hypervolume import HypervolumeImprovement, SignedOutput
 from hrk_torch.acquisition.maximize import maximize
-from hrk_torch.campaign.risk import Risk
+from hrk_torch.campaign.proposing.risk import Risk
 from hrk_torch.cli import main
 from hrk_torch.inputs.spaces.space import as_space
 from tests.helpers import box, close, design, line, normal, tensor

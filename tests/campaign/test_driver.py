@@ -16,7 +16,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import hrk_torch as hrk
-from hrk_torch.campaign.runner import Elastic
+from hrk_torch.campaign.running.runner import Elastic
 from hrk_torch.problems import SIR, Boukouvalas
 from tests.helpers import CONTEXT, THREADED_CLUSTER, box, design, surface
 

@@ -8,8 +8,8 @@ import torch
 
 import hrk_torch as hrk
 from hrk_torch.analysis import rmse
-from hrk_torch.campaign import searches
-from hrk_torch.campaign.region import region_about
+from hrk_torch.campaign.proposing import searches
+from hrk_torch.campaign.proposing.region import region_about
 from hrk_torch.core.solvers.probit import Probit
 from hrk_torch.inputs.spaces.space import as_space
 from tests.helpers import box, close, design, line, tensor

@@ -12,7 +12,7 @@ from botorch.exceptions import InputDataWarning, UnsupportedError
 import hrk_torch as hrk
 from hrk_torch import analysis
 from hrk_torch.analysis import coverage, rmse
-from hrk_torch.inputs.placeholders import find_placeholders
+from hrk_torch.inputs.runs.placeholders import find_placeholders
 from hrk_torch.inputs.spaces.space import numbers_only
 from hrk_torch.inputs.spaces.ties import find_ties
 from tests.helpers import FRAMES, close, design, line, normal, same_predictions, tensor

@@ -22,8 +22,8 @@ from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.emulator import model as emulator_module
 from hrk_torch.emulator.choosing import selection
 from hrk_torch.emulator.warps import candidate_warps
-from hrk_torch.inputs import progress
 from hrk_torch.inputs.spaces.space import as_space
+from hrk_torch.support import progress
 from tests.helpers import close, covers, design, line, normal, same_predictions, surface, tensor
 
 SPACE = {

@@ -17,7 +17,7 @@ from hrk_torch.core import trends
 from hrk_torch.core.kernels.correlations import CORRELATIONS
 from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.kernels.maps import Bend
-from hrk_torch.core.posterior import observations
+from hrk_torch.core.posterior import derivatives
 from hrk_torch.core.posterior.prior import GradientModel, Prior, RationalDenominator
 from hrk_torch.core.runs import Sites
 from hrk_torch.core.solvers.gradients import GradientProcess
@@ -127,7 +127,7 @@ def test_the_mean_has_the_given_gradients_in_the_users_units(options):
 
 
 def test_too_many_derivatives_are_projected_and_still_help(monkeypatch):
-    monkeypatch.setattr(observations, "GRADIENTS", observations.GRADIENTS._replace(most_rows=24))
+    monkeypatch.setattr(derivatives, "GRADIENTS", observations.GRADIENTS._replace(most_rows=24))
     model = hrk.OrdinaryKriging(X, Y, gradients=G).fit()
     assert model.process().count == 24
     assert error(model) < 0.7 * error(fitted(hrk.OrdinaryKriging, False))

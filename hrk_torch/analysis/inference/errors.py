@@ -17,7 +17,7 @@ from hrk_torch.core.numerics.geometry import input_range
 from hrk_torch.core.numerics.linalg import TINY, add_diagonal, cholesky_or_nan, diagonal
 from hrk_torch.core.posterior.prior import rational_denominator
 from hrk_torch.core.scales.rules import normalize_weights, regularized_weights
-from hrk_torch.inputs.checks import check_number, listing
+from hrk_torch.inputs.arrays.checks import check_number, listing
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import left_out_errors
 

@@ -11,9 +11,9 @@ from scipy import stats
 from torch import Tensor
 
 from hrk_torch.analysis.inference.problem import InverseProblem
-from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.kinds import Categorical
-from hrk_torch.inputs.words import count, percent
+from hrk_torch.support.words import count, percent
 
 PINNED = 0.35  # the posterior's spread over the prior's, on the prior's own quantiles
 NARROWED = 0.8  # likewise

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.checks import as_tensor, check_number, listing
-from hrk_torch.inputs.curves import CurveColumns, find_curves
-from hrk_torch.inputs.frames import raw_columns, row_labels
+from hrk_torch.inputs.arrays.checks import as_tensor, check_number, listing
+from hrk_torch.inputs.arrays.frames import raw_columns, row_labels
+from hrk_torch.inputs.runs.curves import CurveColumns, find_curves
 from hrk_torch.inputs.spaces.kinds import Held, Input
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.describe import output_labels

@@ -19,8 +19,8 @@ from hrk_torch.analysis.sampling import affordable
 from hrk_torch.core.numerics.batches import all_members, evenly
 from hrk_torch.core.numerics.linalg import TINY, diagonal
 from hrk_torch.core.posterior.paths import standard_normals
-from hrk_torch.inputs.checks import Array, check_count, check_limit, listing
-from hrk_torch.inputs.frames import make_frame, row_labels
+from hrk_torch.inputs.arrays.checks import Array, check_count, check_limit, listing
+from hrk_torch.inputs.arrays.frames import make_frame, row_labels
 from hrk_torch.inputs.spaces.kinds import Level
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.prediction import Prediction

@@ -20,7 +20,7 @@ from hrk_torch.analysis.inference.measurements import Measurements, read_measure
 from hrk_torch.analysis.sampling import Variations, check_unbatched, own_space
 from hrk_torch.core.numerics.linalg import TINY, add_diagonal, cholesky_or_nan, log_determinant, whiten
 from hrk_torch.emulator import Emulator
-from hrk_torch.inputs.checks import check_choice, listing
+from hrk_torch.inputs.arrays.checks import check_choice, listing
 from hrk_torch.inputs.spaces.constraints import Constraints
 from hrk_torch.inputs.spaces.distributions import Law, names_in
 from hrk_torch.inputs.spaces.kinds import Real, is_held

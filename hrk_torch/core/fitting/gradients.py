@@ -16,7 +16,7 @@ from hrk_torch.core.kernels.informed import InformedFamily, Spread
 from hrk_torch.core.numerics.batches import all_members, evenly
 from hrk_torch.core.numerics.geometry import input_range
 from hrk_torch.core.numerics.linalg import TINY, least_jitter
-from hrk_torch.core.posterior.observations import Derivatives, Observations, Rows, derivative_rows
+from hrk_torch.core.posterior.derivatives import Derivatives, Observations, Rows, derivative_rows
 from hrk_torch.core.posterior.prior import GradientModel
 from hrk_torch.core.runs import Sites
 from hrk_torch.core.trends import Basis, constant, zero

@@ -14,7 +14,7 @@ from hrk_torch.core.fitting.search import NewtonSearch, Optimum, Search, Start
 from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.numerics.batches import flatten, snapshot, unflatten
 from hrk_torch.core.numerics.kriging import Kriging
-from hrk_torch.core.posterior.observations import Observations
+from hrk_torch.core.posterior.derivatives import Observations
 from hrk_torch.core.posterior.prior import Correlator, GradientModel, Prior, RationalDenominator, Sampling
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.runs import Runs, Sites

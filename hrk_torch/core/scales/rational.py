@@ -13,7 +13,7 @@ from hrk_torch.core.fitting.specification import Fit, Scale
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import TINY, whiten
 from hrk_torch.core.numerics.newton import by_autograd, minimize
-from hrk_torch.core.posterior.observations import Observations
+from hrk_torch.core.posterior.derivatives import Observations
 from hrk_torch.core.posterior.prior import RationalDenominator, rational_denominator
 from hrk_torch.core.scales.optimal_weights import optimal_weights, weights_of_rows
 from hrk_torch.core.scales.rules import normalize_weights, perron_weights

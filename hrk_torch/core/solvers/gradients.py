@@ -15,7 +15,7 @@ from hrk_torch.core.numerics.linalg import (
     covariance_root,
     diagonal,
 )
-from hrk_torch.core.posterior.observations import Derivatives, Observations, Rows
+from hrk_torch.core.posterior.derivatives import Derivatives, Observations, Rows
 from hrk_torch.core.posterior.paths import Matheron, Paths, PriorDraws, standard_normals
 from hrk_torch.core.posterior.prior import Prior, RationalDenominator
 from hrk_torch.core.runs import Runs, Sites

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.numerics.geometry import sobol
-from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.conditions import Conditions
 from hrk_torch.inputs.spaces.expressions import Comparison, parse
 from hrk_torch.inputs.spaces.kinds import SAME_POINT, Categorical, Input, Real, is_held

@@ -11,7 +11,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from hrk_torch.inputs.checks import check_number, listing
+from hrk_torch.inputs.arrays.checks import check_number, listing
 from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Held, Input, as_input
 from hrk_torch.inputs.spaces.space import Space
 

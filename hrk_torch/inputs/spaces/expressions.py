@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.arrays.checks import listing
 
 OPERATORS: dict[type, Callable[..., Tensor]] = {
     ast.Div: operator.truediv,

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.checks import check_number
+from hrk_torch.inputs.arrays.checks import check_number
 
 Level = str | int | float | bool
 Condition = Mapping[str, Level | Sequence[Level]] | tuple[tuple[str, tuple[Level, ...]], ...]

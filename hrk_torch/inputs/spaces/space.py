@@ -12,9 +12,16 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.numerics.geometry import Seed, sobol
-from hrk_torch.inputs.checks import Array, as_bounds, as_columns, as_points, as_tensor, listing
-from hrk_torch.inputs.frames import Columns, column_names, is_declared_category, raw_columns, read_columns, row_labels
-from hrk_torch.inputs.rows import PLAIN_ROWS, RowForm
+from hrk_torch.inputs.arrays.checks import Array, as_bounds, as_columns, as_points, as_tensor, listing
+from hrk_torch.inputs.arrays.frames import (
+    Columns,
+    column_names,
+    is_declared_category,
+    raw_columns,
+    read_columns,
+    row_labels,
+)
+from hrk_torch.inputs.arrays.rows import PLAIN_ROWS, RowForm
 from hrk_torch.inputs.spaces.conditions import Conditions
 from hrk_torch.inputs.spaces.constraints import Constraints, no_point_keeps
 from hrk_torch.inputs.spaces.feasible import EmptyRegion, Sampler

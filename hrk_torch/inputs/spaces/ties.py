@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.expressions import written
 from hrk_torch.inputs.spaces.kinds import Categorical, Real
 from hrk_torch.inputs.spaces.space import Space

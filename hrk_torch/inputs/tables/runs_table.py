@@ -7,8 +7,8 @@ from itertools import compress
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.dataset import Dataset
-from hrk_torch.inputs.gradients import is_short, match_derivatives
+from hrk_torch.inputs.runs.dataset import Dataset
+from hrk_torch.inputs.runs.gradients import is_short, match_derivatives
 from hrk_torch.inputs.spaces.kinds import Categorical
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.inputs.tables.table import Table

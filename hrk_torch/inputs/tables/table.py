@@ -18,7 +18,7 @@ import torch
 from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
-from hrk_torch.inputs.checks import check_limit, listing
+from hrk_torch.inputs.arrays.checks import check_limit, listing
 from hrk_torch.inputs.tables.cells import clean, level_key, name_key, readings, warn_of_like_levels
 from hrk_torch.inputs.tables.summaries import summary_rows
 from hrk_torch.inputs.tables.workbooks import workbook_as_text

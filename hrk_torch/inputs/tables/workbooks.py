@@ -11,7 +11,7 @@ from typing import Any
 import xlrd
 from python_calamine import CalamineError, CalamineWorkbook
 
-from hrk_torch.inputs.checks import listing
+from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.tables.cells import name_key
 
 MAX_UNPACKED = 400_000_000  # bytes

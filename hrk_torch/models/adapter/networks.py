@@ -26,8 +26,8 @@ from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.trends import Basis
 from hrk_torch.core.tuning import CAUTION
-from hrk_torch.inputs.checks import Array
-from hrk_torch.inputs.rows import RowForm
+from hrk_torch.inputs.arrays.checks import Array
+from hrk_torch.inputs.arrays.rows import RowForm
 from hrk_torch.modules.features import FeatureKernel, is_frozen
 from hrk_torch.modules.kernels import dense
 

@@ -19,9 +19,9 @@ from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from hrk_torch.core.kernels.maps import Encoder
 from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.core.posterior.process import Process
-from hrk_torch.inputs.checks import check_finite
-from hrk_torch.inputs.dataset import Dataset, training_set
-from hrk_torch.inputs.rows import RowForm
+from hrk_torch.inputs.arrays.checks import check_finite
+from hrk_torch.inputs.arrays.rows import RowForm
+from hrk_torch.inputs.runs.dataset import Dataset, training_set
 from hrk_torch.inputs.spaces.space import Reader, numbers_only
 from hrk_torch.models.adapter.likelihood import KrigingLikelihood
 from hrk_torch.models.units import RangeScaling, Units, default_outcome_transform

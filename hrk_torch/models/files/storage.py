@@ -13,11 +13,11 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.checks import check_version
-from hrk_torch.inputs.files import replacing
+from hrk_torch.inputs.arrays.checks import check_version
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.files.transforms import describe_transform
+from hrk_torch.support.files import replacing
 
 FORMAT = "hrk_torch.model"
 VERSION = 3

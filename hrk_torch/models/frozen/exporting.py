@@ -4,11 +4,11 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from hrk_torch.inputs.files import replacing
 from hrk_torch.models.frozen.c_source import c_source, check_size
 from hrk_torch.models.frozen.description import Description
 from hrk_torch.models.frozen.fmu import write_fmu
 from hrk_torch.models.frozen.predictor import Predictor
+from hrk_torch.support.files import replacing
 
 
 def _write_c(predictor: Predictor, description: Description, name: str, path: Path) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from hrk_torch.core.numerics.batches import CHUNK, LEAST_ROWS
 from hrk_torch.core.numerics.geometry import is_differentiated
 from hrk_torch.core.posterior.marginals import NormalMixture
-from hrk_torch.inputs.checks import check_level
+from hrk_torch.inputs.arrays.checks import check_level
 from hrk_torch.models.frozen.predictor import Predictor
 
 

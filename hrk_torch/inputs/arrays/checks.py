@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.frames import Unreadable, plain_array, read_columns
+from hrk_torch.inputs.arrays.frames import Unreadable, plain_array, read_columns
 
 Array = Any  # a tensor, a NumPy array, a data frame or nested lists
 Names = tuple[str, ...] | None

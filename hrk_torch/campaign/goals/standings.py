@@ -8,8 +8,8 @@ from botorch.models.model import Model
 from botorch.utils.multi_objective import is_non_dominated
 from torch import Tensor
 
-from hrk_torch.campaign.aim import Aim
-from hrk_torch.campaign.ledger import History
+from hrk_torch.campaign.goals.aim import Aim
+from hrk_torch.campaign.records.ledger import History
 from hrk_torch.emulator.model import Emulator
 from hrk_torch.inputs.spaces.space import Space
 

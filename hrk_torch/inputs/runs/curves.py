@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hrk_torch.inputs.checks import Array, as_tensor
+from hrk_torch.inputs.arrays.checks import Array, as_tensor
 
 POINTS = 64
 REPRESENTATIVES = 3

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
-from hrk_torch.campaign.aim import Aim
-from hrk_torch.campaign.ledger import Entry, History, Ledger
-from hrk_torch.inputs.checks import Array, as_tensor, check_limit, listing
-from hrk_torch.inputs.curves import BrokenCurve, as_outputs, check_same_points, is_curve
-from hrk_torch.inputs.dataset import MAX_OUTPUTS
-from hrk_torch.inputs.frames import column_names, raw_columns, row_labels
-from hrk_torch.inputs.gradients import derivative_name, read_gradients
-from hrk_torch.inputs.placeholders import find_placeholders
+from hrk_torch.campaign.goals.aim import Aim
+from hrk_torch.campaign.records.ledger import Entry, History, Ledger
+from hrk_torch.inputs.arrays.checks import Array, as_tensor, check_limit, listing
+from hrk_torch.inputs.arrays.frames import column_names, raw_columns, row_labels
+from hrk_torch.inputs.runs.curves import BrokenCurve, as_outputs, check_same_points, is_curve
+from hrk_torch.inputs.runs.dataset import MAX_OUTPUTS
+from hrk_torch.inputs.runs.gradients import derivative_name, read_gradients
+from hrk_torch.inputs.runs.placeholders import find_placeholders
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.inputs.spaces.ties import missing_constraints
 

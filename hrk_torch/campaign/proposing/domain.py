@@ -12,8 +12,8 @@ from torch import Tensor
 from hrk_torch.acquisition.integration import NUM_NODES
 from hrk_torch.core.numerics.geometry import distance, input_box
 from hrk_torch.designs import maxpro, twin
-from hrk_torch.inputs.checks import Array, as_columns, listing
-from hrk_torch.inputs.frames import column_names
+from hrk_torch.inputs.arrays.checks import Array, as_columns, listing
+from hrk_torch.inputs.arrays.frames import column_names
 from hrk_torch.inputs.spaces.space import Space, as_space
 
 OPTIONS = 1024  # among which a run that fills a space is chosen

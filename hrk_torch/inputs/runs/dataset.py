@@ -12,8 +12,8 @@ from torch import Tensor
 from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.core.numerics.linalg import concatenate
 from hrk_torch.core.runs import Groups, group_runs
-from hrk_torch.inputs.checks import Array, Names, as_columns, as_tensor, check_limit, expands_to, listing
-from hrk_torch.inputs.frames import check_same_rows, column_names, row_labels
+from hrk_torch.inputs.arrays.checks import Array, Names, as_columns, as_tensor, check_limit, expands_to, listing
+from hrk_torch.inputs.arrays.frames import check_same_rows, column_names, row_labels
 
 MAX_SITES = 2_000_000
 MAX_OUTPUTS = 20_000

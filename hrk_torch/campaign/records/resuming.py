@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from hrk_torch.campaign.journal import Record
-from hrk_torch.inputs.checks import listing
+from hrk_torch.campaign.records.journal import Record
+from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Input, Level, Narrowed, as_input, is_held
 from hrk_torch.inputs.spaces.space import Space, as_space
 

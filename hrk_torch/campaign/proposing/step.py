@@ -9,9 +9,9 @@ import numpy as np
 from botorch.models.model import Model
 from torch import Tensor
 
-from hrk_torch.campaign.domain import Domain
-from hrk_torch.campaign.ledger import History
-from hrk_torch.campaign.risk import Risk
+from hrk_torch.campaign.proposing.domain import Domain
+from hrk_torch.campaign.proposing.risk import Risk
+from hrk_torch.campaign.records.ledger import History
 from hrk_torch.core.numerics.programme import Programme
 
 

@@ -16,9 +16,9 @@ from hrk_torch.acquisition import IMSPE
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.analysis.exceedance import Event, chance_of_keeping
 from hrk_torch.analysis.sampling import Estimate, check_unbatched
-from hrk_torch.campaign.domain import Domain
-from hrk_torch.campaign.goals import Goal
-from hrk_torch.campaign.step import Step, Target
+from hrk_torch.campaign.goals.base import Goal
+from hrk_torch.campaign.proposing.domain import Domain
+from hrk_torch.campaign.proposing.step import Step, Target
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.numerics.rare import Proposal
 from hrk_torch.designs import maxpro

@@ -10,8 +10,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from hrk_torch.inputs.checks import check_version
-from hrk_torch.inputs.files import replacing, sync_folder
+from hrk_torch.inputs.arrays.checks import check_version
+from hrk_torch.support.files import replacing, sync_folder
 
 FORMAT = "hrk_torch.journal"
 VERSION = 3

@@ -9,8 +9,8 @@ from torch import Tensor
 from hrk_torch.acquisition.base import Criterion, Weighted
 from hrk_torch.acquisition.lookahead import look_ahead
 from hrk_torch.acquisition.maximize import among_allowed, maximize
-from hrk_torch.campaign.region import region_about
-from hrk_torch.campaign.step import Step, Target
+from hrk_torch.campaign.proposing.region import region_about
+from hrk_torch.campaign.proposing.step import Step, Target
 from hrk_torch.emulator.model import Emulator
 from hrk_torch.emulator.state import EXACT_TO
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.checks import Array
+from hrk_torch.inputs.arrays.checks import Array
 
 
 class RowForm(NamedTuple):

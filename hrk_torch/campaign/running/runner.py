@@ -15,8 +15,8 @@ from typing import Any
 
 import torch
 
-from hrk_torch.campaign.ledger import Entry
-from hrk_torch.campaign.results import Result, read_returned, split_gradient, with_derivatives
+from hrk_torch.campaign.records.ledger import Entry
+from hrk_torch.campaign.records.results import Result, read_returned, split_gradient, with_derivatives
 from hrk_torch.inputs.spaces.space import Space
 
 

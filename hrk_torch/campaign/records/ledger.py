@@ -12,16 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hrk_torch.campaign.aim import Aim
-from hrk_torch.campaign.costs import Costs
-from hrk_torch.campaign.domain import Domain
-from hrk_torch.campaign.journal import Journal, Record
-from hrk_torch.campaign.resuming import Resumed, resume
+from hrk_torch.campaign.goals.aim import Aim
+from hrk_torch.campaign.proposing.domain import Domain
+from hrk_torch.campaign.records.costs import Costs
+from hrk_torch.campaign.records.journal import Journal, Record
+from hrk_torch.campaign.records.resuming import Resumed, resume
 from hrk_torch.core.numerics.geometry import input_range
-from hrk_torch.inputs.curves import without_stand_ins
-from hrk_torch.inputs.dataset import Dataset, RowNames
-from hrk_torch.inputs.gradients import find_derivatives, placeholder_rows
-from hrk_torch.inputs.placeholders import find_placeholders
+from hrk_torch.inputs.runs.curves import without_stand_ins
+from hrk_torch.inputs.runs.dataset import Dataset, RowNames
+from hrk_torch.inputs.runs.gradients import find_derivatives, placeholder_rows
+from hrk_torch.inputs.runs.placeholders import find_placeholders
 from hrk_torch.inputs.spaces.kinds import SAME_POINT, Level
 
 Status = Literal["pending", "finished", "failed", "withdrawn"]

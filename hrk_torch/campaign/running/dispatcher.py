@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from hrk_torch.campaign.aim import Aim
-from hrk_torch.campaign.ledger import Entry, Ledger
-from hrk_torch.campaign.results import Result, aligned, with_result
-from hrk_torch.campaign.runner import Driver, InProcess, Simulator
-from hrk_torch.inputs.progress import bar as progress_bar
+from hrk_torch.campaign.goals.aim import Aim
+from hrk_torch.campaign.records.ledger import Entry, Ledger
+from hrk_torch.campaign.records.results import Result, aligned, with_result
+from hrk_torch.campaign.running.runner import Driver, InProcess, Simulator
+from hrk_torch.support.progress import bar as progress_bar
 
 FIRST_FAILURES = 10  # that stop a campaign with no success
 FAILURES_IN_A_ROW = 30  # that stop one with some

@@ -15,10 +15,10 @@ from hrk_torch.acquisition import ALM, IMSPE, ExpectedImprovement, MaxContourUnc
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.acquisition.constrained import Limited, constrained_improvement, guide
 from hrk_torch.acquisition.hypervolume import SignedOutput
-from hrk_torch.campaign.aim import Aim
-from hrk_torch.campaign.ledger import History
-from hrk_torch.campaign.standings import Standings
-from hrk_torch.campaign.step import Step, Target
+from hrk_torch.campaign.goals.aim import Aim
+from hrk_torch.campaign.goals.standings import Standings
+from hrk_torch.campaign.proposing.step import Step, Target
+from hrk_torch.campaign.records.ledger import History
 from hrk_torch.models.surrogate import Surrogate
 
 Acquisition = Callable[[Model], AcquisitionFunction]

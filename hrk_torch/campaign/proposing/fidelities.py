@@ -17,11 +17,11 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from hrk_torch.acquisition.belief import Belief, belief_of
-from hrk_torch.campaign.costs import Costs
-from hrk_torch.campaign.ledger import History
-from hrk_torch.campaign.policy import Policy
-from hrk_torch.campaign.searches import weighted
-from hrk_torch.campaign.step import Step, Target
+from hrk_torch.campaign.proposing.policy import Policy
+from hrk_torch.campaign.proposing.searches import weighted
+from hrk_torch.campaign.proposing.step import Step, Target
+from hrk_torch.campaign.records.costs import Costs
+from hrk_torch.campaign.records.ledger import History
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.emulator.encoding import run_levels
 

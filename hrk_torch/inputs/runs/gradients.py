@@ -10,10 +10,10 @@ import torch
 from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
-from hrk_torch.inputs.checks import Array, Names, as_tensor, listing
-from hrk_torch.inputs.dataset import Dataset
-from hrk_torch.inputs.frames import is_numbering, raw_columns
-from hrk_torch.inputs.placeholders import find_placeholders
+from hrk_torch.inputs.arrays.checks import Array, Names, as_tensor, listing
+from hrk_torch.inputs.arrays.frames import is_numbering, raw_columns
+from hrk_torch.inputs.runs.dataset import Dataset
+from hrk_torch.inputs.runs.placeholders import find_placeholders
 from hrk_torch.inputs.spaces.kinds import Categorical, Held
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.inputs.tables.cells import name_key

@@ -15,13 +15,13 @@ from botorch.models.model import Model, ModelList
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from hrk_torch.campaign.ledger import History, Ledger
+from hrk_torch.campaign.records.ledger import History, Ledger
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.core.tuning import EMBEDDINGS
 from hrk_torch.emulator.model import Emulator
 from hrk_torch.emulator.state import EXACT_TO
-from hrk_torch.inputs.checks import Array, check_limit
-from hrk_torch.inputs.dataset import Dataset
+from hrk_torch.inputs.arrays.checks import Array, check_limit
+from hrk_torch.inputs.runs.dataset import Dataset
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.kriging import HRK
 from hrk_torch.models.noisy import HetGP

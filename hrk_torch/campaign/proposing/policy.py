@@ -10,12 +10,12 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from hrk_torch.acquisition.maximize import Allowed, among_allowed
-from hrk_torch.campaign.domain import Domain, SpaceUsedUp
-from hrk_torch.campaign.goals import Goal, OwnCriterion
-from hrk_torch.campaign.ledger import History
-from hrk_torch.campaign.modeller import Modeller, seeded
-from hrk_torch.campaign.searches import Search
-from hrk_torch.campaign.step import Step, Target
+from hrk_torch.campaign.goals.base import Goal, OwnCriterion
+from hrk_torch.campaign.proposing.domain import Domain, SpaceUsedUp
+from hrk_torch.campaign.proposing.modeller import Modeller, seeded
+from hrk_torch.campaign.proposing.searches import Search
+from hrk_torch.campaign.proposing.step import Step, Target
+from hrk_torch.campaign.records.ledger import History
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from hrk_torch.acquisition.constrained import Limits
 from hrk_torch.core.tuning import EMBEDDINGS
-from hrk_torch.inputs.checks import check_choice, check_number
-from hrk_torch.inputs.curves import representatives
+from hrk_torch.inputs.arrays.checks import check_choice, check_number
+from hrk_torch.inputs.runs.curves import representatives
 
 GOALS = ("emulate", "minimize", "maximize", "contour", "exceedance")
 SIGNS = {"minimize": -1, "maximize": 1}

@@ -1,0 +1,1 @@
+"""What a campaign is for. Each goal is one file, and `registry` names it."""

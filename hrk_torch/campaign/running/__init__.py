@@ -1,0 +1,1 @@
+"""Making the runs, on any executor."""

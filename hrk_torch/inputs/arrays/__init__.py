@@ -1,0 +1,1 @@
+"""Reading and checking arrays, data frames and numbers."""

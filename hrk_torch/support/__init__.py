@@ -1,0 +1,1 @@
+"""Files that are replaced whole, progress bars, and numbers in words."""
