@@ -8,7 +8,7 @@ demo: $(VENV)/.demo
 	$(BIN)/hrk-torch demo
 
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 # Checks the contract with BoTorch on a GPU, and times fits there.
 DEVICE ?= cuda

@@ -6,11 +6,10 @@ from typing import Any
 import torch
 
 from hrk_torch.emulator import Emulator, reduction
-from hrk_torch.emulator.choosing.candidates import CANDIDATES
-from hrk_torch.emulator.state import SIZES_NEED
+from hrk_torch.emulator.forms import RELEASED_FORMS
+from hrk_torch.emulator.storing import SIZES_NEED
 from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.arrays.rows import RowForm
-from hrk_torch.inputs.runs.dataset import Dataset, Omission
 from hrk_torch.inputs.runs.gradients import GRADIENTS_NEED
 from hrk_torch.models import kriging, noisy
 from hrk_torch.models.files import storage
@@ -34,7 +33,7 @@ MODELS: dict[str, type[Surrogate]] = {
         Emulator,
     )
 }
-KNOWN_NEEDS = {f"candidate {name}" for name in CANDIDATES} | {reduction.NEED, SIZES_NEED, GRADIENTS_NEED}
+KNOWN_NEEDS = {f"candidate {name}" for name in RELEASED_FORMS} | {reduction.NEED, SIZES_NEED, GRADIENTS_NEED}
 
 
 def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu", **own: Any) -> Surrogate:
@@ -65,10 +64,7 @@ def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu", **
         raise ValueError(
             f"{path} holds a {contents['model']}, which is your own class. Call load(path, model_class=...)."
         )
-    inputs, outputs = (names and tuple(names) for names in contents.get("names", (None, None)))
-    omitted = tuple(Omission(row, output, float(value), why) for row, output, value, why in contents.get("omitted", ()))
-    data = Dataset(**contents["runs"], input_names=inputs, output_names=outputs, omitted=omitted)
-    data = data.map(lambda tensor: tensor.to(device))
+    data = storage.dataset_of(contents, device)
     # Conditioning may have added runs of another kind than the constructor takes: build on those before them.
     known = contents["has_known_noise"]
     given = torch.zeros_like(data.Y, dtype=torch.bool) if data.Yvar is None else ~data.Yvar.isnan()
@@ -80,7 +76,7 @@ def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu", **
         arguments["gradients"] = first.jacobians
     model = model_class(X, first.Y, first.Yvar if known else None, **arguments)
     model.hold(data)
-    model.load_state_dict(contents["state"])
+    model.load_state_dict(storage.state_of(contents))
     return model.eval()
 
 

@@ -1,10 +1,8 @@
-import zlib
-
 import pytest
 import torch
 from hypothesis import settings
 
-from tests.helpers import FRAMES
+from tests.helpers import FAR_FRAME_OF, FRAMES
 
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
@@ -32,12 +30,11 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Give each case of a marked test the tiny frame or the huge one, as a checksum of its name says."""
+    """Give each case of a marked test the frame of its model."""
 
     def is_kept(item):
         if config.getoption("--every-frame") or not item.get_closest_marker("one_far_frame"):
             return True
-        own = item.callspec.params["frame"]
-        return own == ("tiny", "huge")[zlib.crc32(item.name.replace(own, "").encode()) % 2]
+        return item.callspec.params["frame"] == FAR_FRAME_OF[item.callspec.params["name"]]
 
     items[:] = filter(is_kept, items)

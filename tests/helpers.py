@@ -1,13 +1,20 @@
+import ctypes
 import json
 import multiprocessing
+import subprocess
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import cycle
 from pathlib import Path
+from unittest import mock
 
+import numpy as np
 import torch
 
 import hrk_torch as hrk
 from hrk_torch.designs import latin_hypercube
+from hrk_torch.emulator.choosing import trials
 
 DATA = Path(__file__).with_name("data")
 # A server that has imported the package starts each child at once, and no threaded process is forked.
@@ -42,6 +49,10 @@ NOISY = {
 MODELS = EXACT | NOISY
 EMULATORS = {"emulator": hrk.Emulator, "noisy_emulator": hrk.Emulator}
 EVERY = MODELS | EMULATORS
+# One model for each kind of `Process`, which is all that a criterion sees of it.
+PROCESSES = ["hrk", "shp", "hettp", "emulator", "noisy_emulator"]
+# The awkward units in which each model takes the slow tests.
+FAR_FRAME_OF = dict(zip([*EVERY, "stock"], cycle(["tiny", "huge"])))
 
 
 def tensor(values):
@@ -140,12 +151,22 @@ def reference(name):
 
 
 def close(actual, expected, tolerance=1e-8):
-    """Assert agreement to a share of the largest expected value."""
+    """Assert that each value agrees to a share of its own size, or of the usual size if it is smaller than that."""
+    actual, expected = (tensor(part).detach().cpu().squeeze() for part in (actual, expected))
+    assert actual.shape == expected.shape
+    sizes = expected.abs()
+    usual = sizes[sizes > 0].median() if sizes.any() else 0.0
+    excess = (actual - expected).abs() - tolerance * sizes.clamp_min(usual)
+    assert (excess <= 0).all(), f"off by {((actual - expected).abs() / sizes.clamp_min(usual)).max():.2g}"
+
+
+def close_to_largest(actual, expected, tolerance=1e-8):
+    """Assert agreement to a share of the largest value. It is for estimates, whose error is as large near zero."""
     actual, expected = (tensor(part).detach().cpu().squeeze() for part in (actual, expected))
     torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance * float(expected.abs().max()))
 
 
-def covers(lower, upper, truth, least=0.85, widest=4.0):
+def covers(lower, upper, truth, least=0.9, widest=3.0):
     """Assert that 95% intervals hold enough, and are at most `widest` times as wide as their centres' errors need."""
     lower, upper, truth = (tensor(part).detach().flatten() for part in (lower, upper, truth))
     assert ((lower <= truth) & (truth <= upper)).double().mean() >= least
@@ -156,6 +177,32 @@ def same_predictions(first, second, X, tolerance=1e-8):
     a, b = first.predict(X), second.predict(X)
     for field in ("mean", "variance", "noise_variance"):
         close(getattr(a, field), getattr(b, field), tolerance)
+
+
+@contextmanager
+def few_candidates():
+    """Let an Emulator try only a few candidates, for time."""
+    names = "bent", "linear", "gradients"
+    with mock.patch.object(trials, "CANDIDATES", {name: trials.CANDIDATES[name] for name in names}):
+        yield
+
+
+def compiled(model, folder, **options):
+    """Export a model as C, and return a function from points to their `3 x n x m` results and their n statuses."""
+    path = folder / "my-delay.c"
+    model.export(path, **options)
+    flags = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-shared", "-fPIC"]
+    subprocess.run(["cc", *flags, "-o", path.with_suffix(".so"), path, "-lm"], check=True)
+    function = ctypes.CDLL(path.with_suffix(".so")).my_delay_predict
+    function.argtypes = [np.ctypeslib.ndpointer(np.float64)] * 4
+
+    def predict(X):
+        points = np.array(tensor(X).tolist(), ndmin=2)
+        results = np.empty((len(points), 3, model.num_outputs))
+        statuses = [function(x, *own) for x, own in zip(points, results, strict=True)]
+        return tensor(results).transpose(0, 1), statuses
+
+    return predict
 
 
 def hetgp_model(row):

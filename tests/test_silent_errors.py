@@ -48,7 +48,7 @@ def test_a_regressor_reads_the_array_of_a_frame_as_the_frame(frame, space):
 
 @pytest.mark.parametrize("library", [pd, pl])
 def test_a_series_is_told_under_its_own_name(library):
-    campaign = hrk.Campaign({"x": (0, 9)}, goal="minimize", output="cost")
+    campaign = hrk.Campaign({"x": (0, 9)}, goal="minimize", output="cost", seed=0)
     frame = library.DataFrame({"x": [1.0, 2.0], "mass": [5.0, 6.0]})
     with pytest.warns(InputDataWarning, match="recorded as a new output of that name, beside cost"):
         campaign.tell(frame[["x"]], frame["mass"])

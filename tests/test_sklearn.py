@@ -6,18 +6,15 @@ import pytest
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import hrk_torch as hrk
-from hrk_torch.emulator.choosing import trials
 from hrk_torch.sklearn import EmulatorRegressor
-from tests.helpers import close
+from tests.helpers import close, few_candidates
 
 
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
 @parametrize_with_checks([EmulatorRegressor()])
-def test_scikit_learns_own_checks(estimator, check, monkeypatch):
-    monkeypatch.setattr(
-        trials, "CANDIDATES", {name: trials.CANDIDATES[name] for name in ("bent", "linear")}
-    )  # for time
-    check(estimator)
+def test_scikit_learns_own_checks(estimator, check):
+    with few_candidates():
+        check(estimator)
 
 
 def test_a_frame_with_text_gets_the_emulators_means_and_deviations():

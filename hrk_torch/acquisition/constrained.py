@@ -4,13 +4,15 @@ Each output is taken on the scale on which it is modelled, where it is nearest G
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
-from hrk_torch.acquisition.belief import Belief
+from hrk_torch.acquisition.base import Criterion
+from hrk_torch.acquisition.belief import Belief, belief_of
 from hrk_torch.acquisition.hypervolume import HypervolumeImprovement, SignedOutput, log_difference
 from hrk_torch.core.numerics.programme import Programme
 
@@ -71,34 +73,76 @@ def guide(objectives: Sequence[SignedOutput], limited: Sequence[Limited], weight
     return Programme(merit, [one.margins for one in limited])
 
 
-def constrained_improvement(
-    objectives: Sequence[SignedOutput], limited: Sequence[Limited], feasible: Tensor, pending: Tensor
-) -> Callable[[Tensor], Tensor]:
-    """Return the logarithm of the expected improvement, times the chance of being feasible.
+class _Standing(NamedTuple):
+    """The outputs, and the `k x m` merits of the feasible runs."""
+
+    objectives: list[SignedOutput]
+    limited: list[Limited]
+    merits: Tensor
+
+    def given(self, pending: Tensor) -> "_Standing":
+        """Return the standing once some runs have come out as predicted."""
+        is_kept = torch.ones_like(pending[:, 0], dtype=torch.bool)
+        for one in self.limited:
+            mean = one.belief.moments(pending)[0]
+            is_kept &= (one.low <= mean) & (mean <= one.high)
+        predicted = torch.stack([one.moments(pending)[0] for one in self.objectives], -1)
+        return _Standing(
+            [one._replace(belief=one.belief.given(pending)) for one in self.objectives],
+            [one._replace(belief=one.belief.given(pending)) for one in self.limited],
+            torch.cat([self.merits, predicted[is_kept]]),
+        )
+
+    def terms(self) -> list[Callable[[Tensor], Tensor]]:
+        """Return the functions of `n x d` points whose sum is the criterion."""
+        objectives, limited, merits = self
+        terms: list[Callable[[Tensor], Tensor]] = [one.log_chance for one in limited]
+        if len(merits) and len(objectives) > 1:
+            terms.append(HypervolumeImprovement(objectives, merits))
+        elif len(merits):
+            terms.append(lambda X: objectives[0].log_improvements(X, merits.amax(0))[:, 0])
+        elif not limited:  # every run lies outside the space, so any is an improvement
+            terms += [lambda X, one=one: one.moments(X)[0] for one in objectives]
+        return terms
+
+
+class ConstrainedImprovement(Criterion):
+    """The logarithm of the expected improvement of a single run, times its chance of being feasible.
 
     Args:
-        objectives: The m outputs to improve. For several, the improvement is in hypervolume.
-        limited: The outputs that have limits.
+        models: A model of each output, by name.
+        signs: The outputs to improve, each with the sign that makes more better. For several, the improvement is in
+            hypervolume.
+        limits: The outputs that have limits.
         feasible: The `k x m` objectives of the feasible runs, in the units of Y. With none, only the chance counts.
-        pending: Runs that count as having come out as predicted.
+        X_pending: Runs that count as having come out as predicted.
     """
-    merits = torch.stack([one.merit(y) for one, y in zip(objectives, feasible.T, strict=True)], -1)
-    if len(pending):
-        with torch.no_grad():
-            is_kept = torch.ones_like(pending[:, 0], dtype=torch.bool)
-            for one in limited:
-                mean = one.belief.moments(pending)[0]
-                is_kept &= (one.low <= mean) & (mean <= one.high)
-            predicted = torch.stack([one.moments(pending)[0] for one in objectives], -1)
-        merits = torch.cat([merits, predicted[is_kept]])
-        objectives = [one._replace(belief=one.belief.given(pending)) for one in objectives]
-        limited = [one._replace(belief=one.belief.given(pending)) for one in limited]
 
-    terms = [one.log_chance for one in limited]
-    if len(merits) and len(objectives) > 1:
-        terms.append(HypervolumeImprovement(objectives, merits))
-    elif len(merits):
-        terms.append(lambda X: objectives[0].log_improvements(X, merits.amax(0))[:, 0])
-    elif not limited:  # every run lies outside the space, so any is an improvement
-        terms += [lambda X, one=one: one.moments(X)[0] for one in objectives]
-    return lambda X: torch.stack([term(X[:, 0]) for term in terms]).sum(0)
+    def __init__(
+        self,
+        models: Mapping[str, Model],
+        signs: Mapping[str, int],
+        limits: Mapping[str, Limits],
+        feasible: Tensor,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        super().__init__(models[next(iter(signs))])
+        beliefs = {name: belief_of(model) for name, model in models.items()}
+        objectives = [SignedOutput(beliefs[name], sign) for name, sign in signs.items()]
+        merits = torch.stack([one.merit(y) for one, y in zip(objectives, feasible.T, strict=True)], -1)
+        self.before = _Standing(objectives, [Limited.of(beliefs[name], own) for name, own in limits.items()], merits)
+        self.X_pending = X_pending
+
+    def _prepare(self) -> None:
+        pending = self.X_pending
+        self._terms = (self.before if pending is None or not len(pending) else self.before.given(pending)).terms()
+
+    def _over(self, function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+        """Each output's model has its own scales of the inputs, so the points stay in the user's units."""
+        return function(X)
+
+    def _score(self, X: Tensor) -> Tensor:
+        return torch.stack([term(X[:, 0]) for term in self._terms]).sum(0)
+
+    def _quantity(self, X: Tensor) -> Tensor:
+        return self._score(X).exp()

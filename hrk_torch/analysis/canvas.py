@@ -13,12 +13,11 @@ from hrk_torch.inputs.spaces.kinds import Categorical, Input
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
+from hrk_torch.models.verdict import spans_decades
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
-
-DECADES_FROM = 30.0  # the ratio of a response's ends below which it gets no logarithmic axis
 
 
 def new_figure(width: float, height: float) -> "Figure":
@@ -98,12 +97,7 @@ class Subject:
     @property
     def spans_decades(self) -> bool:
         """Whether the response does, and is modelled on a scale that is nearer its logarithm than itself."""
-        data = self.model.dataset
-        units = self.model.units
-        low, high = data.Y.aminmax()
-        y = units.responses(data.X, data.Y, None)[0]
-        middle = units.values(data.X[:1], (y.min() + y.max())[None] / 2)
-        return bool(0 < DECADES_FROM * low < high and middle.square() < (low * high).sqrt() * (low + high) / 2)
+        return bool(spans_decades(self.model))
 
     def ticks(self, i: int, count: int) -> Tensor:
         """Return up to `count` values that go evenly through an input."""

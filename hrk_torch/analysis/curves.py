@@ -3,16 +3,16 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
-from scipy import stats
 from torch import Tensor
 
 from hrk_torch.analysis.canvas import label, numbers
 from hrk_torch.analysis.indices import sensitivity
+from hrk_torch.analysis.notes import Notes
 from hrk_torch.analysis.sampling import affordable
-from hrk_torch.analysis.verdict import CHANCE, ENOUGH, GRADES, Verdict
 from hrk_torch.inputs.runs.curves import CurveColumns, spread_points
 from hrk_torch.models.surrogate import Surrogate
-from hrk_torch.models.validation import Validation
+from hrk_torch.models.validation import LeftOut
+from hrk_torch.models.verdict import ENOUGH, Verdict
 from hrk_torch.support.words import count, percent
 
 if TYPE_CHECKING:
@@ -35,11 +35,10 @@ class LeftOutCurves(NamedTuple):
     predicted_spans: Tensor | None
 
     @classmethod
-    def of(cls, name: str, columns: CurveColumns, validation: Validation) -> "LeftOutCurves":
+    def of(cls, name: str, columns: CurveColumns, left_out: LeftOut) -> "LeftOutCurves":
         """Pick one curve from a model's left-out predictions."""
-        prediction = validation.prediction
-        is_whole = validation.observed[:, columns.points].isfinite().all(-1)
-        parts = [part[is_whole] for part in (validation.observed, prediction.mean, *prediction.interval(0.95, True))]
+        whole = left_out.at(left_out.observed[:, columns.points].isfinite().all(-1))
+        parts = [whole.observed, whole.predicted, whole.lower, whole.upper]
         spans = [part[:, columns.ends] if columns.ends else None for part in parts[:2]]
         return cls._make([name, *(part[:, columns.points] for part in parts), *spans])
 
@@ -49,41 +48,26 @@ class LeftOutCurves(NamedTuple):
         return (self.predicted - self.observed).square().mean(-1).sqrt()
 
 
-def _share_missed(predicted: Tensor, observed: Tensor) -> float:
-    """Return the error, over the differences between runs. The shape that all the curves share earns no credit."""
-    return float(((predicted - observed).square().mean() / observed.var(0).mean()).sqrt())
-
-
-def judge_curves(curves: LeftOutCurves) -> Verdict:
-    """Return the verdict, which is the worse of those on the values and on where the curve starts and ends."""
-    if not curves.observed.diff(dim=0).any():
-        return Verdict("poor", "Every run gave the same curve", {"What to do next": ["Check the simulator's set-up."]})
-    n = len(curves.observed)
-    share = _share_missed(curves.predicted, curves.observed)
+def notes_on_curve(verdict: Verdict, curves: LeftOutCurves) -> Notes:
+    """Put the verdict on a curve into words."""
+    if not verdict.varies:
+        return Notes(verdict, {"What to do next": ["Check the simulator's set-up."]})
+    own = verdict.accuracy
     accuracy = [
-        f"Curves that were left out are missed by {curves.errors.square().mean().sqrt():.3g} (root mean square), which "
-        f"is {percent(share)} of their usual difference from the mean curve. "
-        f"The worst is missed by {curves.errors.max():.3g}."
+        f"Curves that were left out are missed by {own.error:.3g} (root mean square), which is {percent(own.share)} of "
+        f"their usual difference from the mean curve. The worst is missed by {curves.errors.max():.3g}."
     ]
-    if curves.spans is not None and curves.predicted_spans is not None and curves.spans.diff(dim=0).any():
-        of_span = _share_missed(curves.predicted_spans, curves.spans)
-        error = (curves.predicted_spans - curves.spans).square().sum(-1).mean().sqrt()
-        accuracy.append(f"Their ends are missed by {error:.3g}, which is {percent(of_span)} of their spread.")
-        share = max(share, of_span)
-    _, grade, headline = next(row for row in GRADES if share < row[0])
-
-    held = float(((curves.lower <= curves.observed) & (curves.observed <= curves.upper)).double().mean())
-    intervals = f"The 95% intervals hold {held:.0%} of the points of {count(n, 'left-out curve')}."
-    if stats.binom.cdf(round(held * n), n, 0.95) < CHANCE:  # the points of one curve err together
+    if (ends := verdict.of_ends) is not None:
+        accuracy.append(f"Their ends are missed by {ends.error:.3g}, which is {percent(ends.share)} of their spread.")
+    intervals = f"The 95% intervals hold {own.coverage:.0%} of the points of {count(own.count, 'left-out curve')}."
+    if own.is_too_narrow:
         intervals += " They are too narrow."
-        grade = "fair" if grade == "good" else grade
-        headline += ". Its intervals are too narrow"
-    elif n < ENOUGH:
+    elif own.count < ENOUGH:
         intervals += " That is too few runs to tell whether they are right."
-    advice = f"Add about {n:,} runs, or narrow the inputs' ranges."
-    if grade == "good":
+    advice = f"Add about {own.count:,} runs, or narrow the inputs' ranges."
+    if verdict.grade == "good":
         advice = "Use it within the range of the runs, and confirm any decision that matters with a new run."
-    return Verdict(grade, headline, {"Accuracy": accuracy, "Intervals": [intervals], "What to do next": [advice]})
+    return Notes(verdict, {"Accuracy": accuracy, "Intervals": [intervals], "What to do next": [advice]})
 
 
 def draw_curves(figure: "FigureBase", curves: LeftOutCurves) -> None:

@@ -16,13 +16,15 @@ from hrk_torch.core.numerics.rare import Proposal, Region, find_region
 from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.distributions import Law
 from hrk_torch.inputs.spaces.space import Space
+from hrk_torch.models.extent import Extent
+from hrk_torch.models.observations.base import Distribution
+from hrk_torch.models.observations.response import Response
 from hrk_torch.models.surrogate import Surrogate
 
 PARTICLES = 1_000  # of each subset simulation
 POINTS = 2**11  # in each scramble
 PATHS = 200
 DOUBT = 2.0  # standard deviations by which a path may pass the mean, for the second region that is sampled
-FAR_RESPONSE = 1e15  # in the model's units
 MOSTLY = 0.5  # of the chance. If more lies beyond the runs, there is a warning
 
 
@@ -60,14 +62,10 @@ class Event:
 
     def _margin(self, doubt: float, Z: Tensor) -> Tensor:
         """Return how far past the threshold the output may be, given normal scores of the inputs and of the noise."""
-        process = self.model.process()
-        units = self.model.units
+        response = Response.of(self.model)
         X = self.model.reader(self.law.from_normal(Z[:, : len(self.law.inputs)]), "A sample of inputs")
-        points = units.points(X)
-        mean, variance = process.moments(points) if doubt else (process.mean(points), 0 * X[:, 0])
-        if self.has_noise:
-            mean = mean + Z[:, -1] * process.run_variances(points).sqrt()
-        ends = (units.values(X, mean + way * doubt * variance.sqrt())[:, 0] for way in (-1, 1))
+        outputs = response.at(X) if doubt else response.central(X, self.has_noise)
+        ends = (outputs.sample(way * doubt, Z[:, -1] if self.has_noise else None)[:, 0] for way in (-1, 1))
         margin = torch.stack([self.sign * (end - self.threshold) for end in ends]).amax(0)
         if self.within is None or not self.within.constraints:
             return margin
@@ -80,24 +78,13 @@ class Event:
         found = find_region(partial(self._margin, doubt), count, d + self.has_noise, rng, self.model.dataset.X.device)
         return found._replace(points=found.points[:, :d])
 
-    def _is_below_every_run(self, X: Tensor) -> bool:
-        """Say whether the threshold is 0 or less, on a scale that gives only positive values."""
-        ends = self.model.units.values(X.expand(2, -1), X.new_tensor([-FAR_RESPONSE, FAR_RESPONSE]))
-        return self.threshold <= 0 and bool((ends >= 0).all())
-
-    def _holds(self, values: Tensor, X: Tensor) -> Tensor:
+    def _holds(self, on_paths: Distribution) -> Tensor:
         """Return the chance that it holds on each path at each point: 0 or 1, but for any noise."""
-        margins = self.sign * (values - self.threshold)
         if not self.has_noise:
+            margins = self.sign * (on_paths.sample()[..., 0] - self.threshold)
             return (margins > 0).to(margins)
-        process = self.model.process()
-        units = self.model.units
-        if self._is_below_every_run(X[:1]):
-            return torch.full_like(margins, float(self.sign > 0))
-        level = units.responses(X, torch.full_like(X[:, :1], self.threshold), None)[0]
-        y = units.responses(X, values[..., None], None)[0]
-        sd = process.run_variances(units.points(X)).sqrt()
-        return torch.special.ndtr(margins.sign() * (y - level).abs() / (sd + TINY))
+        above = on_paths.chance_above(self.threshold, True)[..., 0]
+        return above if self.sign > 0 else 1 - above
 
     @torch.no_grad()
     def chance(self, level: float, seed: int, points: int = POINTS, paths: int = PATHS) -> Estimate:
@@ -105,12 +92,12 @@ class Event:
         rng = np.random.default_rng(seed)
         regions = [self.region(doubt, min(PARTICLES, points), rng) for doubt in (0.0, DOUBT)]
         proposal = Proposal.covering(regions, rng)
-        functions = self.model.sample_paths(paths, seed)
+        functions = Response.of(self.model, merged=True).paths(paths, np.random.default_rng(seed), self.has_noise)
         chances = []
         for _ in range(SCRAMBLES):
             Z, weights = proposal.draw(points, rng)
             X = self.law.from_normal(Z)
-            holds = self._holds(functions(X)[..., 0], X) * self.is_possible(X)
+            holds = self._holds(functions(self.model.reader(X, "A sample of inputs"))) * self.is_possible(X)
             chances.append(holds @ weights)
         self._warn_if_beyond_runs(X, weights * (holds.mean(0) > 0.5))
         possible = 1.0 if self.within is None else chance_of_keeping(self.within, self.law)
@@ -120,8 +107,7 @@ class Event:
         return Estimate(value, lower, upper.clamp_min(unseen))
 
     def _warn_if_beyond_runs(self, X: Tensor, weights: Tensor) -> None:
-        low, high = self.model.dataset.X.aminmax(dim=0)
-        is_beyond = (X - X.clamp(low, high)).abs() > self.model.reach * (high - low)
+        is_beyond = Extent.of(self.model, self.model.reach).excludes(X)
         shares = weights @ is_beyond.to(weights) / (weights.sum() + TINY)
         if names := [name for name, share in zip(self.law.inputs, shares.tolist(), strict=True) if share > MOSTLY]:
             warnings.warn(

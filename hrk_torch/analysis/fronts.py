@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
-from hrk_torch.analysis.canvas import DECADES_FROM, label, new_figure, numbers
+from hrk_torch.analysis.canvas import label, new_figure, numbers
+from hrk_torch.models.verdict import DECADES_FROM
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase

@@ -30,6 +30,7 @@ from hrk_torch.inputs.arrays.checks import check_choice, check_count, check_leve
 from hrk_torch.inputs.arrays.frames import make_frame
 from hrk_torch.inputs.spaces.distributions import Law
 from hrk_torch.models.describe import output_labels
+from hrk_torch.models.observations.response import Response
 from hrk_torch.models.paths import SamplePaths
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.support.progress import tracked
@@ -155,11 +156,7 @@ def _is_flat(model: Surrogate, values: Tensor) -> Tensor:
 
 def _central(model: Surrogate, X: Tensor) -> Tensor:
     """Return the mean on the model's own scale, in the units of Y, as if it were one path."""
-    process = model.process()
-    units = model.units
-    width = len(model.dataset.groups.first)  # the candidates' means are taken one after another
-    y = process.in_chunks(lambda part: process.mean(part)[..., None], units.points(model.reader(X, "X")), width)[..., 0]
-    return units.values(X, y)[None]
+    return Response.of(model).central(model.reader(X, "X")).sample()[None]
 
 
 def _grouped(law: Law, groups: Mapping[str, Sequence[str]] | None) -> dict[str, list[str]]:

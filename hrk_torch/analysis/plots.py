@@ -12,10 +12,11 @@ from torch import Tensor
 from hrk_torch.analysis.canvas import Subject, in_words, label, new_figure, numbers, position
 from hrk_torch.analysis.indices import Sensitivity
 from hrk_torch.analysis.sampling import affordable
-from hrk_torch.analysis.scores import LeftOut, left_out_sites
+from hrk_torch.analysis.scores import left_out_sites
 from hrk_torch.inputs.arrays.checks import Array, listing
 from hrk_torch.inputs.spaces.kinds import Categorical
 from hrk_torch.models.describe import output_labels
+from hrk_torch.models.validation import LeftOut
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase

@@ -7,19 +7,19 @@ from typing import Any
 
 from hrk_torch.analysis import plots
 from hrk_torch.analysis.canvas import Subject
-from hrk_torch.analysis.curves import LeftOutCurves, draw_curves, judge_curves, ranked_inputs
+from hrk_torch.analysis.curves import LeftOutCurves, draw_curves, notes_on_curve, ranked_inputs
 from hrk_torch.analysis.fronts import draw_front
 from hrk_torch.analysis.indices import sensitivity
+from hrk_torch.analysis.notes import notes_on
 from hrk_torch.analysis.pages import image, writing_page
 from hrk_torch.analysis.sampling import affordable
-from hrk_torch.analysis.scores import left_out_sites
-from hrk_torch.analysis.verdict import judge
-from hrk_torch.emulator.choosing.tuning import BASIS
+from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.arrays.checks import Array
-from hrk_torch.inputs.runs.curves import CurveColumns, find_curves
-from hrk_torch.inputs.spaces.ties import find_ties, undeclared
+from hrk_torch.inputs.runs.curves import CurveColumns
+from hrk_torch.inputs.spaces.ties import find_ties
 from hrk_torch.models.surrogate import Surrogate
-from hrk_torch.models.validation import validate
+from hrk_torch.models.validation import LEAST_SITES, validate
+from hrk_torch.models.verdict import judge_curve, judge_output
 from hrk_torch.support.progress import tracked
 from hrk_torch.support.words import count
 
@@ -36,7 +36,7 @@ def _sketch(model: Surrogate) -> Surrogate:
 
 
 def _check_size(model: Surrogate) -> None:
-    if len(model.dataset.groups.first) < 3:
+    if len(model.dataset.groups.first) < LEAST_SITES:
         raise ValueError("A report needs runs at 3 or more distinct inputs. Add some.")
 
 
@@ -44,23 +44,24 @@ def _section(subject: Subject) -> dict[str, Any]:
     model = subject.model
     d = len(subject.space.inputs)
     _check_size(model)
-    left_out = left_out_sites(model, model.solver.checked(model.dataset.sites))
+    every = validate(model)
+    verdict = judge_output(model, every, 0)
+    left_out = every.of_outputs(0)
     space = model.reader.space
-    ties = undeclared(find_ties(space, model.dataset.sites), space)
     section = {
         "output": subject.output,
         "size": f"{count(len(model.dataset.X), 'run')} in {count(d, 'input')}",
         "left_out": image(3.4, plots.draw_leave_one_out, subject, left_out),
-        "is_tied": bool(ties),
+        "is_tied": bool(verdict.ties),
         "constraints": space.constraints,
     }
-    if ties or space.constraints:  # the indices and the map would be of points that no run is near
-        return section | {"verdict": judge(subject, left_out, None, ties)}
+    if verdict.ties or space.constraints:  # the indices and the map would be of points that no run is near
+        return section | {"words": notes_on(subject, verdict, left_out, None)}
     sketch = _sketch(model)
     indices = sensitivity(sketch, samples=affordable(sketch, max(20_000, 1024 * (d + 2))))
     pair = sorted(indices.ranked()[:2])
     return section | {
-        "verdict": judge(subject, left_out, indices, ties),
+        "words": notes_on(subject, verdict, left_out, indices),
         "rows": [(*row, indices.variations.inputs[row[0]].words) for row in indices.rows()],
         "bars": image(1 + 0.35 * min(d, plots.MOST_BARS), plots.draw_indices, indices, 0),
         "effects": image(3, plots.draw_effects, indices, 0),
@@ -69,18 +70,9 @@ def _section(subject: Subject) -> dict[str, Any]:
     }
 
 
-def _curves(model: Any) -> dict[str, CurveColumns]:
-    """Return a model's curves. Many outputs with no names are taken for one."""
-    if not isinstance(model, Surrogate) or model.batch_shape:
-        return {}
-    if model.output_names is None and model.num_outputs >= BASIS.least_outputs:
-        return {"y": CurveColumns(list(range(model.num_outputs)), [])}
-    return find_curves(model.output_names or ())
-
-
 def _curve_sections(model: Surrogate, curves: dict[str, CurveColumns]) -> Iterator[dict[str, Any]]:
     _check_size(model)
-    validation = validate(model, model.solver.checked(model.dataset.sites))
+    validation = validate(model)
     space = model.reader.space
     is_ranked = not (space.constraints or find_ties(space, model.dataset.sites))
     for name, columns in curves.items():
@@ -88,7 +80,7 @@ def _curve_sections(model: Surrogate, curves: dict[str, CurveColumns]) -> Iterat
         yield {
             "output": name,
             "size": f"{count(len(left_out.observed), 'curve')} in {count(len(space.inputs), 'input')}",
-            "verdict": judge_curves(left_out),
+            "words": notes_on_curve(judge_curve(model, validation, columns), left_out),
             "left_out": image(3.4, draw_curves, left_out),
             "is_tied": not is_ranked and not space.constraints,
             "constraints": space.constraints,
@@ -99,13 +91,17 @@ def _curve_sections(model: Surrogate, curves: dict[str, CurveColumns]) -> Iterat
 def _sections(source: Any, output: int | str | None, failed: Array | None) -> list[dict[str, Any]]:
     """Return a section for each curve, and for each other output."""
     model = source.model if hasattr(source, "failures") else source
-    curves = _curves(model)
-    if output in curves:
+    is_one_model = isinstance(model, Surrogate) and not model.batch_shape
+    curves = model.dataset.curves if is_one_model else {}
+    if isinstance(model, Emulator) and is_one_model and output is None:
+        _check_size(model)
+        validate(model)  # of all the outputs at once. It is kept, and each output's model has its part
+    if isinstance(output, str) and output in curves:
         return list(_curve_sections(model, {output: curves[output]}))
     if output is not None or not curves:
         subjects = list(Subject.each(source, None, output, failed, MOST_SECTIONS))
         return [_section(subject) for subject in tracked(subjects, "Report")]
-    in_curves = {i for columns in curves.values() for i in (*columns.points, *columns.ends)}
+    in_curves = {i for columns in curves.values() for i in columns.outputs}
     others = [Subject.of(source, None, i, failed) for i in range(model.num_outputs) if i not in in_curves]
     return [*_curve_sections(model, curves), *map(_section, tracked(others, "Report"))]
 
@@ -146,4 +142,4 @@ def report(
     with writing_page(path, "report.html") as fields:
         sections = _sections(model, output, failed)
         fields |= {"sections": sections, "front": _front(model)}
-    return "\n".join(f"{section['output']}: {section['verdict'].headline}." for section in sections)
+    return "\n".join(f"{section['output']}: {section['words'].verdict.headline}." for section in sections)

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from hrk_torch.core.numerics.geometry import sobol
 from hrk_torch.core.posterior.paths import WAVES, wave_count
-from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.arrays.checks import listing
@@ -21,6 +20,7 @@ from hrk_torch.inputs.spaces.distributions import Law, Variation, names_in, quan
 from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Real, is_held
 from hrk_torch.inputs.spaces.space import Space, spanning
 from hrk_torch.inputs.spaces.ties import find_ties, ties_in_words
+from hrk_torch.models.extent import Extent
 from hrk_torch.models.surrogate import Surrogate
 
 SCRAMBLES = 8  # of the Sobol points. Their scatter gives the error of averaging over points
@@ -80,16 +80,10 @@ def path_count(model: Surrogate, points: int) -> int:
     return min(max(MOST_NUMBERS // size, FEWEST_PATHS), MOST_PATHS)
 
 
-def _processes(model: Surrogate) -> tuple[Process, int]:
-    """Return the posterior of the outputs or their components, and how many Gaussian processes it evaluates."""
-    process = model.process()
-    process = getattr(process, "components", process)
-    return process, getattr(process, "weights", process.prior.variance).numel()
-
-
 def effort(model: Surrogate) -> float:
     """Return about how many times longer the model's paths take at a point than those of one small process."""
-    process, count = _processes(model)
+    process = model.process().independent(model.sites()[..., :1, :])[0]
+    count = process.num_processes
     members = process.prior.variance.numel()
     if not model.is_solved_exactly:
         return count * max(NEIGHBORS_EFFORT * (process.width * members / count / NEIGHBORS) ** 2, 1)
@@ -99,7 +93,9 @@ def effort(model: Surrogate) -> float:
 def affordable_means(model: Surrogate) -> int:
     """Return at how many points the mean alone takes a second or two. With neighbours it is as dear as a path."""
     return (
-        MOST_CORRELATIONS // (_processes(model)[1] * len(model.dataset.groups.first)) if model.is_solved_exactly else 0
+        MOST_CORRELATIONS // (model.process().num_processes * len(model.dataset.groups.first))
+        if model.is_solved_exactly
+        else 0
     )
 
 
@@ -178,18 +174,16 @@ class Variations:
         shares = {}
         notes = []
         X = self.model.reader(X, "A sample of inputs")
-        slack = min(GAPS / len(runs), MOST_SLACK)
-        for name, one, seen, x in zip(
-            self.inputs, own_space(self.model).inputs, runs.T, X.flatten(0, -2).T, strict=True
-        ):
+        points = X.flatten(0, -2)
+        beyond = Extent.of(self.model, min(GAPS / len(runs), MOST_SLACK)).excludes(points)
+        for i, (name, one) in enumerate(zip(self.inputs, self.model.reader.space.inputs, strict=True)):
+            seen = runs[:, i]
+            is_outside = beyond[:, i]
+            where = f"is outside the runs' {seen.min():.4g} to {seen.max():.4g}"
             if isinstance(one, Categorical):
+                x = points[:, i]
                 is_outside = (x < seen.min()) | (x > seen.max()) if one.ordered else ~torch.isin(x, seen)
                 where = "is at a level that no run has"
-            else:
-                low, high = one.to_unit(seen).aminmax()
-                u = one.to_unit(x).nan_to_num(-torch.inf)
-                is_outside = (u < low - slack * (high - low)) | (u > high + slack * (high - low))
-                where = f"is outside the runs' {seen.min():.4g} to {seen.max():.4g}"
             if share := float(is_outside.double().mean()):
                 shares[name] = share
                 notes.append(f"{name} {where} with a chance of {100 * share:.3g}%")

@@ -1,14 +1,11 @@
 """Scores of predictions against true values. Each is a mean over all the entries."""
 
-from typing import NamedTuple
-
-import torch
 from torch import Tensor
 
 from hrk_torch.inputs.arrays.checks import Array, as_columns, as_tensor, check_level
 from hrk_torch.inputs.arrays.frames import check_same_rows, column_names
 from hrk_torch.models.surrogate import Surrogate
-from hrk_torch.models.validation import validate
+from hrk_torch.models.validation import LeftOut, validate
 
 
 def _aligned(**arrays: Array) -> list[Tensor]:
@@ -58,29 +55,7 @@ def check_single(model: object) -> None:
         raise ValueError("This needs a model of hrk_torch with one output and no batch. See model.subset_output.")
 
 
-class LeftOut(NamedTuple):
-    """The `Validation` of one output, as vectors. The first five are in the units of Y."""
-
-    observed: Tensor
-    predicted: Tensor
-    variance: Tensor  # of their difference
-    lower: Tensor  # of the 95% interval
-    upper: Tensor
-    standardized: Tensor
-    sites: Tensor
-    swept: int | None
-
-    def at(self, some: Tensor | slice) -> "LeftOut":
-        """Keep some of the sites."""
-        return LeftOut._make([*(column[some] for column in self[:-1]), self.swept])
-
-
-@torch.no_grad()
-def left_out_sites(model: Surrogate, among: Tensor | None = None) -> LeftOut:
-    """Compare sites with their predictions from the others: see `validate`."""
+def left_out_sites(model: Surrogate) -> LeftOut:
+    """Compare the sites of one output with their predictions from the others, as vectors."""
     check_single(model)
-    sites, observed, prediction, standardized, swept = validate(model, among)
-    variance = prediction.variance + prediction.noise_variance
-    interval = prediction.interval(observation_noise=True)
-    columns = observed, prediction.mean, variance, *interval, standardized
-    return LeftOut._make([*(column[:, 0] for column in columns), sites, swept])
+    return validate(model).of_outputs(0)

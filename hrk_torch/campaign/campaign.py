@@ -21,43 +21,26 @@ from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.acquisition.constrained import Limits
 from hrk_torch.analysis.fronts import TradeOffs
 from hrk_torch.analysis.sampling import Estimate
-from hrk_torch.analysis.scores import left_out_sites, rmse
-from hrk_torch.campaign.goals.aim import Aim
-from hrk_torch.campaign.goals.base import OwnCriterion, goal_of
-from hrk_torch.campaign.goals.exceedance import (
-    ChanceTracker,
-    Exceedance,
-    UncertainDomain,
-    check_likely_kept,
-    uncertain_space,
-)
-from hrk_torch.campaign.goals.standings import Standings
-from hrk_torch.campaign.proposing.domain import SpaceUsedUp, domain_of
+from hrk_torch.campaign.goals.base import Evidence, left_out_error
+from hrk_torch.campaign.goals.own import OwnCriterion
+from hrk_torch.campaign.goals.registry import goal_of
+from hrk_torch.campaign.presets import preset_of
+from hrk_torch.campaign.proposing.domain import SpaceUsedUp
 from hrk_torch.campaign.proposing.fidelities import FidelityPolicy
-from hrk_torch.campaign.proposing.modeller import Modeller, check_size, plain_model, with_space
+from hrk_torch.campaign.proposing.modeller import Modeller
 from hrk_torch.campaign.proposing.policy import Policy
 from hrk_torch.campaign.proposing.risk import Risk
 from hrk_torch.campaign.proposing.searches import POOL_SEARCHES, SPACE_SEARCHES
+from hrk_torch.campaign.records.intake import Intake
 from hrk_torch.campaign.records.ledger import ENDED, Entry, History, Ledger
 from hrk_torch.campaign.records.results import (
-    SPACE_FORM,
-    by_name,
-    check_outputs,
-    read_told,
-    warn_of_identical_replicates,
     warn_of_missing_constraints,
-    warn_of_placeholders,
-    with_derivatives,
-    with_result,
-    with_seconds,
 )
 from hrk_torch.campaign.records.resuming import checked_values
 from hrk_torch.campaign.running.dispatcher import FIRST_FAILURES, Dispatcher, all_failed
 from hrk_torch.campaign.running.runner import Function, Simulator
-from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.arrays.checks import Array, check_count, check_limit, check_number
-from hrk_torch.inputs.arrays.frames import check_same_rows, column_names, make_frame
-from hrk_torch.inputs.runs.curves import with_curves_spread
+from hrk_torch.inputs.arrays.frames import make_frame
 from hrk_torch.inputs.spaces.kinds import Level
 from hrk_torch.inputs.spaces.space import Space
 
@@ -115,27 +98,17 @@ class Campaign:
         earlier_values: Mapping[str, Level] | None = None,
         seed: int | None = None,
     ) -> None:
-        self._aim = aim = Aim.checked(goal, threshold, output, constraints)
+        self._goal = goal_of(goal, threshold, output, constraints)
+        self._aim = aim = self._goal.aim
         for name, value in (("model", model), ("acquisition", acquisition)):
             if isinstance(value, torch.nn.Module) or not (value is None or callable(value)):
                 raise TypeError(f"{name} must be a callable that builds one, such as a class, and not an instance.")
-        self._is_named = isinstance(bounds, Mapping | Space)
-        if aim.outputs and not self._is_named:
-            raise ValueError(f"output and constraints need a space, as several goals do. {SPACE_FORM}")
-        law = None
-        if aim.goal == "exceedance":
-            if candidates is not None:
-                raise ValueError('goal="exceedance" chooses its runs from the distributions. Leave out candidates.')
-            bounds, law = uncertain_space(bounds)
-        domain = domain_of(bounds, candidates, input_constraints)
-        if law is not None:
-            check_likely_kept(domain.space, law)
-        if model is None:
-            check_size(domain.space, self._is_named)
-        if n_initial is not None:
-            check_count(n_initial, "n_initial", 0)
-        if seed is not None:
-            check_count(seed, "seed", 0)
+        for name, count in (("n_initial", n_initial), ("seed", seed)):
+            if count is not None:
+                check_count(count, name, 0)
+        self._preset = preset_of(bounds, aim)
+        domain = self._goal.domain(bounds, candidates, input_constraints)
+        self._preset.builder(model, domain.space, noisy)  # which refuses too many inputs before a journal is begun
 
         self._ledger = Ledger(domain, seed, path, checked_values(earlier_values, domain.space))
         self.bounds = self._ledger.box
@@ -143,22 +116,12 @@ class Campaign:
         self.noisy = noisy
         self.threshold = aim.threshold
         domain = replace(domain, space=self.space) if self.space != domain.space else domain
-        pursued = goal_of(aim)
-        self._tracker = None
-        if law is not None:
-            domain = UncertainDomain(domain.space, domain.device, law)
-            pursued = Exceedance(aim, law, domain.space)
-            self._tracker = ChanceTracker(pursued, self._ledger.seed)
-        if acquisition is not None:
-            pursued = OwnCriterion(aim, pursued, acquisition)
-        default: Any = (
-            partial(Emulator, space=domain.space, noisy=noisy) if self._is_named else partial(plain_model, noisy)
-        )
-        model = with_space(model, domain.space) if model is not None and self._is_named else model
-        self._modeller = Modeller(model or default, model is not None, self._ledger)
+        self._modeller = Modeller(self._preset.builder(model, domain.space, noisy), model is not None, self._ledger)
         searches = POOL_SEARCHES if domain.whole is None else SPACE_SEARCHES
         policy = Policy if self.space.fidelity is None else FidelityPolicy
-        self._policy = policy(domain, pursued, searches, self._modeller, noisy, n_initial or 0)
+        own = None if acquisition is None else OwnCriterion(self._goal, acquisition)
+        self._policy = policy(domain, self._goal, searches, self._modeller, noisy, n_initial or 0, own)
+        self._intake = Intake(self._ledger, aim, self._preset.has_names, noisy, must_agree=not noisy and model is None)
         self._sizes_design = n_initial is None
         self._size_design(None)
         self._has_checked_sums = False
@@ -181,7 +144,7 @@ class Campaign:
 
     def _size_design(self, budget: int | None) -> None:
         if self._sizes_design:
-            self._policy = replace(self._policy, n_initial=self._policy.first_design(self._is_named, budget))
+            self._policy = replace(self._policy, n_initial=self._policy.first_design(self._preset, budget))
 
     # ----- what has happened
 
@@ -234,23 +197,17 @@ class Campaign:
     def _model_of(self, name: str | None = None) -> Model:
         return self._modeller.of(self._history, [name or self._aim.target(self.output_names)])
 
-    def _standings(self) -> Standings:
-        return Standings.of(self._aim, self._history, self.space, self._model_of if self.noisy else None)
+    @property
+    def _evidence(self) -> Evidence:
+        history = self._history
+        domain = self._policy.domain
+        return Evidence(history, self._model_of, domain, self.noisy, self.n_initial, self._ledger.seed)
 
     @property
     def best(self) -> tuple[Any, float]:
         """The best feasible input in the space, and its response. With noise, fitted values stand for outputs."""
-        if self._aim.directions:
-            raise ValueError("With several goals no one run is best. See campaign.front.")
-        if not self._aim.optimizes or not len(self.X):
-            raise ValueError('best needs goal="minimize" or goal="maximize", and a finished run.')
-        best = self._standings().leaders(1)
-        if not len(best.X):
-            raise ValueError(
-                "No run is feasible yet: none lies in the space and meets the constraints. "
-                "Make more runs, or loosen them."
-            )
-        return self._in_users_form(best.X)[0], float(best.objectives)
+        X, value = self._goal.best(self._evidence)
+        return self._in_users_form(X)[0], value
 
     @property
     def front(self) -> list[dict[str, Any]]:
@@ -259,13 +216,7 @@ class Campaign:
         They go from the best in the first goal to the worst. With noise, fitted values stand for the outputs that the
         goals and the constraints name.
         """
-        if not self._aim.optimizes:
-            raise ValueError('front needs goals, as in goal={"mass": "minimize", "stress": "minimize"}.')
-        if not len(self.X):
-            return []
-        front = self._standings().front()
-        outputs = {name: y.tolist() for name, y in front.outputs.items()}
-        return [run | {name: y[i] for name, y in outputs.items()} for i, run in enumerate(self.space.records(front.X))]
+        return self._goal.front(self._evidence)
 
     def trade_offs(self) -> TradeOffs:
         """Return the goals' values in the finished runs, which of those are feasible, and the front."""
@@ -296,18 +247,13 @@ class Campaign:
     @property
     def exceedance(self) -> Estimate:
         """The chance that the noise-free response is above the threshold, and the ends of its 95% interval."""
-        if self._tracker is None:
-            raise ValueError('exceedance needs goal="exceedance", a threshold, and a distribution for each input.')
-        return self._tracker.chance(self._model_of())
+        return self._goal.exceedance(self._evidence)
 
     def _has_reached(self, target: float) -> bool:
         """Say whether the runs so far are within a `target_error`."""
         if self.space.is_at_last_level(self.X).sum() < max(self.n_initial, 3):
             return False
-        if self._tracker is not None:
-            return self._tracker.is_settled(self._model_of(), len(self.X) - self.n_initial, target)
-        names = self.output_names if self._aim.serves_all(self.output_names) else [None]
-        return all(_left_out_error(self._model_of(name)) <= target for name in names)
+        return self._goal.has_reached(self._evidence, target)
 
     def trace(self) -> tuple[str, Tensor, Tensor]:
         """Return the goal's output, its value in each run that has ended or else NaN, and which are feasible."""
@@ -324,26 +270,14 @@ class Campaign:
         sizes = np.linspace(count, min(max(self.n_initial, 3), count), points).round().astype(int)
         for n in np.unique(sizes).tolist():
             model = latest if n == count else self._modeller.fit(data.map(itemgetter(slice(n))))
-            errors[n] = _left_out_error(model)
+            errors[n] = left_out_error(model)
         return errors
 
     # ----- asking and telling
 
     def _in_users_form(self, X: Tensor) -> Any:
         """Return `q x d` points as the user writes them: as dicts, if the inputs have names."""
-        return self.space.records(X) if self._is_named else X
-
-    @property
-    def _plain_name(self) -> str:
-        return self._ledger.plain_name(self._aim, self._ledger.output_names)
-
-    def _read(self, X: Array) -> Tensor:
-        """Return checked points. With plain bounds, the first columns that come with names give the inputs theirs."""
-        points = self.space.runs(X, "X", self.bounds.device).detach()
-        is_unnamed = self.space.names is None and not self.space.constraints
-        if is_unnamed and (names := column_names(X)) and len(names) == points.shape[-1]:
-            self._ledger.name_inputs(names)
-        return points
+        return self._preset.in_users_form(X, self.space)
 
     def _propose(self, q: int, budget: float = math.inf) -> list[Entry]:
         history = self._history
@@ -358,13 +292,6 @@ class Campaign:
         self._ledger.record(runs)
         return runs
 
-    def _record(self, runs: list[Entry]) -> None:
-        before = self._ledger.history(self._aim)
-        self._ledger.record(runs)
-        warn_of_placeholders(before, self._ledger.history(self._aim))
-        if self.noisy:
-            warn_of_identical_replicates(self._ledger.with_status("finished"), runs)
-
     def ask(self, q: int = 1) -> Any:
         """Return the next runs: `q x d`, or with a space q dicts. Until they are told, they steer others away."""
         check_count(q, "q")
@@ -375,7 +302,7 @@ class Campaign:
 
     def add_pending(self, X: Array) -> None:
         """Record `q x d` runs that were begun without asking, so that proposals keep away from them."""
-        self._ledger.record(self._ledger.new_runs(self._read(X).flatten(0, -2)))
+        self._ledger.record(self._ledger.new_runs(self._intake.read(X).flatten(0, -2)))
 
     def tell(
         self,
@@ -396,32 +323,11 @@ class Campaign:
             gradients: The outputs' derivatives in the inputs, as for `Emulator`.
             seconds: How long each run took. They stand for the costs of a `Fidelity` that states none.
         """
-        Y = with_curves_spread(Y)
-        check_same_rows({"X": X, "Y": Y, "gradients": gradients})
-        X = self._read(X)
-        if X.dim() != 2:
-            raise ValueError(f"X has shape {tuple(X.shape)}. Pass `q x d` inputs, and one response for each row.")
-        if self._is_named:
-            Y = by_name(Y, self.space.labels, [*self._aim.outputs, *self._ledger.output_names])
-        results = read_told(Y, len(X), self._is_named, message)
-        check_outputs(self._ledger.output_names, column_names(Y) or ())
-        if self._aim.directions and any(isinstance(result.y, float) and math.isfinite(result.y) for result in results):
-            raise ValueError(f"Y has no names, but the goals are {list(self._aim.directions)}. Pass dicts or a frame.")
-        if gradients is not None:
-            results = with_derivatives(results, gradients, X, self.space, self._plain_name)
-        if seconds is not None:
-            results = with_seconds(results, seconds)
-        runs = list(map(partial(with_result, self._ledger, self._aim), self._ledger.match(X), results))
-        if not self.noisy and not self._modeller.is_own:
-            history = self._ledger.history(self._aim, runs)
-            remedy = "Nothing was recorded. Open the campaign with noisy=True."
-            for name in history.given_outputs:
-                history.data([name]).check_deterministic("Y, counted after the finished runs,", remedy)
-        self._record(runs)
+        self._intake.tell(X, Y, message, gradients, seconds)
 
     def withdraw(self, X: Array) -> None:
         """Take back the run at each of X: a pending one, or else the latest result. The journal keeps its history."""
-        self._ledger.withdraw(self._read(X).flatten(0, -2))
+        self._ledger.withdraw(self._intake.read(X).flatten(0, -2))
 
     def retry_failed(self) -> int:
         """Make pending again the runs that failed or lack an output, and return their number. `run` then makes them."""
@@ -472,19 +378,20 @@ class Campaign:
         target = None if target_error is None else check_number(target_error, "target_error")
         check_count(patience, "patience")
         if not isinstance(simulator, Simulator):
-            simulator = Function(simulator, self.space, self._is_named, str(self.bounds.device), self._plain_name)
+            device = str(self.bounds.device)
+            simulator = Function(simulator, self.space, self._preset.has_names, device, self._intake.plain_name)
 
         self._size_design(budget)
-        self._withdraw_left_behind()
+        self._intake.withdraw_left_behind()
 
         def on_result(bar: "tqdm[Any]") -> None:
-            if self._aim.optimizes and not self.noisy and len(self.X):
-                bar.set_postfix_str(self._standings().in_words(), refresh=False)
+            if not bar.disable:
+                bar.set_postfix_str(self._goal.progress(self._evidence), refresh=False)
             if callback is not None:
                 callback(self)
 
         propose = partial(self._next_run, budget, target)
-        dispatcher = Dispatcher(self._ledger, self._aim, budget, patience, propose, self._record)
+        dispatcher = Dispatcher(self._ledger, self._aim, budget, patience, propose, self._intake.record)
         dispatcher.drive(simulator, executor, workers, progress, on_result)
         return self
 
@@ -496,12 +403,6 @@ class Campaign:
         except SpaceUsedUp as error:
             warnings.warn(f"The campaign stops short of its budget. {error}", stacklevel=2)
             return None
-
-    def _withdraw_left_behind(self) -> None:
-        if outside := self._ledger.left_behind(self._ledger.with_status("pending")):
-            self._ledger.record([run._replace(status="withdrawn") for run in outside])
-            message = f"{len(outside)} pending run(s) lie outside the present space, and were withdrawn and not made."
-            warnings.warn(f"{message} If they were made elsewhere, tell their results.", stacklevel=3)
 
     def close(self) -> None:
         """Free the journal for another writer. Deleting the campaign, or leaving a `with` block, does so too."""
@@ -516,8 +417,3 @@ class Campaign:
     def __repr__(self) -> str:
         counts = f"finished={len(self.X)}, pending={len(self.pending)}, failed={len(self.failures)}"
         return f"Campaign(goal={self.goal!r}, inputs={self.bounds.shape[1]}, noisy={self.noisy}, {counts})"
-
-
-def _left_out_error(model: Model) -> float:
-    observed, predicted, *_ = left_out_sites(model)
-    return rmse(predicted, observed)

@@ -130,6 +130,10 @@ def _parser() -> argparse.ArgumentParser:
 
     export = on_runs("export", "write an emulator as C or as an FMU", takes_model=True, takes_several=True)
     export.add_argument("--out", required=True, metavar="FILE", help="a C99 file (.c) or an FMI 2.0 unit (.fmu)")
+    for command in (predict, export):
+        command.add_argument(
+            "--observation-noise", action="store_true", help="give intervals for a new run, with its noise"
+        )
 
     suggest = on_runs("suggest", "print the next runs as CSV", takes_several=True)
     suggest.add_argument(

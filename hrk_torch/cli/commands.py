@@ -33,6 +33,7 @@ from hrk_torch.inputs.tables.table import Table
 from hrk_torch.loading import load
 from hrk_torch.models.describe import numbering_rows, output_labels
 from hrk_torch.models.files.storage import is_model_file
+from hrk_torch.models.observations.response import Response
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.support.files import replacing
 
@@ -113,13 +114,16 @@ def _predict(args: argparse.Namespace) -> None:
     optional = [] if space.fidelity_column is None else [space.labels[space.fidelity_column]]
     X = read_points(Table(args.points, [name for name in space.required if name not in optional]), space, optional)
     prediction = model.predict(X)
-    # Unless the runs are declared noisy, what the fit smooths away belongs to the response.
-    lower, upper = prediction.interval(args.level, observation_noise=not args.noisy)
-    variance = prediction.variance if args.noisy else prediction.variance + prediction.noise_variance
+    response = Response.of(model)
+    is_random = args.noisy or (response.is_random and response.units.counts_roughness)  # an older file needs the flag
+    lower, upper = prediction.interval(args.level, observation_noise=args.observation_noise or not is_random)
+    variance = prediction.variance if is_random else prediction.variance + prediction.noise_variance
     columns = {"mean": prediction.mean, "sd": variance.sqrt(), "lower": lower, "upper": upper}
     if args.noisy:
         columns["noise_sd"] = prediction.noise_variance.sqrt()
     columns["median"] = prediction.median
+    if is_random:  # as replicates show, if nobody said so. Then it comes last
+        columns.setdefault("noise_sd", prediction.noise_variance.sqrt())
     starts = [f"{name}_" for name in output_labels(model)] if model.num_outputs > 1 else [""]
     labels = [start + label for start in starts for label in columns]
     labels = [f"predicted_{label}" if name_key(label) in map(name_key, space.labels) else label for label in labels]
@@ -131,7 +135,7 @@ def _predict(args: argparse.Namespace) -> None:
 
 def _export(args: argparse.Namespace) -> None:
     _check_out(args, "model.c")
-    _model_for(args).export(args.out)
+    _model_for(args).export(args.out, observation_noise=args.observation_noise)
     note(f"Saved the emulator to {args.out}.")
 
 
@@ -189,9 +193,7 @@ def _report(args: argparse.Namespace) -> None:
     new_figure(1, 1)  # before the fit, it says if matplotlib is missing
     sheet = read_sheet(args)
     model = _fitted(sheet, args, least=3)
-    observed, predicted, variance, lower, upper, *_, swept = left_out_sites(
-        model, model.solver.checked(model.dataset.sites)
-    )
+    observed, predicted, variance, lower, upper, *_, swept = left_out_sites(model)
     scores = {
         "RMSE": rmse(predicted, observed),
         "95% coverage": coverage(lower, upper, observed),

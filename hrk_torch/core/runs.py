@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hrk_torch.core.numerics.batches import all_members
+from hrk_torch.core.layout import Layout
+from hrk_torch.core.numerics.batches import Members, all_members
 from hrk_torch.core.numerics.calculus import chain_rule
 from hrk_torch.core.numerics.linalg import TINY, concatenate
 
@@ -88,6 +89,7 @@ class Runs:
         y: `batch x N` responses. A posterior ignores those that are NaN, and a fit takes none.
         variance: Their `batch x N` noise variances where the user gave them, and NaN elsewhere.
         gradients: Their `batch x N x d` gradients, with NaN for each derivative that is unknown.
+        layout: The groups of the sites, which every fit and every solver honours.
     """
 
     X: Tensor
@@ -95,12 +97,18 @@ class Runs:
     y: Tensor
     variance: Tensor | None = None
     gradients: Tensor | None = None
+    layout: Layout = Layout()  # noqa: RUF009 (it is immutable)
+
+    @property
+    def is_scored(self) -> Tensor:
+        """Which of the `batch x N` runs count in judging a fit."""
+        return self.layout.is_scored(self.X)[..., self.groups.of_run]
 
     def rescaled(self, y: Tensor, slope: Tensor) -> "Runs":
         """Return the runs on another scale of the response, given their values and the map's slope there."""
         variance = None if self.variance is None else self.variance * slope.square()
         gradients = None if self.gradients is None else self.gradients * slope[..., None]
-        return Runs(self.X, self.groups, y, variance, gradients)
+        return replace(self, y=y, variance=variance, gradients=gradients)
 
     def moved(self, function: Callable[[Tensor], Tensor]) -> "Runs":
         """Return the runs under a map of each input by itself, which the gradients follow by the chain rule."""
@@ -115,6 +123,12 @@ class Runs:
             return self
         return replace(self, gradients=self.gradients.masked_fill(is_dropped[..., None, :], torch.nan))
 
+    def of_members(self, members: Members) -> "Runs":
+        """Keep some of the members in the last dimension of the batch."""
+        variance = None if self.variance is None else self.variance[..., members, :]
+        gradients = None if self.gradients is None else self.gradients[..., members, :, :]
+        return Runs(self.X[..., members, :, :], self.groups, self.y[..., members, :], variance, gradients, self.layout)
+
     def at(self, sites: Tensor | None) -> "Runs":
         """Keep the runs at the sites with the given indices, or all."""
         return self if sites is None else self.keeping(torch.isin(self.groups.of_run, sites))
@@ -125,7 +139,8 @@ class Runs:
         first = torch.zeros_like(sites).scatter_reduce(0, of_run, all_members(of_run), "amin", include_self=False)
         variance = None if self.variance is None else self.variance[..., is_kept]
         gradients = _rows(self.gradients, is_kept)
-        return Runs(self.X[..., sites, :], Groups(first, of_run), self.y[..., is_kept], variance, gradients)
+        groups = Groups(first, of_run)
+        return Runs(self.X[..., sites, :], groups, self.y[..., is_kept], variance, gradients, self.layout)
 
     def variances(self, at_sites: Tensor) -> Tensor:
         """Return each run's variance: the given one, or else that of its site."""

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from hrk_torch.core.fitting.embeddings import common_units
 from hrk_torch.core.kernels.maps import Bend, Encoder
+from hrk_torch.core.layout import Layout
 from hrk_torch.core.numerics.batches import all_members, map_tensors
 from hrk_torch.core.numerics.geometry import input_box
+from hrk_torch.core.runs import Runs
 from hrk_torch.core.tuning import EMBEDDINGS
 from hrk_torch.inputs.arrays.checks import check_limit
 from hrk_torch.inputs.spaces.kinds import Fidelity, Held, HeldLevel, Input, Real, is_nominal
@@ -49,7 +51,7 @@ class Encoding:
         low, high = box.split(1, -2)
         possible = (low > 0) & (high > LOG_FROM * low)
         declared = [space.inputs[i].log for i in numeric_columns(space)]
-        possible &= space.width <= EMBEDDINGS.most_free_inputs
+        possible &= not is_embedding(space)
         is_evener = possible & (unevenness(possible) < unevenness(torch.zeros_like(possible)))
         levels = None if space.fidelity is None else X.new_tensor(run_levels(space, X)).long()
         return cls(space, box, is_evener | (possible.new_tensor(declared) & (low > 0)), levels)
@@ -88,7 +90,7 @@ class Encoding:
     @property
     def is_embedding(self) -> bool:
         """Whether the inputs are too many to be modelled one by one."""
-        return self.space.width > EMBEDDINGS.most_free_inputs
+        return is_embedding(self.space)
 
     @property
     def common_units(self) -> Tensor | None:
@@ -107,7 +109,7 @@ class Encoding:
 
     def prepare(self) -> None:
         """Work out the maps now, and not on first use."""
-        _ = self._of_first_output if self.box.dim() > 2 else self.encoder
+        _ = self.layout, self._of_first_output if self.box.dim() > 2 else self.encoder
 
     def for_outputs(self, X: Tensor) -> Tensor:
         """Encode `batch x m x q x d` points once, since every output has the same."""
@@ -142,17 +144,21 @@ class Encoding:
         columns = (self._columns_of(i) for i, one in enumerate(self.space.inputs) if is_nominal(one) and one.high)
         return [own for own in columns if own]
 
-    @property
-    def fidelity_columns(self) -> tuple[int, ...]:
-        """The encoded columns of the fidelity. The last is that of its last level."""
-        return tuple(self._columns_of(self.space.fidelity_column))
+    @cached_property
+    def layout(self) -> Layout:
+        """The groups of encoded sites. Only a real input can be swept, and none of an embedding."""
+        inputs = [self.space.inputs[i] for i in numeric_columns(self.space)]
+        continuous = () if self.is_embedding else tuple(k for k, one in enumerate(inputs) if type(one) is Real)
+        return Layout(continuous, tuple(self._columns_of(self.space.fidelity_column)))
 
-    @property
-    def continuous(self) -> tuple[int, ...]:
-        """The columns in which there are points between the runs' values, and which may be swept."""
-        if self.is_embedding:
-            return ()
-        return tuple(k for k, i in enumerate(numeric_columns(self.space)) if type(self.space.inputs[i]) is Real)
+    def runs(self, runs: Runs) -> Runs:
+        """Return runs on the encoded inputs."""
+        return replace(runs.moved(self), layout=self.layout)
+
+
+def is_embedding(space: Space) -> bool:
+    """Say whether some inputs are too many to be modelled one by one."""
+    return space.width > EMBEDDINGS.most_free_inputs
 
 
 def run_levels(space: Space, X: Tensor) -> list[int]:
@@ -178,7 +184,7 @@ def numeric_columns(space: Space) -> list[int]:
     return [i for i, one in enumerate(space.inputs) if not is_nominal(one) and not isinstance(one, Held)]
 
 
-def check_inputs(space: Space, has_gradients: bool = False) -> None:
+def check_inputs(space: Space, has_gradients: bool = False, what: str = "train_X") -> None:
     """Refuse more inputs than an `Emulator` can model. Only plain numbers can be an embedding."""
     most = EMBEDDINGS.most_inputs if space.is_plain and not has_gradients else EMBEDDINGS.most_free_inputs
-    check_limit(space.width, most, "train_X has {} inputs, counting each level of a category", "Drop some.")
+    check_limit(space.width, most, what + " has {} inputs, counting each level of a category", "Drop some.")

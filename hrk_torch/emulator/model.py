@@ -1,6 +1,7 @@
 """The model that makes its own choices."""
 
-from collections.abc import Iterator, Mapping
+import os
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -8,52 +9,48 @@ import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.transforms.input import InputTransform
 from torch import Tensor
-from tqdm.auto import tqdm
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
-from hrk_torch.core.fitting.specification import Noise
+from hrk_torch.core.fitting.specification import Noise, Solver
 from hrk_torch.core.fitting.suspects import Suspect
+from hrk_torch.core.kernels.maps import Encoder
 from hrk_torch.core.noise.known import KnownNoise
-from hrk_torch.core.noise.unknown import UnknownNoise
-from hrk_torch.core.numerics.batches import flatten, unflatten
-from hrk_torch.core.numerics.geometry import scattered_order
-from hrk_torch.core.runs import Runs
-from hrk_torch.emulator import summary
-from hrk_torch.emulator.choices import Choices
-from hrk_torch.emulator.choosing import curves, gaps, selection
-from hrk_torch.emulator.choosing.fidelities import unhelpful_levels
+from hrk_torch.core.noise.unknown import UnknownNoise, found_noise
+from hrk_torch.core.numerics.batches import map_tensors, snapshot
+from hrk_torch.core.posterior.ensemble import Ensemble, runs_of_parts
+from hrk_torch.core.posterior.process import Process
+from hrk_torch.core.solvers.vecchia import NEIGHBORS, Vecchia
+from hrk_torch.emulator import notices, summary
+from hrk_torch.emulator.choices import Choices, of_outputs
 from hrk_torch.emulator.choosing.selection import Setting
-from hrk_torch.emulator.choosing.sizes import level_sizes, sized, with_sizes
-from hrk_torch.emulator.choosing.structures import Task
-from hrk_torch.emulator.choosing.tuning import NAMED, SET_ASIDE, WEIGHTS, Outliers
-from hrk_torch.emulator.encoding import Encoding, check_inputs, run_levels, with_varied_inputs
-from hrk_torch.emulator.notices import (
-    warn_of_omissions,
-    warn_of_ties,
-    warn_of_unhelpful_levels,
-)
-from hrk_torch.emulator.screening import screened, unhelpful_level
-from hrk_torch.emulator.state import EmulatorState
-from hrk_torch.emulator.suspects import Contradicted, contradicted_runs
-from hrk_torch.emulator.warps import candidate_warps
+from hrk_torch.emulator.choosing.transforms import Tick
+from hrk_torch.emulator.choosing.tuning import NAMED, WEIGHTS
+from hrk_torch.emulator.encoding import check_inputs, is_embedding, numeric_columns, run_levels, with_varied_inputs
+from hrk_torch.emulator.fitter import FOLDS, Fitter, Outcome
+from hrk_torch.emulator.forms import Task
+from hrk_torch.emulator.reduction import NEED, Reduction
+from hrk_torch.emulator.screening import screened, spanning_runs
+from hrk_torch.emulator.storing import SIZES_NEED, Mixture
+from hrk_torch.emulator.units import response_warp, units_of
 from hrk_torch.inputs.arrays.checks import Array
 from hrk_torch.inputs.arrays.frames import check_same_rows
-from hrk_torch.inputs.runs.curves import find_curves, with_curves_spread
-from hrk_torch.inputs.runs.dataset import RowNames
-from hrk_torch.inputs.spaces.kinds import Categorical
-from hrk_torch.inputs.spaces.space import Space, as_space, declared_space, spanning
-from hrk_torch.inputs.spaces.ties import undeclared
+from hrk_torch.inputs.runs.curves import with_curves_spread
+from hrk_torch.inputs.runs.dataset import Dataset, RowNames
+from hrk_torch.inputs.spaces.space import Reader, Space, as_space, declared_space
+from hrk_torch.inputs.spaces.ties import Tie, find_ties, undeclared
 from hrk_torch.models.describe import warn_of_suspects
-from hrk_torch.models.gradients import check_gradients, warn_of_contradictions
-from hrk_torch.models.prediction import Prediction
-from hrk_torch.models.surrogate import check_fitted
-from hrk_torch.models.validation import Fold
+from hrk_torch.models.extent import Extent
+from hrk_torch.models.gradients import check_gradients, contradictions, warn_of_contradictions
+from hrk_torch.models.observations.response import Response
+from hrk_torch.models.surrogate import Surrogate
+from hrk_torch.models.units import Units
+from hrk_torch.models.validation import LEAST_SITES, Fold, LeftOut, hardest_left_out, validate
 from hrk_torch.support.progress import progress
 
-FOLDS = 5
-MOST_SET_ASIDE = 0.25  # of the runs that are kept. With more, they are no rare mistakes
+EXACT_TO = 4_000  # sites. With more, three exact fits would take minutes
 
 
-class Emulator(EmulatorState):
+class Emulator(Surrogate):
     """From runs in their own units to the best prediction that the library can make, with no choices to make.
 
     For each output it finds the scale of the response and of the inputs, and whether there is noise. It then fits
@@ -82,6 +79,13 @@ class Emulator(EmulatorState):
         122.5
     """
 
+    space: Space  # the inputs, as the user knows them
+    reduction: Reduction | None  # of an embedding to its principal components, in a model of an earlier release
+    mixture: Mixture  # the choices, but for the common warp, which is the `outcome_transform`
+    _units: Units | None
+    _ties: list[Tie] | None
+    _supports_cache_root = False
+
     def __init__(
         self,
         train_X: Array,
@@ -106,7 +110,7 @@ class Emulator(EmulatorState):
         space = as_space(space)
         dataset = screened(space.runs(train_X, "train_X"), space, train_Y, train_Yvar, gradients)
         if declared is not None and any(one.output is None for one in dataset.omitted):
-            space = _spanning_runs(space, dataset.X, declared)
+            space = spanning_runs(space, dataset.X, declared)
         has_variances = dataset.Yvar is not None and bool(dataset.Yvar.any())
         dataset = replace(dataset, Yvar=dataset.Yvar if has_variances else None, row_names=row_names)
         check_inputs(space, dataset.gradients is not None)
@@ -122,24 +126,22 @@ class Emulator(EmulatorState):
         self.noisy = bool(noisy)
         self.robust = bool(robust)
         self._noise: Noise = KnownNoise() if has_variances else UnknownNoise(is_declared=self.noisy)
-        self._varied_space = with_varied_inputs(space, dataset.X)
+        self._varied_space = with_varied_inputs(space, dataset.X)  # where a held input that the runs vary is a range
         self.reduction = None
-        runs = self._raw_runs()
-        guess = selection.unfitted(
-            runs, Encoding.of(self._modelled_space, runs.X), self.noisy or dataset.replicates_differ
-        )
-        self._show(unflatten(guess, self.member_shape), 0)
+        self._show(self._fitter(dataset).unfitted(self.noisy or dataset.replicates_differ))
         if dataset.gradients is not None:
             check_gradients(self)
 
-    def _clear_cache(self) -> None:
-        super()._clear_cache()
-        self._folds: list[Fold] | None = None
+    # ----- fitting
 
-    def _raw_runs(self) -> Runs:
-        """Return the runs as a flat batch, before the choice of any scale."""
-        units = replace(self._plain_units, outcome_transform=None, encoding=self.reduction)
-        return flatten(units.runs(self.dataset), self.member_shape)
+    def _fitter(self, dataset: Dataset, tick: Tick = lambda: None) -> Fitter:
+        setting = Setting(self._noise, self.solver, tick)
+        return Fitter(dataset, self._modelled_space, self._plain_units, self.member_shape, setting)
+
+    def _show(self, outcome: Outcome) -> None:
+        self.outcome_transform = response_warp(self._plain_units, outcome.choices)
+        self.mixture = Mixture(outcome.choices, outcome.chosen_on)
+        super().hold(outcome.dataset)
 
     def can_start_from(self, other: object) -> bool:
         return isinstance(other, Emulator) and other.is_fitted and other.kind == self.kind
@@ -147,25 +149,22 @@ class Emulator(EmulatorState):
     @property
     def kind(self) -> tuple[object, ...]:
         """What a warm start must share with it."""
-        return (
-            self._varied_space.kinds,
-            self.member_shape,
-            self.noisy,
-            self.dataset.Yvar is None,
-            self.dataset.gradients is None,
-        )
+        data = self.dataset
+        return self._varied_space.kinds, self.member_shape, self.noisy, data.Yvar is None, data.gradients is None
 
     def fit(self, warm_start: "Emulator | None" = None) -> Self:
         """Make the choices and estimate the parameters. A fit that lasts more than a few seconds shows its progress.
+
+        Runs that an earlier fit set aside are judged again.
 
         Args:
             warm_start: An emulator of most of the same runs. Its choices are kept until the sites grow by a fifth.
         """
         self.fit_quietly(warm_start)
         with torch.inference_mode(False):
-            warn_of_omissions(self)
-            warn_of_unhelpful_levels(self)
-            warn_of_ties(undeclared(self.ties, self.space), self.space)
+            notices.warn_of_omissions(self)
+            notices.warn_of_unhelpful_levels(self)
+            notices.warn_of_ties(undeclared(self.ties, self.space), self.space)
             warn_of_contradictions(self.contradicted_gradients)
             if not self.robust:
                 warn_of_suspects(self)
@@ -177,105 +176,142 @@ class Emulator(EmulatorState):
         if warm_start is not None and not self.can_start_from(warm_start):
             raise ValueError("warm_start must be a fitted Emulator with the same inputs, outputs and kind of noise.")
         self.eval()
+        earlier = None
         with torch.inference_mode(False), torch.no_grad(), progress("Fitting candidates", " fits") as bar:
+            if warm_start is not None and warm_start.reduction is None:
+                earlier = Outcome(warm_start.dataset, warm_start.choices(), int(warm_start.mixture.chosen_on))
             self.reduction = None
-            setting = self._setting(bar)
-            if self.robust:  # the runs are judged first, or one wrong run would make its whole level seem useless
-                self._choose_robustly(setting, warm_start)
-                if self._set_aside_unhelpful_levels(setting):
-                    self._choose_robustly(setting, None)
-            else:
-                self._set_aside_unhelpful_levels(setting)
-                self._choose(setting, warm_start)
+            self._drop_stored_rule()
+            self._show(self._fitter(self.dataset.whole, bar.update).fit(earlier, self.robust))
         return self
 
-    def _choose_robustly(self, setting: Setting, warm_start: "Emulator | None") -> None:
-        self._choose(setting, warm_start)
-        while self._set_aside_contradicted():
-            self._choose(setting, None)
+    # ----- what was fitted
 
-    def _choose(self, setting: Setting, warm_start: "Emulator | None") -> None:
-        runs = self._raw_runs()
-        if warm_start is not None and (choices := self._refit(runs, warm_start, setting)) is not None:
-            chosen_on = int(warm_start.mixture.chosen_on)
-        else:
-            choices = self._select(runs, setting, not self.batch_shape)
-            chosen_on = runs.X.shape[-2]
-        check_fitted(choices.weights.sum(-1))
-        self._show(choices, chosen_on)
+    def choices(self) -> Choices:
+        """Return what was fitted."""
+        return snapshot(self._choices())
 
-    def _set_aside_unhelpful_levels(self, setting: Setting) -> bool:
-        """Say whether any were."""
-        if self.space.fidelity is None or self.batch_shape:
-            return False
-        data = self.dataset
-        masks = unhelpful_levels(self._raw_runs(), self._modelled_space, setting.scouting_noise)
-        for level in masks.any(0).nonzero()[:, 0].tolist():
-            is_at_level = data.X[:, self.space.fidelity_column, None] == level
-            data = data.without(is_at_level & masks[:, level] & data.Y.isfinite(), unhelpful_level(level))
-        self.hold(data)
-        return bool(masks.any())
+    def _choices(self) -> Choices:
+        warp = map_tensors(self._plain_units.to_members, self.outcome_transform.warp)
+        return self.mixture.choices(self._modelled_space, warp)
 
-    def _set_aside_contradicted(self) -> bool:
-        """Say whether any were. Of outputs that share a basis, whole runs go."""
-        is_wrong = torch.zeros_like(self.dataset.Y, dtype=torch.bool)
-        for output, run, _ in self._contradicted(SET_ASIDE, None):
-            is_wrong[run, output if self.mixture.basis() is None else slice(None)] = True
-        so_far = len({one.row for one in self.dataset.omitted if one.reason == "contradicted"})
-        if not is_wrong.any() or so_far >= MOST_SET_ASIDE * len(is_wrong):
-            return False
-        self.hold(self.dataset.without(is_wrong, "contradicted"))
-        return True
+    @property
+    def solver(self) -> Solver:
+        return Vecchia(NEIGHBORS, exact_to=EXACT_TO)
 
-    def _setting(self, bar: "tqdm[Any]") -> Setting:
-        return Setting(self._noise, self.solver, bar.update)
+    @property
+    def _modelled_space(self) -> Space:
+        return self._varied_space if self.reduction is None else self.reduction.space
 
-    def _refit(self, runs: Runs, earlier: "Emulator", setting: Setting) -> Choices | None:
-        """Keep another emulator's choices, if they were made on most of these runs and still serve."""
-        has_grown = runs.X.shape[-2] >= WEIGHTS.growth * int(earlier.mixture.chosen_on)
-        is_shared = torch.isin(self.dataset.Y, earlier.dataset.Y).double().mean() * WEIGHTS.growth >= 1
-        is_projected = earlier.mixture.basis() is not None or earlier.reduction is not None  # onto the runs' own axes
-        has_other_levels = run_levels(self.space, runs.X) != earlier.modelled_levels
-        if has_grown or not is_shared or is_projected or has_other_levels or self.dataset.has_gaps:
-            return None
-        kept = flatten(earlier.choices(), self.member_shape)
-        choices = selection.refit(sized(runs, kept.encoding, kept.sizes), kept, setting)
-        return choices and with_sizes(unflatten(choices, self.member_shape), kept.sizes, runs, setting.noise)
+    @property
+    def _plain_units(self) -> Units:
+        """The units before any choice."""
+        return replace(super().units, outcome_transform=None, encoding=self.reduction)
 
-    def _select(self, runs: Runs, setting: Setting, may_share: bool, sites: Tensor | None = None) -> Choices:
-        encoding = Encoding.of(self._modelled_space, runs.X)
-        sizes = level_sizes(runs.at(sites), encoding, setting.scouting_noise)
-        choices = self._select_as_sized(sized(runs, encoding, sizes), encoding, setting, may_share, sites)
-        return with_sizes(choices, sizes, runs.at(sites), setting.noise)
+    @property
+    def units(self) -> Units:
+        if self._units is None:
+            with torch.inference_mode(False), temporarily_clear_interpreter_stack():  # they outlive the caller's modes
+                self._units = units_of(self._plain_units, self._choices(), self.outcome_transform)
+        return self._units
 
-    def _select_as_sized(
-        self, runs: Runs, encoding: Encoding, setting: Setting, may_share: bool, sites: Tensor | None
-    ) -> Choices:
-        if self.dataset.has_gaps:
-            return gaps.select(runs, encoding, setting, sites)
-        named_curves = [one.points for one in find_curves(self.dataset.output_names or ()).values()]
-        if (
-            may_share
-            and runs.gradients is None
-            and (shared := curves.select(runs, encoding, setting, named_curves, sites))
-        ):
-            return shared
-        return unflatten(selection.select(runs, encoding, candidate_warps(runs.y), setting, sites), self.member_shape)
+    @property
+    def reader(self) -> Reader:
+        return Reader(self.space, self.dataset.X.device)
 
-    def _contradicted(self, rule: Outliers, among: Tensor | None) -> list[Contradicted]:
-        choices = self.choices()
-        scales = flatten(Choices(choices.encoding, choices.warp, {}, sizes=choices.sizes), self.member_shape)
-        noise = UnknownNoise(is_declared=self.noisy or self.has_known_noise)
-        return contradicted_runs(self, replace(self._raw_runs(), gradients=None), scales, noise, rule, among)
+    def own_encoders(self) -> tuple[Encoder, ...]:
+        if self.reduction is not None:
+            raise UnsupportedError(
+                "An Emulator of an embedding's principal components cannot be frozen or exported. Fit it again, or "
+                "hand over the file that model.save writes."
+            )
+        encoder = self.mixture.encoding(self._varied_space).encoder
+        return (encoder if self.num_outputs == 1 else of_outputs(encoder, 0),)
+
+    @property
+    def is_fitted(self) -> bool:
+        return bool(self.mixture.chosen_on)
+
+    @property
+    def has_known_noise(self) -> bool:
+        return self._noise.is_known
+
+    @property
+    def assumes_exact_runs(self) -> bool:
+        candidates = (one for block in self._choices().blocks for one in block.candidates.values())
+        return any((~found_noise(one.fit) & (one.weight > 0)).any() for one in candidates)
+
+    @property
+    def logged_inputs(self) -> list[int]:
+        """The positions of the inputs whose logarithms it takes."""
+        columns = numeric_columns(self._modelled_space)
+        return [columns[i] for i in self.mixture.is_log.flatten(0, -2)[0].nonzero()[:, 0].tolist()]
+
+    @property
+    def modelled_levels(self) -> list[int]:
+        """The indices of the fidelity's levels that it knows: the last, and those whose runs it uses."""
+        levels = self.mixture.encoding(self._modelled_space).run_levels
+        return [] if levels is None else levels.tolist()
+
+    @property
+    def contradicted_gradients(self) -> list[str]:
+        """The derivatives that were set aside, in words."""
+        mask = self._choices().contradicted
+        return [] if mask is None else contradictions(self, mask)
+
+    @property
+    def ties(self) -> list[Tie]:
+        """The inputs that never varied apart from one another."""
+        if self._ties is None:
+            is_searched = not self.batch_shape and not is_embedding(self.space)
+            self._ties = find_ties(self.space, self.dataset.sites) if is_searched else []
+        return self._ties
 
     @torch.no_grad()
     def suspects(self) -> list[Suspect]:
-        found = self._contradicted(NAMED, self.solver.checked(self.dataset.sites))
+        among = self.solver.checked(self.dataset.sites)
+        found = self._fitter(self.dataset).contradicted(self._choices(), Response.of(self, merged=True), NAMED, among)
         return [Suspect(member, int(self.dataset.groups.of_run[run]), expected) for member, run, expected in found]
 
-    def predict(self, X: Array) -> Prediction:
-        """Return the marginal predictions. Columns are matched by name. Points far from the runs get a warning."""
-        return super().predict(X)
+    def __repr__(self) -> str:
+        is_validated = self.is_fitted and not self.batch_shape and self.mixture.left_out(self.dataset) is not None
+        return summary.describe(self, with_errors=is_validated)
+
+    def __str__(self) -> str:
+        return summary.describe(self, with_errors=True)
+
+    # ----- predicting
+
+    def _clear_cache(self) -> None:
+        super()._clear_cache()
+        self._units = None
+        self._extent: Extent | None = None
+        self._ties = None
+        self._folds: list[Fold] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_units": None, "_folds": None}
+
+    def _watched(self) -> Iterable[Tensor]:
+        """The mixture's hundreds of tensors are not for users to change, and comparing them would take too long."""
+        transforms = (self._modules.get(name) for name in ("input_transform", "outcome_transform"))
+        return [tensor for transform in transforms if transform is not None for tensor in transform.buffers()]
+
+    def _condition(self) -> Process:
+        return self.choices().posterior(Task(self.units.runs(self.dataset), self._noise, self.solver))
+
+    def _check_points(self, X: Tensor) -> None:
+        if is_embedding(self.space):
+            notices.warn_of_far_embeddings(X, self.dataset.sites.flatten(0, -2))
+            return
+        if self._extent is None:
+            self._extent = Extent.of(self, self.reach)
+        notices.warn_of_unknown_levels(self.space, X, self.modelled_levels)
+        notices.warn_of_far_points(self, self._varied_space, X, self._extent, self.ties)
+
+    def likelihood_noise(self, X: Tensor | None) -> Tensor:
+        process = self.process(merged=True)
+        return process.sites.variance if X is None else process.run_variance(self.units.rescale(X))
 
     @property
     def is_cross_validated(self) -> bool:
@@ -285,41 +321,110 @@ class Emulator(EmulatorState):
 
     def left_out_folds(self, among: Tensor | None = None) -> list[Fold]:
         """Choose and fit again without each fifth of the sites, so that no choice has seen the run that it predicts."""
-        if among is not None:
+        if among is not None or not self.is_cross_validated:
             return super().left_out_folds(among)
         self.process()  # which drops the folds if anything has changed
         if self._folds is None:
-            self._folds = list(self._cross_validate()) if self.is_cross_validated else super().left_out_folds()
+            with torch.inference_mode(False), torch.no_grad(), progress("Cross-validating", " fits") as bar:
+                self._folds = list(self._fitter(self.dataset, bar.update).cross_validate(self._choices()))
         return self._folds
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def _cross_validate(self) -> Iterator[Fold]:
-        runs = self._raw_runs()
-        fold_of_site = scattered_order(runs.X[0]).argsort() % FOLDS
-        with progress("Cross-validating", " fits") as bar:
-            for fold in range(FOLDS):
-                kept = (fold_of_site != fold).nonzero()[:, 0]
-                choices = self._select(runs, self._setting(bar), self.mixture.basis() is not None, kept)
-                units = self._units_with(choices.encoding, choices.sizes)
-                units = replace(units, outcome_transform=self._response_warp(choices.warp))
-                marginals = choices.posterior(Task(units.runs(self.dataset), self._noise)).left_out()
-                yield Fold(marginals, units, fold_of_site == fold)
+    # ----- new models from this one
+
+    @property
+    def _is_part_of_a_basis(self) -> bool:
+        return not all(basis.is_whole for basis in self.mixture.bases())
+
+    def _check_further_runs(self, new: Dataset) -> None:
+        if self._is_part_of_a_basis:
+            raise UnsupportedError(
+                "These outputs share a basis with others that were dropped, and cannot take runs without them. "
+                "Condition the whole model, or call fit() to model these alone."
+            )
+        if self._varied_space.not_held_in(new.X):
+            raise ValueError(
+                "A new run has another value of an input that is held. Fit a new Emulator to all the runs."
+            )
+        if not set(run_levels(self.space, new.X)) <= set(self.modelled_levels):
+            raise ValueError(
+                "A new run is at a level of the fidelity that is not modelled. Fit a new Emulator to all the runs."
+            )
+
+    def _is_updatable(self, dataset: Dataset) -> bool:
+        """Only a plain mixture can `_follow` the known variances of further runs."""
+        return super()._is_updatable(dataset) and (not self.has_known_noise or isinstance(self.process(), Ensemble))
+
+    def _follow(self, process: Process, dataset: Dataset) -> Process:
+        if not isinstance(process, Ensemble) or not self.has_known_noise:
+            return process
+        parts = process.parts.processes
+        own = runs_of_parts(self.units.runs(dataset), process.rewarping, len(parts))
+        return process.with_parts([self._noise.follow(*pair) for pair in zip(parts, own, strict=True)])
+
+    def with_runs(self, is_kept: Tensor) -> Self:
+        model = super().with_runs(is_kept)
+        if self._is_part_of_a_basis:
+            model.mixture = Mixture(self._choices().with_runs(is_kept), int(self.mixture.chosen_on))
+        return model
+
+    def keep_outputs(self, indices: list[int]) -> None:
+        data = self.dataset
+        indices = [i % self.num_outputs for i in indices]
+        left_out = None if self.batch_shape else self.mixture.left_out(data)
+        choices = self._choices().keeping(indices, self.units.runs(data))
+        kept = data.outputs(indices)
+        if kept.Y.shape[-2] < data.Y.shape[-2]:
+            choices = choices.with_runs(data.Y[:, indices].isfinite().any(-1))
+            left_out = None
+        self.mixture = Mixture(choices, int(self.mixture.chosen_on))
+        if left_out is not None:
+            self.mixture.keep_left_out(left_out.of_outputs(indices), kept)
+        super().keep_outputs(indices)
+
+    @property
+    def models(self) -> list[Self]:
+        """A model of each output, if some runs lack some. Release 0.2.0 gave a campaign's model as such a list."""
+        if not self.dataset.has_gaps:
+            raise AttributeError("models")
+        return [self.subset_output([i]) for i in range(self.num_outputs)]
+
+    def log_likelihood(self) -> Tensor:
+        if not self.dataset.has_gaps:
+            return super().log_likelihood()
+        return torch.stack([model.log_likelihood() for model in self.models])
+
+    # ----- files
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the data, the choices and the left-out predictions to one file, atomically. `hrk_torch.load` reads it.
+
+        It cross-validates first, unless that has been done or the fit is an earlier release's.
+        """
+        is_own_fit = self.is_fitted and self.units.counts_roughness
+        if is_own_fit and not self.batch_shape and len(self.dataset.groups.first) >= LEAST_SITES:
+            validate(self)
+        super().save(path)
 
     def constructor_options(self) -> dict[str, Any]:
         return {"space": self.space, "noisy": self.noisy, "robust": self.robust}
 
-    def __repr__(self) -> str:
-        return summary.describe(self, with_errors=self._folds is not None)
+    def stored_needs(self) -> list[str]:
+        parts = {NEED: self.reduction, SIZES_NEED: self.mixture.sizes()}
+        return [*super().stored_needs(), *(name for name, part in parts.items() if part is not None)]
 
-    def __str__(self) -> str:
-        return summary.describe(self, with_errors=True)
+    def _check_not_fantasy(self, verb: str) -> None:
+        self._refuse_fantasies(self.mixture.box.shape[:-2], verb)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
+        self.reduction = Reduction(self.dataset.X) if prefix + "reduction.centre" in state_dict else None
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
 
-def _spanning_runs(space: Space, X: Tensor, declared: list[int]) -> Space:
-    """Return the space in which each inferred range is that of the runs that are left."""
-    inputs = list(space.inputs)
-    for i, column in enumerate(X.T.cpu().numpy()):
-        if i not in declared and not isinstance(inputs[i], Categorical):
-            inputs[i] = spanning(column)
-    return replace(space, inputs=tuple(inputs))
+@validate.register
+def _kept_left_out(model: Emulator) -> LeftOut:
+    """An emulator keeps its left-out predictions, since they take several fits."""
+    left_out = model.mixture.left_out(model.dataset)
+    if left_out is None:
+        left_out = hardest_left_out(model)
+        model.mixture.keep_left_out(left_out, model.dataset)
+    return left_out

@@ -2,17 +2,17 @@
 
 import warnings
 from collections.abc import Sequence
-from itertools import compress
 
 from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
-from hrk_torch.emulator.encoding import numeric_columns, run_levels
+from hrk_torch.emulator.encoding import run_levels
 from hrk_torch.emulator.screening import omissions_in_words, unhelpful_level
 from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.inputs.spaces.ties import Tie, ties_in_words
 from hrk_torch.models.describe import output_labels, row_numbering
+from hrk_torch.models.extent import Extent
 from hrk_torch.models.surrogate import Surrogate
 
 FAR_EMBEDDING = 2.0
@@ -84,19 +84,19 @@ def warn_of_unknown_levels(space: Space, X: Tensor, modelled: list[int]) -> None
         )
 
 
-def warn_of_far_points(model: Surrogate, space: Space, X: Tensor, encoded: Tensor, ties: Sequence[Tie]) -> None:
+def warn_of_far_points(model: Surrogate, space: Space, X: Tensor, extent: Extent, ties: Sequence[Tie]) -> None:
     """Warn of points that are well outside the runs' range, or off a tie that every run keeps."""
-    is_far = (encoded - 0.5).abs() > 0.5 + model.reach
+    is_far = extent.excludes(X)
     moved = space.not_held_in(X)
     if not ties and not moved and not is_far.any():
         return
     runs = model.dataset.X.flatten(0, -2)
     points = X.flatten(0, -2)
-    far = compress(numeric_columns(space), is_far.flatten(0, -2).any(0).tolist())
+    far = is_far.flatten(0, -2).any(0).nonzero()[:, 0].tolist()
     if notes := [
         f"{space.labels[i]} spans {points[:, i].min():.4g} to {points[:, i].max():.4g}, "
         f"and the runs {runs[:, i].min():.4g} to {runs[:, i].max():.4g}"
-        for i in sorted([*far, *moved])
+        for i in sorted({*far, *moved})
     ]:
         _warn(
             f"X reaches well outside the runs' range: {'; '.join(notes)}. Predictions there are guesses, whatever "

@@ -1,7 +1,5 @@
 """The principal components to which releases up to 0.3.0 reduced an embedding. Only their stored models have any."""
 
-from collections.abc import Callable
-
 from torch import Tensor
 
 from hrk_torch.inputs.spaces.space import Space, numbers_only
@@ -36,10 +34,6 @@ class Reduction(SizedByData):
 
     def forward(self, X: Tensor) -> Tensor:
         return (X - self.centre) @ self.directions
-
-    def followed_by(self, encode: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
-        """Return the encoded components of some points."""
-        return encode(self(X))
 
     def in_words(self) -> str:
         """Say what is kept."""

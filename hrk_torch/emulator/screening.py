@@ -13,7 +13,7 @@ from hrk_torch.inputs.runs.dataset import Dataset, Omission, training_set
 from hrk_torch.inputs.runs.gradients import with_gradients
 from hrk_torch.inputs.runs.placeholders import find_placeholders
 from hrk_torch.inputs.spaces.kinds import Categorical
-from hrk_torch.inputs.spaces.space import Space
+from hrk_torch.inputs.spaces.space import Space, spanning
 
 REASONS = {
     "missing": "{name} has no value in row(s) {rows}",
@@ -85,3 +85,12 @@ def omissions_in_words(data: Dataset, labels: Sequence[str], numbers: Sequence[i
             rows=listing(numbers[one.row] for one in group),
             values=listing(dict.fromkeys(f"{one.value:.6g}" for one in group), 3),
         )
+
+
+def spanning_runs(space: Space, X: Tensor, declared: list[int]) -> Space:
+    """Return the space in which each inferred range is that of the runs that are left."""
+    inputs = list(space.inputs)
+    for i, column in enumerate(X.T.cpu().numpy()):
+        if i not in declared and not isinstance(inputs[i], Categorical):
+            inputs[i] = spanning(column)
+    return replace(space, inputs=tuple(inputs))

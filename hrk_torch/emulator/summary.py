@@ -4,18 +4,18 @@ import math
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
 
 from hrk_torch.core.noise.unknown import found_noise
 from hrk_torch.core.noise.varying import Latent
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
-from hrk_torch.core.tuning import EMBEDDINGS
 from hrk_torch.emulator.choices import Choices
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
+from hrk_torch.emulator.encoding import is_embedding
+from hrk_torch.emulator.forms import Form
 from hrk_torch.emulator.notices import omissions
-from hrk_torch.emulator.state import EmulatorState
 from hrk_torch.emulator.warps import in_words
 from hrk_torch.emulator.worth import worth_of_levels
 from hrk_torch.inputs.arrays.checks import listing
@@ -23,15 +23,19 @@ from hrk_torch.inputs.spaces.kinds import is_held, is_nominal
 from hrk_torch.inputs.spaces.ties import ties_in_words
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
-from hrk_torch.models.validation import validate
+from hrk_torch.models.validation import LEAST_SITES, validate
+from hrk_torch.models.verdict import Accuracy
 from hrk_torch.support.words import count, percent
+
+if TYPE_CHECKING:
+    from hrk_torch.emulator.model import Emulator
 
 MOST_OUTPUTS = 6
 MOST_SITES = 200  # at which the noise is looked up
 IN_DOUBT = 0.1  # the least weight at which the other answer to a question is mentioned
 
 
-def _title(model: EmulatorState) -> str:
+def _title(model: "Emulator") -> str:
     runs, inputs = model.dataset.X.shape[-2:]
     sites = len(model.dataset.groups.first)
     title = f"Emulator of {count(model.num_outputs, 'output')} in {count(inputs, 'input')}, from {count(runs, 'run')}"
@@ -46,28 +50,44 @@ def _title(model: EmulatorState) -> str:
 
 
 @torch.no_grad()
-def describe(model: EmulatorState, with_errors: bool) -> str:
-    """Return the summary. The errors need a cross-validation, which takes about four times as long as the fit."""
-    m = model.num_outputs
+def describe(model: "Emulator", with_errors: bool) -> str:
+    """Return the summary. The errors need a cross-validation."""
     lines = [_title(model)]
     if not model.is_fitted or model.batch_shape:
         return lines[0]
     notes = [("set aside", omissions(model))] if omissions(model) else []
     notes += [("tied", ties_in_words(model.ties, model.space.labels))] if model.ties else []
     lines += ["", *_wrapped(notes)] if notes else []
-    if model.mixture.basis() is not None and m > 1:
-        notes = [*(_errors(model, m) if with_errors else ()), *_shared(model)]
-        if model.space.fidelity is not None:
-            notes.append(("fidelity", worth_of_levels(model)))
-        return "\n".join([*lines, "", *_wrapped(notes)])
-    shown = model if m <= MOST_OUTPUTS else model.subset_output(list(range(MOST_OUTPUTS)))
-    errors = list(_errors(shown, 1)) if with_errors and len(model.dataset.groups.first) > 2 else []
-    for i, name in enumerate(output_labels(model)[:MOST_OUTPUTS]):
-        lines += ["", f"{name}:"]
-        lines += _wrapped([*errors[i : i + 1], *choices_in_words(shown.subset_output([i]) if m > 1 else model, name)])
-    if m > MOST_OUTPUTS:
-        lines += ["", f"And {count(m - MOST_OUTPUTS, 'further output')}."]
+    sections = _sections(model)
+    for name, outputs in sections[:MOST_OUTPUTS]:
+        notes = [_errors(model, outputs)] if with_errors and len(model.dataset.groups.first) >= LEAST_SITES else []
+        part = model if len(outputs) == model.num_outputs else model.subset_output(outputs)
+        notes += _curve_in_words(part) if len(outputs) > 1 else choices_in_words(part, name)
+        lines += ["", f"{name}:", *_wrapped(notes)]
+    if further := sum(len(outputs) for _, outputs in sections[MOST_OUTPUTS:]):
+        lines += ["", f"And {count(further, 'further output')}."]
     return "\n".join(lines)
+
+
+def _sections(model: "Emulator") -> list[tuple[str, list[int]]]:
+    """Return the name and the outputs of each block that has a basis, and then of each other output."""
+    labels = output_labels(model)
+    choices = model.choices()
+    curves = {tuple(curve.points): name for name, curve in model.dataset.curves.items()}
+    shared = []
+    alone = []
+    for block, outputs in zip(choices.blocks, choices.outputs(model.num_outputs), strict=True):
+        if block.basis is not None and len(outputs) > 1:
+            shared.append((curves.get(tuple(outputs), f"{labels[outputs[0]]} to {labels[outputs[-1]]}"), outputs))
+        else:
+            alone += outputs
+    return [*shared, *((labels[i], [i]) for i in sorted(alone))]
+
+
+def _curve_in_words(model: "Emulator") -> Iterator[tuple[str, str]]:
+    yield from _shared(model)
+    if model.space.fidelity is not None:
+        yield "fidelity", worth_of_levels(model)
 
 
 def _wrapped(notes: Iterable[tuple[str, str]]) -> list[str]:
@@ -76,7 +96,7 @@ def _wrapped(notes: Iterable[tuple[str, str]]) -> list[str]:
     ]
 
 
-def _shared(model: EmulatorState) -> Iterator[tuple[str, str]]:
+def _shared(model: "Emulator") -> Iterator[tuple[str, str]]:
     choices = model.choices()
     assert choices.basis is not None
     what = "outputs" if choices.warp.power.median() else "outputs' logarithms"
@@ -88,11 +108,11 @@ def _shared(model: EmulatorState) -> Iterator[tuple[str, str]]:
     yield _inputs(model)
 
 
-def _inputs(model: EmulatorState) -> tuple[str, str]:
+def _inputs(model: "Emulator") -> tuple[str, str]:
     if model.reduction is not None:
         return "inputs", model.reduction.in_words()
     space = model.space
-    if space.width > EMBEDDINGS.most_free_inputs:
+    if is_embedding(space):
         return "inputs", f"The {space.width:,} inputs are taken as an embedding, whose lengthscales are alike."
     logged = model.logged_inputs
     others = [i for i in range(len(space.inputs)) if i != space.fidelity_column]
@@ -110,51 +130,32 @@ def _inputs(model: EmulatorState) -> tuple[str, str]:
     ) + "."
 
 
-def judged_responses(model: Surrogate) -> Tensor:
-    """Return the responses against whose spread errors are measured: those at the last level of any fidelity."""
-    is_last = model.reader.space.is_at_last_level(model.dataset.X)
-    return model.dataset.Y[is_last] if 1 < is_last.sum() < len(is_last) else model.dataset.Y
-
-
-def error_in_words(
-    model: Surrogate, observed: Tensor, mean: Tensor, swept: int | None, outputs: slice = slice(None)
-) -> str:
-    """Say how far left-out predictions are from the `n x m` responses of some outputs, which may be NaN."""
+def error_in_words(model: Surrogate, accuracy: Accuracy, swept: int | None) -> str:
+    """Say how far left-out predictions are from the runs, given any input whose levels were left out whole."""
+    space = model.reader.space
     how = "left out, with the choices held"
     if swept is not None:
-        how = f"left out with their whole level of {model.reader.space.labels[swept]}"
+        how = f"left out with their whole level of {space.labels[swept]}"
     elif getattr(model, "is_cross_validated", False):
         how = "left out of the fit and of its choices"
-    error = float((observed - mean).square().nanmean().sqrt())
-    space = model.reader.space
-    which = (
-        ""
-        if space.fidelity is None or judged_responses(model) is model.dataset.Y
-        else f" at {space.fidelity.levels[-1]}"
-    )
-    text = f"Runs{which} that were {how} are missed by {error:.3g} (root mean square)"
-    if model.dataset.varies[outputs].any():
-        Y = judged_responses(model)[:, outputs]
-        squares = (Y - Y.nanmean(0)).square().nansum(0)
-        spread = float((squares / (Y.isfinite().sum(0) - 1)).nanmean().sqrt())
-        text += f", which is {percent(error / spread)} of the response's standard deviation"
-    if not (observed <= 0).any():
-        text += f"; half are within {percent(float((mean / observed - 1).abs().nanmedian()))} of their value"
+    is_last = space.is_at_last_level(model.dataset.X)
+    which = f" at {space.fidelity.levels[-1]}" if space.fidelity and 1 < is_last.sum() < len(is_last) else ""
+    text = f"Runs{which} that were {how} are missed by {accuracy.error:.3g} (root mean square)"
+    if accuracy.spread:
+        text += f", which is {percent(accuracy.error / accuracy.spread)} of the response's standard deviation"
+    if accuracy.relative is not None:
+        text += f"; half are within {percent(accuracy.relative)} of their value"
     return f"{text}."
 
 
-def _errors(model: EmulatorState, width: int) -> Iterator[tuple[str, str]]:
-    """Yield the accuracy of `width` outputs at a time."""
-    _, observed, prediction, _, swept = validate(model, model.solver.checked(model.dataset.sites))
-    lower, upper = prediction.interval(observation_noise=True)
-    held = ((lower <= observed) & (observed <= upper)).double().masked_fill(observed.isnan(), torch.nan)
-    for first in range(0, model.num_outputs, width):
-        own = slice(first, first + width)
-        text = error_in_words(model, observed[:, own], prediction.mean[:, own], swept, own)
-        yield "accuracy", f"{text} The 95% intervals hold {held[:, own].nanmean():.0%} of them."
+def _errors(model: "Emulator", outputs: list[int]) -> tuple[str, str]:
+    left_out = validate(model)
+    accuracy = Accuracy.of(model, left_out, outputs)
+    text = error_in_words(model, accuracy, left_out.swept)
+    return "accuracy", f"{text} The 95% intervals hold {accuracy.coverage:.0%} of them."
 
 
-def choices_in_words(model: EmulatorState, name: str) -> Iterator[tuple[str, str]]:
+def choices_in_words(model: "Emulator", name: str) -> Iterator[tuple[str, str]]:
     """Yield a label and a sentence for each choice that was made for a single output."""
     choices = model.choices()
     if choices.basis is not None:
@@ -169,13 +170,18 @@ def choices_in_words(model: EmulatorState, name: str) -> Iterator[tuple[str, str
     if model.dataset.gradients is not None:
         yield "gradients", _gradients(model, choices)
     best = sorted(choices.candidates.items(), key=lambda pair: -float(pair[1].weight))
-    shares = [f"{float(one.weight):.0%} {CANDIDATES[key].words}" for key, one in best[:3]]
+    shares = [f"{float(one.weight):.0%} {_words(key, one.form)}" for key, one in best[:3]]
     if len(best) > 3:
         shares.append(f"the rest from {count(len(best) - 3, 'other')}")
     yield "structure", f"{'; '.join(shares)}."
 
 
-def _gradients(model: EmulatorState, choices: Choices) -> str:
+def _words(name: str, form: Form) -> str:
+    """A stored model may have a candidate that is no longer tried."""
+    return CANDIDATES[name].words if name in CANDIDATES else f"smooth, with a {form.trend} trend"
+
+
+def _gradients(model: "Emulator", choices: Choices) -> str:
     assert model.dataset.gradients is not None
     models = ((one.weight, one.fit.gradients) for one in choices.candidates.values())
     weight = sum(float(weight) for weight, model in models if model is not None and model.directions.any())
@@ -202,7 +208,7 @@ def _response(choices: Choices, name: str) -> str:
     return text
 
 
-def _noise(model: EmulatorState, choices: Choices) -> str:
+def _noise(model: "Emulator", choices: Choices) -> str:
     sites = model.space.at_level(model.dataset.sites)
     sites = sites[:: math.ceil(len(sites) / MOST_SITES)]
     low, middle, high = model.predict(sites).noise_variance.sqrt().quantile(sites.new_tensor([0.0, 0.5, 1.0])).tolist()

@@ -46,7 +46,7 @@ from hrk_torch.models.adapter.parameters import (
     read_fit,
     show_fit,
 )
-from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
+from hrk_torch.models.adapter.state import InputTransformOption, ModelState, OutcomeTransformOption
 from hrk_torch.models.describe import describe, warn_of_placeholders, warn_of_suspects
 from hrk_torch.models.estimating import estimate_named, estimate_own
 from hrk_torch.models.files.transforms import OWN, describe_transform
@@ -60,7 +60,7 @@ from hrk_torch.models.settings import (
     refuse_unknown_options,
     resolve,
 )
-from hrk_torch.models.surrogate import OwnPredictor, Surrogate, check_fitted
+from hrk_torch.models.surrogate import Surrogate, check_fitted
 from hrk_torch.modules import RationalKernel, RationalMean
 from hrk_torch.modules.kernels import NamedKernel
 from hrk_torch.modules.state import assign
@@ -239,6 +239,7 @@ class KrigingModel(Surrogate):
         self._check_not_fantasy("fitted")
         check_can_fit(self)
         warn_of_placeholders(self)
+        self._drop_stored_rule()
         self.eval()
         with torch.inference_mode(False), torch.no_grad():
             specification = self._with_warm_start(self._holding_frozen(self._specification()), warm_start)
@@ -365,7 +366,7 @@ class KrigingModel(Surrogate):
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if self.dataset.gradients is None or self.training:
-            return super().__call__(*args, **kwargs)
+            return ModelState.__call__(self, *args, **kwargs)
         return self._posterior_moments(*args)  # GPyTorch would condition on the values alone
 
     def forward(self, X: Tensor) -> MultivariateNormal:
@@ -388,6 +389,7 @@ class KrigingModel(Surrogate):
     # ----- copies and files
 
     def keep_outputs(self, indices: list[int]) -> None:
+        super().keep_outputs(indices)
         keep_members(self, indices)
         self.covar_module.rescale = self.mean_module.rescale = self.units.rescale
         if self.settings.lengthscale is not None:
@@ -402,8 +404,10 @@ class KrigingModel(Surrogate):
         self._refuse_fantasies(self.log_nugget.shape, verb)
 
 
-class OwnKrigingPredictor(OwnPredictor, KrigingModel):
-    """Such a model that has a stationary prior, which is what it gives in train mode."""
+class OwnKrigingPredictor(KrigingModel):
+    """Such a model that does not predict from its prior, which is a stationary one. Only train mode gives that."""
 
     def __call__(self, X: Tensor) -> MultivariateNormal:
-        return KrigingModel.forward(self, X) if self.training else super().__call__(X)
+        return KrigingModel.forward(self, X) if self.training else self._posterior_moments(X)
+
+    forward = Surrogate.forward

@@ -11,6 +11,7 @@ from hrk_torch.core.fitting.embeddings import EmbeddingSearch
 from hrk_torch.core.fitting.search import NewtonSearch, Search
 from hrk_torch.core.fitting.specification import Fit, Specification, fit
 from hrk_torch.core.kernels.correlations import Radial
+from hrk_torch.core.layout import Layout
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.scales.constant import ConstantScale
 from hrk_torch.core.scales.rational import FittedScale
@@ -53,7 +54,8 @@ def estimate_named(specification: Specification, runs: Runs, ard: bool | None, u
         search = EmbeddingSearch(family.correlation, units)
         if ard is False:
             search = EmbeddingSearch(family.correlation, torch.ones_like(units), spread=0.0)
-        rival = replace(_cautious(specification, search), continuous=())  # bits are no sweep
+        rival = _cautious(specification, search)
+        runs = replace(runs, layout=Layout(continuous=()))  # bits are no sweep
         if is_embedding(d, ard):
             return fit_cautiously(rival, runs)
     elif n <= CAUTION.most_sites and _wants_firm_rival(specification):

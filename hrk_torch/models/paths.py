@@ -12,6 +12,7 @@ from hrk_torch.core.numerics.batches import in_rows
 from hrk_torch.core.posterior.paths import standard_normals
 from hrk_torch.inputs.arrays.checks import Array, check_count
 from hrk_torch.models.adapter.state import ModelState
+from hrk_torch.models.observations.response import Response
 
 
 class SamplePaths:
@@ -22,10 +23,9 @@ class SamplePaths:
         check_count(count, "count")
         seed = int(torch.randint(2**62, ())) if seed is None else seed
         check_count(seed, "seed", 0)
-        self._process = model.process(merged=True)
-        self._units = model.units
+        self._response = Response.of(model, merged=True)
         self._reader = model.query_reader
-        self._paths = self._process.paths(count, np.random.default_rng(seed))
+        self._paths = self._response.process.paths(count, np.random.default_rng(seed))
         self.shape = torch.Size([count, *model.batch_shape])
 
     def __call__(self, X: Array) -> Tensor:
@@ -51,8 +51,9 @@ class SamplePaths:
         front = tuple(range(extra))
         back = tuple(range(-2 - extra, -2))
         X = X.movedim(front, back).flatten(-2 - extra, -2).expand(-1, *self.shape[1:], -1, -1)
+        width = self.shape.numel() * self._response.units.num_outputs
         with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
-            values = in_rows(lambda part: self._values(part, rng), X, self.shape.numel() * self._units.num_outputs)
+            values = in_rows(lambda part: self._values(part, rng), X, width)
         return values.unflatten(-2, sizes).movedim(back, front).reshape(*shape, sizes[-1], values.shape[-1])
 
     def _shape_with(self, X: Tensor) -> torch.Size:
@@ -63,14 +64,9 @@ class SamplePaths:
         raise ValueError(f"X has shape {tuple(X.shape)}, and the paths {tuple(self.shape)}. Pass `n x d` points.")
 
     def _values(self, X: Tensor, rng: np.random.Generator | None) -> Tensor:
-        points = self._units.points(X)
-        y = self._paths(points)
-        if rng is not None:
-            y = y + self._process.run_variance(points).sqrt() * standard_normals(rng, y, *y.shape)
-        if not self._units.is_linear:
-            return self._units.values(X, y)
-        shift, unit = self._units.affine(X)
-        return self._units.to_outputs(shift + unit * y)
+        latent = self._paths(self._response.units.points(X))
+        scatter = None if rng is None else standard_normals(rng, latent, *latent.shape)
+        return self._response.given(X, latent, rng is not None).sample(scatter=scatter)
 
 
 class BotorchPaths(SamplePath):

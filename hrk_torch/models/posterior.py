@@ -14,7 +14,7 @@ from torch import Tensor
 from hrk_torch.core.numerics.linalg import TINY, add_diagonal
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.posterior.process import Process, Projection
-from hrk_torch.models.prediction import restored_moments, restored_quantile
+from hrk_torch.models.observations.base import Distribution
 from hrk_torch.models.units import Units
 
 
@@ -35,6 +35,7 @@ class ProcessPosterior(GPyTorchPosterior):
     def __init__(self, process: Process, X: Tensor, noise: Tensor | None, units: Units, outputs: list[int]) -> None:
         self._process = process
         self._noise = noise
+        self.has_noise = noise is not None
         self._units = units
         self._outputs = outputs
         self._X = units.points(X)
@@ -139,8 +140,12 @@ class WarpedPosterior(TransformedPosterior):
         self._outputs = outputs
 
     @cached_property
+    def _outputs_at_points(self) -> Distribution:
+        return self._units.distribution(self._posterior.marginals, self._X)
+
+    @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:
-        return restored_moments(self._posterior.marginals, self._units, self._X, True)
+        return self._outputs_at_points.moments(self._posterior.has_noise)
 
     @property
     def mean(self) -> Tensor:
@@ -170,8 +175,7 @@ class WarpedPosterior(TransformedPosterior):
         return self.distribution
 
     def quantile(self, value: Tensor) -> Tensor:
-        marginals = self._posterior.marginals
-        levels = [restored_quantile(marginals, self._units, self._X, float(p), True) for p in value.flatten()]
+        levels = [self._outputs_at_points.quantile(float(p), self._posterior.has_noise) for p in value.flatten()]
         return (levels[0] if len(levels) == 1 else torch.stack(levels))[..., self._outputs]
 
     def _extended_shape(self, sample_shape: torch.Size = torch.Size()) -> torch.Size:

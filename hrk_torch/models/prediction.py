@@ -4,22 +4,20 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
-from operator import attrgetter, methodcaller
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from hrk_torch.core.numerics.batches import CHUNK
-from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.inputs.arrays.checks import Names, check_level
 from hrk_torch.inputs.arrays.frames import make_frame
 from hrk_torch.inputs.runs.curves import Curve, find_curves
-from hrk_torch.models.units import Units
+from hrk_torch.models.observations.base import Distribution
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 _MOMENTS = "mean", "variance", "noise_variance"
+# Takes a probability, and whether it is for a new run. None asks for the latent function, with no roughness.
+Quantile = Callable[[float, bool | None], Tensor]
+Chance = Callable[[float], Tensor]  # that a new run is above a threshold
 
 
 @dataclass(frozen=True)
@@ -29,23 +27,24 @@ class Prediction:
     Attributes:
         mean: The predicted response.
         variance: The variance of the noise-free response about that mean.
-        noise_variance: What the noise of one run adds to it. It is zero for runs that were found exact. With
-            `noise="none"` it is any roughness for which the fit has raised the nugget.
+        noise_variance: What the noise of one run adds to it. It is zero for runs that were found exact. Unless
+            runs are known to be random, it is roughness: what the fit has smoothed away, which every interval counts.
     """
 
     mean: Tensor
     variance: Tensor
     noise_variance: Tensor
-    _quantile: Callable[[float, bool], Tensor] = field(repr=False, compare=False)
+    _quantile: Quantile = field(repr=False, compare=False)
     _labels: tuple[Names, Any] = field(default=(None, None), repr=False, compare=False)
+    _chance: Chance | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def deferred(
-        cls, moments: Callable[[str], dict[str, Tensor]], quantile: Callable[[float, bool], Tensor]
+        cls, moments: Callable[[str], dict[str, Tensor]], quantile: Quantile, chance: Chance | None = None
     ) -> "Prediction":
         """Return a prediction whose moments are worked out when one is first read."""
         prediction = cls.__new__(cls)
-        vars(prediction).update(_moments=moments, _quantile=quantile)
+        vars(prediction).update(_moments=moments, _quantile=quantile, _chance=chance)
         return prediction
 
     if not TYPE_CHECKING:
@@ -64,7 +63,7 @@ class Prediction:
     @property
     def median(self) -> Tensor:
         """The value that the noise-free response is as likely to exceed as not."""
-        return self._quantile(0.5, False)
+        return self._quantile(0.5, None)
 
     @property
     def sd(self) -> Tensor:
@@ -81,7 +80,8 @@ class Prediction:
 
         Args:
             level: The probability that it holds.
-            observation_noise: Whether it is for a new run, and not for the noise-free response.
+            observation_noise: Whether it is for a new run, and not for the noise-free response. They are the same
+                unless runs are known to be random: the model was told so, or replicates differ.
         """
         check_level(level)
         return self._quantile((1 - level) / 2, observation_noise), self._quantile((1 + level) / 2, observation_noise)
@@ -124,8 +124,7 @@ class Prediction:
 
     def at(self, rows: Tensor) -> "Prediction":
         """Return the prediction at some of its points."""
-        mean, variance, noise = (getattr(self, name)[..., rows, :] for name in _MOMENTS)
-        return Prediction(mean, variance, noise, partial(_at_rows, self._quantile, rows))
+        return combined([self], partial(_at_rows, rows))
 
     def affine(self, shift: Tensor, factor: float) -> "Prediction":
         """Return the prediction of `shift + factor * Y`, for a positive factor."""
@@ -133,87 +132,57 @@ class Prediction:
         return Prediction(shift + factor * self.mean, *variances, partial(_moved, self._quantile, shift, factor))
 
 
-def _at_rows(quantile: Callable[[float, bool], Tensor], rows: Tensor, *level: Any) -> Tensor:
-    return quantile(*level)[..., rows, :]
+Combination = Callable[[list[Tensor]], Tensor]
 
 
-def _moved(quantile: Callable[[float, bool], Tensor], shift: Tensor, factor: float, *level: Any) -> Tensor:
+def _each(functions: list[Callable[..., Tensor]], combination: Combination, *arguments: Any) -> Tensor:
+    return combination([function(*arguments) for function in functions])
+
+
+def combined(parts: list[Prediction], combination: Combination) -> Prediction:
+    """Make a prediction from the entries of others, by a function that picks from or joins a tensor of each."""
+    mean, variance, noise = (combination([getattr(part, name) for part in parts]) for name in _MOMENTS)
+    quantiles = [part._quantile for part in parts]  # noqa: SLF001
+    chances = [part._chance for part in parts if part._chance is not None]  # noqa: SLF001
+    chance = partial(_each, chances, combination) if len(chances) == len(parts) else None
+    return Prediction(mean, variance, noise, partial(_each, quantiles, combination), _chance=chance)
+
+
+def _at_rows(rows: Tensor, values: list[Tensor]) -> Tensor:
+    return values[0][..., rows, :]
+
+
+def _moved(quantile: Quantile, shift: Tensor, factor: float, *level: Any) -> Tensor:
     return shift + factor * quantile(*level)
 
 
-def _patched(parts: list[tuple[Prediction, Tensor]], read: Callable[[Prediction], Tensor]) -> Tensor:
-    values = read(parts[0][0])
-    for prediction, mask in parts[1:]:
-        values = torch.where(mask[:, None], read(prediction), values)
-    return values
-
-
-def _patched_quantile(parts: list[tuple[Prediction, Tensor]], *level: Any) -> Tensor:
-    return _patched(parts, methodcaller("quantile", *level))
-
-
-def patchwork(parts: list[tuple[Prediction, Tensor]]) -> Prediction:
-    """Put a prediction together from those of the same points, each of which counts where its mask holds."""
-    mean, variance, noise = (_patched(parts, attrgetter(name)) for name in _MOMENTS)
-    return Prediction(mean, variance, noise, partial(_patched_quantile, parts))
-
-
-def _joined_quantile(parts: list[Prediction], *level: Any) -> Tensor:
-    return torch.cat([part.quantile(*level) for part in parts], -1)
+def patched(masks: list[Tensor], values: list[Tensor]) -> Tensor:
+    """Put together some `batch x n x m` values, each of which counts at the points in its mask."""
+    result = values[0]
+    for mask, own in zip(masks[1:], values[1:], strict=True):
+        result = torch.where(mask[:, None], own, result)
+    return result
 
 
 def side_by_side(parts: list[Prediction], names: list[str]) -> Prediction:
     """Join the predictions of different outputs at the same points."""
-    mean, variance, noise = (torch.cat([getattr(part, name) for part in parts], -1) for name in _MOMENTS)
-    return Prediction(mean, variance, noise, partial(_joined_quantile, parts), (tuple(names), parts[0].rows))
+    return combined(parts, partial(torch.cat, dim=-1)).labelled(tuple(names), parts[0].rows)
 
 
-def restored_quantile(marginals: Marginals, units: Units, X: Tensor, probability: float, with_noise: bool) -> Tensor:
-    """Return a quantile in the units of Y."""
-    value = units.values(X, marginals.quantile(probability, with_noise))
-    if not units.is_linear and (falls := units.is_decreasing(X, marginals.mean)).any():
-        value = torch.where(falls, units.values(X, marginals.quantile(1 - probability, with_noise)), value)
-    return value
-
-
-def restored_moments(marginals: Marginals, units: Units, X: Tensor, with_noise: bool) -> tuple[Tensor, Tensor]:
-    """Return the mean and the variance in the units of Y: by quadrature, if the outcome transform is not linear."""
-    if units.is_linear:
-        shift, unit = units.affine(X)
-        variance = unit.square() * marginals.total(with_noise).expand_as(marginals.mean)
-        return units.to_outputs(shift + unit * marginals.mean), units.to_outputs(variance)
-    centre = units.values(X, marginals.mean)
-    first = second = torch.zeros_like(centre)
-    shares, means, deviations = marginals.parts(with_noise)
-    shares = units.to_outputs(shares) if isinstance(shares, Tensor) else shares
-    nodes = centre.new_tensor(_NODES)
-    weights = centre.new_tensor(_WEIGHTS / _WEIGHTS.sum())
-    size = max(CHUNK // max(means.numel(), 1), 1)
-    for some, own in zip(nodes.split(size), weights.split(size), strict=True):
-        some = some.view(-1, *[1] * means.dim())
-        own = own.view(-1, 1, *[1] * centre.dim())
-        gap = units.values(X, means + some * deviations) - centre
-        weighted = own * shares * gap
-        first = first + weighted.sum((0, 1))
-        second = second + (weighted * gap).sum((0, 1))
-    return centre + first, (second - first.square()).clamp_min(0)
-
-
-def _restored(marginals: Marginals, units: Units, X: Tensor, name: str) -> dict[str, Tensor]:
-    """Return one of a prediction's moments by its name, and any others that come with it."""
-    if name == "noise_variance" and units.is_linear:
-        return {name: units.to_outputs(units.affine(X)[1].square() * marginals.noise.expand_as(marginals.mean))}
-    mean, variance = restored_moments(marginals, units, X, False)
-    found = {"mean": mean, "variance": variance}
+def _moment(distribution: Distribution, name: str) -> dict[str, Tensor]:
+    """Return one of a prediction's moments by its name, and any other that comes with it."""
     if name == "noise_variance":
-        total = restored_moments(marginals, units, X, True)[1] if marginals.noise.any() else variance
-        found[name] = (total - variance).clamp_min(0)
-    return found
+        return {name: distribution.noise_variance()}
+    return dict(zip(_MOMENTS, distribution.moments(False), strict=False))
 
 
-def make_prediction(marginals: Marginals, units: Units, X: Tensor) -> Prediction:
-    """Carry a model's distributions at the user's points X to the units of Y."""
-    prediction = Prediction.deferred(
-        partial(_restored, marginals, units, X), partial(restored_quantile, marginals, units, X)
-    )
-    return replace(prediction) if marginals.mean.requires_grad else prediction  # a graph needs the present grad mode
+def _quantile(distribution: Distribution, probability: float, of_run: bool | None) -> Tensor:
+    counts_scatter = distribution.units.counts_roughness and not distribution.is_random
+    return distribution.quantile(probability, of_run is not None and (of_run or counts_scatter))
+
+
+def make_prediction(distribution: Distribution) -> Prediction:
+    """Return a distribution as the user reads it."""
+    chance = partial(distribution.chance_above, of_run=True)
+    prediction = Prediction.deferred(partial(_moment, distribution), partial(_quantile, distribution), chance)
+    return replace(prediction) if distribution.latent.mean.requires_grad else prediction  # a graph needs this grad mode

@@ -15,7 +15,7 @@ from hrk_torch.core.kernels.correlations import CORRELATIONS, Radial
 from hrk_torch.core.noise.constant import ConstantNoise
 from hrk_torch.core.noise.exact import NoNoise
 from hrk_torch.core.noise.known import KnownNoise
-from hrk_torch.core.noise.unknown import UnknownNoise, UnlikelyNoise
+from hrk_torch.core.noise.unknown import LikelyNoise, UnknownNoise, UnlikelyNoise
 from hrk_torch.core.noise.varying import VaryingNoise
 from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.core.numerics.linalg import MOST_EXACT
@@ -47,7 +47,7 @@ OUR_SPELLINGS = {
     "mean_module": 'Pass trend="zero", "constant", "linear", "quadratic", or a function that gives basis columns.',
 }
 NOISES: dict[str, type[Noise]] = {
-    kind.name: kind for kind in (UnlikelyNoise, UnknownNoise, NoNoise, ConstantNoise, VaryingNoise)
+    kind.name: kind for kind in (UnlikelyNoise, LikelyNoise, NoNoise, ConstantNoise, VaryingNoise)
 }
 
 

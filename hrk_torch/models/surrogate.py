@@ -6,6 +6,7 @@ import warnings
 from abc import abstractmethod
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -35,14 +36,13 @@ from hrk_torch.inputs.runs.gradients import GRADIENTS_NEED, with_gradients
 from hrk_torch.models.adapter.gaussian_criteria import ENTROPY, asking_criterion, check_on_curved_scale
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.files import storage
-from hrk_torch.models.frozen.description import describe_for_export
 from hrk_torch.models.frozen.exporting import export
 from hrk_torch.models.frozen.freezing import frozen_predictor
 from hrk_torch.models.frozen.module import FrozenModel
 from hrk_torch.models.paths import BotorchPaths, SamplePaths
 from hrk_torch.models.posterior import ProcessPosterior, WarpedPosterior, as_gaussian, transformed
-from hrk_torch.models.prediction import Prediction, make_prediction, patchwork
-from hrk_torch.models.validation import Fold, by_site, validate
+from hrk_torch.models.prediction import Prediction, combined, make_prediction, patched
+from hrk_torch.models.validation import Fold, by_site
 
 LENGTHSCALE_SITES = 100
 LENGTHSCALE_STEP = 1e-6  # as a share of the range
@@ -122,7 +122,7 @@ class Surrogate(ModelState, FantasizeMixin):
     def freeze(self) -> FrozenModel:
         """Return the prediction as a plain `torch.nn.Module`, in the user's units.
 
-        `frozen(X)` is the `n x m` median and `frozen.interval(X, level)` the interval of the noise-free response.
+        `frozen(X)` is the `n x m` median and `frozen.interval` is as `Prediction.interval`.
         It works under `torch.export`, `torch.func.vmap` and `grad`, and needs neither GPyTorch nor the model.
 
         Raises:
@@ -130,16 +130,22 @@ class Surrogate(ModelState, FantasizeMixin):
         """
         return FrozenModel(frozen_predictor(self))
 
-    def export(self, path: str | os.PathLike[str]) -> None:
+    def export(self, path: str | os.PathLike[str], *, observation_noise: bool = False) -> None:
         """Write the prediction as one C99 file (`.c`), or as an FMI 2.0 co-simulation unit (`.fmu`).
 
         The file's stem names its function. It serves the models that `freeze` does.
-        """
-        export(frozen_predictor(self), lambda: describe_for_export(self, validate(self).squared_error), Path(path))
 
-    @abstractmethod
+        Args:
+            path: The file.
+            observation_noise: Whether its intervals are for a new run, as in `Prediction.interval`.
+        """
+        export(self, Path(path), observation_noise)
+
     def keep_outputs(self, indices: list[int]) -> None:
-        """Drop the parameters of all other outputs, in place."""
+        """Drop the runs and the parameters of all other outputs, in place."""
+        if (transform := self.units.outcome_transform) is not None:
+            self.outcome_transform = transform.subset_output(indices)
+        self.hold(self.dataset.outputs(indices))
 
     def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
         """Fit when `fit_gpytorch_mll` asks. The search is our own, so settings for BoTorch's have no effect."""
@@ -204,6 +210,16 @@ class Surrogate(ModelState, FantasizeMixin):
             posterior = as_gaussian(posterior)  # they weigh its samples by the Gaussian's density
         return posterior if posterior_transform is None else transformed(posterior, posterior_transform, X)
 
+    def __call__(self, X: Tensor) -> MultivariateNormal:
+        return self.forward(X) if self.training else self._posterior_moments(X)
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        """Refuse. Only a model whose posterior follows from a prior's mean and covariance has such a prior."""
+        raise UnsupportedError(
+            f"{type(self).__name__} does not predict from its prior's mean and covariance alone, as loo_cv and other "
+            "callers of forward assume. Use model.leave_one_out(), model.posterior(X) or batch_cross_validation."
+        )
+
     def _posterior_moments(self, X: Tensor) -> MultivariateNormal:
         """Return the posterior's mean and covariance, in GPyTorch's units."""
         process = self.process()
@@ -211,7 +227,10 @@ class Surrogate(ModelState, FantasizeMixin):
         return MultivariateNormal(projection.mean, DenseLinearOperator(process.joint_covariance(projection)))
 
     def predict(self, X: Array) -> Prediction:
-        """Return the marginal predictions at the `batch x n x d` points X, in bounded memory."""
+        """Return the marginal predictions at the `batch x n x d` points X, in bounded memory.
+
+        The columns of a frame are matched by name. An `Emulator` warns of points that are far from the runs.
+        """
         points = self.query_reader(X, "X")
         self._warn_unless_fitted()
         process = self.process()
@@ -220,14 +239,14 @@ class Surrogate(ModelState, FantasizeMixin):
             encoded = units.points(points)
             is_one_to_one = encoded.shape[-2] == points.shape[-2] and points.shape[-1] == self.dataset.X.shape[-1]
             if is_one_to_one:
-                self._check_points(points, encoded)
-            prediction = make_prediction(process.marginals(encoded), units, points)
+                self._check_points(points.detach())
+            prediction = make_prediction(units.distribution(process.marginals(encoded), points))
         rows = row_labels(X)  # of a series that is one point, they label the inputs instead
         has_labels = rows is not None and len(rows) == len(points) and is_one_to_one
         return prediction.labelled(self.dataset.output_names, rows if has_labels else None)
 
-    def _check_points(self, X: Tensor, encoded: Tensor) -> None:
-        """Warn of points at which a prediction is a guess, given them as the user and the core see them."""
+    def _check_points(self, X: Tensor) -> None:
+        """Warn of points at which a prediction is a guess."""
 
     @property
     def reach(self) -> float:
@@ -252,8 +271,11 @@ class Surrogate(ModelState, FantasizeMixin):
         an `Emulator`, which makes its choices and fits again without each fifth of the sites.
         """
         self._warn_unless_fitted()
-        parts = [(make_prediction(one, units, self.dataset.sites), mask) for one, units, mask in self.left_out_folds()]
-        return patchwork(parts).labelled(self.dataset.output_names, None)
+        folds = self.left_out_folds()
+        parts = [make_prediction(fold.units.distribution(fold.marginals, self.dataset.sites)) for fold in folds]
+        return combined(parts, partial(patched, [fold.mask for fold in folds])).labelled(
+            self.dataset.output_names, None
+        )
 
     def left_out_sites(self, among: Tensor | None = None) -> tuple[Tensor, Prediction, Tensor]:
         """Return each site's mean response, its left-out prediction, and their standardised difference.
@@ -373,6 +395,7 @@ class Surrogate(ModelState, FantasizeMixin):
             if self.dataset.gradients is None:
                 raise ValueError("The model was built without gradients. Fit a new one to all the runs, with them.")
             new = with_gradients(replace(new, input_names=self.dataset.input_names), gradients)
+        self._check_further_runs(new)
         dataset = self.dataset.extended(new)
         if fantasize.off():
             self._check_size(dataset)
@@ -384,11 +407,15 @@ class Surrogate(ModelState, FantasizeMixin):
         model = deepcopy(self).eval()
         is_fantasy = fantasize.on() or new.X.requires_grad or new.Y.requires_grad
         must_update = is_fantasy or dataset.Y.shape[:-2] != self.batch_shape
-        if new.gradients is None and (must_update or self.solver.is_exact(len(dataset.groups.first))):
+        if new.gradients is None and (must_update or self._is_updatable(dataset)):
             model.hold(dataset, self._follow(process.condition(points, y, variance), dataset))
-        else:  # an update holds the trend, and the model must predict as it will once it is saved
+        else:
             model.hold(dataset)
         return model
+
+    def _is_updatable(self, dataset: Dataset) -> bool:
+        """Say whether an update predicts as the model will once it is saved. With neighbours it holds the trend."""
+        return self.solver.is_exact(len(dataset.groups.first))
 
     def _follow(self, process: Process, dataset: Dataset) -> Process:
         """Bring a posterior that has been conditioned up to date with the whole data set."""
@@ -408,24 +435,8 @@ class Surrogate(ModelState, FantasizeMixin):
         if not indices or not all(-self._num_outputs <= i < self._num_outputs for i in indices):
             raise ValueError(f"idcs={indices} is not allowed. The model has {self._num_outputs} output(s).")
         if self._num_outputs > 1:
-            if (transform := model.units.outcome_transform) is not None:
-                model.outcome_transform = transform.subset_output(indices)
-            model.hold(self.dataset.outputs(indices))
             model.keep_outputs(indices)
         return model
 
 
 DrawMatheronPaths.register(Surrogate)(BotorchPaths)
-
-
-class OwnPredictor(Surrogate):
-    """A model whose posterior is not that of one Gaussian process with its kernel, as GPyTorch would assume."""
-
-    def __call__(self, X: Tensor) -> MultivariateNormal:
-        return self.forward(X) if self.training else self._posterior_moments(X)
-
-    def forward(self, X: Tensor) -> MultivariateNormal:
-        raise UnsupportedError(
-            f"{type(self).__name__} does not predict from its prior's mean and covariance alone, as loo_cv and other "
-            "callers of forward assume. Use model.leave_one_out(), model.posterior(X) or batch_cross_validation."
-        )

@@ -14,11 +14,15 @@ from botorch.models.transforms.input import AppendFeatures, InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
 
+from hrk_torch.core.layout import Layout
 from hrk_torch.core.numerics.calculus import chain_rule
 from hrk_torch.core.posterior.levels import LevelSizes
+from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.runs import Runs
 from hrk_torch.inputs.arrays.checks import check_finite
 from hrk_torch.inputs.runs.dataset import Dataset
+from hrk_torch.models.observations.base import Distribution, ObservationModel
+from hrk_torch.models.observations.gaussian import GAUSSIAN
 
 
 class RangeScaling(Normalize):
@@ -55,13 +59,31 @@ def _is_same_everywhere(transform: OutcomeTransform) -> bool:
 
 @dataclass(frozen=True)
 class Units:
-    """A model's transforms, which must be in eval mode."""
+    """A model's transforms, which must be in eval mode, and its observation model.
+
+    Attributes:
+        input_transform: BoTorch's.
+        outcome_transform: BoTorch's.
+        num_outputs: The number of outputs.
+        encoding: A map of the inputs, in place of the default input transform.
+        levels: A fidelity's column, and the map that precedes the outcome transform.
+        layout: The groups of the encoded sites.
+        observations: How runs come from the latent process.
+        counts_roughness: Whether the response's intervals count a scatter that is not known to be random.
+    """
 
     input_transform: InputTransform | None
     outcome_transform: OutcomeTransform | None
     num_outputs: int
-    encoding: Callable[[Tensor], Tensor] | None = None  # in place of the default input transform
-    levels: tuple[int, LevelSizes] | None = None  # a fidelity's column, and the map that precedes the outcome transform
+    encoding: Callable[[Tensor], Tensor] | None = None
+    levels: tuple[int, LevelSizes] | None = None
+    layout: Layout = Layout()  # noqa: RUF009 (it is immutable)
+    observations: ObservationModel = GAUSSIAN
+    counts_roughness: bool = True
+
+    def distribution(self, latent: Marginals, X: Tensor) -> Distribution:
+        """Return the distribution of the outputs at the user's points X, given that of the latent process."""
+        return self.observations.distribution(latent, self, X)
 
     def _level_map(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the `batch x q x m` shifts and sizes at the levels of some points."""
@@ -191,7 +213,8 @@ class Units:
     def runs(self, dataset: Dataset) -> Runs:
         """Return a data set as the core sees it."""
         y, variance = self.responses(dataset.X, dataset.Y, dataset.Yvar)
-        return Runs(self.points(dataset.sites, training=True), dataset.groups, y, variance, self._gradients(dataset))
+        X = self.points(dataset.sites, training=True)
+        return Runs(X, dataset.groups, y, variance, self._gradients(dataset), self.layout)
 
     def _gradients(self, dataset: Dataset) -> Tensor | None:
         if (jacobians := dataset.jacobians) is None:

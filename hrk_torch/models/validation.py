@@ -1,22 +1,23 @@
 """How well a model predicts runs that it has not seen: each site in turn, or whole levels of a sweep."""
 
 import math
-from dataclasses import replace
+from functools import partial, singledispatch
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from hrk_torch.core.layout import find_sweep
 from hrk_torch.core.numerics.batches import all_members, evenly
-from hrk_torch.core.numerics.geometry import find_levels
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.runs import group_runs
 from hrk_torch.inputs.spaces.kinds import Real
 from hrk_torch.models.adapter.state import ModelState
-from hrk_torch.models.prediction import Prediction, make_prediction, patchwork
+from hrk_torch.models.prediction import Prediction, combined, make_prediction, patched
 from hrk_torch.models.units import Units
 
+LEAST_SITES = 3  # with fewer, none can be left out
 LEAST_LEVEL = 3  # sites that make a level
 LEAST_SWEPT = 0.5  # of the sites, that an input's levels must hold between them
 MOST_FOLDS = 4
@@ -49,34 +50,62 @@ class Validation(NamedTuple):
     standardized: Tensor
     swept: int | None = None
 
-    def at(self, is_kept: Tensor) -> "Validation":
-        """Keep the sites in a mask."""
-        prediction = self.prediction.at(is_kept)
-        return Validation(
-            self.sites[is_kept], self.observed[is_kept], prediction, self.standardized[is_kept], self.swept
-        )
-
     @property
     def squared_error(self) -> Tensor:
         """The `m` mean squared errors."""
         return (self.observed - self.prediction.mean).square().nanmean(0)
 
 
+class LeftOut(NamedTuple):
+    """A `Validation` as numbers. The first six are `k x m`, or vectors for one output. Five are in units of Y."""
+
+    observed: Tensor
+    predicted: Tensor
+    variance: Tensor  # of their difference
+    lower: Tensor  # of the 95% interval
+    upper: Tensor
+    standardized: Tensor
+    sites: Tensor
+    swept: int | None
+
+    @classmethod
+    def of(cls, validation: Validation) -> "LeftOut":
+        """Work the numbers out."""
+        sites, observed, prediction, standardized, swept = validation
+        variance = prediction.variance + prediction.noise_variance
+        lower, upper = prediction.interval(observation_noise=True)
+        return cls(observed, prediction.mean, variance, lower, upper, standardized, sites, swept)
+
+    def at(self, some: Tensor | slice) -> "LeftOut":
+        """Keep some of the sites."""
+        return LeftOut._make([*(column[some] for column in self[:-1]), self.swept])
+
+    def of_outputs(self, outputs: list[int] | int) -> "LeftOut":
+        """Keep some of the outputs, or one as vectors, at the sites that have any of them."""
+        kept = LeftOut._make([*(column[:, outputs] for column in self[:-2]), self.sites, self.swept])
+        return kept.at(kept.observed.reshape(len(self.sites), -1).isfinite().any(-1))
+
+
 @torch.no_grad()
-def validate(model: ModelState, among: Tensor | None = None) -> Validation:
-    """Leave out each site, or those with the given indices; or each inner level of a sweep, if that is far harder.
+def hardest_left_out(model: ModelState) -> LeftOut:
+    """Leave out each site that the solver checks; or each inner level of a sweep, if that is far harder.
 
-    On a grid with few levels of one input, a site has close neighbours on its own level. Leaving it out says nothing
-    of the error between the levels, which is where new runs fall.
-
-    Of a fidelity, only the sites at the last level are returned, if there are any.
+    On a grid with few levels of one input, leave-one-out understates the error between the levels, which is where new
+    runs fall. Of a fidelity, only the sites at the last level are returned, if there are any.
     """
+    among = model.solver.checked(model.dataset.sites)
     is_judged = model.reader.space.is_at_last_level(model.dataset.sites)
     if is_judged.all() or not is_judged.any():
-        return _hardest(model, among, torch.ones_like(is_judged))
+        return LeftOut.of(_hardest(model, among, torch.ones_like(is_judged)))
     among = None if among is None else evenly(is_judged.nonzero()[:, 0], len(among))
-    found = _hardest(model, among, is_judged)
+    found = LeftOut.of(_hardest(model, among, is_judged))
     return found.at(is_judged[found.sites])
+
+
+@singledispatch
+def validate(model: ModelState) -> LeftOut:
+    """Return `hardest_left_out`. A model for which that takes long may keep it."""
+    return hardest_left_out(model)
 
 
 def _hardest(model: ModelState, among: Tensor | None, is_judged: Tensor) -> Validation:
@@ -117,10 +146,8 @@ def sweeps(model: ModelState) -> dict[int, list[Tensor]]:
         if LEAST_LEVEL * len(counts) <= len(values):
             found[column] = list(order.split(counts.tolist()))
         elif len(values) <= 100 * MOST_SITES:  # levels that were not hit exactly
-            levels = find_levels((values / (values[-1] - values[0])).tolist(), order, LEAST_LEVEL)
-            if sum(map(len, levels)) >= LEAST_SWEPT * len(values):
-                found[column] = levels
-    return found
+            found[column] = find_sweep(sites[:, column], LEAST_LEVEL, LEAST_SWEPT)
+    return {column: levels for column, levels in found.items() if levels}
 
 
 def _is_a_count(sites: Tensor, column: int) -> bool:
@@ -148,18 +175,11 @@ def _without_levels(model: ModelState, levels: list[Tensor]) -> Validation:
 
 
 def _compared(model: ModelState, among: Tensor | None, folds: list[Fold]) -> Validation:
-    """Put the folds together. A site's mean response and its error are taken on the model's own scale."""
-    indices = all_members(model.dataset.groups.first) if among is None else among
-    X = model.dataset.sites[..., indices, :]
-    parts = []
-    observed = standardized = model.dataset.Y.new_zeros(())
-    for marginals, units, mask in folds:
-        sites = units.runs(model.dataset).merge().at(among)
-        if model.process().prior.noise is not None:  # copies of an exact run do not average its roughness away
-            marginals = replace(marginals, noise=marginals.noise * sites.variance.clamp_max(1))
-        parts.append((make_prediction(marginals, units, X), mask))
-        y = sites.y.masked_fill(sites.is_missing, torch.nan)
-        errors = units.to_outputs((y - marginals.mean) / marginals.total(True).sqrt())
-        observed = torch.where(mask[:, None], units.values(X, y), observed)
-        standardized = torch.where(mask[:, None], errors, standardized)
-    return Validation(indices, observed, patchwork(parts), standardized)
+    """Put the folds together."""
+    data = model.dataset
+    indices = all_members(data.groups.first) if among is None else among
+    found = [units.observations.compare(marginals, units, data, indices) for marginals, units, _ in folds]
+    patch = partial(patched, [fold.mask for fold in folds])
+    prediction = combined([make_prediction(one.distribution) for one in found], patch)
+    observed = patch([one.observed for one in found])
+    return Validation(indices, observed, prediction, patch([one.standardized for one in found]))

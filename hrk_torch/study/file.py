@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 from scipy import stats
 
 from hrk_torch.acquisition.constrained import Limits
-from hrk_torch.campaign.goals.aim import GOALS, Aim
+from hrk_torch.campaign.goals.aim import Aim
 from hrk_torch.campaign.goals.exceedance import uncertain_space
+from hrk_torch.campaign.goals.registry import GOALS, goal_of
 from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.runs.curves import MOST_POINTS, POINTS
 from hrk_torch.inputs.runs.gradients import find_derivatives
@@ -269,7 +270,7 @@ def _goals_output(
     goal = top.values.get("goal", "emulate")
     if isinstance(goal, str) and goal not in GOALS:
         raise top.fault("goal", f"is {goal!r}. Write one of {', '.join(GOALS)}, or a table of outputs.")
-    aim = Aim.checked(goal, top.values.get("threshold"), top.values.get("output"), constraints)
+    aim = goal_of(goal, top.values.get("threshold"), top.values.get("output"), constraints).aim
     if isinstance(goal, dict):
         for name in sorted(goal.keys() - set(outputs)):
             raise top.fault(f"goal.{name}", f"is not among the outputs, {listing(outputs)}. Add it to [outputs].")
@@ -312,7 +313,7 @@ def _study(values: dict[str, Any], path: Path, is_local: bool) -> Study:
     program = _program(values["program"], path, space, read, is_local)
     options = {key: values[key] for key in plain if key in values} | {"output": output, "constraints": constraints}
     options["earlier_values"] = earlier
-    aim = Aim.checked(values.get("goal", "emulate"), values.get("threshold"), output, constraints)
+    aim = goal_of(values.get("goal", "emulate"), values.get("threshold"), output, constraints).aim
     options["bounds"] = space
     if aim.goal == "exceedance":
         options |= {"bounds": inputs, "input_constraints": top.words("input_constraints")}

@@ -52,10 +52,9 @@ class Resumption:
         return [run for run in self.ledger.runs.values() if run.status != "withdrawn"]
 
     def _readable(self, run: Entry) -> Attempt | None:
-        """Return the latest try whose program ended well. Where there is no record, the run's message tells."""
+        """Return the latest try whose program ended well."""
         for attempt in reversed(self.attempts[run.id]):
-            is_well = run.status in ENDED and (run.message or "No ").startswith("No ")
-            if attempt.ending.get("status") == 0 or (not attempt.record and is_well):
+            if attempt.ending.get("status") == 0 or (not attempt.record and _ended_well_in_format_1(run)):
                 return None if attempt.record.get("is_void") else attempt
         return None
 
@@ -199,6 +198,11 @@ class Resumption:
             if run.status in ENDED and run.message is not None:
                 for attempt in found[run.id][-1:]:
                     attempt.spend()
+
+
+def _ended_well_in_format_1(run: Entry) -> bool:
+    """Folders of that format have no record. Its release wrote this word only where an output could not be read."""
+    return run.status in ENDED and (run.message is None or run.message.startswith("No "))
 
 
 def _warn(message: str) -> None:

@@ -1,4 +1,4 @@
-"""What every criterion does with every model."""
+"""What every criterion does with every kind of posterior."""
 
 import pickle
 from dataclasses import replace
@@ -14,7 +14,7 @@ from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 
 import hrk_torch as hrk
-from tests.helpers import EMULATORS, EVERY, EXACT, FRAMES, close, data, design
+from tests.helpers import EMULATORS, EXACT, FRAMES, PROCESSES, close, data, design
 
 UNIT, POOL = FRAMES["unit"], design(500, seed=12)
 CRITERIA = {
@@ -29,7 +29,7 @@ CRITERIA = {
     "icu": lambda model, level, frame: hrk.IntegratedContourUncertainty(model, level, points=frame.design(64, 11)),
 }
 every_pair = pytest.mark.parametrize(
-    ("kind", "name"), [(kind, name) for name in [*EVERY, "stock"] for kind in CRITERIA]
+    ("kind", "name"), [(kind, name) for name in [*PROCESSES, "stock"] for kind in CRITERIA]
 )
 
 

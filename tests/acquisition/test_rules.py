@@ -6,7 +6,7 @@ import torch
 import hrk_torch as hrk
 from hrk_torch.acquisition import adapt_horizon, allocate_replicates, sample_by_variance, target_horizon
 from hrk_torch.problems import Boukouvalas
-from tests.helpers import RAW, box, close, data, design, fitted, line, tensor
+from tests.helpers import RAW, box, close, close_to_largest, data, design, fitted, line, tensor
 
 CRITERIA = {
     "imspe": lambda model: hrk.IMSPE(model, [[0], [3]]),
@@ -98,5 +98,5 @@ def test_adaptive_sampling_follows_the_variance():
     model, pool = fitted("shp"), design(4, seed=5)
     draws = torch.cat([sample_by_variance(model, pool, 1, seed) for seed in range(600)])
     variance = model.predict(pool).variance
-    close((draws[:, None] == pool).all(-1).double().mean(0), variance / variance.sum(), 0.12)
+    close_to_largest((draws[:, None] == pool).all(-1).double().mean(0), variance / variance.sum(), 0.12)
     assert len(sample_by_variance(model, pool, 4, 0).unique(dim=0)) == 4

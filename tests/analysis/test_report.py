@@ -98,7 +98,7 @@ def test_the_bars_are_the_indices():
 
 
 def test_progress_follows_the_goals_output_among_feasible_runs():
-    study = hrk.Campaign({"x": (0, 9)}, goal="maximize", output="b", constraints={"a": (None, 3)})
+    study = hrk.Campaign({"x": (0, 9)}, goal="maximize", output="b", constraints={"a": (None, 3)}, seed=0)
     study.tell({"x": [1, 5, 2, 3, 4]}, {"a": [1, 5, math.nan, 3, 4], "b": [10, 50, math.nan, 30, 40]})
     lines = {line.get_label(): line for line in analysis.plot_progress(study).axes[0].lines}
     assert lines["best run so far"].get_ydata().tolist() == [10, 10, 10, 30, 30]

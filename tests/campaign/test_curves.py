@@ -46,7 +46,7 @@ def test_an_emulator_and_tell_take_curves_too():
     close(curve.median, truth, 1e-3)
     assert ((curve.lower - 1e-4 < tensor(truth)) & (tensor(truth) < curve.upper + 1e-4)).all()
     assert (curve.upper - curve.lower).mean() < 5e-3
-    campaign = hrk.Campaign(CELL)
+    campaign = hrk.Campaign(CELL, seed=0)
     campaign.tell(runs, [discharge(run) for run in runs])
     assert campaign.Y.equal(model.dataset.Y)
 
@@ -57,7 +57,7 @@ def test_a_curves_end_and_other_outputs_are_not_drowned_by_its_points():
         return {"cost": math.sin(run["current"]), "v": (np.linspace(0, 1e-6 / run["current"], 99), shape)}
 
     runs, run = hrk.Campaign(CELL, seed=0).ask(20), {"current": 1.7, "resistance": 0.05}
-    campaign = hrk.Campaign(CELL)
+    campaign = hrk.Campaign(CELL, seed=0)
     campaign.tell(runs, list(map(outputs, runs)))
     prediction = campaign.model.predict(run)
     close(prediction.median[0, 0], math.sin(1.7), 1e-3)
@@ -74,6 +74,6 @@ def test_an_array_is_a_curve_and_must_keep_its_length():
 
 
 def test_a_broken_curve_is_missing_and_the_other_outputs_are_kept():
-    campaign = hrk.Campaign(CELL).run(lambda run: {"v": ([0, 1], [1, math.nan]), "heat": 2}, 1, progress=False)
+    campaign = hrk.Campaign(CELL, seed=0).run(lambda run: {"v": ([0, 1], [1, math.nan]), "heat": 2}, 1, progress=False)
     assert campaign.to_columns()["heat"] == [2]
     assert "No v: it has a value that is not a finite number" in campaign.to_columns()["message"][0]

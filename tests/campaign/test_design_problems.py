@@ -261,7 +261,7 @@ def test_the_first_design_suits_the_budget(options, budget, size):
     def stop(campaign):
         raise InterruptedError
 
-    campaign = hrk.Campaign({f"x{i}": (0, 1) for i in range(20)}, **options)
+    campaign = hrk.Campaign({f"x{i}": (0, 1) for i in range(20)}, seed=0, **options)
     with pytest.raises(InterruptedError):
         campaign.run(lambda run: 1.0, budget, progress=False, callback=stop)
     assert campaign.n_initial == size

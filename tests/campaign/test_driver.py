@@ -34,9 +34,15 @@ def test_several_outputs_with_plain_bounds_are_an_error_at_the_first_run(value):
 
 
 def test_an_error_in_the_driver_waits_for_the_runs_under_way():
-    campaign = hrk.Campaign(candidates=design(9), n_initial=6, acquisition=lambda model: 1 / 0, seed=0)
+    has_failed, calls = threading.Event(), iter(range(100))
+
+    def simulator(x):
+        assert next(calls) < 4 or has_failed.wait(60)  # the last two runs are under way at the error
+        return surface(x)
+
+    campaign = hrk.Campaign(candidates=design(9), n_initial=6, acquisition=lambda _: has_failed.set() or 1 / 0, seed=0)
     with pytest.raises(ZeroDivisionError):
-        campaign.run(lambda x: time.sleep(0.2 * float(x[0])) or surface(x), 8, workers=3, progress=False)
+        campaign.run(simulator, 8, workers=3, progress=False)
     assert (len(campaign.X), len(campaign.pending)) == (6, 0)
 
 
@@ -99,9 +105,14 @@ def test_replicates_that_tie_by_chance_are_not_warned_of_and_copies_are():
 
 
 @pytest.mark.filterwarnings("ignore")  # Dask's remarks on the lost worker
-def test_a_run_that_shares_a_dask_worker_with_one_that_crashes_is_tried_again():
+def test_a_run_that_shares_a_dask_worker_with_one_that_crashes_is_tried_again(tmp_path):
     def simulator(x):
-        time.sleep(0.2 if x[0] else 0.1)
+        is_first_try = not (tmp_path / str(float(x[0]))).exists()
+        (tmp_path / str(float(x[0]))).touch()
+        if x[0] and is_first_try:
+            threading.Event().wait(60)  # until the other run takes the worker down
+        while not (tmp_path / "2.0").exists():
+            time.sleep(0.01)
         return float(x[0]) or os._exit(1)
 
     options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
@@ -113,9 +124,10 @@ def test_a_run_that_shares_a_dask_worker_with_one_that_crashes_is_tried_again():
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_lost_scheduler_gets_the_documented_error_and_leaves_runs_pending():
+def test_a_lost_scheduler_gets_the_documented_error_and_leaves_runs_pending(tmp_path):
     def simulator(x):
-        time.sleep(0.1 if x[0] else 1.5)
+        while not x[0] and not (tmp_path / "lost").exists():
+            time.sleep(0.01)
         return 1.0
 
     campaign = campaign_of(candidates=[[0.0], [1.0]])
@@ -127,6 +139,7 @@ def test_a_lost_scheduler_gets_the_documented_error_and_leaves_runs_pending():
 
         def lose(campaign):
             cluster.sync(cluster.scheduler.close)
+            (tmp_path / "lost").touch()
 
         for _ in range(2):  # with runs under way, and then with none
             with pytest.raises(RuntimeError, match="The executor broke"):

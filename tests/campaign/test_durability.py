@@ -160,17 +160,21 @@ def test_sigkill_at_any_moment_loses_and_repeats_no_finished_run(tmp_path):
 
 @pytest.mark.parametrize("workers", [1, 3])
 def test_ctrl_c_keeps_what_had_finished(tmp_path, workers):
-    done, calls = [], iter(range(100))
+    done, calls, others_ended = [], iter(range(100)), threading.Event()
+
+    def notice(campaign):
+        if len(campaign.X) == (6 if workers == 1 else 8):
+            others_ended.set()
 
     def simulator(x):
         if next(calls) == 6:
-            time.sleep(0.3)  # for the others to end
+            assert others_ended.wait(60)
             raise KeyboardInterrupt
         done.append(x.tolist())
         return surface(x)
 
     with opened(tmp_path / "runs.jsonl", n_initial=9) as campaign, pytest.raises(KeyboardInterrupt):
-        campaign.run(simulator, 9, workers=workers, progress=False)
+        campaign.run(simulator, 9, workers=workers, progress=False, callback=notice)
     resumed = opened(tmp_path / "runs.jsonl")
     assert sorted(resumed.X.tolist()) == sorted(done)
     assert len(resumed.pending) == 1

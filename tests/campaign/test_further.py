@@ -91,7 +91,7 @@ def test_without_costs_the_runs_are_timed(monkeypatch):
     monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
     campaign = Campaign(space, seed=0).run(timed, 5, progress=False)
     assert 4 < cost(campaign) <= 5 + 1e-9
-    untimed = Campaign(space, n_initial=0)
+    untimed = Campaign(space, n_initial=0, seed=0)
     untimed.tell(campaign.X, campaign.Y)
     with pytest.warns(BotorchWarning, match="no costs, and the runs have no times"):
         assert untimed.ask()[0]["mesh"] == "fine"

@@ -110,7 +110,7 @@ def test_rounded_proposals_are_matched(write):
 
 
 def test_a_point_that_is_only_near_a_proposal_is_another_run():
-    campaign = hrk.Campaign({"x": (0, 1), "n": hrk.Integer(1, 1000)})
+    campaign = hrk.Campaign({"x": (0, 1), "n": hrk.Integer(1, 1000)}, seed=0)
     campaign.add_pending({"x": 0.50004, "n": 503})
     campaign.tell([{"x": 0.5, "n": 500}, {"x": 0.500123, "n": 503}], [1.0, 2.0])
     assert len(campaign.pending) == 1
@@ -129,7 +129,7 @@ def test_a_probit_has_the_chances_that_importance_sampling_gives():
 
 def test_the_chance_of_failure_is_learnt_in_the_spaces_own_scales():
     space = SPACE | {"part": hrk.Categorical(["A", "B"])}
-    campaign = hrk.Campaign(space)
+    campaign = hrk.Campaign(space, seed=0)
     X = hrk.designs.latin_hypercube(60, space, seed=0)
     assert campaign.failure_probability(X[:2]).tolist() == [[0.5], [0.5]]
     campaign.tell(X, torch.where(X[:, 0] < 250, math.nan, 1.0))
@@ -139,7 +139,7 @@ def test_the_chance_of_failure_is_learnt_in_the_spaces_own_scales():
 
 
 def test_failures_that_strike_anywhere_rule_out_no_region():
-    campaign, X = hrk.Campaign(box(2)), design(80)
+    campaign, X = hrk.Campaign(box(2), seed=0), design(80)
     campaign.tell(X, torch.where(torch.rand(80) < 0.25, math.nan, 1.0))
     assert ((campaign.failure_probability(design(50, seed=1)) - 0.25).abs() < 0.2).double().mean() > 0.9
 

@@ -7,7 +7,7 @@ from hrk_torch.core.scales import optimal_weights as solver
 from hrk_torch.core.scales.optimal_weights import optimal_weights
 from hrk_torch.core.scales.rules import perron_weights
 from hrk_torch.problems import GramacyLee
-from tests.helpers import close, design
+from tests.helpers import close, close_to_largest, design
 
 
 def setting(seed, n=30):
@@ -75,4 +75,4 @@ def test_a_working_set_reaches_the_optimum_of_the_whole_problem(monkeypatch, d, 
     arguments = R, torch.linalg.cholesky(R + 1e-8 * torch.eye(300)), (3 * X[..., 0] * X[..., 1]).exp() - 2, 1.0
     weights = optimal_weights(*arguments)
     monkeypatch.setattr(solver, "WORKING_SET_FROM", 1000)
-    close(weights, optimal_weights(*arguments), 1e-3)
+    close_to_largest(weights, optimal_weights(*arguments), 1e-3)

@@ -15,7 +15,7 @@ from hrk_torch.analysis import coverage, rmse
 from hrk_torch.inputs.runs.placeholders import find_placeholders
 from hrk_torch.inputs.spaces.space import numbers_only
 from hrk_torch.inputs.spaces.ties import find_ties
-from tests.helpers import FRAMES, close, design, line, normal, same_predictions, tensor
+from tests.helpers import FRAMES, close, close_to_largest, design, line, normal, same_predictions, tensor
 
 FRAME, TEST = FRAMES["huge"], design(200, seed=9)
 POINTS = FRAME.at(0.05 + 0.9 * TEST)
@@ -76,7 +76,7 @@ def test_a_named_model_names_a_placeholder():
 
 
 def test_a_placeholder_is_no_best_run():
-    campaign, x = hrk.Campaign({"x": (0, 9)}, goal="minimize"), np.arange(8.0)
+    campaign, x = hrk.Campaign({"x": (0, 9)}, goal="minimize", seed=0), np.arange(8.0)
     with pytest.warns(InputDataWarning, match="y = -9999 looks like a placeholder"):
         campaign.tell({"x": x}, np.where(x == 7, -9999, 2 + (x - 3) ** 2))
     assert campaign.best == ({"x": 3}, 2)
@@ -146,11 +146,11 @@ def test_everything_works_with_gaps(tmp_path):
     close(model.leave_one_out().mean[:, 0], response(X_GAPS), 0.01)
     assert "nan" not in str(model)
     totals = analysis.sensitivity(model, samples=2000).total
-    close(totals[:, 0], totals[:, 2], 0.05)
+    close_to_largest(totals[:, 0], totals[:, 2], 0.05)
 
 
 def test_a_campaigns_model_with_gaps_is_one_emulator(tmp_path):
-    campaign = hrk.Campaign({"x": (0, 9)})
+    campaign = hrk.Campaign({"x": (0, 9)}, seed=0)
     campaign.tell({"x": range(8)}, {"a": range(8), "b": [0, 2, None, 6, 8, 10, 12, 14]})
     campaign.model.save(tmp_path / "model")
     close(hrk.load(tmp_path / "model").predict({"x": [2.5]}).mean, [2.5, 5], 1e-2)

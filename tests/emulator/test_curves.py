@@ -10,7 +10,7 @@ from botorch.sampling import SobolQMCNormalSampler
 
 import hrk_torch as hrk
 from hrk_torch.analysis import coverage, rmse
-from tests.helpers import DATA, FRAMES, close, covers, design, line, normal, same_predictions
+from tests.helpers import DATA, FRAMES, close, covers, design, few_candidates, line, normal, same_predictions
 
 FRAME, TIME = FRAMES["huge"], line(40).T
 X, TEST = design(25), design(200, seed=1)
@@ -97,11 +97,21 @@ def test_conditioning_takes_whole_curves(tmp_path):
     assert criterion(FRAME.at(new)[None]) < hrk.ALM(one)(FRAME.at(new)[None])
 
 
-def test_left_out_errors_do_not_flatter_those_of_new_runs():
-    def waves(x):
-        return (9 * x).sin() * TIME + (5 * x).cos() * TIME**2
+def test_left_out_errors_are_those_of_a_fit_to_the_other_runs():
+    def waves(X):
+        return (9 * X[:, :1]).sin() * TIME + (5 * X[:, 1:]).cos() * TIME**2
 
-    few, test = hrk.Emulator(line(10), waves(line(10))).fit(), TEST[:, :1]
-    ratio = rmse(few.leave_one_out().mean, few.dataset.Y) / rmse(few.predict(test).mean, waves(test))
-    assert 1 < ratio < 1000  # a run that is left out leaves twice the gap, or is extrapolated to
-    assert "accuracy" in str(few)
+    X = design(30)
+    with few_candidates():
+        model = hrk.Emulator(X, waves(X)).fit()
+        ratio = rmse(model.leave_one_out().mean, waves(X)) / rmse(model.predict(TEST[:, :2]).mean, waves(TEST))
+    assert 0.7 < ratio < 4  # a run that is left out leaves twice the gap
+
+
+def test_a_point_at_which_every_curve_is_zero_is_predicted_so():
+    X = 1 + design(16)
+    Y = (3 * TIME * X[:, :1]).sin() + X[:, 1:] * TIME
+    Y[:, 0] = 0.0
+    with few_candidates():
+        lower, upper = hrk.Emulator(X, Y).fit().predict(1 + design(5, seed=1)).interval()
+    assert max(lower[:, 0].abs().max(), upper[:, 0].abs().max()) < 1e-5

@@ -279,7 +279,7 @@ def test_noise_that_few_runs_cannot_prove_is_still_covered():
 def test_candidates_on_several_scales_mix_as_the_delta_method_says():
     X, points = design(14), design(6, seed=4)
     model = hrk.Emulator(X, (0.7 * surface(X)).exp()).fit()
-    process, rewarping = model.process(), model.choices().rewarping
+    process, rewarping = model.process(), model.process().rewarping
     own = process.parts.project(model.units.points(points))
 
     def to_common(values):
@@ -288,7 +288,8 @@ def test_candidates_on_several_scales_mix_as_the_delta_method_says():
     means, slopes = torch.func.jvp(to_common, (own.mean,), (torch.ones_like(own.mean),))
     assert (slopes - 1).abs().max() > 0.05
     quantile = model.outcome_transform(model.predict(points).quantile(0.8))[0].T
-    close(process.weights @ tensor(stats.norm.cdf(quantile, means, slopes * own.variance.sqrt())), [0.8] * 6, 1e-7)
+    variances = slopes.square() * own.variance + process.noise(model.units.points(points))
+    close(process.weights @ tensor(stats.norm.cdf(quantile, means, variances.sqrt())), [0.8] * 6, 1e-7)
 
 
 def test_a_warm_start_from_other_runs_is_not_kept():

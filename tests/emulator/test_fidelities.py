@@ -120,8 +120,8 @@ def test_with_neighbours_a_left_out_run_loses_its_cheap_twin_too(monkeypatch):
     X, Y = table(lambda U: fine(U) + 0.1 * U[:, 0], is_nested=True)
     model = hrk.Emulator(X, Y, declare=MESH).fit()
     exact = model.leave_one_out().mean[40:, 0] - Y[40:]
-    monkeypatch.setattr("hrk_torch.emulator.state.EXACT_TO", 20)
-    monkeypatch.setattr("hrk_torch.emulator.state.NEIGHBORS", 40)
+    monkeypatch.setattr("hrk_torch.emulator.model.EXACT_TO", 20)
+    monkeypatch.setattr("hrk_torch.emulator.model.NEIGHBORS", 40)
     local = copy.deepcopy(model).with_runs(torch.ones(48, dtype=torch.bool))
     assert not local.solver.is_exact(48)
     assert 0.3 < (local.leave_one_out().mean[40:, 0] - Y[40:]).abs().mean() / exact.abs().mean() < 10
@@ -147,7 +147,7 @@ def test_a_run_is_left_out_with_the_cheap_run_at_its_point_and_only_the_last_lev
     validation = validate(model)
     assert validation.sites.tolist() == list(range(40, 48))
     without = model.with_runs(~torch.isin(torch.arange(48), torch.tensor([2, 42])))
-    close(validation.prediction.median[2], without.predict(model.dataset.X[42:43]).median, 1e-5)
+    close(validation.predicted[2], without.predict(model.dataset.X[42:43]).mean, 1e-5)
 
 
 def test_the_summary_says_what_each_level_is_worth_and_the_verdict_wants_runs_of_the_last(tmp_path):

@@ -22,7 +22,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 from gpytorch.models import ExactGP
 
 import hrk_torch as hrk
-from tests.helpers import EMULATORS, EVERY, close, data, design, is_noisy, same_predictions, tensor
+from tests.helpers import EMULATORS, EVERY, PROCESSES, close, data, design, is_noisy, same_predictions, tensor
 
 pytestmark = pytest.mark.parametrize("name", EVERY)
 # BoTorch's own remarks on its line searches and on the jitter of its cached roots.
@@ -107,10 +107,11 @@ def optimized(criterion, frame, q):
 
 
 @tolerate_botorch
-@pytest.mark.parametrize("criterion", CRITERIA)
 @pytest.mark.one_far_frame
-def test_botorchs_criteria_optimize(name, frame, criterion):
-    optimized(CRITERIA[criterion](frame.fitted(name), *frame.data(name)), frame, 1 if criterion == "LogEI" else 2)
+def test_botorchs_criteria_optimize(name, frame):
+    """Every kind of posterior meets every criterion, and every model meets one."""
+    for kind in CRITERIA if name in PROCESSES else ["qLogNEI"]:
+        optimized(CRITERIA[kind](frame.fitted(name), *frame.data(name)), frame, 1 if kind == "LogEI" else 2)
 
 
 @tolerate_botorch

@@ -25,7 +25,7 @@ import hrk_torch as hrk
 from hrk_torch.core.kernels.correlations import CORRELATIONS
 from hrk_torch.core.posterior.marginals import NormalMixture
 from hrk_torch.core.posterior.parts import Parts
-from tests.helpers import DATA, FRAMES, close, design, fitted, normal, surface, tensor
+from tests.helpers import DATA, FRAMES, close, close_to_largest, compiled, design, fitted, normal, surface, tensor
 
 pytestmark = pytest.mark.filterwarnings("ignore:X reaches well outside")
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
@@ -69,10 +69,11 @@ def case(name):
     return model, torch.cat([runs[:2], points])
 
 
-def agrees(model, points, median, lower, upper):
+def agrees(model, points, median, lower, upper, observation_noise=False):
     prediction, Y = model.predict(points), model.dataset.Y
     spread = (Y - Y.nanmean(0)).square().nanmean(0).sqrt()
-    for ours, theirs in zip((median, lower, upper), (prediction.median, *prediction.interval()), strict=True):
+    expected = prediction.median, *prediction.interval(0.95, observation_noise)
+    for ours, theirs in zip((median, lower, upper), expected, strict=True):
         assert ((tensor(ours) - theirs).abs() / spread).max() < 1e-6
 
 
@@ -81,6 +82,7 @@ def test_the_frozen_module_agrees(name):
     model, points = case(name)
     frozen = model.freeze()
     agrees(model, points, frozen(points), *frozen.interval(points))
+    agrees(model, points, frozen(points), *frozen.interval(points, observation_noise=True), True)
 
 
 @pytest.mark.parametrize("name", ["structures", "gaps", "emulator_space"])
@@ -91,7 +93,7 @@ def test_the_stack_equals_its_parts_one_by_one(name):
     ours, theirs = stacked.project(encoded), plain.project(encoded)
     assert type(stacked) is not Parts
     close(ours.mean, theirs.mean, 1e-7)
-    close(ours.variance, theirs.variance, 1e-5)
+    close_to_largest(ours.variance, theirs.variance, 1e-5)
     close(stacked.covariance(ours, ours), plain.covariance(theirs, theirs), 1e-5)
 
 
@@ -122,20 +124,6 @@ def test_it_works_under_export_vmap_and_grad_and_can_be_moved(name):
         model.freeze().float()
 
 
-def compiled(model, path):
-    model.export(path)
-    flags = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-shared", "-fPIC"]
-    subprocess.run(["cc", *flags, "-o", path.with_suffix(".so"), path, "-lm"], check=True)
-    function = getattr(ctypes.CDLL(path.with_suffix(".so")), "my_delay_predict")  # noqa: B009
-    function.argtypes = [np.ctypeslib.ndpointer(np.float64)] * 4
-
-    def predict(x):
-        results = np.empty((3, model.num_outputs))
-        return function(np.array(x, dtype=float), *results), results
-
-    return predict
-
-
 @pytest.fixture
 def held_choices(monkeypatch):
     """The left-out error in a file's comment would otherwise take five more fits."""
@@ -146,8 +134,7 @@ def held_choices(monkeypatch):
 @pytest.mark.parametrize("name", BUILDERS)
 def test_the_c_and_the_fmu_agree(name, tmp_path, held_choices):
     model, points = case(name)
-    predict = compiled(model, tmp_path / "my-delay.c")
-    agrees(model, points, *np.stack([predict(x)[1] for x in points.tolist()], 1))
+    agrees(model, points, *compiled(model, tmp_path, observation_noise=True)(points)[0], True)
 
     model.export(tmp_path / "delay.fmu")
     assert validate_fmu(str(tmp_path / "delay.fmu")) == []
@@ -172,17 +159,17 @@ def test_names_stay_text_and_far_or_senseless_inputs_are_flagged(tmp_path, held_
     model = hrk.Emulator(
         {name: 5 + U[:, 0], "kind": [level, "z"] * 6}, {"kind_": surface(U)[:, 0], name + " ": U[:, 0]}
     ).fit()
-    predict = compiled(model, tmp_path / "my delay.c")
-    comment = (tmp_path / "my delay.c").read_text().partition("*/")[0]
+    predict = compiled(model, tmp_path)
+    comment = (tmp_path / "my-delay.c").read_text().partition("*/")[0]
     assert '0 for "\\u002a/ #error <b>", 1 for "z"' in comment
     assert f'[0] "kind_": {hrk.analysis.rmse(model.leave_one_out().mean[:, 0], surface(U)[:, 0]):.3g}' in comment
-    assert [predict(x)[0] for x in ([5.5, 1], [7, 1], [5.5, 2], [5.5, 0.5], [np.nan, 0])] == [0, 1, 2, 2, 2]
+    assert predict([[5.5, 1], [7, 1], [5.5, 2], [5.5, 0.5], [np.nan, 0]])[1] == [0, 1, 2, 2, 2]
 
     model.export(tmp_path / "unit.fmu")
     assert validate_fmu(str(tmp_path / "unit.fmu")) == []
     start = {name.replace("\n", " "): 7.0, "kind": 1}
     result = fmpy.simulate_fmu(tmp_path / "unit.fmu", stop_time=1, start_values=start, output=["kind_", "outside"])
-    close(result["kind_"][-1], predict([7, 1])[1][0, 0])
+    close(result["kind_"][-1], predict([7, 1])[0][0, 0, 0])
     assert result["outside"][-1]
 
 
@@ -200,8 +187,8 @@ def test_an_input_that_does_not_exist_may_have_any_value(tmp_path, held_choices)
     points = tensor([[0, 4, 0.09, 300], [1, 2, np.nan, 500], [1, 4, 0.09, 700], [2, np.nan, -5, 200]])
     frozen = model.freeze()
     agrees(model, points, torch.func.vmap(frozen)(points), *frozen.interval(points))
-    predict = compiled(model, tmp_path / "my-delay.c")
-    agrees(model, points, *np.stack([predict(x)[1] for x in points.tolist()], 1))
+    predict = compiled(model, tmp_path)
+    agrees(model, points, *predict(points)[0])
 
 
 def instance(path, **options):

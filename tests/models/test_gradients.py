@@ -21,8 +21,8 @@ from hrk_torch.core.posterior import derivatives
 from hrk_torch.core.posterior.prior import GradientModel, Prior, RationalDenominator
 from hrk_torch.core.runs import Sites
 from hrk_torch.core.solvers.gradients import GradientProcess
-from tests.helpers import close, covers, design, normal, same_predictions, tensor
-from tests.models.test_frozen import agrees, compiled
+from tests.helpers import close, compiled, covers, design, normal, same_predictions, tensor
+from tests.models.test_frozen import agrees
 
 NAMES = ["p", "T", "gap"]
 LOW, WIDTH = tensor([2e5, -40, 1e-4]), tensor([6e5, 90, 3e-4])
@@ -127,7 +127,7 @@ def test_the_mean_has_the_given_gradients_in_the_users_units(options):
 
 
 def test_too_many_derivatives_are_projected_and_still_help(monkeypatch):
-    monkeypatch.setattr(derivatives, "GRADIENTS", observations.GRADIENTS._replace(most_rows=24))
+    monkeypatch.setattr(derivatives, "GRADIENTS", derivatives.GRADIENTS._replace(most_rows=24))
     model = hrk.OrdinaryKriging(X, Y, gradients=G).fit()
     assert model.process().count == 24
     assert error(model) < 0.7 * error(fitted(hrk.OrdinaryKriging, False))
@@ -143,7 +143,8 @@ def test_gradients_help_and_the_intervals_are_honest(kind):
 
 
 @pytest.mark.parametrize("kind", [hrk.Emulator, hrk.HRK])
-def test_paths_conditioning_criteria_and_files_all_know_of_them(kind, tmp_path):
+def test_paths_conditioning_criteria_and_files_all_know_of_them(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(hrk.Emulator, "is_cross_validated", False)
     model, points = fitted(kind), TEST[:6]
     prediction, paths = model.predict(points), model.sample_paths(400, seed=0)
     assert ((paths(points).mean(0) - prediction.mean).abs() < 0.3 * prediction.sd).all()
@@ -169,8 +170,7 @@ def test_the_frozen_module_and_the_c_agree(kernel, tmp_path, monkeypatch):
     model = fitted(hrk.Emulator) if kernel is None else hrk.HRK(X, Y, gradients=G, kernel=kernel).fit()
     points, frozen = TEST[:8], model.freeze()
     agrees(model, points, vmap(frozen)(points), *frozen.interval(points))
-    predict = compiled(model, tmp_path / "my-delay.c")
-    agrees(model, points, *np.stack([predict(x)[1] for x in points.tolist()], 1))
+    agrees(model, points, *compiled(model, tmp_path)(points)[0])
 
 
 def test_frames_match_by_name_and_each_output_has_its_own():

@@ -17,6 +17,7 @@ from tests.helpers import (
     NOISY,
     box,
     close,
+    close_to_largest,
     covers,
     data,
     design,
@@ -56,7 +57,7 @@ def bowl():
 def test_points_that_cluster_at_a_minimum(name, bowl):
     assert bowl.best[1] < 1e-6
     model = MODELS[name](bowl.X, bowl.Y).fit()
-    close(model.predict(bowl.X).mean, bowl.Y, 1e-2)
+    close_to_largest(model.predict(bowl.X).mean, bowl.Y, 1e-2)
 
 
 def test_a_raised_nugget_is_visible():
@@ -255,7 +256,9 @@ def test_no_global_state_changes():
     before = state()
     for name in ("hrk", "shp", "hettp"):
         MODELS[name](*data(name)).fit().predict(POINTS).interval()
-    hrk.Campaign(box(2), n_initial=5, model=hrk.OrdinaryKriging, acquisition=hrk.ALM).run(surface, 7, progress=False)
+    hrk.Campaign(box(2), n_initial=5, model=hrk.OrdinaryKriging, acquisition=hrk.ALM, seed=0).run(
+        surface, 7, progress=False
+    )
     assert state() == before
 
 

@@ -158,8 +158,8 @@ def test_more_than_ten_thousand_sites_get_neighbours_by_default():
 
 
 def test_an_emulator_of_many_runs_uses_neighbours(monkeypatch, tmp_path):
-    monkeypatch.setattr("hrk_torch.emulator.state.EXACT_TO", 100)
-    monkeypatch.setattr("hrk_torch.emulator.state.NEIGHBORS", 20)
+    monkeypatch.setattr("hrk_torch.emulator.model.EXACT_TO", 100)
+    monkeypatch.setattr("hrk_torch.emulator.model.NEIGHBORS", 20)
     for module in (emulator, selection):
         monkeypatch.setattr(module, "WEIGHTS", module.WEIGHTS._replace(choose_on=50, most_refitted=1))
     X, points = FRAME.design(520), FRAME.design(100, seed=1)

@@ -15,7 +15,7 @@ from hrk_torch.core.kernels.correlations import CORRELATIONS
 from hrk_torch.core.kernels.spectra import WaveSampler
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.modules import FeatureKernel
-from tests.helpers import EVERY, FRAMES, close, design, fitted, line, normal, surface, tensor
+from tests.helpers import EVERY, FRAMES, close, close_to_largest, design, fitted, line, normal, surface, tensor
 
 FRAME = FRAMES["tiny"]
 
@@ -35,14 +35,14 @@ def have_the_moments(model, X, count=1500):
 def test_waves_have_their_correlation(correlation):
     X, shape = 2 * design(6, 4), tensor([0.3, -0.5])[: correlation.num_shape]
     frequencies, variances = correlation.waves(4, shape, WaveSampler(np.random.default_rng(0), 100_000, 1e-6, X.device))
-    close(((X[:, None] - X) @ frequencies.T).cos() @ variances, correlation(X, X, shape), 0.012)
+    close_to_largest(((X[:, None] - X) @ frequencies.T).cos() @ variances, correlation(X, X, shape), 0.012)
 
 
 @pytest.mark.parametrize("name", [name for name in EVERY if name != "shp"])
 def test_paths_have_the_posteriors_means_and_covariances(name):
     model, X = FRAME.fitted(name), FRAME.at(torch.cat([design(6, seed=5), design(6, seed=5) + 0.03]))
     errors, covariance = have_the_moments(model, X)[..., 0], model.posterior(X).distribution.covariance_matrix
-    close(errors.T.corrcoef(), covariance / (covariance.diag()[:, None] * covariance.diag()).sqrt(), 0.2)
+    close_to_largest(errors.T.corrcoef(), covariance / (covariance.diag()[:, None] * covariance.diag()).sqrt(), 0.2)
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "blend"])

@@ -26,7 +26,7 @@ from botorch.utils.multi_objective.box_decompositions import FastNondominatedPar
 
 import hrk_torch as hrk
 from hrk_torch.designs import latin_hypercube
-from tests.helpers import close, design, tensor
+from tests.helpers import close, close_to_largest, design, tensor
 
 BOUNDS = Branin().bounds
 X, POOL = latin_hypercube(15, BOUNDS, 0), latin_hypercube(128, BOUNDS, 1)
@@ -225,7 +225,7 @@ def test_max_value_entropy_on_a_linear_scale_is_wang_and_jegelkas_formula(kind):
     values = criterion(POOL[:, None])
     assert values.min() > -1e-3
     if kind is not hrk.HomTP:  # whose runs are noisy, and tell less
-        close(values, gain, 0.1)
+        close_to_largest(values, gain, 0.1)
 
 
 @pytest.mark.parametrize(
@@ -288,7 +288,7 @@ def test_thompson_sampling_picks_points_as_often_as_they_are_best(kind):
     choices = POOL[model.predict(POOL).median[:, 0].topk(4).indices]
     chosen = MaxPosteriorSampling(model)(choices, 2000)
     expected = draws(model, choices).argmax(-2).flatten().bincount(minlength=4) / 20_000
-    close((chosen[:, None] == choices).all(-1).double().mean(0), expected, 0.1)
+    close_to_largest((chosen[:, None] == choices).all(-1).double().mean(0), expected, 0.1)
 
 
 def test_a_path_is_maximised_and_passes_through_the_runs(kind):

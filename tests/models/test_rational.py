@@ -151,7 +151,7 @@ def test_a_network_learns_features_and_passes_gradients_to_the_candidates():
     model = hrk.HRK(X, ridge(X), kernel=kernel).fit()
     prediction = model.predict(test)
     assert rmse(prediction.mean, ridge(test)) < 0.5 * rmse(hrk.HRK(X, ridge(X)).fit().predict(test).mean, ridge(test))
-    covers(*prediction.interval(), ridge(test), least=0.75)
+    covers(*prediction.interval(), ridge(test), least=0.75, widest=4)
     assert torch.autograd.gradcheck(lambda x: model.posterior(x).mean, test[:2].requires_grad_(), eps=1e-4, atol=1e-4)
     hrk.ALM(model)(test[:2].requires_grad_()).backward()
     assert all(parameter.grad is None for parameter in model.parameters())

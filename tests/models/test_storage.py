@@ -82,7 +82,7 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path, capsys):
             path.write_bytes(damaged)
             with pytest.raises(ValueError, match="truncated, damaged"):
                 hrk.load(path)
-    path.write_bytes(new.replace(b'"version":"3"', b'"version":"4"'))
+    path.write_bytes(new.replace(b'"version":"4"', b'"version":"5"'))
     with pytest.raises(ValueError, match="Upgrade"):
         hrk.load(path)
     for other, message in (
@@ -171,7 +171,7 @@ def test_files_of_format_2_still_open(name):
 
 @pytest.mark.parametrize(
     ("new_name", "message"),
-    [("from_the_future/", r"part\(s\) 'from_the_future'.*Upgrade"), ("bent/novelty_", "form that.*Upgrade")],
+    [("from_the_future/novelty_", r"part\(s\) 'from_the_future'.*Upgrade"), ("bent/novelty_", "form that.*Upgrade")],
 )
 def test_a_state_with_a_part_that_this_version_does_not_know_is_refused(new_name, message):
     state = fitted("emulator").state_dict()

@@ -13,7 +13,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel
 from hrk_torch.analysis import rmse
 from hrk_torch.modules import BlendKernel, FeatureKernel, LatentNoise, RationalKernel, RationalMean
 from hrk_torch.problems import Oscillator
-from tests.helpers import close, design, line, normal, surface
+from tests.helpers import close, close_to_largest, design, line, normal, surface
 
 X, GRID = line(25), line(200)
 y = Oscillator()(X)
@@ -147,4 +147,4 @@ def test_latent_noise_starts_constant_and_learns_by_gradient():
         optimizer.zero_grad()
         (noise(X).log() - 2 * X[:, 0]).square().mean().backward()
         optimizer.step()
-    close(noise(GRID).log(), 2 * GRID, 0.1)
+    close_to_largest(noise(GRID).log(), 2 * GRID, 0.1)

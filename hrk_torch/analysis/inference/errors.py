@@ -18,6 +18,7 @@ from hrk_torch.core.numerics.linalg import TINY, add_diagonal, cholesky_or_nan, 
 from hrk_torch.core.posterior.prior import rational_denominator
 from hrk_torch.core.scales.rules import normalize_weights, regularized_weights
 from hrk_torch.inputs.arrays.checks import check_number, listing
+from hrk_torch.models.observations.response import Response
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import left_out_errors
 
@@ -106,8 +107,7 @@ def emulator_errors(model: Surrogate, measurements: Measurements, designs: Tenso
 
     Between experiments they do as in the posterior.
     """
-    process, points = model.process().independent(model.units.points(designs))
-    covariance = process.joint_covariance(process.project(points)).flatten(0, -3)
+    covariance = Response.of(model).covariances(designs)[0].flatten(0, -3)
     own_sd = diagonal(covariance).sqrt()
     between_experiments = (covariance / (own_sd[:, :, None] * own_sd[:, None, :] + TINY)).mean(0)
     usual = sd.median(0).values

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hrk_torch.inputs.arrays.checks import as_tensor, check_number, listing
 from hrk_torch.inputs.arrays.frames import raw_columns, row_labels
-from hrk_torch.inputs.runs.curves import CurveColumns, find_curves
+from hrk_torch.inputs.runs.curves import CurveColumns
 from hrk_torch.inputs.spaces.kinds import Held, Input
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.describe import output_labels
@@ -123,7 +123,7 @@ def read_measurements(measured: Any, model: Surrogate) -> Measurements:
     outputs = output_labels(model)
     space = model.reader.space
     like = model.dataset.Y
-    curves = find_curves(outputs)
+    curves = model.dataset.curves if model.output_names else {}
     rows = _experiments(measured, outputs, curves)
     names = list(dict.fromkeys(name for row in rows for name in row))
     if unknown := [name for name in names if name not in (*outputs, *curves, *space.labels)]:

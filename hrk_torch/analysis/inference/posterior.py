@@ -23,6 +23,7 @@ from hrk_torch.inputs.arrays.checks import Array, check_count, check_limit, list
 from hrk_torch.inputs.arrays.frames import make_frame, row_labels
 from hrk_torch.inputs.spaces.kinds import Level
 from hrk_torch.models.describe import output_labels
+from hrk_torch.models.observations.response import Response
 from hrk_torch.models.prediction import Prediction
 from hrk_torch.models.surrogate import Surrogate
 
@@ -106,8 +107,7 @@ class Posterior:
         parts = []
         for designs in problem.designs(Z, settings).split(32, 1):
             points = designs.flatten(0, 1)
-            mean, sd = problem.moments(points)
-            drawn = model.units.values(points, mean + sd * standard_normals(rng, sd, *mean.shape))
+            drawn = problem.outputs(points)(standard_normals(rng, points, *model.member_shape, len(points)))
             parts.append(drawn.unflatten(0, designs.shape[:2]))
         values = torch.cat(parts, 1)
         noise_sd = problem.noise.sd(problem.split(Z).noise)[:, None].expand_as(values)
@@ -130,11 +130,11 @@ class Posterior:
         settings = problem.measurements.settings.unique(dim=0) if problem.measurements.known else None
         designs = problem.designs(self._some_scores, settings).flatten(0, 1)
         nodes = designs[np.random.default_rng(0).permutation(len(designs))[:NODES].tolist()].unique(dim=0)
-        process, points = model.process().independent(model.units.points(nodes))
-        projection = process.project(points)
-        covariance = process.joint_covariance(projection).reshape(-1, len(nodes), len(nodes))
-        noise = process.update_noise(projection).reshape(-1, len(nodes))
-        if not model.process().couples_members:
+        response = Response.of(model)
+        covariance, noise = response.covariances(nodes)
+        covariance = covariance.reshape(-1, len(nodes), len(nodes))
+        noise = noise.reshape(-1, len(nodes))
+        if not response.process.couples_members:
             is_measured = problem.measurements.is_given.any(0)
             covariance = covariance[is_measured]
             noise = noise[is_measured]
@@ -178,7 +178,7 @@ class Posterior:
         return "\n".join([found.title, *rows, *notes])
 
 
-def _quantile(values: Tensor, measured: Tensor, probability: float, with_noise: bool) -> Tensor:
+def _quantile(values: Tensor, measured: Tensor, probability: float, with_noise: bool | None) -> Tensor:
     return values.new_tensor(np.quantile((measured if with_noise else values).cpu().numpy(), probability, axis=0))
 
 

@@ -1,6 +1,6 @@
 """The likelihood of some measurements, as a function of the normal scores of all that is unknown."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -19,12 +19,12 @@ from hrk_torch.analysis.inference.errors import (
 from hrk_torch.analysis.inference.measurements import Measurements, read_measurements
 from hrk_torch.analysis.sampling import Variations, check_unbatched, own_space
 from hrk_torch.core.numerics.linalg import TINY, add_diagonal, cholesky_or_nan, log_determinant, whiten
-from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.arrays.checks import check_choice, listing
 from hrk_torch.inputs.spaces.constraints import Constraints
 from hrk_torch.inputs.spaces.distributions import Law, names_in
 from hrk_torch.inputs.spaces.kinds import Real, is_held
 from hrk_torch.models.describe import output_labels
+from hrk_torch.models.observations.response import Response
 from hrk_torch.models.surrogate import Surrogate
 
 DISCREPANCIES = ("rational", "ordinary")
@@ -64,13 +64,6 @@ def _is_free(law: Law, name: str, model: Surrogate) -> bool:
     variation = law.inputs[name]
     ends = variation.from_unit(model.dataset.X.new_tensor([1e-6, 1 - 1e-6]))
     return bool(ends[0] != ends[1])
-
-
-def _declares_noise(model: Surrogate) -> bool:
-    """Say whether the user has said that the runs are noisy, by an option or by the choice of a model."""
-    if isinstance(model, Emulator):
-        return model.noisy or model.has_known_noise
-    return not model.settings.noise.may_be_exact
 
 
 def _rules(model: Surrogate, free: list[str]) -> Constraints:
@@ -199,21 +192,23 @@ class InverseProblem:
         values = variation.from_unit(even).sort().values
         return values[values > 0] if variation.kind is not None and variation.kind.log else values
 
-    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the emulator's means and standard deviations at `n x d` points, on its own scale.
+    def outputs(self, X: Tensor) -> Callable[[Tensor | float], Tensor]:
+        """Return the emulator's outputs at `n x d` points, as a function of the normal score of their error.
 
-        What it takes for noise in the runs is part of its error, unless the user has said that they are noisy.
+        The runs' scatter is part of that error, unless they are known to be random.
         """
-        marginals = self.model.process().marginals(self.model.units.points(X))
-        return marginals.mean, marginals.total(not _declares_noise(self.model)).sqrt()
+        response = Response.of(self.model)
+        outputs = response.at(X)
+        if response.is_random:
+            return outputs.sample
+        latent = outputs.latent
+        share = (latent.variance / (latent.total(True) + TINY)).clamp(0, 1)
+        return lambda score: outputs.sample(score * share.sqrt(), score * (1 - share).sqrt())
 
     def _predicted(self, designs: Tensor) -> tuple[Tensor, Tensor]:
         """Return the `P x E x m` medians, and the standard deviations of their errors, in the units of Y."""
-        points = designs.flatten(0, 1)
-        mean, sd = self.moments(points)
-        lower, median, upper = (
-            self.model.units.values(points, mean + k * sd).unflatten(0, designs.shape[:2]) for k in (-1, 0, 1)
-        )
+        outputs = self.outputs(designs.flatten(0, 1))
+        lower, median, upper = (outputs(score).unflatten(0, designs.shape[:2]) for score in (-1.0, 0.0, 1.0))
         return median, (upper - lower).abs() / 2
 
     def _noise_sd(self, Z: Tensor) -> Tensor:

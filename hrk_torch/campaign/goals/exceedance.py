@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,12 +16,14 @@ from hrk_torch.acquisition import IMSPE
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.analysis.exceedance import Event, chance_of_keeping
 from hrk_torch.analysis.sampling import Estimate, check_unbatched
-from hrk_torch.campaign.goals.base import Goal
+from hrk_torch.campaign.goals.aim import Aim
+from hrk_torch.campaign.goals.base import Evidence, Goal
 from hrk_torch.campaign.proposing.domain import Domain
 from hrk_torch.campaign.proposing.step import Step, Target
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.numerics.rare import Proposal
 from hrk_torch.designs import maxpro
+from hrk_torch.inputs.arrays.checks import Array
 from hrk_torch.inputs.spaces.distributions import Law, quantile_function
 from hrk_torch.inputs.spaces.kinds import Real
 from hrk_torch.inputs.spaces.space import Space, as_space
@@ -32,6 +34,7 @@ FIRST_REACH = 4.0  # the same for the first design's usual distance from the cen
 # ones find separate regions of failure. Tuned on the four branches.
 DOUBTS = (1.0, 1.0, 3.0)
 SEARCHED_DOUBT = 2.0  # standard deviations of that doubt, within which a point may be past the threshold
+LEAST_FIRST_RUNS = 10
 PARTICLES = 400
 POINTS = 2**12
 NODES = 384
@@ -95,7 +98,6 @@ class UncertainDomain(Domain):
         return points if len(points) else super().options(spent, rng)
 
 
-@dataclass(frozen=True)
 class Exceedance(Goal):
     """Each run removes the most doubt about which side of the threshold the likely points are on.
 
@@ -103,24 +105,40 @@ class Exceedance(Goal):
     variance that it removes.
     """
 
-    law: Law
-    space: Space
+    takes_threshold = True
 
-    def event(self, model: Model) -> Event:
+    def __init__(self, aim: Aim) -> None:
+        super().__init__(aim)
+        self._latest: tuple[Model, Estimate] | None = None
+        self._first_narrow: tuple[int, Estimate] | None = None
+
+    def domain(self, bounds: Array | None, candidates: Array | None, input_constraints: Sequence[str] | None) -> Domain:
+        if candidates is not None:
+            raise ValueError('goal="exceedance" chooses its runs from the distributions. Leave out candidates.')
+        space, law = uncertain_space(bounds)
+        domain = super().domain(space, None, input_constraints)
+        check_likely_kept(domain.space, law)
+        return UncertainDomain(domain.space, domain.device, law)
+
+    def first_design(self, d: int, budget: int | None, most_for_search: int | None) -> int:
+        return max(2 * d + 2, LEAST_FIRST_RUNS)
+
+    def _event(self, model: Model, domain: Domain) -> Event:
         """Return that whose chance is wanted."""
         check_unbatched(model)
         assert self.aim.threshold is not None
-        return Event(model, self.law, self.aim.threshold, within=self.space)
+        assert isinstance(domain, UncertainDomain)
+        return Event(model, domain.law, self.aim.threshold, within=domain.space)
 
     @torch.no_grad()
     def target(self, step: Step) -> Target:
         assert isinstance(step.domain, UncertainDomain)
-        event = self.event(step.model)
+        event = self._event(step.model, step.domain)
         belief = belief_of(step.model)
         doubt = DOUBTS[step.number % len(DOUBTS)]
         region = event.region(SEARCHED_DOUBT * doubt, PARTICLES, step.rng)
         Z, weights = Proposal.covering([region], step.rng).draw(POINTS, step.rng)
-        X = self.law.from_normal(Z)
+        X = step.domain.law.from_normal(Z)
         mean, variance = belief.moments(X)
         log_weights = (weights * event.is_possible(X)).log()
         if belief.reaches(event.threshold):
@@ -136,32 +154,27 @@ class Exceedance(Goal):
             criterion, options=step.domain.inside(X[torch.cat([nodes, likeliest]).unique()]), scores_levels=True
         )
 
+    def _model(self, evidence: Evidence) -> Model:
+        return evidence.model_of(self.aim.target(list(evidence.history.outputs)))
 
-class ChanceTracker:
-    """Keeps the chance under the latest model, and says when it is known well enough."""
-
-    def __init__(self, goal: Exceedance, seed: int) -> None:
-        self.goal = goal
-        self.seed = seed
-        self._latest: tuple[Model, Estimate] | None = None
-        self._first_narrow: tuple[int, Estimate] | None = None
-
-    def chance(self, model: Model) -> Estimate:
-        """Return the chance, with its 95% interval."""
+    def exceedance(self, evidence: Evidence) -> Estimate:
+        model = self._model(evidence)
         if self._latest is None or self._latest[0] is not model:
-            self._latest = model, self.goal.event(model).chance(0.95, self.seed)
+            self._latest = model, self._event(model, evidence.domain).chance(0.95, evidence.seed)
         return self._latest[1]
 
-    def is_settled(self, model: Model, chosen: int, target: float) -> bool:
+    def has_reached(self, evidence: Evidence, target: float) -> bool:
         """Say whether the interval is narrow, and was so and had the same chance some runs ago.
 
-        `chosen` counts the runs since the first design. Those in between have looked for further regions of failure.
+        The runs in between have looked for further regions of failure.
         """
+        chosen = len(evidence.history.X) - evidence.n_initial
         if chosen < CONFIRMING or (self._first_narrow and chosen < self._first_narrow[0] + CONFIRMING):
             return False
+        event = self._event(self._model(evidence), evidence.domain)
         with warnings.catch_warnings(action="ignore", category=InputDataWarning):  # more runs may yet mend that
-            rough = self.goal.event(model).chance(0.95, self.seed, ROUGH_POINTS, ROUGH_PATHS)
-            if not _is_narrow(rough, target + ROUGHNESS) or not _is_narrow(chance := self.chance(model), target):
+            rough = event.chance(0.95, evidence.seed, ROUGH_POINTS, ROUGH_PATHS)
+            if not _is_narrow(rough, target + ROUGHNESS) or not _is_narrow(chance := self.exceedance(evidence), target):
                 self._first_narrow = None
                 return False
         earlier = self._first_narrow

@@ -17,6 +17,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from hrk_torch.acquisition.belief import Belief, belief_of
+from hrk_torch.campaign.presets import Preset
 from hrk_torch.campaign.proposing.policy import Policy
 from hrk_torch.campaign.proposing.searches import weighted
 from hrk_torch.campaign.proposing.step import Step, Target
@@ -43,9 +44,9 @@ class FidelityPolicy(Policy):
     def _costs(self) -> Costs:
         return self.modeller.ledger.costs
 
-    def first_design(self, is_named: bool, budget: int | None = None) -> int:
+    def first_design(self, preset: Preset, budget: int | None = None) -> int:
         d = self.domain.space.dimension
-        return min(super().first_design(is_named, budget), 2 * d + 4 if budget is None else math.ceil(budget / 2))
+        return min(super().first_design(preset, budget), 2 * d + 4 if budget is None else math.ceil(budget / 2))
 
     def _affordable(self, history: History, budget: float) -> dict[int, float]:
         """Return the cost of each cheaper level that leaves enough of the budget to end with a run of the last."""

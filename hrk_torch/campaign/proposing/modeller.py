@@ -13,31 +13,17 @@ import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models.model import Model, ModelList
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from torch import Tensor
 
 from hrk_torch.campaign.records.ledger import History, Ledger
-from hrk_torch.core.solvers.vecchia import NEIGHBORS
-from hrk_torch.core.tuning import EMBEDDINGS
 from hrk_torch.emulator.model import Emulator
-from hrk_torch.emulator.state import EXACT_TO
-from hrk_torch.inputs.arrays.checks import Array, check_limit
+from hrk_torch.inputs.arrays.checks import Array
 from hrk_torch.inputs.runs.dataset import Dataset
 from hrk_torch.inputs.spaces.space import Space
-from hrk_torch.models.kriging import HRK
-from hrk_torch.models.noisy import HetGP
 from hrk_torch.models.prediction import Prediction, side_by_side
 from hrk_torch.models.surrogate import Surrogate
 
 Builder = Callable[..., Model]  # takes X and Y, and perhaps `gradients`
 REFIT_AT = 1.04  # times the runs of its last fit. Until then, an `Emulator` that proposes is only conditioned
-
-
-def plain_model(noisy: bool, X: Tensor, Y: Tensor, gradients: Tensor | None = None) -> Model:
-    """Return the default model for plain bounds. It is fitted at every step, so it is exact only for fewer sites."""
-    if gradients is not None:
-        return HRK(X, Y, noise="constant" if noisy else "unlikely", gradients=gradients)
-    neighbors = NEIGHBORS if len(X.unique(dim=0)) > EXACT_TO else None
-    return HetGP(X, Y, neighbors=neighbors) if noisy else HRK(X, Y, noise="unlikely", neighbors=neighbors)
 
 
 def with_space(build: Builder, space: Space) -> Builder:
@@ -47,12 +33,6 @@ def with_space(build: Builder, space: Space) -> Builder:
     if parameter is None or parameter.default not in (None, parameter.empty) or is_declared:
         return build
     return partial(build, space=space)
-
-
-def check_size(space: Space, is_named: bool) -> None:
-    """Refuse, before any run is made, more inputs than the default model takes."""
-    most = EMBEDDINGS.most_free_inputs if is_named and not space.is_plain else EMBEDDINGS.most_inputs
-    check_limit(space.width, most, "The space has {} inputs, counting each level of a category", "Drop some.")
 
 
 @contextmanager

@@ -5,17 +5,21 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from hrk_torch.acquisition.maximize import Allowed, among_allowed
-from hrk_torch.campaign.goals.base import Goal, OwnCriterion
+from hrk_torch.campaign.goals.base import Goal
+from hrk_torch.campaign.goals.own import OwnCriterion
+from hrk_torch.campaign.presets import Preset
 from hrk_torch.campaign.proposing.domain import Domain, SpaceUsedUp
 from hrk_torch.campaign.proposing.modeller import Modeller, seeded
 from hrk_torch.campaign.proposing.searches import Search
 from hrk_torch.campaign.proposing.step import Step, Target
 from hrk_torch.campaign.records.ledger import History
+from hrk_torch.emulator.encoding import is_embedding
+
+EMBEDDING_DIMENSION = 2  # for the first design, since an embedding needs no run for each column
 
 
 @dataclass(frozen=True)
@@ -28,14 +32,17 @@ class Policy:
     modeller: Modeller
     noisy: bool
     n_initial: int
+    own_criterion: OwnCriterion | None = None
 
-    def first_design(self, is_named: bool, budget: int | None = None) -> int:
+    def first_design(self, preset: Preset, budget: int | None = None) -> int:
         """Return the default of `n_initial`."""
-        return self.goal.aim.first_design(self.domain.space.dimension, is_named, budget)
+        space = self.domain.space
+        d = EMBEDDING_DIMENSION if is_embedding(space) else space.dimension
+        return self.goal.first_design(d, budget, preset.most_for_search(d))
 
     def propose(self, history: History, number: int, budget: float) -> Tensor:
         """Return the `1 x d` run of the given number. The budget may be infinite."""
-        has_own_parts = self.modeller.is_own or isinstance(self.goal, OwnCriterion)
+        has_own_parts = self.modeller.is_own or self.own_criterion is not None
         with seeded(self.modeller.ledger.seed, number, has_own_parts) as rng:
             x = self._preferred(history, number, budget, rng)
             if self._is_wasted(x, history):  # a search that is allowed no point takes any
@@ -55,6 +62,8 @@ class Policy:
 
         models = {name: self.modeller.for_proposal(history, name) for name in names}
         step = Step(useful, models, partial(self._joint_model, history, models), self.domain, self.noisy, rng, budget)
+        if self.own_criterion is not None:
+            return self._searched(self.own_criterion(step), step)
         if self.goal.is_blind(step):
             return self._fill_space(useful, rng, step.allows)
         return self._searched(self.goal.target(step), step)
@@ -80,9 +89,7 @@ class Policy:
 
     @cached_property
     def _design(self) -> Tensor:
-        """A search for an optimum begins at the centre, since ranges are often drawn about a good design."""
-        design = self.domain.design(self.n_initial, self.modeller.ledger.seed)
-        return torch.cat([self.domain.centre, design]) if self.goal.aim.optimizes else design
+        return self.goal.first_runs(self.domain, self.n_initial, self.modeller.ledger.seed)
 
     def _fill_space(self, history: History, rng: np.random.Generator, allowed: Allowed | None = None) -> Tensor:
         """Return the point farthest from all runs: of the first design while it lasts, and then of any."""

@@ -11,8 +11,7 @@ from hrk_torch.acquisition.lookahead import look_ahead
 from hrk_torch.acquisition.maximize import among_allowed, maximize
 from hrk_torch.campaign.proposing.region import region_about
 from hrk_torch.campaign.proposing.step import Step, Target
-from hrk_torch.emulator.model import Emulator
-from hrk_torch.emulator.state import EXACT_TO
+from hrk_torch.emulator.model import EXACT_TO, Emulator
 
 Search = Callable[[Target, Step], Tensor | None]  # gives the `1 x d` point
 

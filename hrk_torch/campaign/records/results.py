@@ -146,7 +146,7 @@ def by_name(Y: Array, inputs: Sequence[str], outputs: Sequence[str]) -> Array:
             f"Y is a series named {name!r}, and is recorded as a new output of that name, beside {listing(outputs)}. "
             "If it is one of those, withdraw the runs, and tell them with Y.rename(...).",
             InputDataWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return {name: Y}
 
@@ -220,7 +220,7 @@ def warn_of_placeholders(before: History, after: History) -> None:
             f"{listing(new)} looks like a placeholder for a failed run. It stays on record, but the models and the "
             "best run take it as missing. Return NaN or raise an error to say so yourself.",
             InputDataWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

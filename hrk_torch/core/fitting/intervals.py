@@ -1,16 +1,20 @@
 """Raising a fitted variance, so that intervals allow for the parameters having been fitted."""
 
 import math
+from dataclasses import replace
 
 import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from hrk_torch.core.fitting.deviance import Deviance
-from hrk_torch.core.fitting.specification import Specification
-from hrk_torch.core.numerics.geometry import find_levels, input_range
+from hrk_torch.core.fitting.search import Optimum
+from hrk_torch.core.fitting.specification import Fit, Specification
+from hrk_torch.core.layout import Layout, find_sweep
+from hrk_torch.core.numerics.geometry import input_range
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import ROUNDING, add_diagonal, cholesky_or_nan, whiten_rows
+from hrk_torch.core.posterior.prior import RationalDenominator
 from hrk_torch.core.tuning import INTERVALS
 
 
@@ -48,7 +52,7 @@ def roughness_factor(deviance: Deviance) -> Tensor:
     return factors
 
 
-def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor, columns: tuple[int, ...] | None) -> Tensor:
+def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor, layout: Layout) -> Tensor:
     """Return the factor by which a variance falls short between the levels of a sweep, or 1.
 
     Along a sweep's lines the runs repeat much the same few facts about the direction across them, and the likelihood
@@ -56,28 +60,28 @@ def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor, colu
     """
     regression = deviance.regression
     factors = torch.ones_like(variance)
-    X = regression.X if columns is None else regression.X[..., list(columns)]
+    X = layout.sweepable(regression.X)
     n = X.shape[-2]
-    values, order = (X / input_range(X)[1][:, None]).sort(-2)
-    is_swept = (
-        values[:, INTERVALS.least_level - 1 :] - values[:, : max(n + 1 - INTERVALS.least_level, 0)] < 0.2 / n
-    ).any(-2)
-    for i, j in is_swept.nonzero().tolist():  # among many sites, some are close by chance
-        is_swept[i, j] = (
-            sum(map(len, find_levels(values[i, :, j].tolist(), order[i, :, j], INTERVALS.least_level)))
-            >= INTERVALS.least_swept * n
-        )
-    if not is_swept.any():
+    # A quick look for sites that are close. Among many, some are so by chance.
+    values = (X / input_range(X)[1][:, None]).sort(-2).values
+    spans = values[:, INTERVALS.least_level - 1 :] - values[:, : max(n + 1 - INTERVALS.least_level, 0)]
+    sweeps = {
+        (i, j): find_sweep(X[i, :, j], INTERVALS.least_level, INTERVALS.least_swept)
+        for i, j in (spans < 0.2 / n).any(-2).nonzero().tolist()
+    }
+    if not any(sweeps.values()):
         return factors
+
     added = deviance.added.expand_as(denominator) + deviance.jitter
     alone = 1 / deviance.kriging.precision_diagonal()
     errors = deviance.kriging.alpha * alone / deviance.kriging.denominator
-    is_swept &= (errors.abs().median(-1).values < INTERVALS.dense_from * regression.y.std(-1))[:, None]
-    for i, j in is_swept.nonzero().tolist():
-        levels = find_levels(values[i, :, j].tolist(), order[i, :, j], INTERVALS.least_level)
+    is_dense = errors.abs().median(-1).values < INTERVALS.dense_from * regression.y.std(-1)
+    for (i, j), levels in sweeps.items():
+        if not is_dense[i]:
+            continue
         scores = []
         for level in levels[:: math.ceil(len(levels) / INTERVALS.most_levels) or 1]:
-            out = torch.zeros_like(order[i, :, j], dtype=torch.bool).index_fill_(0, level, True)
+            out = torch.zeros_like(X[i, :, j], dtype=torch.bool).index_fill_(0, level, True)
             R = deviance.R[i]
             d = denominator[i]
             basis = regression.basis[i]
@@ -97,14 +101,49 @@ def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor, colu
     return factors
 
 
-def settled(variance: Tensor, deviance: Deviance, specification: Specification) -> Tensor:
-    """Return the variance unless it is held, and NaN where the fit failed.
+def at_sites(denominator: RationalDenominator | None, optimum: Optimum) -> Tensor:
+    """Return the `batch x n` denominators at the sites."""
+    if denominator is None:
+        return torch.ones_like(optimum.deviance.regression.y)
+    X = optimum.deviance.regression.X
+    anchors = denominator.anchors
+    return denominator(X, optimum.deviance.R if torch.equal(X, anchors) else optimum.kernel(X, anchors))
+
+
+def _for_fitting(fit: Fit, optimum: Optimum, specification: Specification, layout: Layout) -> Fit:
+    """Widen a fit for what fitting has hidden. The sites tell of the signal, and every run of the noise."""
+    assert fit.parameters is not None
+    assert fit.has_fitted_noise is not None
+    deviance = optimum.deviance
+    replicates = deviance.regression.diagonal.replicates
+    sites = max(deviance.regression.degrees, 1)
+    fitted = fit.parameters, specification.scale.parameters(fit.denominator)
+    signal = parameter_factor(sites, *fitted) ** specification.caution
+    if replicates and fit.has_fitted_noise.all():
+        signal = signal.maximum(roughness_factor(deviance))
+    sweep = sweep_factor(deviance, at_sites(fit.denominator, optimum), fit.variance, layout)
+    return fit.widened(sweep * signal, parameter_factor(sites + replicates, *fitted) ** specification.caution)
+
+
+def _settled(fit: Fit, deviance: Deviance, specification: Specification) -> Fit:
+    """Give a fit any variance that is held, and NaN where it failed.
 
     Where the trend explains the runs, they give no variance. The more of them agree, the smaller is the one assumed.
     """
+    assert fit.has_fitted_noise is not None
     y = deviance.regression.y
     spread = y.amax(-1) - y.amin(-1)
     assumed = (torch.where(spread > 0, spread, specification.magnitude) / (2 * y.shape[-1])).square()
-    variance = torch.where(deviance.is_explained, assumed, variance)
+    variance = torch.where(deviance.is_explained, assumed, fit.variance)
     variance = variance if specification.variance is None else specification.variance
-    return variance.masked_fill(~deviance.loss.isfinite(), math.nan)
+    ratio = fit.widened(variance / fit.variance).ratio
+    ratio = torch.where(deviance.is_explained & fit.has_fitted_noise, deviance.ratio, ratio)
+    return replace(fit, variance=variance.masked_fill(~deviance.loss.isfinite(), math.nan), ratio=ratio)
+
+
+def calibrated(fit: Fit, optimum: Optimum, specification: Specification, layout: Layout) -> Fit:
+    """Turn the plug-in variances of an optimum, exact or noisy, into those that the intervals need."""
+    fit = replace(fit, parameters=optimum.parameters + specification.spent)
+    if specification.widen:
+        fit = _for_fitting(fit, optimum, specification, layout)
+    return _settled(fit, optimum.deviance, specification)

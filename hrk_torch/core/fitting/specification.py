@@ -37,6 +37,7 @@ class Fit:
         noise: The noise's own state.
         parameters: How many parameters the runs have in effect determined, apart from the trend and the scale.
         gradients: How gradients are observed, if they are.
+        has_fitted_noise: In which members the ratio is a noise that was fitted, and so has a size of its own.
     """
 
     kernel: Correlator
@@ -48,6 +49,16 @@ class Fit:
     noise: NoiseState = field(default_factory=dict)
     parameters: Tensor | None = None
     gradients: GradientModel | None = None
+    has_fitted_noise: Tensor | None = None
+
+    def widened(self, signal: Tensor, noise: Tensor | float = 1.0) -> "Fit":
+        """Multiply the signal's variance, and that of any fitted noise, each by its own factor.
+
+        It is the one way to change either. Jitter and roughness are shares of the signal, and follow it.
+        """
+        assert self.has_fitted_noise is not None
+        ratio = torch.where(self.has_fitted_noise, self.ratio * noise / signal, self.ratio)
+        return replace(self, variance=self.variance * signal, ratio=ratio)
 
 
 class Scale(ABC):
@@ -137,10 +148,6 @@ class Noise(ABC):
         """Give a fit the ratio and the variance that were found under `observed`."""
         return replace(fit, ratio=deviance.ratio, variance=deviance.variance)
 
-    def widened(self, fit: Fit, signal: Tensor, noise: Tensor | float = 1.0) -> Fit:
-        """Multiply the signal's variance, and that of any noise that was fitted, each by its own factor."""
-        return replace(fit, variance=fit.variance * signal)
-
     def at(self, runs: Runs, sites: Tensor) -> Self:
         """Return the noise of `runs.at(sites)`."""
         return self
@@ -202,8 +209,6 @@ class Specification:
         caution: The power to which the factor for fitted parameters is raised.
         magnitude: The size of the responses, which is all that sets the variance if they are constant.
         spent: How many parameters were fitted to the same runs beforehand.
-        continuous: The inputs that have points between their levels, if not all do.
-        fidelity: The columns that give a run's fidelity.
     """
 
     search: Search
@@ -217,8 +222,6 @@ class Specification:
     caution: float = 1.0
     magnitude: Tensor | float = 1.0
     spent: Tensor | float = 0.0
-    continuous: tuple[int, ...] | None = None
-    fidelity: tuple[int, ...] = ()
 
     @property
     def family(self) -> Family | None:
@@ -238,7 +241,7 @@ def fit(specification: Specification, runs: Runs, guide: Fit | None = None) -> F
 def prior_of(specification: Specification, fit: Fit, runs: Runs) -> Prior:
     """Return the equation at the fitted parameters."""
     prior = Prior(fit.kernel, specification.trend, fit.variance, fit.ratio, fit.denominator, fit.volatility)
-    prior = replace(prior, df=specification.df, gradients=fit.gradients, fidelity=specification.fidelity)
+    prior = replace(prior, df=specification.df, gradients=fit.gradients, layout=runs.layout)
     return specification.noise.add_to(prior, fit, runs)
 
 

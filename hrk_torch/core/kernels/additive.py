@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hrk_torch.core.kernels.correlations import (
+    CORRELATIONS,
     SMALLEST_EXPONENT,
     Blend,
     Correlation,
@@ -89,3 +90,14 @@ class WithAdditive(Correlation):
 
 WITH_ADDITIVE = WithAdditive()
 NO_ADDITIVE_PART = 40.0  # the logit of the blend's share, at which that rounds to 1
+
+EVERY_CORRELATION = CORRELATIONS | {"additive": WITH_ADDITIVE}
+
+
+def name_of(correlation: Correlation) -> str:
+    """Return the name under which files and exports know a correlation, or a copy of it."""
+
+    def kind(one: object) -> tuple[type, int | None]:
+        return type(one), getattr(getattr(one, "factor", one), "order", None)
+
+    return next(name for name, one in EVERY_CORRELATION.items() if kind(one) == kind(correlation))

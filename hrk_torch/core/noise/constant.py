@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from hrk_torch.core.fitting.intervals import parameter_factor, roughness_factor, settled, sweep_factor
+from hrk_torch.core.fitting.intervals import at_sites, calibrated
 from hrk_torch.core.fitting.regression import Diagonal, Regression, RelativeNoise
 from hrk_torch.core.fitting.search import Optimum, RatioSearch, Search, Start
 from hrk_torch.core.fitting.specification import Fit, Noise, NoiseState, Specification
+from hrk_torch.core.layout import Layout
 from hrk_torch.core.numerics.linalg import least_jitter
 from hrk_torch.core.posterior.prior import PointFunction, Prior, RationalDenominator
 from hrk_torch.core.runs import Runs, Sites
-from hrk_torch.core.scales.rational import at_sites
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class ConstantNoise(Noise):
         if denominator is not None:
             scaled = self.under_scale(sites, optimum, denominator)
             optimum, state = self.refine(scaled, sites, RatioSearch(optimum))
-        return replace(self.finish(specification, optimum, denominator), noise=state)
+        return replace(self.finish(specification, optimum, denominator, runs.layout), noise=state)
 
     def under_scale(self, sites: Sites, optimum: Optimum, denominator: RationalDenominator | None) -> Optimum:
         """Fit the noise's level again, holding the kernel and the scale."""
@@ -51,28 +51,19 @@ class ConstantNoise(Noise):
         d = at_sites(denominator, optimum)
         return RatioSearch(optimum)(replace(regression, diagonal=self.diagonal(sites), rule=None, denominator=d), None)
 
-    def finish(self, specification: Specification, optimum: Optimum, denominator: RationalDenominator | None) -> Fit:
-        """Set the variances of the signal and the noise. The sites tell of the first, and every run of the second."""
+    def finish(
+        self, specification: Specification, optimum: Optimum, denominator: RationalDenominator | None, layout: Layout
+    ) -> Fit:
+        """Set the variances of the signal and the noise."""
         deviance = optimum.deviance
-        noise = optimum.deviance.regression.diagonal
+        diagonal = deviance.regression.diagonal
         variance = deviance.variance
-        level = deviance.variance * deviance.ratio
-        parameters = optimum.parameters + specification.spent
-        if specification.widen:
-            fitted = parameters, specification.scale.parameters(denominator)
-            sweep = sweep_factor(deviance, deviance.kriging.denominator, variance, specification.continuous)
-            sites = max(deviance.regression.degrees, 1)
-            factor = parameter_factor(sites, *fitted) ** specification.caution
-            if noise.replicates and self.held is None and not noise.sets_variance:
-                factor = factor.maximum(roughness_factor(deviance))
-            variance = variance * sweep * factor
-            level = level * parameter_factor(sites + noise.replicates, *fitted) ** specification.caution
-        elif not noise.sets_variance:  # hetGP divides by all the runs, whatever the trend
-            variance = deviance.squares / (deviance.regression.y.shape[-1] + noise.replicates)
-            level = variance * deviance.ratio
-        variance = settled(variance, deviance, specification)
-        ratio = torch.where(deviance.is_explained | (self.held is not None), deviance.ratio, level / variance)
-        return Fit(optimum.kernel, variance, ratio, deviance.kriging.coefficients, denominator, parameters=parameters)
+        if not specification.widen and not diagonal.sets_variance:  # hetGP divides by all the runs, whatever the trend
+            variance = deviance.squares / (deviance.regression.y.shape[-1] + diagonal.replicates)
+        is_fitted = torch.full_like(variance, self.held is None and not diagonal.sets_variance, dtype=torch.bool)
+        coefficients = deviance.kriging.coefficients
+        fit = Fit(optimum.kernel, variance, deviance.ratio, coefficients, denominator, has_fitted_noise=is_fitted)
+        return calibrated(fit, optimum, specification, layout)
 
     def merge(self, runs: Runs) -> Sites:
         """Merge the runs for fitting."""
@@ -88,10 +79,6 @@ class ConstantNoise(Noise):
         sites = self.merge(runs)
         shape = self.log_relative(fit)
         return sites.y, self.diagonal(sites, 1.0 if shape is None else shape(runs.X).exp())
-
-    def widened(self, fit: Fit, signal: Tensor, noise: Tensor | float = 1.0) -> Fit:
-        ratio = fit.ratio * noise / signal if self.held is None else fit.ratio
-        return replace(fit, variance=fit.variance * signal, ratio=ratio)
 
     def refine(self, optimum: Optimum, sites: Sites, search: Search) -> tuple[Optimum, NoiseState]:
         """Improve on an optimum that was found under `diagonal(sites)`."""

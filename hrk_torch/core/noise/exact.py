@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
-from hrk_torch.core.fitting.intervals import parameter_factor, settled, sweep_factor
+from hrk_torch.core.fitting.intervals import calibrated
 from hrk_torch.core.fitting.regression import Diagonal, Regression, Roughness
 from hrk_torch.core.fitting.search import Optimum, Start
 from hrk_torch.core.fitting.specification import Fit, Noise, Specification
+from hrk_torch.core.layout import Layout
 from hrk_torch.core.numerics.linalg import least_jitter
 from hrk_torch.core.posterior.prior import Prior
 from hrk_torch.core.runs import Runs
-from hrk_torch.core.scales.rational import at_sites
 
 ROUGH_FROM = 1e-8  # a ratio above any that rounding calls for
 
@@ -22,19 +23,11 @@ def search_exact(specification: Specification, runs: Runs, start: Start | None, 
     return specification.search(regression, start)
 
 
-def complete_exact(specification: Specification, optimum: Optimum) -> Fit:
+def complete_exact(specification: Specification, optimum: Optimum, layout: Layout) -> Fit:
     """Fit the scale and the variance of exact runs."""
     fit = specification.scale.fit_exact(optimum)
-    deviance = optimum.deviance
-    variance = fit.variance
-    parameters = optimum.parameters + specification.spent
-    if specification.widen:
-        variance = variance * sweep_factor(
-            deviance, at_sites(fit.denominator, optimum), variance, specification.continuous
-        )
-        weights = specification.scale.parameters(fit.denominator)
-        variance = variance * parameter_factor(deviance.degrees, parameters, weights) ** specification.caution
-    return replace(fit, variance=settled(variance, deviance, specification), parameters=parameters)
+    fit = replace(fit, has_fitted_noise=torch.zeros_like(fit.ratio, dtype=torch.bool))
+    return calibrated(fit, optimum, specification, layout)
 
 
 @dataclass(frozen=True)
@@ -47,14 +40,16 @@ class NoNoise(Noise):
     is_presumed_absent = True
 
     def fit(self, specification: Specification, runs: Runs, start: Start | None) -> Fit:
-        return complete_exact(specification, search_exact(specification, runs, start, Roughness(held=self.held)))
+        optimum = search_exact(specification, runs, start, Roughness(held=self.held))
+        return complete_exact(specification, optimum, runs.layout)
 
     def observed(self, runs: Runs, fit: Fit) -> tuple[Tensor, Diagonal]:
         return runs.merge().y, Roughness(held=self.held)
 
     def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
         is_rough = fit.ratio > ROUGH_FROM
-        return replace(prior, roughness=fit.ratio * is_rough) if self.held is None and is_rough.any() else prior
+        roughness = fit.ratio * is_rough if self.held is None and is_rough.any() else None
+        return replace(prior, roughness=roughness, is_rough=True)
 
     def first_ratio(self, n: int) -> float:
         return least_jitter(n)

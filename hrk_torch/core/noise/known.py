@@ -34,12 +34,12 @@ class InterpolatedNoise:
         return Trees(self.X)
 
     def _from_all(self, X: Tensor) -> Tensor:
-        return _weighted(squared_distance(X, self.X), self.variance[..., None, :], X.shape[-1])
+        return inverse_distance_weighted(squared_distance(X, self.X), self.variance[..., None, :], X.shape[-1])
 
     def _from_nearest(self, X: Tensor) -> Tensor:
         nearest = self._trees.nearest(X, NEAREST).movedim(-2, 0)
         points, variance = (gather(values, nearest).movedim(0, -3) for values in (self.X, self.variance[..., None]))
-        return _weighted((points - X[..., None, :]).square().sum(-1), variance[..., 0], X.shape[-1])
+        return inverse_distance_weighted((points - X[..., None, :]).square().sum(-1), variance[..., 0], X.shape[-1])
 
     def __call__(self, X: Tensor) -> Tensor:
         if (n := self.X.shape[-2]) > MOST_EXACT:
@@ -47,7 +47,8 @@ class InterpolatedNoise:
         return in_rows(self._from_all, X, n)[..., 0]
 
 
-def _weighted(squares: Tensor, variance: Tensor, d: int) -> Tensor:
+def inverse_distance_weighted(squares: Tensor, variance: Tensor, d: int) -> Tensor:
+    """Return the `batch x q x 1` variances at points in d inputs, given their squared distances from the others."""
     weights = (-(d + 1) / 2 * squares.clamp_min(TINY).log()).softmax(-1)
     return (weights * variance.clamp_min(TINY).log()).sum(-1, keepdim=True).exp()
 
@@ -81,9 +82,6 @@ class KnownNoise(ConstantNoise):
 
     def revised(self, fit: Fit, deviance: Deviance) -> Fit:
         return replace(fit, variance=deviance.variance)
-
-    def widened(self, fit: Fit, signal: Tensor, noise: Tensor | float = 1.0) -> Fit:
-        return replace(fit, variance=fit.variance * signal)
 
     def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
         return replace(prior, noise=_given_noise(runs))

@@ -54,10 +54,9 @@ class _LevelSearch:
         return logs
 
 
-def find_level_noise(
-    runs: Runs, is_noisy: Tensor, is_declared: bool, solver: Solver, fidelity: tuple[int, ...]
-) -> ShapedNoise | None:
+def find_level_noise(runs: Runs, is_noisy: Tensor, is_declared: bool, solver: Solver) -> ShapedNoise | None:
     """Return the noise of a flat batch, if it differs between the levels in any of the members that are noisy."""
+    fidelity = runs.layout.fidelity
     if not fidelity or not is_noisy.any():
         return None
     columns = runs.X[..., list(fidelity)]

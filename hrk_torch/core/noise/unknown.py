@@ -8,16 +8,17 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.fitting.deviance import Deviance
+from hrk_torch.core.fitting.intervals import at_sites
 from hrk_torch.core.fitting.regression import Diagonal, DoubtedRoughness
 from hrk_torch.core.fitting.search import Optimum, Start
 from hrk_torch.core.fitting.specification import Fit, Noise, NoiseState, Specification
+from hrk_torch.core.layout import Layout
 from hrk_torch.core.noise.constant import ConstantNoise
 from hrk_torch.core.noise.exact import ROUGH_FROM, NoNoise, complete_exact, search_exact
 from hrk_torch.core.noise.varying import Latent, VaryingNoise
 from hrk_torch.core.numerics.batches import choose, map_tensors, select, with_members
 from hrk_torch.core.posterior.prior import Prior
 from hrk_torch.core.runs import Runs, Sites
-from hrk_torch.core.scales.rational import at_sites
 
 SAME = 1e-10  # of the responses' range: copies of a run that differ by less have only been rounded
 
@@ -33,7 +34,8 @@ def with_verdict(fit: Fit, is_noisy: Tensor) -> Fit:
 
 
 def _replicates_differ(runs: Runs, sites: Sites) -> bool:
-    return bool((sites.scatter.amax(-1).sqrt() > SAME * (runs.y.amax(-1) - runs.y.amin(-1))).any())
+    span = runs.y.nan_to_num(-torch.inf).amax(-1) - runs.y.nan_to_num(torch.inf).amin(-1)
+    return bool((sites.scatter.amax(-1).sqrt() > SAME * span).any())
 
 
 def _without_copies(sites: Sites) -> Sites:
@@ -64,34 +66,37 @@ class UnknownNoise(Noise):
             return with_verdict(fit, torch.ones_like(fit.ratio, dtype=torch.bool))
 
         optimum = search_exact(specification, runs, start, DoubtedRoughness(held=self.held))
-        fit = complete_exact(specification, optimum)
+        fit = complete_exact(specification, optimum, runs.layout)
         is_noisy = (fit.ratio > ROUGH_FROM) & (self.held is None)
         if not is_noisy.any():
             return with_verdict(fit, is_noisy)
 
         members = is_noisy.nonzero()[:, 0]
         doubted = select((specification, _without_copies(sites), fit), members)
-        return with_members(with_verdict(fit, is_noisy), members, self._settle(*doubted, optimum.select(members)))
+        settled = self._settle(*doubted, optimum.select(members), runs.layout)
+        return with_members(with_verdict(fit, is_noisy), members, settled)
 
-    def _settle(self, specification: Specification, sites: Sites, fit: Fit, optimum: Optimum) -> Fit:
+    def _settle(self, specification: Specification, sites: Sites, fit: Fit, optimum: Optimum, layout: Layout) -> Fit:
         """Fit members that seem noisy with constant noise, and keep that unless an exact fit is about as likely."""
         constant = ConstantNoise()
         under_noise = constant.under_scale(sites, optimum, fit.denominator)
-        noisy = constant.finish(specification, under_noise, fit.denominator)
+        noisy = constant.finish(specification, under_noise, fit.denominator, layout)
         if optimum.smoothest is None:
             return with_verdict(noisy, torch.ones_like(noisy.ratio, dtype=torch.bool))
         # A lively region can look like noise, until the scale has been fitted to it.
-        exact, loss = self._exact_rival(specification, optimum, optimum.smoothest)
+        exact, loss = self._exact_rival(specification, optimum, optimum.smoothest, layout)
         is_noisy = ~(loss < under_noise.deviance.loss + DoubtedRoughness.evidence)
         return with_verdict(map_tensors(partial(choose, is_noisy), noisy, exact), is_noisy)
 
-    def _exact_rival(self, specification: Specification, optimum: Optimum, at: Start) -> tuple[Fit, Tensor]:
+    def _exact_rival(
+        self, specification: Specification, optimum: Optimum, at: Start, layout: Layout
+    ) -> tuple[Fit, Tensor]:
         """Return the whole exact fit at a kernel, and its deviance under its own scale."""
         regression = optimum.deviance.regression
         log_ratio = at.ratio.log()
         R = at.kernel(regression.X, regression.X)
         exact = Optimum(at.kernel, Deviance(regression, R, log_ratio), optimum.parameters)
-        fit = complete_exact(specification, exact)
+        fit = complete_exact(specification, exact, layout)
         scaled = replace(regression, rule=None, denominator=at_sites(fit.denominator, exact))
         return fit, Deviance(scaled, R, log_ratio).loss
 
@@ -102,7 +107,9 @@ class UnknownNoise(Noise):
         return NoNoise().first_ratio(n)
 
     def is_certain(self, runs: Runs) -> bool:
-        return self.is_declared or _replicates_differ(runs, runs.merge())
+        if self.is_declared or runs.y.shape[-1] == runs.X.shape[-2]:
+            return self.is_declared
+        return _replicates_differ(runs, runs.merge())
 
     def assumed(self) -> Self:
         return replace(self, is_declared=True)
@@ -121,11 +128,8 @@ class UnknownNoise(Noise):
 
     def revised(self, fit: Fit, deviance: Deviance) -> Fit:
         is_noisy = ((deviance.ratio > ROUGH_FROM) & (self.held is None)) | self.is_declared
-        return with_verdict(super().revised(fit, deviance), is_noisy)
-
-    def widened(self, fit: Fit, signal: Tensor, noise: Tensor | float = 1.0) -> Fit:
-        noisy = ConstantNoise(self.held).widened(fit, signal, noise)
-        return replace(noisy, ratio=torch.where(found_noise(fit), noisy.ratio, fit.ratio))
+        revised = replace(super().revised(fit, deviance), has_fitted_noise=is_noisy & (self.held is None))
+        return with_verdict(revised, is_noisy)
 
     def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
         is_noisy = found_noise(fit)
@@ -133,11 +137,23 @@ class UnknownNoise(Noise):
             return NoNoise(self.held).add_to(prior, fit, runs)
         noise = ConstantNoise() if Latent.within(fit.noise) is None else VaryingNoise()
         noisy = noise.add_to(prior, replace(fit, ratio=fit.ratio * is_noisy), runs)
-        return replace(noisy, jitter=torch.where(is_noisy, noisy.jitter, prior.jitter))
+        jitter = torch.where(is_noisy, noisy.jitter, prior.jitter)
+        return replace(noisy, jitter=jitter, is_rough=not self._is_random(runs))
+
+    def _is_random(self, runs: Runs) -> bool:
+        return self.is_certain(runs)
 
     def restart(self, guide: Fit) -> Start:
         """Doubt an earlier verdict that the runs are exact: noise shows only once the runs are dense enough."""
         return Start(guide.kernel, torch.where(guide.ratio > ROUGH_FROM, guide.ratio, DoubtedRoughness.first))
+
+
+@dataclass(frozen=True)
+class LikelyNoise(UnknownNoise):
+    """The same where the user has chosen a model that expects noise. Any that it finds is random, and no roughness."""
+
+    def _is_random(self, runs: Runs) -> bool:
+        return True
 
 
 @dataclass(frozen=True)

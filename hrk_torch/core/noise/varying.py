@@ -68,10 +68,10 @@ class NoiseField:
     def _at(self, X: Tensor) -> Tensor:
         explained = whiten_rows(self.kriging.factor, self.kernel(X, self.latent.sites))
         parts = self.kriging.predict(explained, torch.ones_like(explained[..., 0]), constant(X))
-        return parts.trend + parts.signal + _mean_shift(self.latent.variance, 1 - explained.square().sum(-1))
+        return parts.trend + parts.signal + mean_shift(self.latent.variance, 1 - explained.square().sum(-1))
 
 
-def _mean_shift(variance: Tensor, share: Tensor) -> Tensor:
+def mean_shift(variance: Tensor, share: Tensor) -> Tensor:
     """Return half the smooth's variance, which turns a lognormal's median into its mean, levelling off at 2.
 
     Runs that say little about the noise leave that variance vast, and its exponential would drown the signal.
@@ -134,7 +134,7 @@ class VaryingNoise(ConstantNoise):
             residual = latent.added * latent.kriging.alpha
             freedom = latent.added * latent.kriging.precision_diagonal()
             mode = delta - residual
-            log_noise = mode + _mean_shift(latent.variance, (latent.added * (1 - freedom)).clamp(0, 1))
+            log_noise = mode + mean_shift(latent.variance, (latent.added * (1 - freedom)).clamp(0, 1))
             used = dispersion
             dispersion = ((residual.square() / variance).sum(-1) / freedom.sum(-1)).clamp_min(1)[:, None]
             signal = search(under(log_noise), signal.start)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 T = TypeVar("T")
+Members = list[int] | int  # of one dimension of a batch, which a lone index drops
 
 CHUNK = 2**18  # numbers in the widest temporary of one chunk: small enough to stay in the cache
 LEAST_ROWS = 64  # of a chunk, however wide

@@ -1,7 +1,6 @@
 """Distances and ranges of points, and points that are evenly spread."""
 
 import math
-from itertools import pairwise
 
 import numpy as np
 import torch
@@ -82,20 +81,3 @@ def scattered_order(X: Tensor) -> Tensor:
     """Order `batch x n x d` points so that every k-th is a fair subset, without regard to their order or units."""
     direction = torch.linspace(1, 2, X.shape[-1], dtype=X.dtype, device=X.device).sqrt()
     return ((X / input_range(X)[1][..., None, :]) @ direction[:, None])[..., 0].argsort(-1)
-
-
-def find_levels(values: list[float], order: Tensor, least: int) -> list[Tensor]:
-    """Return the sites on each level of one input, given its sorted values in units of its range.
-
-    A level has at least `least` sites, and is far narrower than the gaps beside it. The crowded end of a skewed input
-    is not.
-    """
-    gaps = [b - a for a, b in pairwise(values)]
-    n = len(values)
-    levels = []
-    cuts = [i for i, gap in enumerate(gaps, 1) if gap > 1 / n]
-    for first, end in pairwise([0, *cuts, n]):
-        beside = [gaps[i] for i in (first - 1, end - 1) if 0 <= i < n - 1]
-        if end - first >= least and beside and values[end - 1] - values[first] < min(beside) / 5:
-            levels.append(order[first:end])
-    return levels

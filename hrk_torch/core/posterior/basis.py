@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hrk_torch.core.numerics.batches import Members, map_tensors
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.posterior.paths import Paths, standard_normals
 from hrk_torch.core.posterior.prior import PointFunction
@@ -23,6 +24,8 @@ class OutputBasis(NamedTuple):
         residual: `m` variances of what the components leave out of the latent function.
         noise: `m` variances of what they leave out of a run besides.
         dropped: The `k x N` parts of the runs' scores that came from outputs since dropped, or else `k x 1` zeros.
+        dropped_variance: The same for the scores' known variances.
+        dropped_gradients: The same for their `k x N x d` gradients.
     """
 
     loadings: Tensor
@@ -30,17 +33,48 @@ class OutputBasis(NamedTuple):
     residual: Tensor
     noise: Tensor
     dropped: Tensor
+    dropped_variance: Tensor | None = None
+    dropped_gradients: Tensor | None = None
 
-    def scores(self, y: Tensor) -> Tensor:
-        """Return the `batch x k x N` components of the runs' `batch x m x N` responses."""
-        return self.dropped + (
-            self.reading.T @ y if self.reading.dim() == 2 else self.reading[:, None] * y[..., None, :]
-        )
+    @property
+    def is_whole(self) -> bool:
+        """Whether it has all the outputs that its components were read from."""
+        return self.dropped.shape[1] == 1
 
-    def keeping(self, outputs: list[int] | int, y: Tensor) -> "OutputBasis":
-        """Return the basis of some outputs, given the responses of all."""
-        kept = OutputBasis._make([*(part[outputs] for part in self[:-1]), 0 * self.dropped])
-        return kept._replace(dropped=self.scores(y) - kept.scores(y[outputs]))
+    def read(self, values: Tensor, power: int = 1) -> Tensor:
+        """Carry `batch x m x N` values of the outputs to the components: with a power of 2, their variances."""
+        reading = self.reading**power
+        return reading.T @ values if reading.dim() == 2 else reading[:, None] * values[..., None, :]
+
+    def scores(self, runs: Runs) -> Runs:
+        """Return the runs of the components, given those of the outputs."""
+        variance = None
+        gradients = None
+        if runs.variance is not None:
+            variance = _plus(self.read(runs.variance, 2), self.dropped_variance)
+        if runs.gradients is not None:
+            gradients = self.read(runs.gradients.flatten(-2)).unflatten(-1, runs.gradients.shape[-2:])
+            gradients = _plus(gradients, self.dropped_gradients)
+        y = self.read(runs.y) + self.dropped
+        return Runs(self.points(runs.X), runs.groups, y, variance, gradients, runs.layout)
+
+    def keeping(self, outputs: Members, runs: Runs) -> "OutputBasis":
+        """Return the basis of some outputs, given the runs of all."""
+        by_output = self.loadings, self.reading, self.residual, self.noise
+        loadings, reading, residual, noise = (part[outputs] for part in by_output)
+        kept = OutputBasis(loadings, reading, residual, noise, torch.zeros_like(self.dropped[:, :1]))
+        whole = self.scores(runs)
+        part = kept.scores(runs.of_members(outputs))
+        dropped = map_tensors(torch.sub, *((one.y, one.variance, one.gradients) for one in (whole, part)))
+        return OutputBasis(loadings, reading, residual, noise, *dropped)
+
+    def with_runs(self, is_kept: Tensor) -> "OutputBasis":
+        """Return the basis for the runs in a mask."""
+        if self.is_whole:
+            return self
+        dropped = self.dropped, self.dropped_variance, self.dropped_gradients
+        kept = map_tensors(lambda tensor: tensor[:, is_kept], dropped)
+        return OutputBasis(self.loadings, self.reading, self.residual, self.noise, *kept)
 
     def points(self, X: Tensor) -> Tensor:
         """Return points, which are the same for every output, for each component."""
@@ -50,6 +84,10 @@ class OutputBasis(NamedTuple):
     def outputs(self, values: Tensor, power: int = 1) -> Tensor:
         """Carry `batch x k x q` values of the components to the outputs: with a power of 2, their variances."""
         return self.loadings**power @ values
+
+
+def _plus(values: Tensor, dropped: Tensor | None) -> Tensor:
+    return values if dropped is None else values + dropped
 
 
 @dataclass(frozen=True)
@@ -94,6 +132,10 @@ class BasisProcess(Process):
     def width(self) -> int:
         return 1 + self.components.width * len(self.basis.dropped) // self.basis.residual.numel()
 
+    @property
+    def num_processes(self) -> int:
+        return self.components.num_processes
+
     def log_distance(self, first: Tensor, second: Tensor) -> Tensor:
         """Give every output the mean over the components."""
         distances = self.components.log_distance(self.basis.points(first), self.basis.points(second))
@@ -137,16 +179,12 @@ class BasisProcess(Process):
         return (self.basis.outputs(self.components.scale(self.basis.points(X)).square(), 2) + self._residual).sqrt()
 
     def condition(self, X: Tensor, y: Tensor, noise: Tensor | None = None) -> "BasisProcess":
-        if noise is not None:
-            raise ValueError(
-                "Outputs that share a basis cannot take known noise. Leave it out, or fit with train_Yvar."
-            )
-        points = self.basis.points(X)
-        basis = self.basis._replace(dropped=0 * self.basis.dropped[:, :1])
+        basis = self.basis
+        points = basis.points(X)
         expected = self.components.project(points).mean
-        scores = expected + basis.scores(y - basis.outputs(expected))
-        sites = self.sites.followed_by(X, y, self.noise(X))
-        return BasisProcess(self.components.condition(points, scores), self.basis, sites)
+        scores = expected + basis.read(y - basis.outputs(expected))
+        components = self.components.condition(points, scores, None if noise is None else basis.read(noise, 2))
+        return BasisProcess(components, basis, self.sites.followed_by(X, y, self.noise(X) if noise is None else noise))
 
     def leave_one_out(self, among: Tensor | None = None) -> tuple[Tensor, Tensor]:
         mean, variance = self.components.leave_one_out(among)

@@ -79,6 +79,10 @@ class Ensemble(Process):
     def width(self) -> int:
         return self.parts.width
 
+    @property
+    def num_processes(self) -> int:
+        return self.weights.numel()
+
     def _mean(self, values: Tensor) -> Tensor:
         """Average `batch x K x q` values over the parts."""
         return (self.weights[..., None] * values).sum(-2)
@@ -163,9 +167,8 @@ class Ensemble(Process):
         )
 
     def _mixed(self, means: Tensor, variances: Tensor, noise: Tensor) -> MixedMarginals:
-        return MixedMarginals(
-            *self._moments(means, variances), noise, mixture=NormalMixture(self.weights, means, variances)
-        )
+        mixture = NormalMixture(self.weights, means, variances)
+        return MixedMarginals(*mixture.moments(), noise, is_rough=self.prior.is_rough, mixture=mixture)
 
     def marginals(self, X: Tensor, noise: Tensor | None = None) -> Marginals:
         def columns(points: Tensor) -> Tensor:

@@ -1,14 +1,15 @@
 """A posterior's distribution at each point by itself."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from hrk_torch.core.numerics.batches import Members
 from hrk_torch.core.numerics.linalg import TINY
-from hrk_torch.core.numerics.student import unit_quantile
+from hrk_torch.core.numerics.student import log_cdf, unit_quantile
 
 BITS = 24  # a quantile's last bracket is at most 8 / 2^24 standard deviations wide
 FEW = 256  # parts at all the points together
@@ -23,12 +24,14 @@ class Marginals:
         variance: Its variance.
         noise: What a run adds to that.
         df: The degrees of freedom.
+        is_rough: Whether the noise is not known to be random.
     """
 
     mean: Tensor
     variance: Tensor
     noise: Tensor
     df: float = math.inf
+    is_rough: bool = False
 
     def total(self, with_noise: bool) -> Tensor:
         """Return the variance of a run, or of the latent function."""
@@ -37,6 +40,21 @@ class Marginals:
     def quantile(self, probability: float, with_noise: bool) -> Tensor:
         """Return a quantile of a run, or of the latent function."""
         return self.mean + self.total(with_noise).sqrt() * unit_quantile(probability, self.df)
+
+    def chance_above(self, level: Tensor, with_noise: bool) -> Tensor:
+        """Return the chance that a run, or the latent function, is above a level."""
+        scale = (self.total(with_noise) * (1 - 2 / self.df)).sqrt()
+        return log_cdf(((self.mean - level) / (scale + TINY)).clamp(-1e100, 1e100), self.df).exp()
+
+    def with_noise_times(self, factor: Tensor) -> "Marginals":
+        """Return the same with a multiple of the noise."""
+        return replace(self, noise=self.noise * factor)
+
+    def of_members(self, members: Members) -> "Marginals":
+        """Keep some of the members in the last dimension of the batch."""
+        moments = torch.broadcast_tensors(self.mean, self.variance, self.noise)
+        mean, variance, noise = (part[..., members, :] for part in moments)
+        return Marginals(mean, variance, noise, self.df, self.is_rough)
 
     def parts(self, with_noise: bool) -> tuple[Tensor | float, Tensor, Tensor]:
         """Return the weights, means and sds of normal distributions that mix to these, in a leading dimension."""
@@ -108,3 +126,7 @@ class MixedMarginals(Marginals):
 
     def quantile(self, probability: float, with_noise: bool) -> Tensor:
         return self._with(with_noise).quantile(probability)
+
+    def chance_above(self, level: Tensor, with_noise: bool) -> Tensor:
+        weights, means, deviations = self.parts(with_noise)
+        return (weights * torch.special.ndtr((means - level) / deviations)).sum(0)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.kernels.spectra import Waves, WaveSampler
+from hrk_torch.core.layout import Layout
 from hrk_torch.core.numerics.batches import in_rows
 from hrk_torch.core.numerics.linalg import TINY, inner
 from hrk_torch.core.trends import Basis
@@ -103,10 +104,11 @@ class Prior:
         volatility: A random scale, in place of the denominator.
         noise: The noise variance of one run. None means exact runs.
         roughness: `batch` shares of the signal's variance that exact runs hold beyond any smooth surface.
+        is_rough: Whether the runs are not known to be random, so that their scatter may be part of the response.
         offset: A known part of the mean.
         df: Degrees of freedom of a Student-t process, before any data.
         gradients: How gradients are observed. None means that they are ignored.
-        fidelity: The columns that give a run's fidelity. Sites that differ in those alone are left out together.
+        layout: The groups of the sites.
     """
 
     kernel: Correlator
@@ -117,10 +119,11 @@ class Prior:
     volatility: Sampling | None = None
     noise: PointFunction | None = None
     roughness: Tensor | None = None
+    is_rough: bool = False
     offset: PointFunction | None = None
     df: float = math.inf
     gradients: GradientModel | None = None
-    fidelity: tuple[int, ...] = ()
+    layout: Layout = Layout()  # noqa: RUF009 (it is immutable)
 
     def denominator_at(self, X: Tensor) -> Tensor:
         """Return the `batch x q` denominators at any points, in bounded memory."""

@@ -103,6 +103,11 @@ class Process(ABC):
         return self.sites.y.shape[-1]
 
     @property
+    def num_processes(self) -> int:
+        """How many Gaussian processes it evaluates at a point."""
+        return self.prior.variance.numel()
+
+    @property
     def is_gaussian(self) -> bool:
         """Whether its samples are Gaussian. Any other kind draws more than one normal for each point."""
         return self.num_normals(1) == 1
@@ -176,11 +181,13 @@ class Process(ABC):
 
     def marginals(self, X: Tensor, noise: Tensor | None = None) -> Marginals:
         """Return the distribution at each point. The noise is that of one run, unless it is given."""
-        return Marginals(*self.moments(X), self.run_variances(X) if noise is None else noise, self.df)
+        noise = self.run_variances(X) if noise is None else noise
+        return Marginals(*self.moments(X), noise, self.df, self.prior.is_rough)
 
     def left_out(self, among: Tensor | None = None) -> Marginals:
         """Return the distributions that go with `leave_one_out`."""
-        return Marginals(*self.leave_one_out(among), self.run_variances(self.sites.at(among).X), self.df)
+        noise = self.run_variances(self.sites.at(among).X)
+        return Marginals(*self.leave_one_out(among), noise, self.df, self.prior.is_rough)
 
     def paths(self, count: int, rng: np.random.Generator) -> PointFunction:
         """Draw functions, as `paths.Paths` describes them."""

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hrk_torch.core.fitting.deviance import Deviance
+from hrk_torch.core.fitting.intervals import at_sites
 from hrk_torch.core.fitting.regression import Rule
 from hrk_torch.core.fitting.search import Optimum
 from hrk_torch.core.fitting.specification import Fit, Scale
@@ -137,15 +138,6 @@ class HeldScale(Scale):
 
     def fit_with_derivatives(self, observations: Observations, kriging: Kriging) -> RationalDenominator:
         return self.denominator
-
-
-def at_sites(denominator: RationalDenominator | None, optimum: Optimum) -> Tensor:
-    """Return the `batch x n` denominators at the sites."""
-    if denominator is None:
-        return torch.ones_like(optimum.deviance.regression.y)
-    X = optimum.deviance.regression.X
-    anchors = denominator.anchors
-    return denominator(X, optimum.deviance.R if torch.equal(X, anchors) else optimum.kernel(X, anchors))
 
 
 def _with_denominator(optimum: Optimum, denominator: RationalDenominator) -> Fit:

@@ -167,7 +167,7 @@ class KrigingProcess(Process):
         sites = self.sites
         d = self.kriging.denominator[..., -sites.y.shape[-1] :]
         added = self.prior.added(d, sites.variance)
-        if self.tangents is None and not self.prior.fidelity:
+        if self.tangents is None and not self.prior.layout.fidelity:
             mean, variance = self.kriging.leave_one_out(added)
         else:
             errors, variances = self.kriging.leave_blocks_out(self._blocks())
@@ -183,7 +183,7 @@ class KrigingProcess(Process):
         """Return, for each site, the rows that leave with it, padded with -1, and then the row of its value."""
         X = self.sites.X
         site_of_row = self._site_of_row
-        point = group_runs(X.index_fill(-1, site_of_row.new_tensor(self.prior.fidelity), 0.0)).of_run
+        point = group_runs(self.prior.layout.without_fidelity(X)).of_run
         ordered, rows = point[site_of_row].sort(stable=True)
         place = all_members(rows) - torch.searchsorted(ordered, ordered)
         of_point = rows.new_full((len(point), int(place.max()) + 1), -1)

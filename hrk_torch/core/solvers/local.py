@@ -209,7 +209,7 @@ class LocalProcess(Process):
         """Predict each site from its nearest others, holding the trend."""
         n = self.sites.y.shape[-1]
         among = torch.arange(n, device=self.order.device) if among is None else among
-        if self.prior.fidelity:
+        if self.prior.layout.fidelity:
             return self._leave_out_points(among)
         count = min(self.neighbors + 1, n)
         sharing = min(math.ceil(len(among) / LEFT_OUT_ALONE), self.neighbors // 4)
@@ -233,7 +233,7 @@ class LocalProcess(Process):
     def _leave_out_points(self, among: Tensor) -> tuple[Tensor, Tensor]:
         """Leave out each site with the runs of other fidelities at the same point."""
         X = self.sites.X
-        point = group_runs(X.index_fill(-1, among.new_tensor(self.prior.fidelity), 0.0)).of_run
+        point = group_runs(self.prior.layout.without_fidelity(X)).of_run
         most = int(point.bincount().max())
         count = min(self.neighbors + most, X.shape[-2])
         moments = []

@@ -85,7 +85,7 @@ class Vecchia(Solver):
         factor = ((sites.y - left_out.mean).square() / (left_out.variance + noise)).mean(-1)
         factor = torch.where(factor > EXPLAINED, factor, 1.0)
         # The more runs are replicates, the more they have told of the noise by themselves.
-        return specification.noise.widened(fit, factor, factor ** (runs.X.shape[-2] / runs.y.shape[-1]))
+        return fit.widened(factor, factor ** (runs.X.shape[-2] / runs.y.shape[-1]))
 
 
 def _improved(specification: Specification, runs: Runs, pilot: Fit, anchors: Tensor) -> Fit:

@@ -144,17 +144,14 @@ def _calibrated(specification: Specification, runs: Runs, result: Fit) -> Fit:
     n = runs.X.shape[-2]
     assert process.coefficients is not None
     parameters = torch.full_like(result.variance, PARAMETERS)
-    variance = result.variance
     if specification.variance is not None:
-        variance = specification.variance
+        result = replace(result.widened(specification.variance / result.variance), variance=specification.variance)
     elif specification.widen:
         errors, variances = _left_out(process)
         # The mean absolute error is less swayed by one run than the mean square is.
         shown = (torch.pi / 2 * (errors.abs() / variances.sqrt()).mean(-1).square()).nan_to_num(1.0, 1.0).clamp_min(1)
-        variance = variance * shown * parameter_factor(n, parameters) ** specification.caution
-    if process.prior.noise is not None and runs.variance is None and specification.noise.held is None:
-        result = replace(result, ratio=result.ratio * result.variance / variance)  # which keeps the noise as it is
-    return replace(result, variance=variance, coefficients=process.coefficients, parameters=parameters)
+        result = result.widened(shown * parameter_factor(n, parameters) ** specification.caution)
+    return replace(result, coefficients=process.coefficients, parameters=parameters)
 
 
 @torch.no_grad()

@@ -133,7 +133,7 @@ _ADDITIVE = Structure(WITH_ADDITIVE, caution=1.0)  # its Gaussian terms have no 
 _RIDGE = Structure(is_rational=True, ridges=1)
 _LINEAR_RIDGES = Structure(trend=trends.linear, ridges=2)
 
-# In the order of fitting. The names are those of stored files, so a name keeps its correlation and its trend for good.
+# In the order of fitting. A warm start finds its candidates by name, so a new structure needs a new name.
 CANDIDATES = {
     "bent": Candidate("smooth, and livelier in some regions than in others", BASE, _always, inputs="likelier"),
     "rival": Candidate(

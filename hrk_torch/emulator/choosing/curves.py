@@ -19,15 +19,18 @@ from hrk_torch.core.solvers.dense import kriging_of
 from hrk_torch.emulator.choices import Choices
 from hrk_torch.emulator.choosing import selection
 from hrk_torch.emulator.choosing.selection import Setting
-from hrk_torch.emulator.choosing.structures import SCOUT, Task
+from hrk_torch.emulator.choosing.structures import SCOUT
 from hrk_torch.emulator.choosing.transforms import choose_transforms, transformed_runs
 from hrk_torch.emulator.choosing.tuning import BASIS, TRANSFORMS
 from hrk_torch.emulator.encoding import Encoding
+from hrk_torch.emulator.forms import Task
 from hrk_torch.emulator.warps import LOGARITHM, SPAN, candidate_warps, no_warp
+from hrk_torch.inputs.runs.curves import LEAST_POINTS
 
 SCOUTED = 3
 PROBES = 4
 FOLDS = 10
+LEAST_WEIGHT = 1e-9  # of an output. Its residual is divided by its weight, and so is the rounding in that
 
 
 class _Sketch(NamedTuple):
@@ -36,13 +39,6 @@ class _Sketch(NamedTuple):
     warp: Warp
     basis: OutputBasis
     errors: Tensor
-
-
-class _Block(NamedTuple):
-    """The scales and the basis of some outputs."""
-
-    warp: Warp
-    basis: OutputBasis
 
 
 def _scalings(y: Tensor) -> Iterator[tuple[Warp, Tensor]]:
@@ -86,7 +82,7 @@ def _first(encoding: Encoding, count: int) -> Encoding:
 def _errors_of_components(scores: Runs, encoding: Encoding, noise: Noise) -> Tensor:
     """Return the `k x n` errors of left-out sites, each under the best of the kernels that fit the first few."""
     few = _on(scores, scores.y[:SCOUTED])
-    task = Task(replace(few, X=_first(encoding, len(few.y))(few.X)), noise, encoding.continuous)
+    task = Task(_first(encoding, len(few.y)).runs(few), noise)
     own = kriging_of(SCOUT.condition(SCOUT.fit(task), task))
     y = scores.merge().y
     left_out, _ = Kriging(own.factor, own.denominator, own.basis, y[:, None]).leave_one_out()
@@ -94,16 +90,16 @@ def _errors_of_components(scores: Runs, encoding: Encoding, noise: Noise) -> Ten
     return errors[all_members(y), errors.square().mean(-1).argmin(-1)]
 
 
-def _sketch(runs: Runs, encoding: Encoding, warp: Warp, weights: Tensor, noise: Noise) -> _Sketch:
+def _sketch(runs: Runs, encoding: Encoding, warp: Warp, weights: Tensor, setting: Setting) -> _Sketch:
     """Keep components until the rest hardly matter beside the errors in these, or cannot be predicted."""
     warped = replace(runs, y=warp.forward(runs.y)[0])
     y = warped.merge().y
-    weights = weights.clamp_min(TINY) / weights.max().clamp_min(TINY)
+    weights = (weights / weights.max().clamp_min(TINY)).clamp_min(LEAST_WEIGHT)
     m, n = y.shape
     directions, sizes = _directions(y * weights)
     most = int((sizes > 1e-7 * sizes[0]).sum().clamp(1, min(BASIS.most_components, m // 2, n // 3)))
     reading = directions[:, :most] * weights / sizes[:most].clamp_min(TINY)
-    errors = _errors_of_components(_on(runs, reading.T @ warped.y), encoding, noise)
+    errors = _errors_of_components(_on(runs, reading.T @ warped.y), encoding, setting.scouting_noise)
     missed = errors.square().mean(-1).clamp_max(1)
     beyond = (sizes.square().sum() - sizes.square().cumsum(0))[:most]
     needed = 1 + (beyond > BASIS.left_out * (missed * sizes[:most].square()).cumsum(0)).sum()
@@ -113,7 +109,7 @@ def _sketch(runs: Runs, encoding: Encoding, warp: Warp, weights: Tensor, noise: 
     residual = _held_out(y * weights, k) / weights
     variance = residual.square().mean(-1)
     # Where runs are noisy, nearly all that is left out is noise, and the rest is the error in the loadings.
-    is_noisy = noise.is_certain(runs)
+    is_noisy = setting.noise.is_certain(runs)
     share = (k + 1) / n if is_noisy else 1.0
     basis = OutputBasis(loadings, reading[:, :k], share * variance, (1 - share) * variance, y.new_zeros(k, 1))
     errors = loadings @ errors[:k] - residual
@@ -123,10 +119,11 @@ def _sketch(runs: Runs, encoding: Encoding, warp: Warp, weights: Tensor, noise: 
 
 def _errors_alone(runs: Runs, encoding: Encoding, setting: Setting) -> Tensor:
     """Return the errors of left-out sites in the user's units, if each output has a quick fit on its own scale."""
-    transforms = choose_transforms(runs, encoding, candidate_warps(runs.y), setting.noise, setting.tick)
+    noise = setting.scouting_noise
+    transforms = choose_transforms(runs, encoding, candidate_warps(runs.y), noise, setting.tick)
     warp = transforms.responses["likeliest"]
     scout = transforms.scouts["likelier"]
-    task = Task(transformed_runs(runs, encoding, warp), setting.noise, encoding.continuous)
+    task = Task(transformed_runs(runs, encoding, warp), noise)
     return warp.inverse(SCOUT.condition(scout, task).leave_one_out()[0]) - warp.inverse(task.runs.merge().y)
 
 
@@ -140,70 +137,33 @@ def _varying(y: Tensor) -> Tensor:
     return (y.std(-1, correction=0) > 1e-13 * y.abs().amax(-1)).nonzero()[:, 0]
 
 
-def _shared(runs: Runs, some: Runs, encoding: Encoding, setting: Setting, may_decline: bool) -> _Block | None:
+def _shared(runs: Runs, some: Runs, encoding: Encoding, setting: Setting, may_decline: bool) -> _Sketch | None:
     """Return the best basis of some outputs, chosen on `some` of the runs. None says that they do better apart."""
     spread = some.y.std(-1, correction=0)
     varying = _varying(some.y)
-    if len(varying) < BASIS.least_outputs:
+    if len(varying) < LEAST_POINTS:
         return None
-    best, *rivals = (_sketch(some, encoding, *scaling, setting.noise) for scaling in _scalings(runs.y))
+    best, *rivals = (_sketch(some, encoding, *scaling, setting) for scaling in _scalings(runs.y))
     for rival in rivals:
         best = rival if _is_clearly_smaller(rival.errors[varying], best.errors[varying], spread[varying]) else best
     if may_decline:
         probes = varying[(all_members(spread[:PROBES]) * 2 + 1) * len(varying) // (2 * PROBES)]
         alone = _errors_alone(_on(some, some.y[probes]), _first(encoding, PROBES), setting)
-        cost = (len(varying) / BASIS.least_outputs) ** 0.1  # the more outputs, the longer fitting them apart takes
+        cost = (len(varying) / LEAST_POINTS) ** 0.1  # the more outputs, the longer fitting them apart takes
         if _is_clearly_smaller(cost * alone, best.errors[probes], spread[probes]):
             return None
-    return _Block(best.warp, best.basis)
+    return best
 
 
-def _apart(runs: Runs, some: Runs, encoding: Encoding, setting: Setting) -> _Block:
-    """Return a basis in which each output that varies is a component, on its own best scale."""
-    transforms = choose_transforms(
-        some, _first(encoding, len(runs.y)), candidate_warps(runs.y), setting.noise, setting.tick
-    )
-    zeros = torch.zeros_like(runs.y[:, 0])
-    own = torch.diag(zeros + 1)[:, _varying(runs.y)]
-    return _Block(
-        transforms.responses["likeliest"], OutputBasis(own, own, zeros, zeros, own.new_zeros(own.shape[1], 1))
-    )
-
-
-def _joined(blocks: list[_Block], outputs: list[int]) -> _Block:
-    """Put together the blocks of some outputs, in the outputs' own order."""
-    warp = map_tensors(lambda *parts: torch.cat(parts), *(block.warp for block in blocks))
-    loadings, reading, residual, noise, dropped = zip(*(block.basis for block in blocks), strict=True)
-    order = warp.power.new_tensor(outputs).argsort()
-    by_output = torch.block_diag(*loadings), torch.block_diag(*reading), torch.cat(residual), torch.cat(noise)
-    basis = OutputBasis._make([*(part[order] for part in by_output), torch.cat(dropped)])
-    return _Block(map_tensors(itemgetter(order), warp), basis)
-
-
-def select(
-    runs: Runs, encoding: Encoding, setting: Setting, curves: list[list[int]], sites: Tensor | None = None
-) -> Choices | None:
-    """Make the choices for the outputs of one model through a basis. None says that they do better apart.
-
-    Each of the `curves`, which are lists of outputs, has components of its own. The other outputs, such as the time at
-    which a curve ends, are then kept out of those, where the many points would drown them.
-    """
-    some = runs.at(selection.enough_sites(runs, encoding) if sites is None else sites)
-    if some.X.shape[-2] < TRANSFORMS.least_sites or runs.variance is not None:
+def select(runs: Runs, encoding: Encoding, setting: Setting, sites: Tensor | None, may_decline: bool) -> Choices | None:
+    """Make the choices for the points of one curve through a basis. None says that they do better apart."""
+    values = _on(runs, runs.y)
+    some = values.at(selection.enough_sites(runs, encoding) if sites is None else sites)
+    if some.X.shape[-2] < TRANSFORMS.least_sites:
         return None
-    every = list(range(len(runs.y)))
-    curves = [own for own in curves if len(_varying(some.y[own])) >= BASIS.least_outputs] or [every]
-    blocks = []
-    for own in curves:  # a fold only checks the way that was taken
-        block = _shared(_on(runs, runs.y[own]), _on(some, some.y[own]), encoding, setting, may_decline=sites is None)
-        if block is None:
-            return None
-        blocks.append(block)
-    in_curves = [i for own in curves for i in own]
-    if others := sorted(set(every) - set(in_curves)):
-        blocks.append(_apart(_on(runs, runs.y[others]), _on(some, some.y[others]), encoding, setting))
-
-    warp, basis = _joined(blocks, [*in_curves, *others])
-    scores = _on(runs, basis.scores(warp.forward(runs.y)[0]))
+    if (shared := _shared(values, some, encoding, setting, may_decline)) is None:
+        return None
+    scores = shared.basis.scores(runs.rescaled(*shared.warp.forward(runs.y)))
     choices = selection.select(scores, _first(encoding, len(scores.y)), no_warp(scores.y), setting, sites)
-    return replace(choices, encoding=encoding, warp=warp, basis=basis)
+    contradicted = None if choices.contradicted is None else choices.contradicted.any(0).expand(len(runs.y), -1)
+    return Choices(encoding, shared.warp, (replace(choices.block, basis=shared.basis),), contradicted=contradicted)

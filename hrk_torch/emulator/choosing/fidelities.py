@@ -19,12 +19,14 @@ from hrk_torch.core.numerics.geometry import distance
 from hrk_torch.core.runs import Runs
 from hrk_torch.emulator.choosing.selection import enough_sites
 from hrk_torch.emulator.choosing.sizes import level_sizes, sized
-from hrk_torch.emulator.choosing.structures import SCOUT, Task
+from hrk_torch.emulator.choosing.structures import SCOUT
 from hrk_torch.emulator.choosing.transforms import transformed_runs
 from hrk_torch.emulator.choosing.trials import Trial, complexity_penalty, judged, log_crps
-from hrk_torch.emulator.choosing.tuning import BASIS, FIDELITIES
+from hrk_torch.emulator.choosing.tuning import FIDELITIES
 from hrk_torch.emulator.encoding import Encoding
+from hrk_torch.emulator.forms import Task
 from hrk_torch.emulator.warps import candidate_warps
+from hrk_torch.inputs.runs.curves import LEAST_POINTS
 from hrk_torch.inputs.spaces.space import Space
 
 
@@ -41,9 +43,7 @@ class _Scout(NamedTuple):
         runs = runs.at(enough_sites(runs, encoding))
         runs = sized(runs, encoding, level_sizes(runs, encoding, noise))
         warp = map_tensors(itemgetter(0), candidate_warps(runs.y))
-        task = Task(
-            transformed_runs(runs, encoding, warp), noise, encoding.continuous, fidelity=encoding.fidelity_columns
-        )
+        task = Task(transformed_runs(runs, encoding, warp), noise)
         return cls(runs, encoding, judged(SCOUT, SCOUT.fit(task), task, warp))
 
     @property
@@ -51,7 +51,7 @@ class _Scout(NamedTuple):
         """The penalised log CRPS of the left-out runs of the last level."""
         trial = self.trial
         X = trial.process.sites.X
-        is_last = self.encoding.space.is_at_last_level(self.runs.X)[:, self.runs.groups.of_run]
+        is_last = self.encoding.runs(self.runs).is_scored
         penalty = complexity_penalty(SCOUT.parameters(trial.fit, X), X.shape[-2])
         return float(log_crps(trial.errors, trial.sd, trial.slope, is_last.to(penalty)) + penalty)
 
@@ -109,7 +109,7 @@ def unhelpful_levels(runs: Runs, space: Space, noise: Noise) -> Tensor:
     """Return the `m x L` mask of the levels to set aside for each output. Many outputs go by the vote of a few."""
     values = replace(runs, variance=None, gradients=None)
     outputs = all_members(runs.y)
-    is_curve = len(outputs) >= BASIS.least_outputs
+    is_curve = len(outputs) >= LEAST_POINTS
     asked = evenly(outputs, FIDELITIES.most_outputs) if is_curve else outputs
     masks = torch.stack([_unhelpful(map_tensors(itemgetter([i]), values), space, noise) for i in asked.tolist()])
     return (masks.double().mean(0) > 0.5).expand(len(outputs), -1) if is_curve else masks

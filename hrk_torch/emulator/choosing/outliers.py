@@ -16,10 +16,11 @@ from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.core.runs import Runs
 from hrk_torch.emulator.choosing.selection import enough_sites
-from hrk_torch.emulator.choosing.structures import SCOUT, EmbeddingStructure, Structure, Task
+from hrk_torch.emulator.choosing.structures import SCOUT, EmbeddingStructure, Structure
 from hrk_torch.emulator.choosing.transforms import choose_transforms, transformed_runs
 from hrk_torch.emulator.choosing.tuning import Outliers
 from hrk_torch.emulator.encoding import Encoding
+from hrk_torch.emulator.forms import Task
 from hrk_torch.emulator.warps import candidate_warps
 
 PLAIN = Structure()

@@ -12,6 +12,7 @@ from torch import Tensor
 from hrk_torch.core import trends
 from hrk_torch.core.kernels.correlations import CORRELATIONS
 from hrk_torch.core.kernels.kernel import with_lengthscale
+from hrk_torch.core.layout import is_rare
 from hrk_torch.core.numerics.linalg import TINY, matvec
 from hrk_torch.core.posterior.departure import Departure, departure_sd
 from hrk_torch.core.posterior.prior import Prior
@@ -22,12 +23,6 @@ from hrk_torch.emulator.encoding import Encoding, numeric_columns
 
 APART = 0.02  # a level's lengthscale, at which it has no correlation with another
 JITTER = 1e-10
-
-
-def is_rare(counts: Tensor) -> Tensor:
-    """Say which levels are rare, given the `batch x L` numbers of their sites."""
-    others = (counts.sum(-1, keepdim=True) - counts) / max(counts.shape[-1] - 1, 1)
-    return (counts <= 1) | ((counts <= RARE_LEVELS.most_sites) & (others >= RARE_LEVELS.others_have * counts))
 
 
 class LeftOutRuns(NamedTuple):

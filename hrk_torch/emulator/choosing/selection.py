@@ -20,7 +20,7 @@ from hrk_torch.core.numerics.linalg import TINY, matvec
 from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.solvers.dense import Dense
-from hrk_torch.emulator.choices import Choices, Fitted
+from hrk_torch.emulator.choices import Block, Choices, Fitted
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.emulator.choosing.rare_levels import LeftOutRuns, departure_coefficients
 from hrk_torch.emulator.choosing.structures import BASE, SCOUT, GradientStructure, kernel_of
@@ -60,7 +60,8 @@ def unfitted(runs: Runs, encoding: Encoding, is_noisy: bool) -> Choices:
     guess = Fit(kernel, ones[:, 0], noise.first_ratio(n) * ones[:, 0], 0 * ones)
     guess = with_verdict(guess, (is_noisy * ones[:, 0]).bool())
     y = torch.where(runs.y.isnan(), runs.y.nanmedian(-1, keepdim=True).values, runs.y)
-    return Choices(encoding, map_tensors(itemgetter(0), candidate_warps(y)), {"bent": Fitted(guess, ones[:, 0])})
+    block = Block({"bent": Fitted(BASE.form, guess, ones[:, 0])})
+    return Choices(encoding, map_tensors(itemgetter(0), candidate_warps(y)), (block,))
 
 
 def enough_sites(runs: Runs, encoding: Encoding) -> Tensor | None:
@@ -119,7 +120,7 @@ def refit(runs: Runs, earlier: Choices, setting: Setting) -> Choices | None:
 
     None says that those scales cannot hold the runs, or that a cold fit beats every candidate.
     """
-    if (refitted := _refitted(runs, earlier, setting)) is None:
+    if earlier.candidates.keys() - CANDIDATES.keys() or (refitted := _refitted(runs, earlier, setting)) is None:
         return None
     trials, tasks = refitted
     first = next(iter(trials.values()))
@@ -183,7 +184,7 @@ def _usable(trial: Trial, caution: float, disagreement: Tensor, tasks: Tasks) ->
         factor = parameter_factor(max(count - fit.coefficients.shape[-1], 1), fit.parameters)
         return (factor ** (caution - FITS.caution) / disagreement).clamp_min(1)
 
-    fit = tasks.noise.widened(fit, rest(tasks.runs.X.shape[-2]), rest(tasks.runs.y.shape[-1]))
+    fit = fit.widened(rest(tasks.runs.X.shape[-2]), rest(tasks.runs.y.shape[-1]))
     if not (failed := trial.score.isinf()).any():
         return fit
     harmless = replace(map_tensors(torch.ones_like, fit), kernel=fit.kernel, noise=fit.noise, gradients=fit.gradients)
@@ -229,11 +230,13 @@ def _mixed(trials: dict[str, Trial], tasks: Tasks, most: int) -> Choices:
     for (name, trial), weight in zip(trials.items(), weights.unbind(-1), strict=True):
         own = map_tensors(partial(choose, weight > 0), trial.warp, common)._replace(is_positive=common.is_positive)
         warp = None if all(map(torch.equal, own, common)) else own.reaching(error)
-        fit = _usable(trial, CANDIDATES[name].structure.caution, disagreement, tasks)
-        candidates[name] = Fitted(tasks.noise.widened(fit, widening), weight, warp)
+        structure = CANDIDATES[name].structure
+        fit = _usable(trial, structure.caution, disagreement, tasks)
+        candidates[name] = Fitted(structure.form, fit.widened(widening), weight, warp)
     left_out = left_out._replace(variances=left_out.variances * widening[:, None])
     departure = departure_coefficients(tasks.encoding(tasks.runs.X), left_out, tasks.encoding)
-    return Choices(tasks.encoding, common.reaching(error), candidates, departure, None, tasks.contradicted).in_use()
+    block = Block(candidates, departure).in_use()
+    return Choices(tasks.encoding, common.reaching(error), (block,), contradicted=tasks.contradicted)
 
 
 def _left_out_runs(trials: list[Trial], weights: Tensor, tasks: Tasks) -> LeftOutRuns:
@@ -246,8 +249,8 @@ def _left_out_runs(trials: list[Trial], weights: Tensor, tasks: Tasks) -> LeftOu
 
 def _widening(left_out: LeftOutRuns, disagreement: Tensor, encoding: Encoding) -> Tensor:
     """Return the factor by which the variance falls short at the last level of a fidelity, or 1."""
-    if not encoding.fidelity_columns:
+    if not encoding.layout.fidelity:
         return torch.ones_like(disagreement)
-    is_last = left_out.X[..., encoding.fidelity_columns[-1]]
+    is_last = encoding.layout.is_scored(left_out.X)
     squares = left_out.errors.square() / (left_out.variances * disagreement[:, None] + TINY)
     return ((FIDELITIES.trust + (is_last * squares).sum(-1)) / (FIDELITIES.trust + is_last.sum(-1))).clamp_min(1)

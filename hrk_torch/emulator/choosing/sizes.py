@@ -9,19 +9,21 @@ from torch import Tensor
 
 from hrk_torch.core.fitting.intervals import parameter_factor
 from hrk_torch.core.fitting.specification import Noise
-from hrk_torch.core.numerics.batches import map_tensors, unflatten
+from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.core.numerics.kriging import Kriging
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.numerics.newton import by_autograd, minimize
 from hrk_torch.core.posterior.levels import LevelSizes
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.solvers.dense import kriging_of
-from hrk_torch.emulator.choices import Choices
+from hrk_torch.emulator.choices import Block, Choices
 from hrk_torch.emulator.choosing.selection import enough_sites
-from hrk_torch.emulator.choosing.structures import SCOUT, Task
-from hrk_torch.emulator.choosing.tuning import BASIS, FIDELITIES, FITS
+from hrk_torch.emulator.choosing.structures import SCOUT
+from hrk_torch.emulator.choosing.tuning import FIDELITIES, FITS
 from hrk_torch.emulator.encoding import Encoding
+from hrk_torch.emulator.forms import Task
 from hrk_torch.emulator.warps import SPAN
+from hrk_torch.inputs.runs.curves import LEAST_POINTS
 
 REACH = 5.0  # of one round's move in a log size, or in a shift
 
@@ -49,8 +51,9 @@ class _SizeSearch:
         self.column = encoding.space.fidelity_column
         self.levels = runs.X[0, runs.groups.of_run, self.column]
         self.at_level = [runs.y[0, self.levels == level] for level in range(len(encoding.space.fidelity.levels))]
-        self.last = last = self.at_level[-1]
-        self.free = [level for level, y in enumerate(self.at_level[:-1]) if _tells_a_size(y) and _tells_a_size(last)]
+        *cheaper, last = self.at_level
+        self.last = last
+        self.free = [level for level, y in enumerate(cheaper) if _tells_a_size(y)] if _tells_a_size(last) else []
         self.is_positive = bool((runs.y > 0).all())
         self.may_shift = bool(self.free) and not (self.is_positive and last.max() > SPAN * last.min())
 
@@ -82,7 +85,7 @@ class _SizeSearch:
         return (y.shape[-1] - 1) * (squares + TINY).log() + volume
 
     def _scouted(self, x: Tensor) -> _SizedFit:
-        task = Task(self._modelled(x).moved(self.encoding), self.noise, self.encoding.continuous)
+        task = Task(self.encoding.runs(self._modelled(x)), self.noise)
         kriging = kriging_of(SCOUT.condition(SCOUT.fit(task), task))
         return _SizedFit(x, kriging, float(self._deviance(x, kriging).nan_to_num(torch.inf)))
 
@@ -115,7 +118,7 @@ def _tells_a_size(y: Tensor) -> bool:
 
 def level_sizes(runs: Runs, encoding: Encoding, noise: Noise) -> LevelSizes | None:
     """Return the sizes for a flat batch in the user's units, or None if no level needs one. Curves get none."""
-    if not encoding.fidelity_columns or len(runs.y) >= BASIS.least_outputs:
+    if not encoding.layout.fidelity or len(runs.y) >= LEAST_POINTS:
         return None
     found = []
     for i in range(len(runs.y)):
@@ -132,16 +135,17 @@ def sized(runs: Runs, encoding: Encoding, sizes: LevelSizes | None) -> Runs:
     return runs if sizes is None or column is None else sizes.applied(runs, column)
 
 
-def with_sizes(choices: Choices, sizes: LevelSizes | None, runs: Runs, noise: Noise) -> Choices:
-    """Add a flat batch's sizes to the choices. They were fitted to the last level's few sites, so intervals widen."""
+def with_sizes(choices: Choices, sizes: LevelSizes | None, runs: Runs) -> Choices:
+    """Add the sizes to a flat batch's choices. They were fitted to the last level's few sites, so intervals widen."""
     if sizes is None:
         return choices
-    shape = choices.weights.shape[:-1]
     count = int(choices.encoding.space.is_at_last_level(runs.X[0]).sum())
-    is_sized = (sizes.size != 1).any(-1).view(shape)
-    factor = parameter_factor(count, 2 * is_sized.to(sizes.size)) / parameter_factor(count, sizes.size.new_zeros(()))
-    candidates = {
-        name: one._replace(fit=noise.widened(one.fit, factor**FITS.mixed_caution))
-        for name, one in choices.candidates.items()
-    }
-    return replace(choices, candidates=candidates, sizes=unflatten(sizes, shape))
+    fitted = 2 * (sizes.size != 1).any(-1).to(sizes.size)
+    factors = (parameter_factor(count, fitted) / parameter_factor(count, 0 * fitted)) ** FITS.mixed_caution
+    by_block = [factors] if choices.partition is None else [factors[own] for own in choices.partition.blocks]
+    return replace(choices, blocks=tuple(map(_widened, choices.blocks, by_block)), sizes=sizes)
+
+
+def _widened(block: Block, factor: Tensor) -> Block:
+    candidates = {name: one._replace(fit=one.fit.widened(factor)) for name, one in block.candidates.items()}
+    return replace(block, candidates=candidates)

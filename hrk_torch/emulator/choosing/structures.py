@@ -1,6 +1,6 @@
 """What a candidate assumes of the response: a specification of the core, on encoded inputs that may be bent."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -10,48 +10,22 @@ from torch import Tensor
 from hrk_torch.core import trends
 from hrk_torch.core.fitting.embeddings import EmbeddingSearch
 from hrk_torch.core.fitting.search import NewtonSearch, Start
-from hrk_torch.core.fitting.specification import Fit, Noise, Solver, Specification, condition, fit
-from hrk_torch.core.kernels.additive import WITH_ADDITIVE
+from hrk_torch.core.fitting.specification import Fit, Specification, fit
+from hrk_torch.core.kernels.additive import WITH_ADDITIVE, name_of
 from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation, Radial
 from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.kernels.kernel import Stationary, as_stationary
 from hrk_torch.core.kernels.maps import Bend, bent
 from hrk_torch.core.numerics.geometry import varying_inputs
 from hrk_torch.core.posterior.process import Process
-from hrk_torch.core.runs import Runs
 from hrk_torch.core.scales.constant import ConstantScale
 from hrk_torch.core.scales.rational import FittedScale
-from hrk_torch.core.solvers.dense import Dense
 from hrk_torch.core.solvers.with_gradients import WithGradients, contradicted_inputs
 from hrk_torch.core.tuning import EMBEDDINGS, FIRM
 from hrk_torch.emulator.choosing.tuning import FITS
+from hrk_torch.emulator.forms import Form, Task
 
 Bends = tuple[Bend, ...]
-
-
-@dataclass(frozen=True)
-class Task:
-    """A flat batch of runs to fit.
-
-    Attributes:
-        runs: The runs, on the encoded inputs and some scale of the response.
-        noise: Their kind of noise.
-        continuous: The columns that can be swept.
-        solver: What gives the posteriors.
-        fidelity: The columns of a fidelity, with that of its last level last.
-        units: The `batch x d` lengthscales, up to a factor, that the encoded inputs would share as an embedding.
-    """
-
-    runs: Runs
-    noise: Noise
-    continuous: tuple[int, ...] = ()
-    solver: Solver = field(default_factory=Dense)
-    fidelity: tuple[int, ...] = ()
-    units: Tensor | None = None
-
-    def is_at_last_level(self, runs: Runs) -> Tensor:
-        """Say which of some of its `batch x N` runs are at the fidelity's last level."""
-        return runs.X[:, runs.groups.of_run, self.fidelity[-1]] == 1
 
 
 def kernel_of(result: Fit) -> Stationary:
@@ -87,7 +61,7 @@ class Structure:
         family = Family(self.correlation, bend_limit=FITS.bend_limit if self.fits_bends else 0.0, ridges=self.ridges)
         scale = FittedScale() if self.is_rational else ConstantScale()
         search = NewtonSearch(family, rival)
-        return Specification(search, self.trend, scale, task.noise, task.solver, fidelity=task.fidelity)
+        return Specification(search, self.trend, scale, task.noise, task.solver)
 
     def _spent(self, bends: Bends, X: Tensor) -> Tensor:
         """Return how many parameters the bends and the directions that it is given have fitted to the runs."""
@@ -110,12 +84,7 @@ class Structure:
         """
         runs = task.runs.moved(partial(bent, bends=bends))
         X = runs.X
-        specification = replace(
-            self._specification(task, rival),
-            spent=self._spent(bends, X),
-            caution=FITS.caution,
-            continuous=task.continuous,
-        )
+        specification = replace(self._specification(task, rival), spent=self._spent(bends, X), caution=FITS.caution)
         if directions is not None:
             runs = replace(runs, X=torch.cat([X, X @ directions], -1), gradients=None)
         result = fit(specification, runs, start)
@@ -152,12 +121,15 @@ class Structure:
         directions = FITS.direction_in_score * min(self.rotated, 3) + self.ridges
         return result.parameters + result.coefficients.shape[-1] + directions * (d - 1)
 
+    @property
+    def form(self) -> Form:
+        """What its posterior needs of it."""
+        trend = next(name for name, one in trends.TRENDS.items() if one is self.trend)
+        return Form(name_of(self.correlation), trend)
+
     def condition(self, result: Fit, task: Task) -> Process:
         """Return the posterior."""
-        specification = self._specification(task)
-        if self.trend is not trends.constant:
-            specification = replace(specification, trend=trends.BentTrend(self.trend, kernel_of(result).bends))
-        return condition(specification, result, task.runs)
+        return self.form.condition(result, task)
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,10 @@ from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.solvers.dense import kriging_of
-from hrk_torch.emulator.choosing.structures import SCOUT, Task
+from hrk_torch.emulator.choosing.structures import SCOUT
 from hrk_torch.emulator.choosing.tuning import TRANSFORMS
 from hrk_torch.emulator.encoding import Encoding
+from hrk_torch.emulator.forms import Task
 from hrk_torch.emulator.warps import LOGARITHM
 
 Tick = Callable[[], object]  # is called as each fit ends
@@ -56,7 +57,7 @@ class _Scouted(NamedTuple):
 
 def transformed_runs(runs: Runs, encoding: Encoding, warp: Warp) -> Runs:
     """Carry runs from the user's units to the model's."""
-    return runs.moved(encoding).rescaled(*warp.forward(runs.y))
+    return encoding.runs(runs).rescaled(*warp.forward(runs.y))
 
 
 def _deviances(warps: Warp, runs: Runs, process: Process) -> Tensor:
@@ -106,7 +107,7 @@ def _choose_warp(runs: Runs, encoding: Encoding, warps: Warp, bend: Bend, noise:
 
     def attempt(index: Tensor) -> tuple[_Scouted, Tensor]:
         warp = warp_at(index)
-        task = Task(transformed_runs(runs, encoding, warp), noise, encoding.continuous)
+        task = Task(transformed_runs(runs, encoding, warp), noise)
         result = SCOUT.fit(task, (bend,))
         tick()
         process = SCOUT.condition(result, task)

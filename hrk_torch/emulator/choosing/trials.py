@@ -18,10 +18,11 @@ from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.posterior.warp import Warp
 from hrk_torch.core.runs import Runs
 from hrk_torch.emulator.choosing.candidates import CANDIDATES, Candidate, Facts
-from hrk_torch.emulator.choosing.structures import Bends, Structure, Task, kernel_of
+from hrk_torch.emulator.choosing.structures import Bends, Structure, kernel_of
 from hrk_torch.emulator.choosing.transforms import Transforms, transformed_runs
 from hrk_torch.emulator.choosing.tuning import FIDELITIES, FITS
 from hrk_torch.emulator.encoding import Encoding
+from hrk_torch.emulator.forms import Task
 
 
 class Trial(NamedTuple):
@@ -82,8 +83,8 @@ def judged(structure: Structure, result: Fit, task: Task, warp: Warp) -> Trial:
     parameters = structure.parameters(result, task.runs.X) + FITS.scale_in_score * (warp.power[:, 0] != 1)
     penalty = complexity_penalty(parameters, n)
     score = log_crps(errors, sd, slope, torch.ones_like(errors)) + penalty
-    if task.fidelity:
-        is_last = task.is_at_last_level(runs).to(errors)
+    if runs.layout.fidelity:
+        is_last = runs.is_scored.to(errors)
         at_last = log_crps(errors, sd, slope, is_last) + penalty * is_last.mean(-1)
         count = is_last.sum(-1)
         score = torch.where(count > 0, score.lerp(at_last, count / (count + FIDELITIES.lean)), score)
@@ -119,8 +120,8 @@ class Tasks:
             noise = self.noise
             if not noise.is_known and not encoding.is_embedding:
                 known = runs, self.is_noisy, noise.is_certain(runs), self.solver
-                noise = find_level_noise(*known, self.encoding.fidelity_columns) or find_noise_shape(*known) or noise
-            task = Task(runs, noise, encoding.continuous, self.solver, encoding.fidelity_columns, encoding.common_units)
+                noise = find_level_noise(*known) or find_noise_shape(*known) or noise
+            task = Task(runs, noise, self.solver, encoding.common_units)
             self._made.append((warp, task))
         return replace(task, noise=task.noise.assumed()) if assumes_noise else task
 
@@ -172,7 +173,7 @@ class Trials:
             n=X.shape[-2],
             d=int(varying_inputs(X).max()),
             has_levels=bool(levels),
-            has_fidelity_alone=bool(levels) and tuple(levels) == self.tasks.encoding.fidelity_columns,
+            has_fidelity_alone=bool(levels) and tuple(levels) == self.tasks.encoding.layout.fidelity,
             has_every_level=(X[..., levels] != X[:, :1, levels]).any(-2).all(-1),
             has_logarithms=transforms.has_logarithms,
             has_other_warps=transforms.has_others,

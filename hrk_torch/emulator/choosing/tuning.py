@@ -77,7 +77,6 @@ class Weights(NamedTuple):
 class Basis(NamedTuple):
     """Curves and fields. All are tuned on the two real tables of curves."""
 
-    least_outputs: int = 16
     most_components: int = 32
     # The variance that the basis may leave out, over that of its components' errors.
     left_out: float = 0.2
@@ -90,9 +89,6 @@ class Basis(NamedTuple):
 class RareLevels(NamedTuple):
     """A category's levels that have few runs. All are by judgement, and checked on made-up cases."""
 
-    # A level is rare if it has one site or none, or up to this many while the others have so many times more.
-    most_sites: int = 3
-    others_have: float = 3.0
     # The variance of its departure from the others, over the response's: that of two unrelated responses.
     variance: float = 2.0
     # Any level whose left-out errors have this mean square, in standard deviations, departs by this many times those

@@ -16,6 +16,7 @@ from torch import Tensor
 from hrk_torch.inputs.arrays.checks import Array, as_tensor
 
 POINTS = 64
+LEAST_POINTS = 16  # outputs that may share a basis. Tuned on the two real tables of curves
 REPRESENTATIVES = 3
 MOST_POINTS = 10_000
 
@@ -38,6 +39,11 @@ class CurveColumns(NamedTuple):
 
     points: list[int]
     ends: list[int]
+
+    @property
+    def outputs(self) -> list[int]:
+        """Both."""
+        return [*self.points, *self.ends]
 
 
 def curve_names(name: str, points: int) -> list[str]:

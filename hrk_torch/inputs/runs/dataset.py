@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +16,7 @@ from hrk_torch.core.numerics.linalg import concatenate
 from hrk_torch.core.runs import Groups, group_runs
 from hrk_torch.inputs.arrays.checks import Array, Names, as_columns, as_tensor, check_limit, expands_to, listing
 from hrk_torch.inputs.arrays.frames import check_same_rows, column_names, row_labels
+from hrk_torch.inputs.runs.curves import LEAST_POINTS, CurveColumns, find_curves
 
 MAX_SITES = 2_000_000
 MAX_OUTPUTS = 20_000
@@ -43,6 +46,13 @@ class RowNames(NamedTuple):
         return next((cls("your table", index) for index in indices), None)
 
 
+class _Kept:
+    """Holds a data set out of the reach of `map_tensors`, which would pick the same rows of it."""
+
+    def __init__(self, data: "Dataset") -> None:
+        self.data = data
+
+
 @dataclass(frozen=True)
 class Dataset:
     """Every run: `batch x N x d` inputs, `batch x N x m` outputs, and their variances (NaN where not given).
@@ -50,6 +60,7 @@ class Dataset:
     It is immutable, so copies of a model share it, along with any gradient that a fantasy carries.
 
     Only an `Emulator` has `omitted` values. Those are NaN in Y, and a run that has no value left is dropped.
+    What a fit sets aside is not lost: `whole` has every run, for the next fit to judge and for the file.
 
     Any `gradients` are `batch x N x (m d)`, with all the derivatives of the first output first, and NaN where unknown.
     """
@@ -62,6 +73,7 @@ class Dataset:
     omitted: tuple[Omission, ...] = ()
     gradients: Tensor | None = None
     row_names: RowNames | None = None
+    before_screening: _Kept | None = None
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Dataset":
         return self
@@ -80,6 +92,14 @@ class Dataset:
     def jacobians(self) -> Tensor | None:
         """The gradients as `batch x N x m x d`."""
         return None if self.gradients is None else self.gradients.unflatten(-1, (-1, self.X.shape[-1]))
+
+    @cached_property
+    def curves(self) -> dict[str, CurveColumns]:
+        """The outputs that are curves, as their names spell them. Many outputs with no names are taken for one."""
+        m = self.Y.shape[-1]
+        if self.output_names is None and m >= LEAST_POINTS:
+            return {"y": CurveColumns(list(range(m)), [])}
+        return find_curves(self.output_names or ())
 
     @property
     def has_gaps(self) -> bool:
@@ -101,7 +121,38 @@ class Dataset:
 
     def keeping(self, is_kept: Tensor) -> "Dataset":
         """Return the runs in a mask."""
-        return self.map(lambda tensor: tensor[..., is_kept, :])
+        return replace(self, before_screening=None).map(lambda tensor: tensor[..., is_kept, :])
+
+    @property
+    def whole(self) -> "Dataset":
+        """The runs before a fit set any aside."""
+        if self.before_screening is None:
+            return self
+        data = self.before_screening.data.map(lambda tensor: tensor.to(self.X.device))
+        return replace(data, input_names=self.input_names, output_names=self.output_names, row_names=self.row_names)
+
+    @property
+    def set_aside(self) -> list[Omission]:
+        """The omissions that a fit has made."""
+        given = {one[:2] for one in self.whole.omitted}
+        return [one for one in self.omitted if one[:2] not in given]
+
+    def setting_aside(self, is_omitted: Tensor, reason: str) -> "Dataset":
+        """Return `without`, in a form that keeps the `whole`."""
+        if not is_omitted.any():
+            return self
+        return replace(self.without(is_omitted, reason), before_screening=self.before_screening or _Kept(self))
+
+    def with_set_aside(self, omissions: Sequence[Omission]) -> "Dataset":
+        """Undo `whole`."""
+        data = self
+        for reason, group in groupby(omissions, attrgetter("reason")):
+            run_of_row = {row: run for run, row in enumerate(data.rows)}
+            runs, outputs = zip(*((run_of_row[one.row], one.output) for one in group), strict=True)
+            is_omitted = torch.zeros_like(data.Y, dtype=torch.bool)
+            is_omitted[list(runs), list(outputs)] = True
+            data = data.setting_aside(is_omitted, reason)
+        return data
 
     def without(self, is_omitted: Tensor, reason: str) -> "Dataset":
         """Set aside the outputs in an `N x m` mask."""
@@ -123,7 +174,8 @@ class Dataset:
             gradients = concatenate([_gradients_or_nan(self), _gradients_or_nan(new)], -2)
         X = concatenate([self.X, new.X], -2)
         Y = concatenate([self.Y, new.Y], -2)
-        return replace(self, X=X, Y=Y, Yvar=Yvar, gradients=gradients, row_names=None)
+        whole = None if self.before_screening is None or Y.dim() > 2 else _Kept(self.whole.extended(new))
+        return replace(self, X=X, Y=Y, Yvar=Yvar, gradients=gradients, row_names=None, before_screening=whole)
 
     def outputs(self, indices: list[int]) -> "Dataset":
         """Return the runs with the given outputs alone."""
@@ -135,7 +187,8 @@ class Dataset:
         gradients = None if self.jacobians is None else self.jacobians[..., indices, :].flatten(-2)
         Y = self.Y[..., indices]
         data = replace(self, Y=Y, Yvar=Yvar, output_names=names, omitted=tuple(omitted), gradients=gradients)
-        return data.keeping(~data.Y.isnan().all(-1)) if data.has_gaps else data
+        data = data.keeping(~data.Y.isnan().all(-1)) if data.has_gaps else data
+        return replace(data, before_screening=self.before_screening and _Kept(self.whole.outputs(indices)))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Dataset":
         """Apply a function to each tensor."""

@@ -26,13 +26,11 @@ MOMENTS_ONLY = (analytic.PosteriorMean, analytic.ScalarizedPosteriorMean, analyt
 
 
 def asking_criterion() -> AcquisitionFunction | None:
-    """Return the stock criterion that has called the caller of this function, through BoTorch's code alone."""
+    """Return the innermost criterion that has a method under way, in whatever module its class is."""
     frame = inspect.currentframe()
-    for _ in range(2):
-        frame = frame and frame.f_back
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("botorch."):
-        if isinstance(owner := frame.f_locals.get("self"), AcquisitionFunction):
-            return owner
+    while frame is not None:
+        if frame.f_code.co_varnames[:1] == ("self",) and isinstance(frame.f_locals.get("self"), AcquisitionFunction):
+            return frame.f_locals["self"]
         frame = frame.f_back
     return None
 

@@ -99,7 +99,7 @@ def fit_on_learned_features(kernel: Kernel, specifications: list[Specification],
         if not result.variance.isfinite().all():
             return result
         process = condition(specification, result, runs)
-        result, error = _calibrated(specification, result, process)
+        result, error = _calibrated(result, process)
         if best is None or error < best[0]:
             best = error, result, deepcopy(kernel.state_dict())
     assert best is not None
@@ -107,7 +107,7 @@ def fit_on_learned_features(kernel: Kernel, specifications: list[Specification],
     return best[1]
 
 
-def _calibrated(specification: Specification, result: Fit, process: Process) -> tuple[Fit, float]:
+def _calibrated(result: Fit, process: Process) -> tuple[Fit, float]:
     """Widen a fit for its errors at the held-out sites, and return the members' total log mean squared error there.
 
     A network's own error passes for noise. So the signal must allow for all the error, and the noise never exceeds it,
@@ -120,7 +120,7 @@ def _calibrated(specification: Specification, result: Fit, process: Process) -> 
     signal = (squares / (left_out.variance + TINY)).mean(-1).clamp_min(1)
     most_noise = squares.mean(-1).maximum(CAUTION.ruled_out**2 * sites.y.var(-1))
     noise = signal.minimum(most_noise / (sites.variance[..., among].mean(-1) + TINY)).clamp_min(1)
-    return specification.noise.widened(result, signal, noise), float(squares.mean(-1).log().sum())
+    return result.widened(signal, noise), float(squares.mean(-1).log().sum())
 
 
 class _Training:

@@ -29,6 +29,9 @@ from hrk_torch.models.units import RangeScaling, Units, default_outcome_transfor
 InputTransformOption: TypeAlias = InputTransform | _DefaultType | None
 OutcomeTransformOption: TypeAlias = OutcomeTransform | _DefaultType | None
 
+# A buffer that marks a model from a release up to 0.3.0, whose intervals of the response count no roughness.
+SMOOTH_INTERVALS = "smooth_intervals"
+
 
 class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
     """An `ExactGP` on the distinct sites and their mean responses.
@@ -74,7 +77,8 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
     @property
     def units(self) -> Units:
         """The maps between the user's units and the model's."""
-        return Units(self._modules.get("input_transform"), self._modules.get("outcome_transform"), self._num_outputs)
+        transforms = self._modules.get("input_transform"), self._modules.get("outcome_transform")
+        return Units(*transforms, self._num_outputs, counts_roughness=SMOOTH_INTERVALS not in self._buffers)
 
     @property
     def member_shape(self) -> torch.Size:
@@ -121,6 +125,9 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
         self._clear_cache()
         if process is not None:
             self._remember(process)
+
+    def _check_further_runs(self, new: Dataset) -> None:
+        """Refuse runs that the present parameters cannot take."""
 
     # ----- the cache
 
@@ -207,9 +214,10 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
         dataset = training_set(X, self.units.restore(X, self.train_targets if targets is None else targets)[0], None)
         if strict and dataset.X.shape != self.dataset.sites.shape:
             raise ValueError("The new data have another shape than the old. Pass strict=False.")
+        self._check_further_runs(dataset)
         if self.assumes_exact_runs:
             dataset.check_deterministic("targets")
-        self.hold(replace(self.dataset, X=dataset.X, Y=dataset.Y))
+        self.hold(replace(self.dataset, X=dataset.X, Y=dataset.Y, omitted=(), before_screening=None))
 
     @property
     def _original_train_inputs(self) -> Tensor:
@@ -227,8 +235,8 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
     def train(self, mode: bool = True) -> Self:
         """Switch mode. The transforms stay in eval mode, so that they never learn again."""
         super().train(mode)
-        for transform in (self.units.input_transform, self.units.outcome_transform):
-            if transform is not None:
+        for name in ("input_transform", "outcome_transform"):
+            if (transform := self._modules.get(name)) is not None:
                 transform.eval()
         return self
 
@@ -238,6 +246,17 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
         """Load parameters and transforms, also from a model of another size. The runs stay as they are."""
         self._clear_cache()
         return nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
+        self._drop_stored_rule()
+        if prefix + SMOOTH_INTERVALS in state_dict:
+            self.register_buffer(SMOOTH_INTERVALS, self.dataset.X.new_ones((), dtype=torch.long))
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _drop_stored_rule(self) -> None:
+        """Take the present release's rule for intervals, as any new fit does."""
+        self._buffers.pop(SMOOTH_INTERVALS, None)
+        self._clear_cache()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def move(tensor: Tensor) -> Tensor:  # the arithmetic stays float64 whatever is asked

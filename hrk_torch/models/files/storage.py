@@ -5,6 +5,7 @@ import io
 import json
 import os
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,14 @@ import torch
 from torch import Tensor
 
 from hrk_torch.inputs.arrays.checks import check_version
+from hrk_torch.inputs.runs.dataset import Dataset, Omission
 from hrk_torch.inputs.spaces.space import Space
-from hrk_torch.models.adapter.state import ModelState
+from hrk_torch.models.adapter.state import SMOOTH_INTERVALS, ModelState
 from hrk_torch.models.files.transforms import describe_transform
 from hrk_torch.support.files import replacing
 
 FORMAT = "hrk_torch.model"
-VERSION = 3
+VERSION = 4
 _ARCHIVE = b"PK\x03\x04"  # how version 1 begins
 
 
@@ -77,11 +79,32 @@ def _decode_version_1(raw: bytes) -> Any:
     return contents
 
 
+def _omissions(omitted: Sequence[Omission]) -> list[list[Any]]:
+    return [[one.row, one.output, repr(one.value), one.reason] for one in omitted]
+
+
+def dataset_of(contents: dict[str, Any], device: torch.device | str) -> Dataset:
+    """Return the runs that a file holds, less those that its fit set aside."""
+    inputs, outputs = (names and tuple(names) for names in contents.get("names", (None, None)))
+    omitted, set_aside = (
+        tuple(Omission(row, output, float(value), reason) for row, output, value, reason in contents.get(key, ()))
+        for key in ("omitted", "set_aside")
+    )
+    data = Dataset(**contents["runs"], input_names=inputs, output_names=outputs, omitted=omitted)
+    return data.map(lambda tensor: tensor.to(device)).with_set_aside(set_aside)
+
+
+def state_of(contents: dict[str, Any]) -> dict[str, Tensor]:
+    """Return the state that a file holds. That of an earlier version keeps the intervals that it had."""
+    state: dict[str, Tensor] = contents["state"]
+    return state if contents["version"] >= 4 else state | {SMOOTH_INTERVALS: torch.ones((), device="cpu").long()}
+
+
 def save(
     model: ModelState, options: dict[str, Any], has_known_noise: bool, needs: list[str], path: str | os.PathLike[str]
 ) -> None:
     """Write the model beside `path`, check that it can be read, and move it into place."""
-    data = model.dataset
+    data = model.dataset.whole
     runs = {"X": data.X, "Y": data.Y, "Yvar": data.Yvar}
     if data.gradients is not None:
         runs["gradients"] = data.gradients
@@ -93,7 +116,8 @@ def save(
         "runs": runs,
         "names": [data.input_names, data.output_names],
         "row_form": list(model.row_form),
-        "omitted": [[*one[:2], repr(one.value), one.reason] for one in data.omitted],
+        "omitted": _omissions(data.omitted),
+        "set_aside": _omissions(model.dataset.set_aside),
         "state": dict(model.state_dict()),
     }
     with replacing(Path(path)) as draft:

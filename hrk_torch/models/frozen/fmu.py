@@ -15,7 +15,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from hrk_torch.models.frozen.c_source import c_source, render
 from hrk_torch.models.frozen.description import Description
-from hrk_torch.models.frozen.predictor import Predictor
+from hrk_torch.models.frozen.tables import Tables
 
 # Each system's name in FMI 2.0 and in a platform tuple, and the suffix of its libraries.
 SYSTEMS = {
@@ -117,8 +117,9 @@ def _model_description(about: Description, name: str, guid: str) -> bytes:
     for output, error in about.errors:
         _add_variable(variables, output, "output", f"The median. Left-out runs are missed by {error:.3g}", "Real")
     for end in ("lower", "upper"):
+        words = f"The {end} end of the 95% interval of {about.interval_of}"
         for output, _ in about.errors:
-            _add_variable(variables, f"{output}_{end}", "output", f"The {end} end of the 95% interval", "Real")
+            _add_variable(variables, f"{output}_{end}", "output", words, "Real")
     _add_variable(variables, "outside", "output", "Whether an input is well outside the runs", "Boolean")
     structure = SubElement(root, "ModelStructure")
     for section in ("Outputs", "InitialUnknowns"):
@@ -164,9 +165,9 @@ def _compiled(sources: Path, name: str) -> tuple[str, Path] | None:
     return f"binaries/{folder}/{binary.name}", binary
 
 
-def write_fmu(predictor: Predictor, about: Description, name: str, path: Path) -> None:
+def write_fmu(tables: Tables, about: Description, name: str, path: Path) -> None:
     """Write the unit."""
-    model = c_source(predictor, about, name)
+    model = c_source(tables, about, name)
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, model)}}}"
     interface = render("fmu.c.jinja", name=name, guid=guid, starts=[one.typical for one in about.inputs], idle=IDLE)
     with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:

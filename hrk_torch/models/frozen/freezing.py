@@ -8,15 +8,23 @@ from botorch.models.transforms.input import AffineInputTransform
 from torch import Tensor
 
 from hrk_torch.core.kernels.maps import Encoder
+from hrk_torch.core.noise.constant import NoiseLevel
+from hrk_torch.core.noise.known import InterpolatedNoise
+from hrk_torch.core.noise.varying import NoiseField
 from hrk_torch.core.numerics.batches import map_tensors, snapshot
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.posterior.basis import BasisProcess
 from hrk_torch.core.posterior.ensemble import Ensemble
+from hrk_torch.core.posterior.joined import JoinedProcess
+from hrk_torch.core.posterior.prior import Prior
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.posterior.warp import Warp, WarpMap
+from hrk_torch.core.runs import Sites
+from hrk_torch.core.solvers.dense import KrigingProcess
 from hrk_torch.core.solvers.stack import Stack, stacks_of
+from hrk_torch.core.trends import constant
 from hrk_torch.models.adapter.state import ModelState
-from hrk_torch.models.frozen.predictor import FrozenBasis, FrozenDeparture, Predictor
+from hrk_torch.models.frozen.predictor import FrozenBasis, FrozenBlock, FrozenDeparture, FrozenNoise, Predictor
 from hrk_torch.models.units import Units
 
 _INSTEAD = "Or hand over the file that model.save writes."
@@ -37,36 +45,69 @@ def frozen_predictor(model: ModelState) -> Predictor:
     if not model.is_solved_exactly:
         raise _refusal("with neighbours", "Fit a few thousand of the runs, as chosen by designs.twin.")
     process = model.process(merged=True)
+    blocks = [process]
+    order = None
+    if isinstance(process, JoinedProcess):
+        blocks = list(process.blocks)
+        order = torch.tensor(process.partition.order, device=model.dataset.X.device)
+    units = model.units
+    predictor = Predictor(
+        model.dataset.X.shape[-1],
+        _encoders(model),
+        tuple(map(_block, blocks)),
+        order,
+        process.df,
+        process.prior.is_rough and units.counts_roughness,
+        *_output_maps(units, model.dataset.X),
+        map_tensors(torch.atleast_2d, units.levels),
+        model.reader.space.conditions.rules,
+    )
+    return snapshot(predictor)
+
+
+def _block(process: Process) -> FrozenBlock:
     basis = None
     if isinstance(process, BasisProcess):
-        loadings = process.basis.loadings.reshape(model.num_outputs, -1)
-        basis = FrozenBasis(loadings, process.basis.residual.reshape(-1, 1) + TINY)
+        residual = process.basis.residual.reshape(-1, 1) + TINY
+        noise = process.basis.noise.reshape(-1, 1)
+        basis = FrozenBasis(process.basis.loadings.reshape(len(residual), -1), residual, noise)
         process = process.components
     parts = [process]
     weights = torch.ones_like(process.sites.y[..., :1])
+    roughness = process.prior.roughness
     rewarping = None
     departure = None
     if isinstance(process, Ensemble):
         parts = list(process.parts.processes)
         weights = process.weights
+        roughness = None
         rewarping = process.rewarping
         if process.departure is not None:
             departure = FrozenDeparture(_stacks([process.departure.process])[0], process.departure.coefficients)
-    members = _stacks(parts), weights, rewarping, departure
+    has_noise = process.prior.noise is not None or roughness is not None
+    noises = tuple(_noise(part, roughness) for part in parts) if has_noise else ()
+    members = _stacks(parts), weights, noises, rewarping, departure
     if weights.dim() == 1:
         members = map_tensors(lambda tensor: tensor[None], members)
-    return snapshot(
-        Predictor(
-            model.dataset.X.shape[-1],
-            _encoders(model),
-            *members,
-            basis,
-            process.df,
-            *_output_maps(model.units, model.dataset.X),
-            map_tensors(torch.atleast_2d, model.units.levels),
-            model.reader.space.conditions.rules,
-        )
-    )
+    return FrozenBlock(*members, basis)
+
+
+def _noise(process: Process, roughness: Tensor | None) -> FrozenNoise:
+    zeros = torch.zeros_like(process.sites.y[..., :1])
+    noise = process.prior.noise
+    if noise is None:
+        return FrozenNoise(zeros, zeros if roughness is None else roughness[..., None])
+    if isinstance(noise, InterpolatedNoise):
+        return FrozenNoise(zeros + 1, zeros, points=noise.X.expand(*zeros.shape[:-1], -1, -1), given=noise.variance)
+    assert isinstance(noise, NoiseLevel)
+    field = noise.log_relative
+    if not isinstance(field, NoiseField) or not field.latent.delta.any():
+        return FrozenNoise(noise.level[..., None], zeros)
+    latent = field.latent
+    prior = Prior(field.kernel, constant, torch.ones_like(latent.variance), torch.zeros_like(latent.variance))
+    sites = Sites(latent.sites, latent.delta, latent.nugget, torch.zeros_like(latent.delta), latent.delta.shape[-1])
+    smooth = KrigingProcess(prior, sites, (field.kriging.factor, field.kriging.denominator))
+    return FrozenNoise(noise.level[..., None], zeros, _stacks([smooth])[0], latent.variance)
 
 
 def _stacks(parts: list[Process]) -> tuple[Stack, ...]:

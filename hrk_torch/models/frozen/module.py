@@ -23,6 +23,11 @@ def _mapped(function: Callable[[Tensor], Any], record: Any) -> Any:
     return type(record)(*parts) if hasattr(record, "_fields") else tuple(parts)
 
 
+def _at_all_points(chunks: tuple[NormalMixture, ...]) -> NormalMixture:
+    weights, means, variances = zip(*chunks, strict=True)
+    return NormalMixture(weights[0], torch.cat(means, -1), torch.cat(variances, -1))
+
+
 class FrozenModel(nn.Module):
     """A fitted model's prediction. Points are `... x d` tensors in the user's units, with a category as its index.
 
@@ -58,35 +63,37 @@ class FrozenModel(nn.Module):
         super()._load_from_state_dict(*args, **kwargs)
         self._relink()
 
-    def _quantiles(self, X: Tensor, *probabilities: float) -> list[Tensor]:
+    def _quantiles(self, X: Tensor, of_run: bool, *probabilities: float) -> list[Tensor]:
         if not isinstance(X, Tensor) or X.dim() == 0 or X.shape[-1] != self._inputs:
             raise ValueError(
                 f"X must be a tensor with {self._inputs} column(s), one for each input, in the model's order."
             )
         if torch.compiler.is_compiling() or is_differentiated(X):
-            return self._evaluate(X, probabilities)
+            return self._evaluate(X, of_run, probabilities)
         with torch.inference_mode():  # it takes a third off the overhead of each small operation
-            results = self._evaluate(X, probabilities)
+            results = self._evaluate(X, of_run, probabilities)
         return [result.clone() for result in results]
 
-    def _evaluate(self, X: Tensor, probabilities: tuple[float, ...]) -> list[Tensor]:
+    def _evaluate(self, X: Tensor, of_run: bool, probabilities: tuple[float, ...]) -> list[Tensor]:
         predictor = self._predictor
         points = X.reshape(-1, self._inputs).to(torch.float64)
-        rows = max(CHUNK // sum(stack.whitened.residual.numel() for stack in predictor.stacks), LEAST_ROWS)
+        width = sum(stack.whitened.residual.numel() for block in predictor.blocks for stack in block.stacks)
+        rows = max(CHUNK // width, LEAST_ROWS)
         if torch.compiler.is_compiling() or len(points) <= rows:
-            mixture = predictor.mixture(points)
+            mixtures = predictor.mixtures(points, of_run)
         else:
-            weights, means, variances = zip(*map(predictor.mixture, points.split(rows)), strict=True)
-            mixture = NormalMixture(weights[0], torch.cat(means, -1), torch.cat(variances, -1))
+            chunks = (predictor.mixtures(part, of_run) for part in points.split(rows))
+            mixtures = list(map(_at_all_points, zip(*chunks, strict=True)))
         shape = *X.shape[:-1], len(predictor.shift)
-        return [predictor.quantile(points, mixture, p).reshape(shape) for p in probabilities]
+        return [predictor.quantile(points, mixtures, p).reshape(shape) for p in probabilities]
 
     def forward(self, X: Tensor) -> Tensor:
         """Return the `... x m` medians."""
-        return self._quantiles(X, 0.5)[0]
+        return self._quantiles(X, False, 0.5)[0]
 
-    def interval(self, X: Tensor, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """Return the ends of the central interval of the noise-free response."""
+    def interval(self, X: Tensor, level: float = 0.95, observation_noise: bool = False) -> tuple[Tensor, Tensor]:
+        """Return the ends of the central interval of the response or of a new run, as `Prediction.interval` does."""
         check_level(level)
-        lower, upper = self._quantiles(X, (1 - level) / 2, (1 + level) / 2)
+        of_run = observation_noise or self._predictor.is_rough
+        lower, upper = self._quantiles(X, of_run, (1 - level) / 2, (1 + level) / 2)
         return lower, upper

@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.kernels.maps import Encoder
+from hrk_torch.core.noise.known import inverse_distance_weighted
+from hrk_torch.core.noise.varying import mean_shift
+from hrk_torch.core.numerics.kriging import Features
 from hrk_torch.core.numerics.student import unit_quantile
 from hrk_torch.core.posterior.departure import departure_sd
 from hrk_torch.core.posterior.levels import LevelSizes
@@ -23,24 +26,98 @@ class FrozenDeparture(NamedTuple):
 
 
 class FrozenBasis(NamedTuple):
-    """An `OutputBasis`: `m x k` loadings, and the `m x 1` variances that they leave out."""
+    """An `OutputBasis`: `m x k` loadings, and the `m x 1` variances that they leave out of a response and a run."""
 
     loadings: Tensor
     residual: Tensor
+    noise: Tensor
+
+
+class FrozenNoise(NamedTuple):
+    """What a run adds to the variance of one candidate.
+
+    Attributes:
+        level: The `members x 1` variance, which any field or given variances multiply.
+        roughness: The share of the signal's prior variance that is added to that.
+        field: The latent process of a noise that varies.
+        field_variance: Its `members` variances.
+        points: The `members x n x d` points at which variances were given.
+        given: Those variances.
+    """
+
+    level: Tensor
+    roughness: Tensor
+    field: Stack | None = None
+    field_variance: Tensor | None = None
+    points: Tensor | None = None
+    given: Tensor | None = None
+
+    def __call__(self, X: Tensor, prior_variance: Tensor) -> Tensor:
+        noise = self.level
+        if self.field is not None and self.field_variance is not None:
+            smooth = self.field.project(X)
+            unexplained = 1 - Features._make(smooth.features[:3]).explained[:, 0].square().sum(-1)
+            noise = noise * (smooth.mean[:, 0] + mean_shift(self.field_variance, unexplained)).exp()
+        if self.points is not None and self.given is not None:
+            squares = (X[:, :, None] - self.points[:, None]).square().sum(-1)
+            noise = noise * inverse_distance_weighted(squares, self.given[:, None], X.shape[-1])[..., 0]
+        return noise + self.roughness * prior_variance
+
+
+class FrozenBlock(NamedTuple):
+    """Outputs that were fitted together. Every tensor's batch is the members: the outputs, or their components.
+
+    Attributes:
+        stacks: Each member's K candidates, in one stack or several.
+        weights: Their `members x K` probabilities.
+        noises: Their noises, unless no run has any.
+        rewarping: The maps from their scales to the common one.
+        departure: A further term of each.
+        basis: What carries the members to the outputs.
+    """
+
+    stacks: tuple[Stack, ...]
+    weights: Tensor
+    noises: tuple[FrozenNoise, ...]
+    rewarping: Rewarping | None
+    departure: FrozenDeparture | None
+    basis: FrozenBasis | None
+
+    def mixture(self, X: Tensor, of_run: bool) -> NormalMixture:
+        """Return each output's distribution on the common scale, at `1 x q x d` encoded points."""
+        projections = [stack.project(X) for stack in self.stacks]
+        means = torch.cat([one.mean for one in projections], -2)
+        variances = torch.cat([one.variance for one in projections], -2)
+        squares: Tensor | float = 1.0
+        if self.rewarping is not None:
+            means, slopes = self.rewarping.to_common(means)
+            squares = slopes.square()
+            variances = variances * squares
+        if self.departure is not None:
+            sd = departure_sd(self.departure.coefficients, X)
+            variances = variances + sd.square()[:, None] * self.departure.stack.project(X).variance
+        if of_run and self.noises:
+            priors = torch.cat([one.prior_variance for one in projections], -2).unbind(-2)
+            noises = torch.stack([noise(X, prior) for noise, prior in zip(self.noises, priors, strict=True)], -2)
+            variances = variances + (self.weights[..., None] * squares * noises).sum(-2, keepdim=True)
+        mixture = NormalMixture(self.weights, means, variances)
+        if (basis := self.basis) is None:
+            return mixture
+        mean, variance = mixture.moments()
+        variance = basis.loadings.square() @ variance + basis.residual + of_run * basis.noise
+        return NormalMixture(torch.ones_like(basis.residual), (basis.loadings @ mean)[:, None], variance[:, None])
 
 
 class Predictor(NamedTuple):
-    """Every tensor's batch is the members: the outputs, or the components of a basis.
+    """Everything that a prediction needs.
 
     Attributes:
         input_count: The number of inputs.
         encoders: The maps of the inputs, in turn.
-        stacks: Each member's K candidates, in one stack or several.
-        weights: Their `members x K` probabilities.
-        rewarping: The maps from their scales to the common one.
-        departure: A further term of each.
-        basis: What carries the members to the outputs.
+        blocks: The blocks of outputs.
+        order: Where each output is among those of the blocks, if there are several.
         df: The degrees of freedom.
+        is_rough: Whether the response's own intervals count the runs' scatter.
         shift: With `unit`, the `m x 1` affine map of the outputs.
         unit: See `shift`.
         warp: What is undone after that.
@@ -50,45 +127,32 @@ class Predictor(NamedTuple):
 
     input_count: int
     encoders: tuple[Encoder, ...]
-    stacks: tuple[Stack, ...]
-    weights: Tensor
-    rewarping: Rewarping | None
-    departure: FrozenDeparture | None
-    basis: FrozenBasis | None
+    blocks: tuple[FrozenBlock, ...]
+    order: Tensor | None
     df: float
+    is_rough: bool
     shift: Tensor
     unit: Tensor
     warp: WarpMap | None
     levels: tuple[int, LevelSizes] | None
     existence: tuple[Existence, ...]
 
-    def mixture(self, X: Tensor) -> NormalMixture:
-        """Return each member's distribution at `q x d` points."""
+    def mixtures(self, X: Tensor, of_run: bool) -> list[NormalMixture]:
+        """Return each block's distribution at `q x d` points."""
         X = at_rest(X, self.existence)
         for encoder in self.encoders:
             X = encoder(X)
-        X = X[None]
-        projections = [stack.project(X) for stack in self.stacks]
-        means = torch.cat([one.mean for one in projections], -2)
-        variances = torch.cat([one.variance for one in projections], -2)
-        if self.rewarping is not None:
-            means, slopes = self.rewarping.to_common(means)
-            variances = variances * slopes.square()
-        if self.departure is not None:
-            sd = departure_sd(self.departure.coefficients, X)
-            variances = variances + sd.square()[:, None] * self.departure.stack.project(X).variance
-        return NormalMixture(self.weights, means, variances)
+        return [block.mixture(X[None], of_run) for block in self.blocks]
 
-    def quantile(self, X: Tensor, mixture: NormalMixture, probability: float) -> Tensor:
-        """Return a quantile of the `q x m` noise-free outputs, given the points and their mixture."""
-        if self.basis is None and self.weights.shape[-1] > 1:
-            y = mixture.quantile(probability)
-        else:
-            mean, variance = mixture.moments()
-            if self.basis is not None:
-                mean = self.basis.loadings @ mean
-                variance = self.basis.loadings.square() @ variance + self.basis.residual
-            y = mean + unit_quantile(probability, self.df) * variance.sqrt()
+    def _latent_quantile(self, mixture: NormalMixture, probability: float) -> Tensor:
+        if mixture.weights.shape[-1] > 1:
+            return mixture.quantile(probability)
+        return mixture.means[:, 0] + unit_quantile(probability, self.df) * mixture.variances[:, 0].sqrt()
+
+    def quantile(self, X: Tensor, mixtures: list[NormalMixture], probability: float) -> Tensor:
+        """Return a quantile of the `q x m` outputs, given the points and their mixtures."""
+        parts = [self._latent_quantile(mixture, probability) for mixture in mixtures]
+        y = parts[0] if self.order is None else torch.cat(parts).index_select(0, self.order)
         y = self.shift.addcmul(self.unit, y)
         y = y if self.warp is None else self.warp.inverse(y)[0]
         if self.levels is not None:

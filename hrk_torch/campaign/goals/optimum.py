@@ -1,0 +1,131 @@
+"""The goals of the best feasible run, and of the Pareto front."""
+
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hrk_torch.acquisition import ExpectedImprovement
+from hrk_torch.acquisition.constrained import ConstrainedImprovement, guide
+from hrk_torch.campaign.goals.base import NO_BEST, RUNS_PER_INPUT, Evidence, Goal
+from hrk_torch.campaign.goals.standings import Standings
+from hrk_torch.campaign.proposing.domain import Domain
+from hrk_torch.campaign.proposing.step import Step, Target
+from hrk_torch.campaign.records.ledger import History
+
+LEAST_FIRST_RUNS = 10
+LEAST_UNDER_LIMITS = 14  # since only some of them are feasible. Tuned on the amplifier
+BUDGET_PER_FIRST_RUN = 5
+# Runs for each input, below which they are sparse. Under limits the first feasible runs are often in a poor basin, so
+# the search turns wide sooner. Tuned on test functions, and on the amplifier.
+SPARSE = 5
+SPARSE_UNDER_LIMITS = 2
+PROMISING = 3  # best runs, about which a search scatters further starts
+
+
+class Optimum(Goal):
+    """Some runs are better than others."""
+
+    optimizes = True
+
+    def first_design(self, d: int, budget: int | None, most_for_search: int | None) -> int:
+        """An optimum needs no good fit everywhere, so most of the budget is left for the search."""
+        if budget is None and most_for_search is None:
+            return RUNS_PER_INPUT * d
+        least = LEAST_UNDER_LIMITS if self.aim.constraints else LEAST_FIRST_RUNS
+        return min(most_for_search or RUNS_PER_INPUT * d, max((budget or 0) // BUDGET_PER_FIRST_RUN, least))
+
+    def first_runs(self, domain: Domain, count: int, seed: int) -> Tensor:
+        """Begin at the centre, since ranges are often drawn about a good design."""
+        return torch.cat([domain.centre, domain.design(count, seed)])
+
+    def waiting(self, history: History) -> Tensor:
+        return history.pending
+
+    def _standings(self, step: Step) -> Standings:
+        return Standings.of(self.aim, step.history, step.domain.space, step.models.__getitem__ if step.noisy else None)
+
+    def _final_standings(self, evidence: Evidence) -> Standings:
+        model_of = evidence.model_of if evidence.noisy else None
+        return Standings.of(self.aim, evidence.history, evidence.domain.space, model_of)
+
+    @abstractmethod
+    def _promising(self, standings: Standings) -> Standings:
+        """Return the runs about which a search scatters further starts."""
+
+    def _near(self, step: Step, standings: Standings) -> Tensor:
+        promising = self._promising(standings).X
+        return promising if len(promising) else step.history.X
+
+    def near(self, step: Step) -> Tensor:
+        return self._near(step, self._standings(step))
+
+    def _improvement(self, step: Step, standings: Standings) -> Target:
+        feasible = (standings.front() if step.number % 2 else standings).objectives
+        limits = self.aim.constraints
+        criterion = ConstrainedImprovement(step.models, standings.signs, limits, feasible, step.history.pending)
+        objectives, limited, _ = criterion.before
+        near = self._near(step, standings)
+        if not limited:
+            return Target(criterion, near)
+        weights = step.rng.dirichlet([1.0] * len(objectives)).tolist()
+        return Target(criterion, near, guide=guide(objectives, limited, weights))
+
+    def progress(self, evidence: Evidence) -> str:
+        return "" if evidence.noisy or not len(evidence.history.X) else self._final_standings(evidence).in_words()
+
+    def front(self, evidence: Evidence) -> list[dict[str, Any]]:
+        if not len(evidence.history.X):
+            return []
+        front = self._final_standings(evidence).front()
+        outputs = {name: y.tolist() for name, y in front.outputs.items()}
+        records = evidence.domain.space.records(front.X)
+        return [run | {name: y[i] for name, y in outputs.items()} for i, run in enumerate(records)]
+
+
+class Front(Optimum):
+    """The feasible runs that no other beats.
+
+    Volume is measured in turn from the worst feasible runs, which extends the front, and from its own ends, which fills
+    it in. Either alone missed parts of some test fronts.
+    """
+
+    def _promising(self, standings: Standings) -> Standings:
+        return standings.front()
+
+    def target(self, step: Step) -> Target:
+        return self._improvement(step, self._standings(step))
+
+    def best(self, evidence: Evidence) -> tuple[Tensor, float]:
+        raise ValueError("With several goals no one run is best. See campaign.front.")
+
+
+class SingleOptimum(Optimum):
+    """The best feasible run."""
+
+    def _promising(self, standings: Standings) -> Standings:
+        return standings.leaders(PROMISING)
+
+    def target(self, step: Step) -> Target:
+        standings = self._standings(step)
+        if self.aim.constraints or len(standings.X) < len(step.history.X):
+            target = self._improvement(step, standings)
+        else:  # every run is feasible
+            (sign,) = standings.signs.values()
+            criterion = ExpectedImprovement(step.model, sign > 0, X_pending=step.history.pending)
+            target = Target(criterion, self._near(step, standings))
+        centre = standings.leaders(1).X[0] if len(standings.X) else None
+        per_input = SPARSE_UNDER_LIMITS if self.aim.constraints else SPARSE
+        return target._replace(centre=centre, is_sparse=step.number < per_input * step.domain.space.dimension)
+
+    def best(self, evidence: Evidence) -> tuple[Tensor, float]:
+        if not len(evidence.history.X):
+            raise ValueError(NO_BEST)
+        best = self._final_standings(evidence).leaders(1)
+        if not len(best.X):
+            raise ValueError(
+                "No run is feasible yet: none lies in the space and meets the constraints. "
+                "Make more runs, or loosen them."
+            )
+        return best.X, float(best.objectives)

@@ -1,0 +1,168 @@
+"""From an `Emulator`'s runs to its choices: screening, choosing, starting warm, and cross-validating."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from hrk_torch.core.noise.unknown import UnknownNoise
+from hrk_torch.core.numerics.batches import flatten, unflatten
+from hrk_torch.core.numerics.geometry import scattered_order
+from hrk_torch.core.runs import Runs
+from hrk_torch.emulator.choices import Choices
+from hrk_torch.emulator.choosing import blocks, selection
+from hrk_torch.emulator.choosing.blocks import Sharing
+from hrk_torch.emulator.choosing.fidelities import unhelpful_levels
+from hrk_torch.emulator.choosing.selection import Setting
+from hrk_torch.emulator.choosing.sizes import level_sizes, sized, with_sizes
+from hrk_torch.emulator.choosing.tuning import SET_ASIDE, WEIGHTS, Outliers
+from hrk_torch.emulator.encoding import Encoding, run_levels
+from hrk_torch.emulator.forms import Task
+from hrk_torch.emulator.screening import unhelpful_level
+from hrk_torch.emulator.suspects import Contradicted, contradicted_runs
+from hrk_torch.emulator.units import units_of
+from hrk_torch.inputs.runs.dataset import Dataset
+from hrk_torch.inputs.spaces.space import Space
+from hrk_torch.models.observations.response import Response
+from hrk_torch.models.surrogate import check_fitted
+from hrk_torch.models.units import Units
+from hrk_torch.models.validation import Fold
+
+FOLDS = 5
+MOST_SET_ASIDE = 0.25  # of the runs that are kept. With more, they are no rare mistakes
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The runs that a fit has used, its choices, and the number of sites on which those were made."""
+
+    dataset: Dataset
+    choices: Choices
+    chosen_on: int
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Some runs, and all that is settled before any choice is made.
+
+    Attributes:
+        dataset: The runs.
+        space: Their inputs, as they are modelled.
+        units: What carries the user's points to those inputs.
+        shape: The batch shape, followed by the number of outputs if there are several.
+        setting: The noise, the solver, and what shows progress.
+    """
+
+    dataset: Dataset
+    space: Space
+    units: Units
+    shape: torch.Size
+    setting: Setting
+
+    @cached_property
+    def runs(self) -> Runs:
+        """The runs as a flat batch, before the choice of any scale."""
+        return flatten(self.units.runs(self.dataset), self.shape)
+
+    @property
+    def _is_batch(self) -> bool:
+        return self.dataset.Y.dim() > 2
+
+    def _shaped(self, choices: Choices) -> Choices:
+        """Give flat choices the model's shape. That of several outputs with no batch is flat."""
+        return choices if len(self.shape) == 1 else unflatten(choices, self.shape)
+
+    def unfitted(self, is_noisy: bool) -> Outcome:
+        """Return a guess, by which the model can predict before it is fitted."""
+        guess = selection.unfitted(self.runs, Encoding.of(self.space, self.runs.X), is_noisy)
+        return Outcome(self.dataset, self._shaped(guess), 0)
+
+    def fit(self, earlier: Outcome | None, robust: bool) -> Outcome:
+        """Screen the runs, and make the choices for those that are left."""
+        if not robust:
+            return self._without_unhelpful_levels()._choose(earlier)  # noqa: SLF001
+        # The runs are judged first, or one wrong run would make its whole level seem useless.
+        outcome = self._choose_robustly(earlier)
+        rest = replace(self, dataset=outcome.dataset)._without_unhelpful_levels()  # noqa: SLF001
+        return outcome if rest.dataset is outcome.dataset else rest._choose_robustly(None)  # noqa: SLF001
+
+    def _without_unhelpful_levels(self) -> "Fitter":
+        if self.space.fidelity is None or self._is_batch:
+            return self
+        data = self.dataset
+        masks = unhelpful_levels(self.runs, self.space, self.setting.scouting_noise)
+        for level in masks.any(0).nonzero()[:, 0].tolist():
+            is_at_level = data.X[:, self.space.fidelity_column, None] == level
+            data = data.setting_aside(is_at_level & masks[:, level] & data.Y.isfinite(), unhelpful_level(level))
+        return replace(self, dataset=data)
+
+    def _choose_robustly(self, earlier: Outcome | None) -> Outcome:
+        outcome = self._choose(earlier)
+        data = self.dataset
+        is_wrong = torch.zeros_like(data.Y, dtype=torch.bool)
+        for output, run, _ in self.contradicted(outcome.choices, self._response(outcome.choices), SET_ASIDE, None):
+            together = next((curve.outputs for curve in data.curves.values() if output in curve.points), output)
+            is_wrong[run, together] = True
+        is_wrong &= data.Y.isfinite()
+        so_far = len({one.row for one in data.omitted if one.reason == "contradicted"})
+        if not is_wrong.any() or so_far >= MOST_SET_ASIDE * len(is_wrong):
+            return outcome
+        return replace(self, dataset=data.setting_aside(is_wrong, "contradicted"))._choose_robustly(None)  # noqa: SLF001
+
+    def contradicted(
+        self, choices: Choices, response: Response, rule: Outliers, among: Tensor | None
+    ) -> list[Contradicted]:
+        """Return the runs that the others contradict under some choices, at some sites or at all."""
+        noise = UnknownNoise(is_declared=True) if self.setting.noise.is_known else self.setting.noise
+        scales = flatten(replace(choices, blocks=()), self.shape)
+        return contradicted_runs(response, self.dataset, replace(self.runs, gradients=None), scales, noise, rule, among)
+
+    def _response(self, choices: Choices) -> Response:
+        units = units_of(self.units, choices)
+        task = Task(units.runs(self.dataset), self.setting.noise, self.setting.solver)
+        return Response(choices.posterior(task), units)
+
+    def _choose(self, earlier: Outcome | None) -> Outcome:
+        if earlier is not None and (choices := self._refit(earlier)) is not None:
+            chosen_on = earlier.chosen_on
+        else:
+            choices = self._select(lambda _: False if self._is_batch else None)
+            chosen_on = self.runs.X.shape[-2]
+        for block in choices.blocks:
+            check_fitted(block.weights.sum(-1))
+        return Outcome(self.dataset, choices, chosen_on)
+
+    def _refit(self, earlier: Outcome) -> Choices | None:
+        """Keep another emulator's choices, if they were made on most of these runs and still serve."""
+        runs = self.runs
+        choices = earlier.choices
+        levels = choices.encoding.run_levels
+        has_grown = runs.X.shape[-2] >= WEIGHTS.growth * earlier.chosen_on
+        is_shared = torch.isin(self.dataset.Y, earlier.dataset.Y).double().mean() * WEIGHTS.growth >= 1
+        has_other_levels = run_levels(self.space, runs.X) != ([] if levels is None else levels.tolist())
+        is_plain = len(choices.blocks) == 1 and choices.basis is None and not self.dataset.has_gaps
+        if has_grown or not is_shared or has_other_levels or not is_plain:
+            return None
+        kept = flatten(choices, self.shape)
+        refitted = selection.refit(sized(runs, kept.encoding, kept.sizes), kept, self.setting)
+        return refitted and self._shaped(with_sizes(refitted, kept.sizes, runs))
+
+    def _select(self, sharing: Sharing, sites: Tensor | None = None) -> Choices:
+        runs = self.runs
+        encoding = Encoding.of(self.space, runs.X)
+        sizes = level_sizes(runs.at(sites), encoding, self.setting.scouting_noise)
+        curves = [] if self._is_batch else [curve.points for curve in self.dataset.curves.values()]
+        choices = blocks.select(sized(runs, encoding, sizes), encoding, self.setting, curves, sharing, sites)
+        return self._shaped(with_sizes(choices, sizes, runs.at(sites)))
+
+    def cross_validate(self, choices: Choices) -> Iterator[Fold]:
+        """Choose and fit again without each fifth of the sites. A fold only checks any basis that was taken."""
+        outputs = choices.outputs(self.units.num_outputs)
+        shared = {i for block, own in zip(choices.blocks, outputs, strict=True) if block.basis for i in own}
+        fold_of_site = scattered_order(self.runs.X[0]).argsort() % FOLDS
+        for fold in range(FOLDS):
+            own = self._select(lambda block: block[0] in shared, (fold_of_site != fold).nonzero()[:, 0])
+            response = self._response(own)
+            yield Fold(response.process.left_out(), response.units, fold_of_site == fold)
