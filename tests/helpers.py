@@ -19,7 +19,7 @@ from hrk_torch.emulator.choosing import trials
 DATA = Path(__file__).with_name("data")
 # A server that has imported the package starts each child at once, and no threaded process is forked.
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["hrk_torch.cli.commands", "tests.campaign.test_durability"])
+CONTEXT.set_forkserver_preload(["hrk_torch.cli.analysing", "hrk_torch.cli.run", "tests.campaign.test_durability"])
 THREADED_CLUSTER = {
     "n_workers": 2,
     "threads_per_worker": 1,

@@ -206,7 +206,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", commands.ADVICE)
             warnings.showwarning = lambda message, *_, **__: note(f"hrk-torch: warning: {message}")
             try:
-                commands.COMMANDS[args.command](args)
+                commands.execute(args)
             except commands.REFUSALS as error:
                 note(f"hrk-torch: error: {error}")
                 return 1

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 
+from hrk_torch import demo
 from hrk_torch.campaign import Campaign
 from hrk_torch.campaign.running.dispatcher import AllFailed
 from hrk_torch.campaign.running.runner import Elastic
@@ -30,7 +31,7 @@ def _executor(args: argparse.Namespace) -> Iterator[tuple[Executor | None, int]]
             yield client.get_executor(), args.workers
 
 
-def run(args: argparse.Namespace) -> None:
+def run_command(args: argparse.Namespace) -> None:
     """Run the study, and print how it ended."""
     if args.workers is not None:
         check_count(args.workers, "--workers")
@@ -80,3 +81,8 @@ def _interrupted_when_terminated() -> Iterator[None]:
         if threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler))
         yield
+
+
+def demo_command(args: argparse.Namespace) -> None:
+    """Run the demonstration."""
+    demo.run(args.out)
