@@ -28,6 +28,7 @@ from benchmarks import (
     shp,
     speed,
     studies,
+    waiting,
     yardsticks,
 )
 from benchmarks.common import BENCHMARKS, Settings
@@ -36,6 +37,7 @@ MODULES = (
     speed,
     operations,
     answering,
+    waiting,
     backwards,
     many_runs,
     yardsticks,
@@ -66,12 +68,15 @@ def main() -> None:
     parser.add_argument("--lgbb", type=Path, help="your copy of NASA's booster table: mach, alpha, beta, lift")
     parser.add_argument("--deep-gp", type=Path, metavar="PYTHON", help="an interpreter that has dgpsi")
     parser.add_argument("--device", default="cpu", help="for our models in fit_time and batches, such as cuda")
+    parser.add_argument("--baseline", type=Path, metavar="FOLDER", help="a checkout of another commit, for waiting")
     args = parser.parse_args()
     if unknown := set(args.names) - BENCHMARKS.keys():
         parser.error(f"no benchmark is called {', '.join(unknown)}")
     if args.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error("torch finds no CUDA device. Install a CUDA build of torch, or leave out --device")
-    settings = Settings(args.quick, args.threads, args.out, args.data, args.lgbb, args.deep_gp, args.device)
+    settings = Settings(
+        args.quick, args.threads, args.out, args.data, args.lgbb, args.deep_gp, args.device, args.baseline
+    )
     warnings.simplefilter("ignore")  # the peers are talkative
     torch.set_num_threads(args.threads)
     with threadpool_limits(args.threads):

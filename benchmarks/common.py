@@ -34,6 +34,7 @@ class Settings:
     lgbb: Path | None
     deep_gp: Path | None
     device: str = "cpu"
+    baseline: Path | None = None
 
     def pick(self, full, quick):
         """Return the value that suits the mode."""

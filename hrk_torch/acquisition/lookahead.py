@@ -16,6 +16,7 @@ from hrk_torch.inputs.arrays.checks import Array, check_count
 from hrk_torch.inputs.spaces.space import Space
 
 MARGIN = 1e-3  # the share by which a path that explores first must be better: replicates are cheaper to model
+NEARLY = 0.9  # of a new point's worth, at which a replicate is preferred later in a batch
 
 
 class Lookahead(NamedTuple):
@@ -84,6 +85,12 @@ def optimize_with_lookahead(acqf: Criterion, bounds: Array, horizon: int, seed: 
     return look_ahead(criterion, acqf.belief.reader.region(bounds), horizon, np.random.default_rng(seed))
 
 
+def _repeatable(sites: Tensor, space: Space, allowed: Allowed | None) -> Tensor:
+    box = space.box(sites.device)
+    sites = sites[((sites >= box[0]) & (sites <= box[1])).all(-1) & space.holds(sites) & space.keeps(sites)]
+    return sites if allowed is None else sites[allowed(sites)]
+
+
 def look_ahead(
     criterion: Criterion | Weighted,
     space: Space,
@@ -93,10 +100,7 @@ def look_ahead(
     allowed: Allowed | None = None,
 ) -> Lookahead:
     """Do the work of `optimize_with_lookahead`, passing `near` and `allowed` on to each search."""
-    sites = criterion.belief.sites
-    box = space.box(sites.device)
-    sites = sites[((sites >= box[0]) & (sites <= box[1])).all(-1) & space.holds(sites) & space.keeps(sites)]
-    sites = sites if allowed is None else sites[allowed(sites)]
+    sites = _repeatable(criterion.belief.sites, space, allowed)
     search = partial(maximize, space=space, device=sites.device, rng=rng, near=near, allowed=allowed)
 
     if horizon < 0 or not criterion.belief.is_noisy or not len(sites):
@@ -116,3 +120,31 @@ def look_ahead(
         rival = max(rivals, key=lambda path: path.worth)
         runs = rival.runs if rival.worth >= enough else explore.runs
     return Lookahead(runs[:1], bool((sites == runs[0]).all(-1).any()), runs)
+
+
+def batch_after(
+    first: Tensor,
+    count: int,
+    criterion: Criterion | Weighted,
+    space: Space,
+    rng: np.random.Generator,
+    near: Tensor | None,
+    allowed: Allowed | None,
+) -> Tensor:
+    """Fill a batch of `count` runs that begins with some runs at one point, and takes as many at each further point.
+
+    Each is the best new point, unless a replicate is worth nearly as much: that adds no site for the model to fit.
+    """
+    sites = _repeatable(criterion.belief.sites, space, allowed)
+    runs = first
+    while len(runs) < count:
+        criterion = criterion.after(runs[-len(first) :])
+        new = maximize(criterion, space, runs.device, rng, near, allowed)
+        options = torch.cat([new, sites, runs[:: len(first)]])
+        with torch.no_grad():
+            scores = criterion(options[:, None]).nan_to_num(-torch.inf)
+        worth = float(criterion.worth(scores[0]))
+        is_enough = criterion.worth(scores[1:].max()) >= worth - (1 - NEARLY) * abs(worth)
+        chosen = options[1 + scores[1:].argmax()] if is_enough else new[0]
+        runs = torch.cat([runs, chosen.expand_as(first)])
+    return runs[:count]

@@ -1,6 +1,7 @@
 """What uncertain inputs do to the outputs, in each of many functions drawn from the posterior."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,13 +21,18 @@ from hrk_torch.analysis.sampling import (
     over_scrambles,
     path_count,
 )
+from hrk_torch.core.posterior.paths import standard_normals
 from hrk_torch.emulator.summary import MOST_OUTPUTS
 from hrk_torch.inputs.arrays.checks import Array, as_tensor, check_count, check_finite, check_level
 from hrk_torch.models.describe import output_labels
+from hrk_torch.models.observations.base import Distribution
+from hrk_torch.models.observations.response import Response
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.support.progress import tracked
 
 ENOUGH = 1_000  # points on the rarer side of a threshold, which leave an error of 3% at most
+POINTS_FOR_EACH = 16  # at which the paths are evaluated
+LEAST_ON_PATHS = 128  # points of each scramble
 MOST_RARE = 12  # outputs
 
 
@@ -104,6 +110,21 @@ class Propagation:
         return "\n".join([*lines, *beyond])
 
 
+def _on_paths(response: Response, paths: Callable[[Tensor], Distribution], X: Tensor) -> Tensor:
+    """Return the latent values of the paths at `n x d` Sobol points, with the mean as a control variate.
+
+    The mean is quick, and is taken at every point. The paths' departures from it are taken at the first few. Each other
+    point borrows those of the one that has the same rank in the mean.
+    """
+    few = max(len(X) // POINTS_FOR_EACH, LEAST_ON_PATHS)
+    on_paths = paths(X[:few]).latent.mean
+    if len(X) <= few:
+        return on_paths
+    mean = response.central(X).latent.mean
+    donors = mean[..., :few].argsort(-1).gather(-1, mean.argsort(-1).argsort(-1) * few // len(X))
+    return mean + (on_paths - mean[..., :few]).take_along_dim(donors[None], -1)
+
+
 @torch.no_grad()
 def propagate(
     model: Surrogate,
@@ -143,9 +164,16 @@ def propagate(
     n = 2 ** max(math.ceil(math.log2(samples / SCRAMBLES)), 4)
     X = torch.cat([variations.draw(n, rng)[0] for _ in range(SCRAMBLES)])
     outside = variations.outside(X)
-    paths = model.sample_paths(path_count(model, 2 * len(X)), seed)
-    scrambles = tracked(X.split(n), "Propagating")
-    values = torch.cat([paths.runs(part, rng) if observation_noise else paths(part) for part in scrambles], 1)
+    response = Response.of(model, merged=True)
+    paths = response.paths(path_count(model, 2 * len(X)), np.random.default_rng(seed), of_run=False)
+    points = model.reader(X, "A sample of inputs")
+    if (points == points[0]).all():
+        latent = paths(points[:1]).latent.mean
+        latent = latent.expand(*latent.shape[:-1], len(points))
+    else:
+        latent = torch.cat([_on_paths(response, paths, part) for part in tracked(points.split(n), "Propagating")], -1)
+    scatter = standard_normals(rng, latent, *latent.shape) if observation_noise else None
+    values = response.given(points, latent, observation_noise).sample(scatter=scatter)
     by_scramble = values.unflatten(1, (SCRAMBLES, n)).transpose(0, 1)
     mean, sd = (over_scrambles(part, level, rng) for part in (by_scramble.mean(2), by_scramble.std(2)))
     return Propagation(mean, sd, outside, level, variations, values.sort(1).values, observation_noise, seed)

@@ -279,16 +279,17 @@ class Campaign:
         """Return `q x d` points as the user writes them: as dicts, if the inputs have names."""
         return self._preset.in_users_form(X, self.space)
 
-    def _propose(self, q: int, budget: float = math.inf) -> list[Entry]:
+    def _propose(self, least: int, most: int, budget: float = math.inf) -> list[Entry]:
         history = self._history
         if not self._has_checked_sums and self._policy.domain.whole is not None and len(self._ledger.told) > 2:
             self._has_checked_sums = True
             warn_of_missing_constraints(self.space, history.X)
-        for step in range(len(self._ledger.runs), len(self._ledger.runs) + q):
-            history = history._replace(
-                pending=torch.cat([history.pending, self._policy.propose(history, step, budget)])
-            )
-        runs = self._ledger.new_runs(history.pending[-q:])
+        chosen = history.pending[:0]
+        while len(chosen) < least:
+            so_far = history._replace(pending=torch.cat([history.pending, chosen]))
+            number = len(self._ledger.runs) + len(chosen)
+            chosen = torch.cat([chosen, self._policy.propose(so_far, number, budget, most - len(chosen))])
+        runs = self._ledger.new_runs(chosen)
         self._ledger.record(runs)
         return runs
 
@@ -298,7 +299,7 @@ class Campaign:
         check_limit(q, MAX_BATCH, "q is {}", "Ask for fewer, run them, and ask again.")
         if not len(self.X) and len(self.failures) >= max(self.n_initial, FIRST_FAILURES):
             raise all_failed(len(self.failures), self.failures[-1][1])
-        return self._in_users_form(self.bounds.new_tensor([run.x for run in self._propose(q)]))
+        return self._in_users_form(self.bounds.new_tensor([run.x for run in self._propose(q, q)]))
 
     def add_pending(self, X: Array) -> None:
         """Record `q x d` runs that were begun without asking, so that proposals keep away from them."""
@@ -390,19 +391,20 @@ class Campaign:
             if callback is not None:
                 callback(self)
 
-        propose = partial(self._next_run, budget, target)
+        propose = partial(self._next_runs, budget, target)
         dispatcher = Dispatcher(self._ledger, self._aim, budget, patience, propose, self._intake.record)
         dispatcher.drive(simulator, executor, workers, progress, on_result)
         return self
 
-    def _next_run(self, budget: int, target_error: float | None) -> Entry | None:
+    def _next_runs(self, budget: int, target_error: float | None) -> list[Entry]:
         if target_error is not None and self._has_reached(target_error):
-            return None
+            return []
+        most = min(self._policy.step_size(self._history), max(budget - len(self._ledger.live), 1))
         try:
-            return self._propose(1, budget)[0]
+            return self._propose(1, most, budget)
         except SpaceUsedUp as error:
             warnings.warn(f"The campaign stops short of its budget. {error}", stacklevel=2)
-            return None
+            return []
 
     def close(self) -> None:
         """Free the journal for another writer. Deleting the campaign, or leaving a `with` block, does so too."""

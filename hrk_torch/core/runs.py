@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.layout import Layout
-from hrk_torch.core.numerics.batches import Members, all_members
+from hrk_torch.core.numerics.batches import Members, all_members, map_tensors
 from hrk_torch.core.numerics.calculus import chain_rule
 from hrk_torch.core.numerics.linalg import TINY, concatenate
 
@@ -128,6 +128,16 @@ class Runs:
         variance = None if self.variance is None else self.variance[..., members, :]
         gradients = None if self.gradients is None else self.gradients[..., members, :, :]
         return Runs(self.X[..., members, :, :], self.groups, self.y[..., members, :], variance, gradients, self.layout)
+
+    def at_each(self, sites: Tensor) -> "Runs":
+        """Return a flat batch with no replicates at each of `F x k` sets of sites, as F times its members."""
+
+        def picked(values: Tensor) -> Tensor:
+            return values[:, sites].transpose(0, 1).flatten(0, 1)
+
+        X, y, variance, gradients = map_tensors(picked, (self.X, self.y, self.variance, self.gradients))
+        runs = all_members(sites[0])
+        return Runs(X, Groups(runs, runs), y, variance, gradients, self.layout)
 
     def at(self, sites: Tensor | None) -> "Runs":
         """Keep the runs at the sites with the given indices, or all."""

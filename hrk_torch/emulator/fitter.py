@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.noise.unknown import UnknownNoise
-from hrk_torch.core.numerics.batches import flatten, unflatten
+from hrk_torch.core.numerics.batches import all_members, flatten, select, unflatten
 from hrk_torch.core.numerics.geometry import scattered_order
 from hrk_torch.core.runs import Runs
-from hrk_torch.emulator.choices import Choices
+from hrk_torch.emulator.choices import Choices, of_outputs
 from hrk_torch.emulator.choosing import blocks, selection
 from hrk_torch.emulator.choosing.blocks import Sharing
 from hrk_torch.emulator.choosing.fidelities import unhelpful_levels
@@ -23,6 +23,7 @@ from hrk_torch.emulator.forms import Task
 from hrk_torch.emulator.screening import unhelpful_level
 from hrk_torch.emulator.suspects import Contradicted, contradicted_runs
 from hrk_torch.emulator.units import units_of
+from hrk_torch.emulator.warps import candidate_warps
 from hrk_torch.inputs.runs.dataset import Dataset
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.observations.response import Response
@@ -31,6 +32,7 @@ from hrk_torch.models.units import Units
 from hrk_torch.models.validation import Fold
 
 FOLDS = 5
+MOST_TOGETHER = 2**20  # correlations of all the folds, up to which they are fitted as one batch
 MOST_SET_ASIDE = 0.25  # of the runs that are kept. With more, they are no rare mistakes
 
 
@@ -158,11 +160,37 @@ class Fitter:
         return self._shaped(with_sizes(choices, sizes, runs.at(sites)))
 
     def cross_validate(self, choices: Choices) -> Iterator[Fold]:
-        """Choose and fit again without each fifth of the sites. A fold only checks any basis that was taken."""
-        outputs = choices.outputs(self.units.num_outputs)
-        shared = {i for block, own in zip(choices.blocks, outputs, strict=True) if block.basis for i in own}
-        fold_of_site = scattered_order(self.runs.X[0]).argsort() % FOLDS
-        for fold in range(FOLDS):
-            own = self._select(lambda block: block[0] in shared, (fold_of_site != fold).nonzero()[:, 0])
+        """Choose and fit again without each fifth of the sites."""
+        order = scattered_order(self.runs.X[0])
+        fold_of_site = order.argsort() % FOLDS
+        kept = [order[fold_of_site[order] != fold] for fold in range(FOLDS)]
+        in_folds = self._select_together if self._suits_one_batch(choices) else self._select_in_turn
+        for fold, own in enumerate(in_folds(choices, kept)):
             response = self._response(own)
             yield Fold(response.process.left_out(), response.units, fold_of_site == fold)
+
+    def _suits_one_batch(self, choices: Choices) -> bool:
+        """Say whether the folds have the same shape, and are small enough for the overhead to matter."""
+        members, n = self.runs.X.shape[:2]
+        is_plain = choices.partition is None and choices.basis is None and self.space.fidelity is None
+        is_alike = n == self.runs.y.shape[-1] and not self.dataset.has_gaps
+        return is_plain and is_alike and FOLDS * members * n * n <= MOST_TOGETHER
+
+    def _select_in_turn(self, choices: Choices, kept: list[Tensor]) -> Iterator[Choices]:
+        """A fold only checks any basis that was taken."""
+        outputs = choices.outputs(self.units.num_outputs)
+        shared = {i for block, own in zip(choices.blocks, outputs, strict=True) if block.basis for i in own}
+        for sites in kept:
+            yield self._select(lambda block: block[0] in shared, sites.sort().values)
+
+    def _select_together(self, _: Choices, kept: list[Tensor]) -> Iterator[Choices]:
+        """The folds that have a site more than the others go without it."""
+        runs = self.runs
+        members = len(runs.y)
+        sites = torch.stack([own[: min(map(len, kept))] for own in kept]).sort().values
+        each = all_members(runs.y).repeat(FOLDS)
+        encoding = select(Encoding.of(self.space, runs.X), each)
+        choices = selection.select(runs.at_each(sites), encoding, candidate_warps(runs.y[each]), self.setting)
+        for fold in range(FOLDS):
+            own = of_outputs(choices, list(range(fold * members, (fold + 1) * members)))
+            yield self._shaped(replace(own, blocks=(own.block.in_use(),)))

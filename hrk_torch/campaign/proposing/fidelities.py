@@ -48,6 +48,10 @@ class FidelityPolicy(Policy):
         d = self.domain.space.dimension
         return min(super().first_design(preset, budget), 2 * d + 4 if budget is None else math.ceil(budget / 2))
 
+    def propose(self, history: History, number: int, budget: float, size: int) -> Tensor:
+        """Choose one run at a time, since each has its own level and cost."""
+        return super().propose(history, number, budget, 1)
+
     def _affordable(self, history: History, budget: float) -> dict[int, float]:
         """Return the cost of each cheaper level that leaves enough of the budget to end with a run of the last."""
         costs = self._costs

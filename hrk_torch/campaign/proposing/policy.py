@@ -19,6 +19,7 @@ from hrk_torch.campaign.proposing.step import Step, Target
 from hrk_torch.campaign.records.ledger import History
 from hrk_torch.emulator.encoding import is_embedding
 
+BATCH_SHARE = 0.1  # of the finished runs
 EMBEDDING_DIMENSION = 2  # for the first design, since an embedding needs no run for each column
 
 
@@ -40,11 +41,15 @@ class Policy:
         d = EMBEDDING_DIMENSION if is_embedding(space) else space.dimension
         return self.goal.first_design(d, budget, preset.most_for_search(d))
 
-    def propose(self, history: History, number: int, budget: float) -> Tensor:
-        """Return the `1 x d` run of the given number. The budget may be infinite."""
+    def step_size(self, history: History) -> int:
+        """Return how many runs to choose before any of them has ended. A few noisy runs hardly change the model."""
+        return max(round(BATCH_SHARE * len(history.X)), 1) if self.noisy else 1
+
+    def propose(self, history: History, number: int, budget: float, size: int) -> Tensor:
+        """Return up to `size` runs, of which the first has the given number. The budget may be infinite."""
         has_own_parts = self.modeller.is_own or self.own_criterion is not None
         with seeded(self.modeller.ledger.seed, number, has_own_parts) as rng:
-            x = self._preferred(history, number, budget, rng)
+            x = self._preferred(history, number, budget, size, rng)
             if self._is_wasted(x, history):  # a search that is allowed no point takes any
                 x = self._fill_space(history, rng)
         if self._is_wasted(x, history):
@@ -54,18 +59,19 @@ class Policy:
             )
         return x
 
-    def _preferred(self, history: History, number: int, budget: float, rng: np.random.Generator) -> Tensor:
+    def _preferred(self, history: History, number: int, budget: float, size: int, rng: np.random.Generator) -> Tensor:
         names = self.goal.aim.needed(list(history.outputs), number) if len(history.X) else []
         useful = history.needing(names) if names else history
         if (x := self._first(history, useful, budget, rng)) is not None:
             return x
 
         models = {name: self.modeller.for_proposal(history, name) for name in names}
-        step = Step(useful, models, partial(self._joint_model, history, models), self.domain, self.noisy, rng, budget)
+        joint_model = partial(self._joint_model, history, models)
+        step = Step(useful, models, joint_model, self.domain, self.noisy, rng, budget, size)
         if self.own_criterion is not None:
             return self._searched(self.own_criterion(step), step)
         if self.goal.is_blind(step):
-            return self._fill_space(useful, rng, step.allows)
+            return step.repeated(self._fill_space(useful, rng, step.allows))
         return self._searched(self.goal.target(step), step)
 
     def _first(self, history: History, useful: History, budget: float, rng: np.random.Generator) -> Tensor | None:

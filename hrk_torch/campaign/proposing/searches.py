@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from hrk_torch.acquisition.base import Criterion, Weighted
-from hrk_torch.acquisition.lookahead import look_ahead
+from hrk_torch.acquisition.lookahead import batch_after, look_ahead
 from hrk_torch.acquisition.maximize import among_allowed, maximize
 from hrk_torch.campaign.proposing.region import region_about
 from hrk_torch.campaign.proposing.step import Step, Target
 from hrk_torch.emulator.model import EXACT_TO, Emulator
 
-Search = Callable[[Target, Step], Tensor | None]  # gives the `1 x d` point
+Search = Callable[[Target, Step], Tensor | None]  # gives the `k x d` runs, at most the step's size
 
 HORIZON = 2  # of the lookahead for noisy runs
 # A poor fit is drawn to far corners, so towards an optimum only one step in a few searches everywhere: fewer while the
@@ -47,11 +47,14 @@ def among_options(target: Target, step: Step) -> Tensor | None:
 
 
 def with_lookahead(target: Target, step: Step) -> Tensor | None:
-    """Choose between a new point and a replicate, if runs are noisy."""
+    """Choose a batch of new points and replicates, if runs are noisy."""
     criterion = target.criterion
     if not step.noisy or not isinstance(criterion, Criterion) or len(criterion.belief.sites) > EXACT_TO:
         return None
-    return look_ahead(weighted(target, step), step.domain.space, HORIZON, step.rng, target.near, step.allows).X
+    score = weighted(target, step)
+    space = step.domain.space
+    first = look_ahead(score, space, HORIZON, step.rng, target.near, step.allows).X
+    return batch_after(step.repeated(first), step.size, score, space, step.rng, target.near, step.allows)
 
 
 def in_region(target: Target, step: Step) -> Tensor | None:

@@ -14,10 +14,12 @@ from hrk_torch.campaign.proposing.risk import Risk
 from hrk_torch.campaign.records.ledger import History
 from hrk_torch.core.numerics.programme import Programme
 
+RUNS_PER_REPEAT = 40  # so that the number of sites, and the time, grow with the logarithm of the runs
+
 
 @dataclass(frozen=True)
 class Step:
-    """The state from which one run is chosen.
+    """The state from which the next runs are chosen.
 
     Attributes:
         history: The runs. Those that lack an output which the goal needs count as failed.
@@ -27,6 +29,7 @@ class Step:
         noisy: Whether they may be repeated.
         rng: The step's random numbers.
         budget: How many runs there may be in all.
+        size: How many this step may choose.
     """
 
     history: History
@@ -36,6 +39,7 @@ class Step:
     noisy: bool
     rng: np.random.Generator
     budget: float
+    size: int
 
     @property
     def model(self) -> Model:
@@ -51,6 +55,11 @@ class Step:
     def risk(self) -> Risk | None:
         """The chance of failure, once some run has failed."""
         return Risk(self.domain.space, self.history) if len(self.history.failed) else None
+
+    def repeated(self, x: Tensor) -> Tensor:
+        """Return the runs to make at a `1 x d` point. The more noisy runs there are, the more go to each point."""
+        count = min(max(self.number // RUNS_PER_REPEAT, 1), self.size) if self.noisy else 1
+        return x.expand(count, -1)
 
     def allows(self, points: Tensor) -> Tensor:
         """Say which points are unlikely to fail and, if runs are exact, repeat none."""

@@ -42,7 +42,7 @@ class Dispatcher:
         aim: Which outputs a run must give to be of use.
         budget: The number of runs in all, or their cost in runs of the last level of a fidelity.
         patience: How many first runs may fail in the same way.
-        propose: Records a new run, or gives None to stop.
+        propose: Records some new runs, or gives none to stop.
         store: Records some runs that have ended.
     """
 
@@ -52,7 +52,7 @@ class Dispatcher:
         aim: Aim,
         budget: int,
         patience: int,
-        propose: Callable[[], Entry | None],
+        propose: Callable[[], list[Entry]],
         store: Callable[[list[Entry]], None],
     ) -> None:
         self.ledger = ledger
@@ -137,7 +137,8 @@ class Dispatcher:
         """Return the run to start, or None."""
         if self._is_hopeless or not (self._waiting or self._affords_a_run):
             return None
-        run = self._waiting.pop(0) if self._waiting else self.propose()
+        self._waiting = self._waiting or self.propose()
+        run = self._waiting.pop(0) if self._waiting else None
         if run is not None and needs_seed and run.seed is None:
             run = run._replace(seed=int(np.random.default_rng([self.ledger.seed, run.id, 1]).integers(1, 2**31)))
             self.ledger.record([run])

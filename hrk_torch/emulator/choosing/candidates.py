@@ -22,8 +22,8 @@ from hrk_torch.emulator.choosing.tuning import FITS, TRANSFORMS, WEIGHTS
 
 # "second" is the response's own scale or, if that is the likeliest, the next likeliest.
 Response = Literal["likeliest", "second", "own", "logarithm"]
-# "likelier" and "other" are "plain" and "logarithms" in the order of their likelihoods. "fitted" is the base's bends.
-Inputs = Literal["fitted", "likelier", "other", "plain", "logarithms"]
+# "likelier" is whichever of "plain" and "logarithms" has the greater likelihood. "fitted" is the base's bends.
+Inputs = Literal["fitted", "likelier", "plain", "logarithms"]
 MANY_INPUTS = 12  # beyond which some candidates take long and seldom help
 
 
@@ -58,6 +58,7 @@ class Candidate:
         assumes_noise: Whether it has noise, whatever the likelihood says.
         guides: Earlier candidates. The first that applies gives its directions, or else an optimum to try beside
             its own. The base is the guide of any other that needs one.
+        builds_on: Earlier candidates. Where all of those that were tried are far behind the best, it is not tried.
         prior: Its weight before the runs are seen, relative to the others'.
         least_sites: With fewer, it is not tried.
     """
@@ -69,6 +70,7 @@ class Candidate:
     inputs: Inputs = "fitted"
     assumes_noise: bool = False
     guides: tuple[str, ...] = ()
+    builds_on: tuple[str, ...] = ()
     prior: float = 1.0
     least_sites: int = TRANSFORMS.least_sites
 
@@ -136,13 +138,6 @@ _LINEAR_RIDGES = Structure(trend=trends.linear, ridges=2)
 # In the order of fitting. A warm start finds its candidates by name, so a new structure needs a new name.
 CANDIDATES = {
     "bent": Candidate("smooth, and livelier in some regions than in others", BASE, _always, inputs="likelier"),
-    "rival": Candidate(
-        "smooth, on the other scale of the positive inputs",
-        BASE,
-        lambda facts: facts.has_logarithms,
-        inputs="other",
-        least_sites=1,
-    ),
     "as_given": Candidate(
         "smooth, with everything on the scale on which it was given",
         BASE,
@@ -205,6 +200,7 @@ CANDIDATES = {
         _ADDITIVE,
         lambda facts: 1 < facts.d <= 2 * MANY_INPUTS,
         guides=("noisy_additive",),
+        builds_on=("noisy_additive",),
     ),
     "second_additive": Candidate(
         "mostly a sum of one effect for each input, on another scale",
@@ -213,12 +209,7 @@ CANDIDATES = {
         response="second",
         inputs="plain",
         guides=("additive",),
-    ),
-    "rotated_2": Candidate(
-        "led by its two steepest directions",
-        Structure(is_rational=True, rotated=2),
-        _has_few_inputs,
-        guides=("linear",),
+        builds_on=("additive",),
     ),
     "rotated_4": Candidate(
         "led by its four steepest directions",
@@ -226,23 +217,35 @@ CANDIDATES = {
         lambda facts: facts.d > 4,
         response="second",
         guides=("linear",),
+        builds_on=("bent", "linear"),
     ),
     "ridge_1": Candidate(
-        "led by one weighted sum of the inputs", _RIDGE, _fits_ridges(1), response="own", inputs="plain"
+        "led by one weighted sum of the inputs",
+        _RIDGE,
+        _fits_ridges(1),
+        response="own",
+        inputs="plain",
+        builds_on=("bent", "as_given", "rotated_4"),
     ),
     "product_ridge": Candidate(
-        "led by one product of powers of the inputs", _RIDGE, _fits_ridges(1), inputs="logarithms"
+        "led by one product of powers of the inputs",
+        _RIDGE,
+        _fits_ridges(1),
+        inputs="logarithms",
+        builds_on=("bent", "rotated_4", "ridge_1"),
     ),
     "linear_ridge": Candidate(
         "a linear trend, and a curve in one weighted sum of the inputs",
         Structure(trend=trends.linear, is_rational=True, ridges=1),
         lambda facts: _fits_a_plane(facts) & _fits_ridges(1)(facts),
+        builds_on=("linear", "ridge_1", "product_ridge"),
     ),
     "product_ridges": Candidate(
         "a linear trend, and a surface in two products of powers of the inputs",
         _LINEAR_RIDGES,
         lambda facts: _fits_a_plane(facts) & _fits_ridges(2)(facts),
         inputs="logarithms",
+        builds_on=("linear", "product_ridge", "linear_ridge"),
     ),
     "power_ridges": Candidate(
         "a power law, times a surface in two products of powers of the inputs",
@@ -250,12 +253,6 @@ CANDIDATES = {
         lambda facts: _may_be_a_power_law(facts) & ~facts.is_on_logarithm & _fits_ridges(2)(facts),
         response="logarithm",
         inputs="logarithms",
-    ),
-    "ridge_3": Candidate(
-        "led by three weighted sums of the inputs",
-        Structure(ridges=3),
-        lambda facts: _fits_ridges(3)(facts) and _has_few_inputs(facts),
-        guides=("rotated_2",),
     ),
     "gradients": Candidate(
         "smooth, and following the gradients",

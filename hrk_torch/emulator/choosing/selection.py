@@ -82,7 +82,7 @@ def select(runs: Runs, encoding: Encoding, warps: Warp, setting: Setting, sites:
     some = runs.at(enough_sites(runs, encoding) if is_large else sites)
     values = replace(some, variance=None, gradients=None)
     transforms = choose_transforms(values, encoding, warps, setting.scouting_noise, setting.tick)
-    tasks = Tasks(some, encoding, setting.noise, found_noise(transforms.scouts["likelier"]), Dense())
+    tasks = Tasks(some, encoding, setting.noise, found_noise(transforms.scout), Dense())
     if some.gradients is not None:
         task = tasks.on(transforms.responses["likeliest"])
         tasks = replace(tasks, contradicted=GradientStructure().contradicted(task, (transforms.inputs["likelier"],)))

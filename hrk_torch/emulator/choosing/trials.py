@@ -20,7 +20,7 @@ from hrk_torch.core.runs import Runs
 from hrk_torch.emulator.choosing.candidates import CANDIDATES, Candidate, Facts
 from hrk_torch.emulator.choosing.structures import Bends, Structure, kernel_of
 from hrk_torch.emulator.choosing.transforms import Transforms, transformed_runs
-from hrk_torch.emulator.choosing.tuning import FIDELITIES, FITS
+from hrk_torch.emulator.choosing.tuning import FIDELITIES, FITS, WEIGHTS
 from hrk_torch.emulator.encoding import Encoding
 from hrk_torch.emulator.forms import Task
 
@@ -156,11 +156,18 @@ class Trials:
         self.done["bent"] = self._try(CANDIDATES["bent"])
         facts = self._facts()
         for name, candidate in list(CANDIDATES.items())[1:]:
-            applies = torch.ones_like(facts.keeps_sign) & candidate.applies(facts)
+            applies = self._may_win(candidate) & candidate.applies(facts)
             if applies.any() and facts.n >= candidate.least_sites:
                 trial = self._try(candidate)
                 self.done[name] = trial._replace(score=trial.score.masked_fill(~applies, torch.inf))
                 yield name
+
+    def _may_win(self, candidate: Candidate) -> Tensor:
+        """Say in which members some candidate that this one builds on is near the best so far, or none was tried."""
+        best = torch.stack([trial.score for trial in self.done.values()]).amin(0)
+        scores = [self.done[name].score for name in candidate.builds_on if name in self.done]
+        nearest = torch.stack([torch.full_like(best, torch.inf), *scores]).amin(0)
+        return nearest.isinf() | (nearest <= best + WEIGHTS.behind)
 
     def _facts(self) -> Facts:
         base = self.done["bent"]
@@ -194,8 +201,8 @@ class Trials:
         structure = candidate.structure
         if structure.starts_itself:
             return structure.fit(task, (self.transforms.inputs[candidate.inputs],))
-        if structure.fits_bends and candidate.inputs in self.transforms.scouts:
-            return structure.refit(task, self.transforms.scouts[candidate.inputs])
+        if structure.fits_bends and candidate.inputs == "likelier":
+            return structure.refit(task, self.transforms.scout)
         base = self.done["bent"].fit
         bends = kernel_of(base).bends if candidate.inputs == "fitted" else (self.transforms.inputs[candidate.inputs],)
         if structure.rotated:

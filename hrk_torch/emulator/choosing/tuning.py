@@ -63,6 +63,9 @@ class Weights(NamedTuple):
     # Tuned on the real tables: smaller weights, and further candidates, add time and no accuracy.
     least: float = 0.02
     most_candidates: int = 8
+    # By judgement, and checked on the real tables and the population: so far behind the best score, a candidate has a
+    # twelfth of its weight, and those that build on it are not tried.
+    behind: float = 0.5
     # Set by time: with more sites, the choices are made on this many, and the best few are fitted to all.
     choose_on: int = 500
     most_refitted: int = 3
