@@ -14,6 +14,7 @@ from hrk_torch.acquisition import (
 )
 from hrk_torch.campaign import Campaign
 from hrk_torch.emulator import Emulator
+from hrk_torch.inputs.runs.outputs import Output
 from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Integer, Real
 from hrk_torch.loading import load
 from hrk_torch.models.kriging import (
@@ -51,6 +52,7 @@ __all__ = [
     "MaxContourUncertainty",
     "MaxEmpiricalError",
     "OrdinaryKriging",
+    "Output",
     "RationalKriging",
     "Real",
     "TargetedMSE",

@@ -39,6 +39,12 @@ class Belief:
 
     scale = unit  # the name that the manual of 0.1.0 gave to authors of criteria
 
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest value that the response can take, or else vast ones."""
+        low, high = self.units.limits(self.sites[..., :1, :])
+        return float(low.min()), float(high.max())
+
     def as_points(self, X: Array, name: str) -> Tensor:
         """Return checked points, still in the user's units."""
         return self.reader(X, name, strict=False)

@@ -33,8 +33,14 @@ class Limited(NamedTuple):
         """Carry limits to the model's scale.
 
         One that the scale cannot reach is below all its values, as zero is for a positive output. As a lower limit it
-        is met for sure. As an upper one it is set just below the runs, which leads them towards it.
+        is met for sure. As an upper one it is set just below the runs, which leads them towards it. One
+        that the output's own bound keeps is no limit.
         """
+        floor, ceiling = belief.bounds
+        limits = (
+            None if limits[0] is None or limits[0] <= floor else limits[0],
+            None if limits[1] is None or limits[1] >= ceiling else limits[1],
+        )
         low, high = (None if end is None or not belief.reaches(end) else float(belief.level(end)) for end in limits)
         if high is None and limits[1] is not None:
             y = belief.process.sites.y

@@ -22,9 +22,11 @@ from hrk_torch.analysis.sampling import (
     affordable,
     affordable_means,
     estimate,
+    of_response,
     over_scrambles,
     path_count,
 )
+from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.emulator.summary import MOST_OUTPUTS
 from hrk_torch.inputs.arrays.checks import check_choice, check_count, check_level, listing
 from hrk_torch.inputs.arrays.frames import make_frame
@@ -54,6 +56,8 @@ class Sensitivity:
         first_interval: The lower and the upper ends, which carry the doubt in the model and in the averaging.
         total_interval: The same.
         outside: For each input that has one, its chance of lying beyond the runs.
+        noise: For a random simulator, the `m` shares of a run's variance that are its own scatter. The indices are
+            shares of the rest.
     """
 
     names: list[str]
@@ -65,6 +69,7 @@ class Sensitivity:
     level: float
     variations: Variations = field(repr=False)
     _paths: SamplePaths = field(repr=False)
+    noise: Tensor | None = None
 
     def ranked(self, output: int = 0) -> list[int]:
         """Return the inputs' positions, by falling total index."""
@@ -115,9 +120,25 @@ class Sensitivity:
         width = max(map(len, self.names)) + 2
         lines = []
         for j, output in enumerate(output_labels(self.variations.model)[:MOST_OUTPUTS]):
-            lines.append(f"Shares of the variance of {output}, with {self.level:.0%} intervals:")
+            what = of_response(self.variations.model, output)
+            lines.append(f"Shares of the variance of {what}, with {self.level:.0%} intervals:")
             lines += [f"  {a:{width}}{b:26}{c}" for a, b, c in [("", "in all", "by itself"), *self.rows(j)]]
+            lines += [] if self.noise is None else [f"  {noise_in_words(float(self.noise[j]))}"]
         return "\n".join([*lines, str(self.variations)])
+
+
+def noise_in_words(share: float) -> str:
+    """Say how much of a run's variance the inputs do not explain."""
+    return f"The simulator's own scatter is {share:.0%} of a run's variance. The inputs share the rest."
+
+
+def _noise_shares(model: Surrogate, X: Tensor) -> Tensor | None:
+    response = Response.of(model)
+    if not response.is_random:
+        return None
+    outputs = response.at(model.reader(X, "X"))
+    noise = outputs.noise_variance().mean(0)
+    return noise / (noise + outputs.moments(False)[0].var(0) + TINY)
 
 
 def _parts(paths: Callable[[Tensor], Tensor], members: Tensor, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
@@ -264,4 +285,5 @@ def sensitivity(
             stacklevel=2,
         )
     intervals = (lower[0], upper[0]), (lower[1], upper[1])
-    return Sensitivity(list(grouped), first, total, *intervals, outside, level, variations, paths)
+    noise = _noise_shares(model, torch.cat([pair[0, :FLAT_POINTS] for pair in points]))
+    return Sensitivity(list(grouped), first, total, *intervals, outside, level, variations, paths, noise)

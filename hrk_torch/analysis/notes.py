@@ -9,6 +9,7 @@ from scipy import stats
 from torch import Tensor
 
 from hrk_torch.analysis.canvas import Subject, in_words
+from hrk_torch.analysis.distribution_check import distribution_in_words
 from hrk_torch.analysis.indices import Sensitivity
 from hrk_torch.emulator import Emulator
 from hrk_torch.emulator.notices import omissions
@@ -17,7 +18,7 @@ from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.ties import ties_in_words
 from hrk_torch.models.describe import row_numbering, rows_at, suspect_notes
 from hrk_torch.models.validation import LeftOut
-from hrk_torch.models.verdict import CHANCE, ENOUGH, GRADES, LOW_COVERAGE, LevelVerdict, Verdict
+from hrk_torch.models.verdict import CHANCE, ENOUGH, GRADES, LOW_COVERAGE, MUCH_SCATTER, Accuracy, LevelVerdict, Verdict
 from hrk_torch.support.words import count, percent
 
 NEGLIGIBLE = 0.01
@@ -35,14 +36,20 @@ class Notes(NamedTuple):
     details: tuple[str, ...] = ()
 
 
-def _accuracy(subject: Subject, verdict: Verdict, swept: int | None, noise: float) -> Iterator[str]:
+def _is_rough(accuracy: Accuracy) -> bool:
+    """Say whether much of the error is scatter that nobody has declared."""
+    return accuracy.net is None and accuracy.scatter > MUCH_SCATTER * accuracy.error
+
+
+def _accuracy(subject: Subject, verdict: Verdict, swept: int | None) -> Iterator[str]:
     accuracy = verdict.accuracy
     text = error_in_words(subject.model, accuracy, swept)
-    if accuracy.log_share is not None:
+    if accuracy.log_share is not None and accuracy.net is None:
         text += " The response spans decades, and its few largest values decide the first figure. So the verdict goes "
         text += f"by its logarithm, in which the error is {accuracy.log_share:.1%} of the spread."
-    if noise > 0.5 * accuracy.error:
-        text += f" Much of that is scatter of about {noise:.2g} in the runs, which no smooth surface follows."
+    if _is_rough(accuracy):
+        scatter = min(accuracy.scatter, accuracy.error)
+        text += f" Much of that is scatter of about {scatter:.2g} in the runs, which no smooth surface follows."
     yield text
     if swept is not None:
         yield (
@@ -53,7 +60,7 @@ def _accuracy(subject: Subject, verdict: Verdict, swept: int | None, noise: floa
         yield f"{ties_in_words(verdict.ties, subject.space.labels)} These figures hold only where the tie does."
 
 
-def _intervals(verdict: Verdict) -> str:
+def _intervals(verdict: Verdict, is_discrete: bool) -> str:
     accuracy = verdict.accuracy
     share = accuracy.coverage
     text = f"The 95% intervals hold {accuracy.held:,} of {count(accuracy.count, 'left-out run')} ({share:.0%})"
@@ -63,6 +70,8 @@ def _intervals(verdict: Verdict) -> str:
         return f"{text}, which is too few runs to tell whether they are right."
     if others := [level.name for level in verdict.levels if level.is_doubtful or level.is_unchecked]:
         return f"{text}, but that does not show that they are right at {listing(others)}."
+    if is_discrete and share > 0.95:
+        return f"{text}. Whole numbers fill an interval's ends, so that it holds more than it claims."
     if accuracy.mean_square < 0.25:
         return f"{text}, and are wider than they need be."
     return f"{text}, " + ("as they should." if share >= LOW_COVERAGE else "which is low, though it may be chance.")
@@ -88,7 +97,9 @@ def _suspects(subject: Subject, left_out: LeftOut) -> list[str]:
     most = min(int((errors > limit).sum()), MOST_SUSPECTS) if left_out.swept is None else 0
     for i in errors.argsort(descending=True)[:most].tolist():
         is_what = f"is {left_out.observed[i]:.6g}, where the others suggest {left_out.predicted[i]:.3g}"
-        notes.setdefault(site := int(left_out.sites[i]), f"row {rows_at(model, site)} {is_what}")
+        site = int(left_out.sites[i])
+        is_mean = len(model.dataset.Y[model.dataset.groups.of_run == site].unique()) > 1
+        notes.setdefault(site, f"{'the mean of rows' if is_mean else 'row'} {rows_at(model, site)} {is_what}")
     source = row_numbering(model).source
     sites = model.dataset.sites
     return [f"In {source}, {note} ({listing(in_words(subject.space, sites[i]))})." for i, note in notes.items()]
@@ -152,18 +163,20 @@ def notes_on(subject: Subject, verdict: Verdict, left_out: LeftOut, indices: Sen
     model = subject.model
     if not verdict.varies:
         return Notes(verdict, {"What to do next": ["Check the simulator's set-up."]})
-    noise = float(model.predict(model.dataset.sites[:100]).noise_variance.mean().sqrt())
     suspects = _suspects(subject, left_out)
     advice = [*_remedies(verdict)]
-    advice += _advice(subject, indices, GRADES[verdict.rank][1], noise > 0.5 * verdict.accuracy.error)
+    advice += _advice(subject, indices, GRADES[verdict.rank][1], _is_rough(verdict.accuracy))
     if suspects:
         advice.insert(0, "Check the suspect runs. Correct or drop a mistake; if a run is right, add runs near it.")
     chosen = dict(choices_in_words(model, subject.output)) if isinstance(model, Emulator) else {"model": repr(model)}
     plain = {what.capitalize(): [chosen.pop(what)] for what in PLAIN_CHOICES if what in chosen}
     levels = verdict.levels
     notes = {
-        "Accuracy": list(_accuracy(subject, verdict, left_out.swept, noise)),
-        "Intervals": [_intervals(verdict)],
+        "Accuracy": list(_accuracy(subject, verdict, left_out.swept)),
+        "Intervals": [
+            _intervals(verdict, any(one.is_discrete for one in model.units.observations.random_outputs().values()))
+        ],
+        "Distribution": list(distribution_in_words(model, subject.output)),
         "Each level": [_level(level) for level in levels if level.is_doubtful or len(levels) <= MOST_LEVELS],
         **plain,
         "Set aside": [omissions(model)] if omissions(model) else [],

@@ -1,12 +1,14 @@
 """What uncertain inputs do to the outputs, in each of many functions drawn from the posterior."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
+from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
 from hrk_torch.analysis.exceedance import POINTS, Event
@@ -18,6 +20,7 @@ from hrk_torch.analysis.sampling import (
     Variations,
     affordable,
     estimate,
+    of_response,
     over_scrambles,
     path_count,
 )
@@ -54,6 +57,7 @@ class Propagation:
     _ordered: Tensor = field(repr=False)  # `paths x points x m`
     _has_noise: bool = field(repr=False)
     _seed: int = field(repr=False)
+    _leaves_out_scatter: bool = field(default=False, repr=False)  # though the user has not asked for that
 
     def _shares(self, counts: Tensor) -> Tensor:
         """Draw the chances that could have given some counts of the points, under Jeffreys's prior."""
@@ -81,6 +85,13 @@ class Propagation:
         check_finite(limit[:, None], "threshold")
         if len(limit) not in (1, m):
             raise ValueError(f"threshold has {len(limit)} values for {m} output(s). Pass one, or one for each.")
+        if self._leaves_out_scatter:
+            warnings.warn(
+                "That is the chance that the expected value of a run is above the threshold. For the chance that a run "
+                "is, pass propagate observation_noise=True. To say that you mean the first, pass False.",
+                InputDataWarning,
+                stacklevel=2,
+            )
         counts = (self._ordered > limit).sum(1).to(limit)
         n = self._ordered.shape[1]
         above = counts.mean(0)
@@ -101,9 +112,11 @@ class Propagation:
 
     def __str__(self) -> str:
         rows = {"mean": self.mean, "sd": self.sd} | {f"{p:.0%} are below": self.quantile(p) for p in (0.05, 0.5, 0.95)}
+        model = self.variations.model
         lines = []
-        for j, output in enumerate(output_labels(self.variations.model)[:MOST_OUTPUTS]):
-            lines.append(f"The distribution of {output}, with {self.level:.0%} intervals:")
+        for j, output in enumerate(output_labels(model)[:MOST_OUTPUTS]):
+            what = f"a run's {output}, scatter included" if self._has_noise else of_response(model, output)
+            lines.append(f"The distribution of {what}, with {self.level:.0%} intervals:")
             lines += ["  {:15}{:.4g} ({:.4g} to {:.4g})".format(k, *(x[j] for x in row)) for k, row in rows.items()]
         lines += [str(self.variations)]
         beyond = (f"{name} is beyond the runs with a chance of {100 * p:.3g}%." for name, p in self.outside.items())
@@ -130,7 +143,7 @@ def propagate(
     model: Surrogate,
     inputs: Any = None,
     *,
-    observation_noise: bool = False,
+    observation_noise: bool | None = None,
     level: float = 0.95,
     samples: int | None = None,
     seed: int = 0,
@@ -141,7 +154,7 @@ def propagate(
         model: A fitted model.
         inputs: How the inputs vary, as for `sensitivity`. A tuple of names takes a SciPy multivariate distribution, or
             rows of measured values. One name may take a vector of those too.
-        observation_noise: Whether the outputs are those of new runs, with their noise.
+        observation_noise: Whether the outputs are those of new runs, with their noise. By default they are not.
         level: The probability of the intervals.
         samples: At least how many points to evaluate. The default is 16,384, or fewer for many outputs.
         seed: The same seed gives the same result.
@@ -173,7 +186,9 @@ def propagate(
     else:
         latent = torch.cat([_on_paths(response, paths, part) for part in tracked(points.split(n), "Propagating")], -1)
     scatter = standard_normals(rng, latent, *latent.shape) if observation_noise else None
-    values = response.given(points, latent, observation_noise).sample(scatter=scatter)
+    values = response.given(points, latent, bool(observation_noise)).sample(scatter=scatter)
     by_scramble = values.unflatten(1, (SCRAMBLES, n)).transpose(0, 1)
     mean, sd = (over_scrambles(part, level, rng) for part in (by_scramble.mean(2), by_scramble.std(2)))
-    return Propagation(mean, sd, outside, level, variations, values.sort(1).values, observation_noise, seed)
+    is_unasked = observation_noise is None and response.is_random
+    ordered = values.sort(1).values
+    return Propagation(mean, sd, outside, level, variations, ordered, bool(observation_noise), seed, is_unasked)

@@ -9,7 +9,7 @@ from hrk_torch.analysis import plots
 from hrk_torch.analysis.canvas import Subject
 from hrk_torch.analysis.curves import LeftOutCurves, draw_curves, notes_on_curve, ranked_inputs
 from hrk_torch.analysis.fronts import draw_front
-from hrk_torch.analysis.indices import sensitivity
+from hrk_torch.analysis.indices import noise_in_words, sensitivity
 from hrk_torch.analysis.notes import notes_on
 from hrk_torch.analysis.pages import image, writing_page
 from hrk_torch.analysis.sampling import affordable
@@ -63,6 +63,7 @@ def _section(subject: Subject) -> dict[str, Any]:
     return section | {
         "words": notes_on(subject, verdict, left_out, indices),
         "rows": [(*row, indices.variations.inputs[row[0]].words) for row in indices.rows()],
+        "noise": None if indices.noise is None else noise_in_words(float(indices.noise)),
         "bars": image(1 + 0.35 * min(d, plots.MOST_BARS), plots.draw_indices, indices, 0),
         "effects": image(3, plots.draw_effects, indices, 0),
         "mapped": " and ".join(indices.names[i] for i in pair),

@@ -21,6 +21,7 @@ from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Real, is_held
 from hrk_torch.inputs.spaces.space import Space, spanning
 from hrk_torch.inputs.spaces.ties import find_ties, ties_in_words
 from hrk_torch.models.extent import Extent
+from hrk_torch.models.observations.response import Response
 from hrk_torch.models.surrogate import Surrogate
 
 SCRAMBLES = 8  # of the Sobol points. Their scatter gives the error of averaging over points
@@ -72,6 +73,11 @@ def check_unbatched(model: object) -> None:
         raise ValueError(
             "This needs one model of hrk_torch, with no batch. Of a list of models, pass one of its .models."
         )
+
+
+def of_response(model: Surrogate, output: str) -> str:
+    """Name what is analysed of an output: of a random one, that is its expected value."""
+    return f"the expected value of {output}" if Response.of(model).is_random else output
 
 
 def path_count(model: Surrogate, points: int) -> int:

@@ -27,7 +27,7 @@ from hrk_torch.campaign.goals.registry import goal_of
 from hrk_torch.campaign.presets import preset_of
 from hrk_torch.campaign.proposing.domain import SpaceUsedUp
 from hrk_torch.campaign.proposing.fidelities import FidelityPolicy
-from hrk_torch.campaign.proposing.modeller import Modeller
+from hrk_torch.campaign.proposing.modeller import Modeller, NamedModels
 from hrk_torch.campaign.proposing.policy import Policy
 from hrk_torch.campaign.proposing.risk import Risk
 from hrk_torch.campaign.proposing.searches import POOL_SEARCHES, SPACE_SEARCHES
@@ -41,6 +41,7 @@ from hrk_torch.campaign.running.dispatcher import FIRST_FAILURES, Dispatcher, al
 from hrk_torch.campaign.running.runner import Function, Simulator
 from hrk_torch.inputs.arrays.checks import Array, check_count, check_limit, check_number
 from hrk_torch.inputs.arrays.frames import make_frame
+from hrk_torch.inputs.runs.outputs import Output
 from hrk_torch.inputs.spaces.kinds import Level
 from hrk_torch.inputs.spaces.space import Space
 
@@ -72,6 +73,7 @@ class Campaign:
             a space that has changed.
         earlier_values: For each input that is new to the journal, the value that its old runs had.
         seed: The same seed gives the same runs.
+        outputs: What is known of some outputs, as for `Emulator`.
 
     Examples:
         >>> campaign = Campaign({"gap": (0, 10)}, goal="minimize", seed=0)
@@ -97,8 +99,9 @@ class Campaign:
         path: str | os.PathLike[str] | None = None,
         earlier_values: Mapping[str, Level] | None = None,
         seed: int | None = None,
+        outputs: Mapping[str, Output] | None = None,
     ) -> None:
-        self._goal = goal_of(goal, threshold, output, constraints)
+        self._goal = goal_of(goal, threshold, output, constraints, outputs)
         self._aim = aim = self._goal.aim
         for name, value in (("model", model), ("acquisition", acquisition)):
             if isinstance(value, torch.nn.Module) or not (value is None or callable(value)):
@@ -192,16 +195,26 @@ class Campaign:
     def model(self) -> Model:
         """A model of all the outputs, fitted to all the finished runs."""
         history = self._history
-        return self._modeller.of(history, history.given_outputs)
+        return (self._modeller.deciding if self.noisy else self._modeller.of)(history, history.given_outputs)
 
     def _model_of(self, name: str | None = None) -> Model:
         return self._modeller.of(self._history, [name or self._aim.target(self.output_names)])
+
+    def _deciding_model_of(self, name: str) -> Model:
+        """With noise, fitted values decide the answer. They are those of `model`."""
+        names = self._history.given_outputs
+        if not self.noisy or name not in names:
+            return self._model_of(name)
+        model = self.model
+        if isinstance(model, NamedModels):
+            return model.models[names.index(name)]
+        return model if len(names) == 1 else model.subset_output([names.index(name)])
 
     @property
     def _evidence(self) -> Evidence:
         history = self._history
         domain = self._policy.domain
-        return Evidence(history, self._model_of, domain, self.noisy, self.n_initial, self._ledger.seed)
+        return Evidence(history, self._deciding_model_of, domain, self.noisy, self.n_initial, self._ledger.seed)
 
     @property
     def best(self) -> tuple[Any, float]:

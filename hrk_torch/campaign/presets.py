@@ -86,6 +86,8 @@ def preset_of(bounds: object, aim: Aim) -> Preset:
     """Return the preset for a campaign's first argument."""
     if isinstance(bounds, Mapping | Space):
         return NamedSpace()
+    if aim.declared:
+        raise ValueError(f"outputs needs a space, whose model is an Emulator. {SPACE_FORM}")
     if aim.outputs:
         raise ValueError(f"output and constraints need a space, as several goals do. {SPACE_FORM}")
     return PlainBounds()

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 GOALS = ("emulate", "minimize", "maximize", "contour")
 _FORMS = "speed=0.5:2, p=0.5:50:log, fins=2:9:int or fuel=H2,CH4"
 
+_DECLARATIONS = "met=binary, lost=count, power=low:0,high:2200,unit:W or T=failed:-1"
 _FIDELITY = "mesh=coarse,fine or, with costs, mesh=coarse:1,fine:6"
 
 
@@ -76,6 +77,21 @@ def _noise(text: str) -> tuple[str, float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number, or NAME=SD as in voltage=0.005") from None
 
 
+def _declaration(text: str) -> tuple[str, dict[str, Any]]:
+    name, _, rest = text.rpartition("=")
+    settings: dict[str, Any] = {}
+    try:
+        for key, colon, value in (part.partition(":") for part in rest.split(",")):
+            if not name or (colon and key not in ("low", "high", "failed", "unit")):
+                raise ValueError(key)
+            settings |= {key: value if key == "unit" else float(value)} if colon else {"kind": key}
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a response and its settings, as in {_DECLARATIONS}"
+        ) from None
+    return name, settings
+
+
 def _goals(text: str) -> list[str]:
     goals = [goal.strip() for goal in text.split(",")]
     if not set(goals) <= (set(GOALS) if len(goals) == 1 else {"minimize", "maximize"}):
@@ -115,6 +131,13 @@ def _parser() -> argparse.ArgumentParser:
             help=f"the column with the simulator's version, the best last, as in {_FIDELITY}",
         )
         command.add_argument("--noisy", action="store_true", help="equal inputs can give different responses")
+        command.add_argument(
+            "--declare",
+            metavar="NAME=SETTINGS",
+            type=_declaration,
+            help=f"what is known of a response, as in {_DECLARATIONS}",
+            **many,
+        )
         if name != "suggest":
             command.add_argument("--robust", action="store_true", help="set aside runs that the others contradict")
         return command
@@ -169,6 +192,15 @@ def _parser() -> argparse.ArgumentParser:
         action="extend",
         metavar="SD",
         help="of a measurement: one number, or NAME=SD for each output (default: inferred)",
+    )
+    infer.add_argument(
+        "--averaged",
+        type=int,
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="N",
+        help="each measurement of a random simulator is a long-run average, or the mean of N outcomes",
     )
     infer.add_argument("--discrepancy", choices=("rational", "ordinary"), help="allow for what the simulator misses")
     infer.add_argument("--out", metavar="FILE", help="a page (.html), or the draws (.csv)")

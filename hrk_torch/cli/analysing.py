@@ -50,8 +50,8 @@ def report_command(args: argparse.Namespace) -> None:
     note(f"Saved the report to {args.out}.")
 
 
-def _measured(path: str, model: Surrogate) -> dict[str, list[Any]]:
-    """Return the columns of a table that are among a model's inputs and outputs."""
+def _measured(path: str, model: Surrogate) -> tuple[dict[str, list[Any]], dict[str, list[Any]]]:
+    """Return the columns of a table that are among a model's inputs and outputs, and those of the outputs' sds."""
     space = model.reader.space
     outputs = output_labels(model)
     table = Table(path, [])
@@ -64,10 +64,11 @@ def _measured(path: str, model: Surrogate) -> dict[str, list[Any]]:
         if table.has_column(name):
             column = table.indices(name, one.levels) if isinstance(one, Categorical) else table.points([name])[:, 0]
             measured[name] = list(map(one.value, column.tolist()))
-    used = set(map(name_key, measured))
+    own_sd = {name: table.responses(f"{name}_sd") for name in outputs if table.has_column(f"{name}_sd")}
+    used = set(map(name_key, [*measured, *(f"{name}_sd" for name in own_sd)]))
     if unused := [name for name in table.names if name and name_key(name) not in used]:
         note(f"Not used: {listing(unused, 30)}.")
-    return measured
+    return measured, own_sd
 
 
 def infer_command(args: argparse.Namespace) -> None:
@@ -77,13 +78,15 @@ def infer_command(args: argparse.Namespace) -> None:
         check_page(args.out)
     elif args.out is not None:
         check_out(args, "draws.csv")
-    noise_sd = dict(args.noise_sd or ())
+    noise_sd: dict[str, Any] = dict(args.noise_sd or ())
     if "" in noise_sd and len(args.noise_sd) > 1:
         raise ValueError("--noise-sd takes one number for all the outputs, or NAME=SD for each.")
     model = model_for(args)
-    posterior = infer(
-        model, _measured(args.measured, model), noise_sd.get("", noise_sd or None), None, args.discrepancy, args.seed
-    )
+    measured, own_sd = _measured(args.measured, model)
+    if own_sd:
+        noise_sd = {name: own_sd.get(name, noise_sd.get(name, noise_sd.get(""))) for name in output_labels(model)}
+    sd = noise_sd.get("", noise_sd or None)
+    posterior = infer(model, measured, sd, None, args.discrepancy, args.seed, averaged=args.averaged)
     if is_page:
         write_page(posterior, args.out)
     elif args.out is not None:

@@ -12,6 +12,7 @@ from hrk_torch.cli.sheet import Sheet, read_sheet, split_names
 from hrk_torch.core.runs import group_runs
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.arrays.checks import listing
+from hrk_torch.inputs.runs.outputs import Output
 from hrk_torch.inputs.tables.cells import name_key, write_table
 from hrk_torch.inputs.tables.runs_table import read_points
 from hrk_torch.inputs.tables.table import Table
@@ -20,6 +21,12 @@ from hrk_torch.models.describe import numbering_rows, output_labels
 from hrk_torch.models.files.storage import is_model_file
 from hrk_torch.models.observations.response import Response
 from hrk_torch.models.surrogate import Surrogate
+
+
+def declared(sheet: Sheet, args: argparse.Namespace) -> dict[str, Output]:
+    """Return what --declare says, by the table's own names."""
+    names = {name_key(name): name for name in sheet.responses}
+    return {names.get(name_key(name), name): Output(**settings) for name, settings in args.declare}
 
 
 def fitted(sheet: Sheet, args: argparse.Namespace, least: int) -> Emulator:
@@ -36,6 +43,7 @@ def fitted(sheet: Sheet, args: argparse.Namespace, least: int) -> Emulator:
             space=sheet.space,
             noisy=args.noisy,
             robust=args.robust,
+            outputs=declared(sheet, args),
             gradients=None if sheet.gradients is None else sheet.gradients[done],
         ).fit()
     if not (args.noisy or model.assumes_exact_runs):
@@ -77,6 +85,8 @@ def model_for(args: argparse.Namespace) -> Surrogate:
         raise ValueError(
             f"{args.runs} is a model, and has its own inputs. Leave out --inputs, --bounds and --fidelity."
         )
+    if args.declare:
+        raise ValueError(f"{args.runs} is a model, and keeps what was declared for its fit. Leave out --declare.")
     model = load(args.runs)
     names = model.output_names or []
     keys = list(map(name_key, names))

@@ -7,7 +7,7 @@ from itertools import cycle
 from hrk_torch.campaign import Campaign
 from hrk_torch.campaign.campaign import MAX_BATCH
 from hrk_torch.cli import note
-from hrk_torch.cli.modelling import finished_rows
+from hrk_torch.cli.modelling import declared, finished_rows
 from hrk_torch.cli.sheet import read_sheet
 from hrk_torch.inputs.arrays.checks import check_count, check_limit, listing
 from hrk_torch.inputs.tables.cells import write_table
@@ -52,6 +52,7 @@ def suggest_command(args: argparse.Namespace) -> None:
         goal=_goal(args.goal, sheet.responses),
         threshold=args.threshold,
         noisy=args.noisy,
+        outputs=declared(sheet, args),
         seed=args.seed,
     )
     campaign.n_initial = count if is_empty else min(2 * len(space.inputs) + 2, campaign.n_initial)

@@ -15,12 +15,13 @@ from hrk_torch.core.posterior.ensemble import Ensemble, runs_of_parts
 from hrk_torch.core.posterior.joined import JoinedProcess, Partition, listed
 from hrk_torch.core.posterior.levels import LevelSizes
 from hrk_torch.core.posterior.process import Process
-from hrk_torch.core.posterior.warp import Rewarping, Warp
+from hrk_torch.core.posterior.warp import Link, Rewarping, Warp
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.solvers.stack import StackedParts
 from hrk_torch.emulator.choosing import rare_levels
 from hrk_torch.emulator.encoding import Encoding
 from hrk_torch.emulator.forms import Form, Task
+from hrk_torch.emulator.kinds.base import Kind
 
 T = TypeVar("T")
 
@@ -47,11 +48,13 @@ class Block:
         candidates: Those that have some weight, by name.
         departure: The coefficients of a `Departure`, if a category has rare levels.
         basis: What the outputs share.
+        kind: That of a lone output which is not an ordinary one.
     """
 
     candidates: dict[str, Fitted]
     departure: Tensor | None = None
     basis: OutputBasis | None = None
+    kind: Kind | None = None
 
     @property
     def weights(self) -> Tensor:
@@ -75,13 +78,15 @@ class Block:
         own = map_tensors(_stack, *(one.warp or common for one in self.candidates.values()))
         return Rewarping(own.prepared(), map_tensors(_stack, common).prepared())
 
-    def _mixture(self, task: Task, common: Warp, encoding: Encoding) -> Ensemble:
+    def _mixture(self, task: Task, Y: Tensor, common: Warp, encoding: Encoding) -> Ensemble:
         rewarping = self.rewarping(common)
-        own_runs = runs_of_parts(task.runs, rewarping, len(self.candidates))
-        parts = [
-            one.form.condition(one.fit, replace(task, runs=runs))
-            for one, runs in zip(self.candidates.values(), own_runs, strict=True)
-        ]
+        candidates = self.candidates.values()
+        if self.kind is None:
+            pairs = zip(candidates, runs_of_parts(task.runs, rewarping, len(candidates)), strict=True)
+            parts = [one.form.condition(one.fit, replace(task, runs=runs)) for one, runs in pairs]
+        else:
+            given = replace(task, runs=replace(task.runs, y=Y))
+            parts = [self.kind.condition(one, one.warp or common, given) for one in candidates]
         sites = max(parts, key=lambda part: part.prior.noise is not None).sites
         stacked = StackedParts.of(parts)
         if rewarping is not None:
@@ -90,12 +95,12 @@ class Block:
         departure = None if self.departure is None else rare_levels.departure(self.departure, sites, encoding)
         return Ensemble(stacked, self.weights, sites, rewarping, departure)
 
-    def posterior(self, task: Task, common: Warp, encoding: Encoding) -> Process:
-        """Return the posterior of its outputs, given their runs on the common scale."""
+    def posterior(self, task: Task, Y: Tensor, common: Warp, encoding: Encoding) -> Process:
+        """Return its outputs' posterior, given their runs on the common scale and their responses Y as they are."""
         if (basis := self.basis) is None:
-            return self._mixture(task, common, encoding)
+            return self._mixture(task, Y, common, encoding)
         runs = task.runs
-        components = self._mixture(replace(task, runs=basis.scores(runs)), common, encoding)
+        components = self._mixture(replace(task, runs=basis.scores(runs)), Y, common, encoding)
         noise = BasisProcess(components, basis, runs.merge()).noise(runs.X)
         return BasisProcess(components, basis, runs.merge(runs.variances(noise)))
 
@@ -111,6 +116,7 @@ class Choices:
         partition: The outputs of each block, if there are several blocks.
         contradicted: The `batch x d` mask of the encoded inputs whose derivatives were set aside, if any were given.
         sizes: The map of a fidelity's levels, which comes before the warp.
+        link: The last map of each output, if any has bounds.
     """
 
     encoding: Encoding
@@ -119,6 +125,7 @@ class Choices:
     partition: Partition | None = None
     contradicted: Tensor | None = None
     sizes: LevelSizes | None = None
+    link: Link | None = None
 
     @classmethod
     def joined(cls, parts: Sequence["Choices"], outputs: Sequence[list[int]], encoding: Encoding) -> "Choices":
@@ -144,6 +151,11 @@ class Choices:
         return block
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the outputs are one block of ordinary ones, with no basis."""
+        return self.partition is None and self.block.basis is None and self.block.kind is None
+
+    @property
     def candidates(self) -> dict[str, Fitted]:
         """Those of the only block."""
         return self.block.candidates
@@ -157,15 +169,20 @@ class Choices:
         """Return the outputs of each block, given how many there are in all."""
         return [list(range(count))] if self.partition is None else list(map(listed, self.partition.blocks))
 
-    def posterior(self, task: Task) -> Process:
-        """Return the posterior of the outputs, given runs on the common scale."""
+    def posterior(self, task: Task, Y: Tensor) -> Process:
+        """Return the posterior of the outputs, given runs on the common scale and their responses Y as they are."""
         if self.partition is None:
-            return self.block.posterior(task, self.warp, self.encoding)
-        processes = [
-            block.posterior(replace(task, runs=task.runs.of_members(own)), of_outputs(self.warp, own), self.encoding)
-            for block, own in zip(self.blocks, self.partition.blocks, strict=True)
-        ]
+            return self.block.posterior(task, Y, self.warp, self.encoding)
+        processes = []
+        for block, own in zip(self.blocks, self.partition.blocks, strict=True):
+            part = replace(task, runs=task.runs.of_members(own))
+            processes.append(block.posterior(part, Y[..., own, :], of_outputs(self.warp, own), self.encoding))
         return JoinedProcess(self.partition, processes)
+
+    def kinds(self, count: int) -> dict[int, Kind]:
+        """Return the kinds of those of so many outputs that are not ordinary."""
+        pairs = zip(self.blocks, self.outputs(count), strict=True)
+        return {outputs[0]: block.kind for block, outputs in pairs if block.kind is not None}
 
     def keeping(self, outputs: list[int], runs: Runs) -> "Choices":
         """Return the choices for some of several outputs, given the runs of all on the common scale."""
@@ -176,9 +193,13 @@ class Choices:
                 within = _members([own.index(outputs[place]) for place in found])
                 blocks.append(block.keeping(within, runs.of_members(own)) if len(own) > 1 else block)
                 places.append(found)
-        by_output = self.encoding, self.warp, self.contradicted, self.sizes
-        encoding, warp, contradicted, sizes = of_outputs(by_output, _members(outputs), self.warp.power.dim() - 2)
-        return Choices(encoding, warp, tuple(blocks), partition_of(places), contradicted, sizes)
+        by_output = self.encoding, self.warp, self.contradicted, self.sizes, self.link
+        encoding, warp, contradicted, sizes, link = of_outputs(by_output, _members(outputs), self.warp.power.dim() - 2)
+        return Choices(encoding, warp, tuple(blocks), partition_of(places), contradicted, sizes, link)
+
+    def in_use(self) -> "Choices":
+        """Drop the candidates that have no weight in any member."""
+        return replace(self, blocks=tuple(block.in_use() for block in self.blocks))
 
     def with_runs(self, is_kept: Tensor) -> "Choices":
         """Return the choices for the runs in a mask."""

@@ -1,6 +1,7 @@
 """From an `Emulator`'s runs to its choices: screening, choosing, starting warm, and cross-validating."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,16 +11,19 @@ from torch import Tensor
 from hrk_torch.core.noise.unknown import UnknownNoise
 from hrk_torch.core.numerics.batches import all_members, flatten, select, unflatten
 from hrk_torch.core.numerics.geometry import scattered_order
+from hrk_torch.core.posterior.warp import Link
 from hrk_torch.core.runs import Runs
 from hrk_torch.emulator.choices import Choices, of_outputs
 from hrk_torch.emulator.choosing import blocks, selection
-from hrk_torch.emulator.choosing.blocks import Sharing
+from hrk_torch.emulator.choosing.blocks import Plan
 from hrk_torch.emulator.choosing.fidelities import unhelpful_levels
 from hrk_torch.emulator.choosing.selection import Setting
 from hrk_torch.emulator.choosing.sizes import level_sizes, sized, with_sizes
 from hrk_torch.emulator.choosing.tuning import SET_ASIDE, WEIGHTS, Outliers
 from hrk_torch.emulator.encoding import Encoding, run_levels
 from hrk_torch.emulator.forms import Task
+from hrk_torch.emulator.kinds.base import Kind
+from hrk_torch.emulator.kinds.scattered import Scattered
 from hrk_torch.emulator.screening import unhelpful_level
 from hrk_torch.emulator.suspects import Contradicted, contradicted_runs
 from hrk_torch.emulator.units import units_of
@@ -118,19 +122,20 @@ class Fitter:
     ) -> list[Contradicted]:
         """Return the runs that the others contradict under some choices, at some sites or at all."""
         noise = UnknownNoise(is_declared=True) if self.setting.noise.is_known else self.setting.noise
-        scales = flatten(replace(choices, blocks=()), self.shape)
-        return contradicted_runs(response, self.dataset, replace(self.runs, gradients=None), scales, noise, rule, among)
+        scales = flatten(replace(choices, blocks=(), link=None), self.shape)
+        runs = replace(self.runs, gradients=None)
+        return contradicted_runs(response, self.dataset, runs, scales, noise, rule, among, self._evident_kinds)
 
     def _response(self, choices: Choices) -> Response:
         units = units_of(self.units, choices)
         task = Task(units.runs(self.dataset), self.setting.noise, self.setting.solver)
-        return Response(choices.posterior(task), units)
+        return Response(choices.posterior(task, units.to_members(self.dataset.Y)), units)
 
     def _choose(self, earlier: Outcome | None) -> Outcome:
         if earlier is not None and (choices := self._refit(earlier)) is not None:
             chosen_on = earlier.chosen_on
         else:
-            choices = self._select(lambda _: False if self._is_batch else None)
+            choices = self._select(self._plan)
             chosen_on = self.runs.X.shape[-2]
         for block in choices.blocks:
             check_fitted(block.weights.sum(-1))
@@ -144,20 +149,71 @@ class Fitter:
         has_grown = runs.X.shape[-2] >= WEIGHTS.growth * earlier.chosen_on
         is_shared = torch.isin(self.dataset.Y, earlier.dataset.Y).double().mean() * WEIGHTS.growth >= 1
         has_other_levels = run_levels(self.space, runs.X) != ([] if levels is None else levels.tolist())
-        is_plain = len(choices.blocks) == 1 and choices.basis is None and not self.dataset.has_gaps
-        if has_grown or not is_shared or has_other_levels or not is_plain:
+        if has_grown or not is_shared or has_other_levels:
             return None
-        kept = flatten(choices, self.shape)
+        kinds = self._following(choices).kinds or {}
+        if not self._evident_kinds.items() <= kinds.items():
+            return None
+        if kinds:  # whose choices are quickly made again, once the kinds are known
+            return self._select(self._plan._replace(kinds=kinds)) if self._still_suit(kinds) else None
+        if not choices.is_plain or self.dataset.has_gaps:
+            return None
+        kept = flatten(replace(choices, link=None), self.shape)
         refitted = selection.refit(sized(runs, kept.encoding, kept.sizes), kept, self.setting)
-        return refitted and self._shaped(with_sizes(refitted, kept.sizes, runs))
+        return refitted and self._shaped(self._with_link(with_sizes(refitted, kept.sizes, runs)))
 
-    def _select(self, sharing: Sharing, sites: Tensor | None = None) -> Choices:
+    @cached_property
+    def _plan(self) -> Plan:
+        """The members of a batch are all ordinary, and share nothing."""
+        if self._is_batch:
+            return Plan([], {}, frozenset(), {})
+        return Plan([curve.points for curve in self.dataset.curves.values()], self.dataset.declared)
+
+    @cached_property
+    def _evident_kinds(self) -> dict[int, type[Kind]]:
+        return blocks.evident_kinds(self.runs, self._plan, self.setting.noise)
+
+    def _following(self, choices: Choices) -> Plan:
+        """Return the plan that takes the bases and the kinds that some choices took."""
+        m = self.units.num_outputs
+        pairs = zip(choices.blocks, choices.outputs(m), strict=True)
+        shared = frozenset(i for block, own in pairs if block.basis for i in own)
+        return self._plan._replace(shared=shared, kinds={i: type(kind) for i, kind in choices.kinds(m).items()})
+
+    def _still_suit(self, kinds: Mapping[int, type[Kind]]) -> bool:
+        """Any random output may be scattered, and another kind must be evident."""
+        return all(kind is Scattered or output in self._evident_kinds for output, kind in kinds.items())
+
+    def _select(self, plan: Plan, sites: Tensor | None = None) -> Choices:
         runs = self.runs
         encoding = Encoding.of(self.space, runs.X)
-        sizes = level_sizes(runs.at(sites), encoding, self.setting.scouting_noise)
-        curves = [] if self._is_batch else [curve.points for curve in self.dataset.curves.values()]
-        choices = blocks.select(sized(runs, encoding, sizes), encoding, self.setting, curves, sharing, sites)
-        return self._shaped(with_sizes(choices, sizes, runs.at(sites)))
+        sizes = level_sizes(
+            runs.at(sites), encoding, self.setting.scouting_noise, {*self._bounds, *self._evident_kinds}
+        )
+        choices = blocks.select(sized(runs, encoding, sizes), encoding, self.setting, plan, sites)
+        return self._shaped(self._with_link(with_sizes(choices, sizes, runs.at(sites))))
+
+    @cached_property
+    def _bounds(self) -> dict[int, tuple[float, float]]:
+        """The floor and the ceiling of each output that has either."""
+        plan = self._plan
+        bounds = {output: (one.floor, one.ceiling) for output, one in plan.declared.items()}
+        for output in () if self._is_batch else set(range(len(self.runs.y))).difference(*plan.curves):
+            bounds[output] = blocks.series_of(self.runs, output, plan, self.setting.noise).bounds
+        return {output: ends for output, ends in bounds.items() if any(map(math.isfinite, ends))}
+
+    def _with_link(self, choices: Choices) -> Choices:
+        """Give flat choices the last map of each output: its kind's, or else one that only keeps any bounds."""
+        links = {output: kind.link() for output, kind in choices.kinds(len(self.runs.y)).items()}
+        if not links and not self._bounds:
+            return choices
+        ends = self.runs.y.new_tensor([self._bounds.get(i, (-math.inf, math.inf)) for i in range(len(self.runs.y))])
+        zeros = torch.zeros_like(ends[:, :1])
+        link = Link(ends[:, :1], ends[:, 1:], zeros.bool(), zeros)
+        for output, own in links.items():
+            for whole, part in zip(link, own, strict=True):
+                whole[output] = part.flatten()
+        return replace(choices, link=link)
 
     def cross_validate(self, choices: Choices) -> Iterator[Fold]:
         """Choose and fit again without each fifth of the sites."""
@@ -172,16 +228,14 @@ class Fitter:
     def _suits_one_batch(self, choices: Choices) -> bool:
         """Say whether the folds have the same shape, and are small enough for the overhead to matter."""
         members, n = self.runs.X.shape[:2]
-        is_plain = choices.partition is None and choices.basis is None and self.space.fidelity is None
+        is_plain = choices.is_plain and self.space.fidelity is None
         is_alike = n == self.runs.y.shape[-1] and not self.dataset.has_gaps
         return is_plain and is_alike and FOLDS * members * n * n <= MOST_TOGETHER
 
     def _select_in_turn(self, choices: Choices, kept: list[Tensor]) -> Iterator[Choices]:
-        """A fold only checks any basis that was taken."""
-        outputs = choices.outputs(self.units.num_outputs)
-        shared = {i for block, own in zip(choices.blocks, outputs, strict=True) if block.basis for i in own}
+        """A fold only checks the bases and the kinds that were taken."""
         for sites in kept:
-            yield self._select(lambda block: block[0] in shared, sites.sort().values)
+            yield self._select(self._following(choices), sites.sort().values)
 
     def _select_together(self, _: Choices, kept: list[Tensor]) -> Iterator[Choices]:
         """The folds that have a site more than the others go without it."""
@@ -193,4 +247,4 @@ class Fitter:
         choices = selection.select(runs.at_each(sites), encoding, candidate_warps(runs.y[each]), self.setting)
         for fold in range(FOLDS):
             own = of_outputs(choices, list(range(fold * members, (fold + 1) * members)))
-            yield self._shaped(replace(own, blocks=(own.block.in_use(),)))
+            yield self._shaped(self._with_link(own.in_use()))

@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.transforms.input import InputTransform
+from botorch.models.utils import fantasize
 from torch import Tensor
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
@@ -19,6 +20,7 @@ from hrk_torch.core.noise.unknown import UnknownNoise, found_noise
 from hrk_torch.core.numerics.batches import map_tensors, snapshot
 from hrk_torch.core.posterior.ensemble import Ensemble, runs_of_parts
 from hrk_torch.core.posterior.process import Process
+from hrk_torch.core.posterior.warp import Link
 from hrk_torch.core.solvers.vecchia import NEIGHBORS, Vecchia
 from hrk_torch.emulator import notices, summary
 from hrk_torch.emulator.choices import Choices, of_outputs
@@ -36,6 +38,7 @@ from hrk_torch.inputs.arrays.checks import Array
 from hrk_torch.inputs.arrays.frames import check_same_rows
 from hrk_torch.inputs.runs.curves import with_curves_spread
 from hrk_torch.inputs.runs.dataset import Dataset, RowNames
+from hrk_torch.inputs.runs.outputs import Output, checked_outputs
 from hrk_torch.inputs.spaces.space import Reader, Space, as_space, declared_space
 from hrk_torch.inputs.spaces.ties import Tie, find_ties, undeclared
 from hrk_torch.models.describe import warn_of_suspects
@@ -71,6 +74,7 @@ class Emulator(Surrogate):
             run may be a real feature. Missing values, and placeholders such as -9999, are always set aside.
         gradients: The `N x d` or `N x m x d` derivatives of the outputs in the inputs, with NaN where unknown. The
             columns of a frame are matched by name. Any that contradict the values are set aside, with a warning.
+        outputs: A dict from the names of some outputs to an `Output`: their kind, bounds, unit, or code for a failure.
 
     Examples:
         >>> loads = [100, 200, 300, 400, 500, 600]
@@ -98,6 +102,7 @@ class Emulator(Surrogate):
         robust: bool = False,
         gradients: Array | None = None,
         declare: Mapping[Any, Any] | None = None,
+        outputs: Mapping[Any, Output] | None = None,
     ) -> None:
         row_names = RowNames.of(train_X, train_Y)
         train_Y = with_curves_spread(train_Y)
@@ -108,7 +113,9 @@ class Emulator(Surrogate):
         if space is None:
             space, declared = declared_space(train_X, "train_X", declare)
         space = as_space(space)
-        dataset = screened(space.runs(train_X, "train_X"), space, train_Y, train_Yvar, gradients)
+        dataset = screened(
+            space.runs(train_X, "train_X"), space, train_Y, train_Yvar, gradients, checked_outputs(outputs)
+        )
         if declared is not None and any(one.output is None for one in dataset.omitted):
             space = spanning_runs(space, dataset.X, declared)
         has_variances = dataset.Yvar is not None and bool(dataset.Yvar.any())
@@ -163,6 +170,7 @@ class Emulator(Surrogate):
         self.fit_quietly(warm_start)
         with torch.inference_mode(False):
             notices.warn_of_omissions(self)
+            notices.warn_of_failure_codes(self)
             notices.warn_of_unhelpful_levels(self)
             notices.warn_of_ties(undeclared(self.ties, self.space), self.space)
             warn_of_contradictions(self.contradicted_gradients)
@@ -192,8 +200,9 @@ class Emulator(Surrogate):
         return snapshot(self._choices())
 
     def _choices(self) -> Choices:
-        warp = map_tensors(self._plain_units.to_members, self.outcome_transform.warp)
-        return self.mixture.choices(self._modelled_space, warp)
+        transform = self.outcome_transform
+        warp, link = map_tensors(self._plain_units.to_members, (transform.warp, transform.link))
+        return self.mixture.choices(self._modelled_space, warp, link)
 
     @property
     def solver(self) -> Solver:
@@ -298,7 +307,9 @@ class Emulator(Surrogate):
         return [tensor for transform in transforms if transform is not None for tensor in transform.buffers()]
 
     def _condition(self) -> Process:
-        return self.choices().posterior(Task(self.units.runs(self.dataset), self._noise, self.solver))
+        units = self.units
+        task = Task(units.runs(self.dataset), self._noise, self.solver)
+        return self.choices().posterior(task, units.to_members(self.dataset.Y))
 
     def _check_points(self, X: Tensor) -> None:
         if is_embedding(self.space):
@@ -341,6 +352,9 @@ class Emulator(Surrogate):
                 "These outputs share a basis with others that were dropped, and cannot take runs without them. "
                 "Condition the whole model, or call fit() to model these alone."
             )
+        link = self._choices().link
+        if link is not None and fantasize.off():
+            _check_within(link, self.units.to_members(new.Y))
         if self._varied_space.not_held_in(new.X):
             raise ValueError(
                 "A new run has another value of an input that is held. Fit a new Emulator to all the runs."
@@ -351,7 +365,9 @@ class Emulator(Surrogate):
             )
 
     def _is_updatable(self, dataset: Dataset) -> bool:
-        """Only a plain mixture can `_follow` the known variances of further runs."""
+        """An update takes runs as Gaussian. Only a plain mixture can `_follow` their known variances."""
+        if self._choices().kinds(self.num_outputs):
+            return False
         return super()._is_updatable(dataset) and (not self.has_known_noise or isinstance(self.process(), Ensemble))
 
     def _follow(self, process: Process, dataset: Dataset) -> Process:
@@ -369,7 +385,6 @@ class Emulator(Surrogate):
 
     def keep_outputs(self, indices: list[int]) -> None:
         data = self.dataset
-        indices = [i % self.num_outputs for i in indices]
         left_out = None if self.batch_shape else self.mixture.left_out(data)
         choices = self._choices().keeping(indices, self.units.runs(data))
         kept = data.outputs(indices)
@@ -389,6 +404,8 @@ class Emulator(Surrogate):
         return [self.subset_output([i]) for i in range(self.num_outputs)]
 
     def log_likelihood(self) -> Tensor:
+        if self._choices().kinds(self.num_outputs):
+            raise NotImplementedError("Only ordinary outputs have a likelihood. Compare leave_one_out().")
         if not self.dataset.has_gaps:
             return super().log_likelihood()
         return torch.stack([model.log_likelihood() for model in self.models])
@@ -418,6 +435,11 @@ class Emulator(Surrogate):
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
         self.reduction = Reduction(self.dataset.X) if prefix + "reduction.centre" in state_dict else None
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def _check_within(link: Link, Y: Tensor) -> None:
+    if ((link.floor > Y) | (link.ceiling < Y)).any():
+        raise ValueError("A new run lies beyond the bounds of its output. Fit a new Emulator to all the runs.")
 
 
 @validate.register

@@ -9,6 +9,7 @@ from torch import Tensor
 from hrk_torch.emulator.encoding import run_levels
 from hrk_torch.emulator.screening import omissions_in_words, unhelpful_level
 from hrk_torch.inputs.arrays.checks import listing
+from hrk_torch.inputs.runs.outputs import tied_ends
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.inputs.spaces.ties import Tie, ties_in_words
 from hrk_torch.models.describe import output_labels, row_numbering
@@ -39,6 +40,22 @@ def warn_of_omissions(model: Surrogate) -> None:
             else "The fit is of the other runs"
         )
         _warn(f"{text} Those were set aside. {how}, and can only guess where runs fail.")
+
+
+def warn_of_failure_codes(model: Surrogate) -> None:
+    """Name a value that many runs give exactly, far from the rest. A random output may often be zero."""
+    data = model.dataset
+    scalars = set(range(model.num_outputs)).difference(*(curve.points for curve in data.curves.values()))
+    for i in () if model.batch_shape else sorted(scalars):
+        for tied in tied_ends(data.Y[:, i], data.groups.of_run) if data.declaration(i).kind is None else ():
+            is_bound = tied.value in (data.declaration(i).low, data.declaration(i).high)
+            if tied.is_apart and not is_bound and (tied.value != 0 or model.process().prior.is_rough):
+                name = data.labels[i]
+                _warn(
+                    f"{name} is exactly {tied.value:.6g} at {tied.sites} points, far from its other values. That is "
+                    "likely a code for a failed run, and it was fitted as a value. To set those runs aside, pass "
+                    f"outputs={{{name!r}: Output(failed={tied.value:.6g})}}. If it is a value, pass Output('real')."
+                )
 
 
 def warn_of_unhelpful_levels(model: Surrogate) -> None:

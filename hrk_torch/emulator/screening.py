@@ -1,16 +1,26 @@
 """The runs that an `Emulator` is given, less the values that are missing or stand for none."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
+from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from hrk_torch.inputs.arrays.checks import Array, as_tensor, listing
 from hrk_torch.inputs.arrays.frames import check_same_rows, column_names, named_like
 from hrk_torch.inputs.runs.dataset import Dataset, Omission, training_set
 from hrk_torch.inputs.runs.gradients import with_gradients
+from hrk_torch.inputs.runs.outputs import (
+    Output,
+    by_position,
+    check_declared_names,
+    check_values,
+    failure_codes,
+    on_bounds,
+)
 from hrk_torch.inputs.runs.placeholders import find_placeholders
 from hrk_torch.inputs.spaces.kinds import Categorical
 from hrk_torch.inputs.spaces.space import Space, spanning
@@ -18,6 +28,7 @@ from hrk_torch.inputs.spaces.space import Space, spanning
 REASONS = {
     "missing": "{name} has no value in row(s) {rows}",
     "placeholder": "{name} is {values} in row(s) {rows}, which looks like a placeholder for a failed run",
+    "failed": "{name} is {values} in row(s) {rows}, which is declared to stand for a failed run",
     "contradicted": "{name} is {values} in row(s) {rows}, which the other runs contradict",
 }
 
@@ -27,11 +38,16 @@ def unhelpful_level(index: int) -> str:
     return f"fidelity {index}"
 
 
-def screened(X: Tensor, space: Space, Y: Array, Yvar: Array | None, gradients: Array | None) -> Dataset:
+def screened(
+    X: Tensor, space: Space, Y: Array, Yvar: Array | None, gradients: Array | None, outputs: Mapping[Any, Output]
+) -> Dataset:
     """Return the checked runs. A batch cannot have gaps, since its members share their rows."""
     values = as_tensor(Y, "train_Y", X.device).detach()
     if X.dim() > 2 or values.dim() not in (1, 2) or len(values) != len(X):
-        return _checked(X, space, Y, Yvar, gradients)
+        data = _checked(X, space, Y, Yvar, gradients)
+        if outputs:
+            raise UnsupportedError("outputs cannot be declared for a batch. Fit each member alone.")
+        return data
     check_same_rows({"train_Y": Y, "train_Yvar": Yvar})
     is_missing = values.isnan().reshape(len(X), -1)
     if is_missing.any():
@@ -39,11 +55,23 @@ def screened(X: Tensor, space: Space, Y: Array, Yvar: Array | None, gradients: A
         Yvar = Yvar if Yvar is None else _with_gaps_filled(Yvar, is_missing)
     data = _checked(X, space, Y, Yvar, gradients)
     data = _without_placeholder_inputs(replace(data, Y=data.Y.masked_fill(is_missing, torch.nan)))
-    data = data.without(data.Y.isnan(), "missing")
+    check_declared_names(outputs, data.labels)
+    data = replace(data, declared=by_position(outputs, data.labels))
+    is_failed = failure_codes(data.Y, data.declared)
+    has_value = ~data.Y.isnan().all(-1)
+    data = data.without(data.Y.isnan(), "missing").without(is_failed[has_value], "failed")
     if (empty := data.Y.isnan().all(0)).any():
         names = [(column_names(Y) or range(len(empty)))[i] for i in empty.nonzero()[:, 0].tolist()]
         raise ValueError(f"train_Y has no value at all in column(s) {listing(names)}. Drop them, or add runs.")
-    return data.without(find_placeholders(data.Y), "placeholder")
+    data = data.without(find_placeholders(data.Y) & ~on_bounds(data.Y, data.declared), "placeholder")
+    check_declarations(data)
+    return data
+
+
+def check_declarations(data: Dataset) -> None:
+    """Refuse runs that their outputs' declarations rule out."""
+    for i, one in data.declared.items():
+        check_values(data.Y[..., i], one, data.labels[i], data.rows)
 
 
 def _checked(X: Tensor, space: Space, Y: Array, Yvar: Array | None, gradients: Array | None) -> Dataset:

@@ -6,7 +6,6 @@ from dataclasses import is_dataclass
 from typing import Any
 
 import torch
-from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor, nn
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
@@ -14,68 +13,25 @@ from hrk_torch.core.fitting.specification import Fit
 from hrk_torch.core.kernels.additive import EVERY_CORRELATION
 from hrk_torch.core.kernels.kernel import Stationary
 from hrk_torch.core.kernels.maps import Bend
-from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.core.posterior.basis import OutputBasis
 from hrk_torch.core.posterior.joined import Partition, listed
 from hrk_torch.core.posterior.levels import LevelSizes
 from hrk_torch.core.posterior.prior import GradientModel, RationalDenominator
-from hrk_torch.core.posterior.warp import Warp
+from hrk_torch.core.posterior.warp import Link, Warp
 from hrk_torch.core.trends import TRENDS
 from hrk_torch.emulator.choices import Block, Choices, Fitted, partition_of
 from hrk_torch.emulator.encoding import Encoding
 from hrk_torch.emulator.forms import RELEASED_FORMS, Form
+from hrk_torch.emulator.kinds.registry import KINDS
 from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.runs.dataset import Dataset
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.validation import LeftOut
-from hrk_torch.modules.state import SizedByData
 
 SIZES_NEED = "sizes of a fidelity's levels"
 SHARED_PARTS = ("box", "is_log", "chosen_on", "run_levels", "contradicted", "sizes", "left_out")  # of all the blocks
-BLOCK_PARTS = ("outputs", "departure", "basis")  # beside its candidates
+BLOCK_PARTS = ("outputs", "departure", "basis", "kind")  # beside its candidates
 BLOCK = "block "  # and its number, begins the names within one of several blocks
-
-
-class ResponseWarp(SizedByData, OutcomeTransform):
-    """A `Warp` of each output, as BoTorch's outcome transform. Its tensors are `batch x 1 x m`."""
-
-    power: Tensor
-    is_positive: Tensor
-    is_increasing = True
-    is_same_everywhere = True
-
-    def __init__(self, warp: Warp) -> None:
-        super().__init__()
-        for name, tensor in warp._asdict().items():
-            self.register_buffer(name, tensor.clone())
-        self.eval()
-
-    @property
-    def warp(self) -> Warp:
-        """The map itself."""
-        return Warp(*(getattr(self, name) for name in Warp._fields))
-
-    @property
-    def _is_linear(self) -> bool:
-        return not ((self.power != 1) | self.is_positive).any()
-
-    def forward(self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
-        if (wrong := self.is_positive & (Y <= 0)).any():
-            raise ValueError(
-                f"Y is not above 0 in row(s) {listing(wrong.nonzero()[:, -2].unique().tolist())}, but the runs were "
-                "all positive and the response is modelled so. Fit a new Emulator to all the runs."
-            )
-        warped, slope = self.warp.forward(Y)
-        return warped, None if Yvar is None else Yvar * slope.square()
-
-    def untransform(
-        self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
-    ) -> tuple[Tensor, Tensor | None]:
-        restored, slope = self.warp.prepared().inverse(Y)
-        return restored, None if Yvar is None else Yvar / slope.square()
-
-    def subset_output(self, idcs: list[int]) -> "ResponseWarp":
-        return ResponseWarp(map_tensors(lambda tensor: tensor[..., idcs], self.warp))
 
 
 def _leaves(record: Any, path: str) -> Iterator[tuple[str, Tensor]]:
@@ -147,7 +103,9 @@ def _block(stored: dict[str, Any]) -> Block:
         return type(EVERY_CORRELATION[candidates[name].form.correlation]).__name__, name
 
     basis = OutputBasis(**stored["basis"]) if "basis" in stored else None
-    return Block({name: candidates[name] for name in sorted(candidates, key=place)}, stored.get("departure"), basis)
+    kind = next((KINDS[name].stored(tensors) for name, tensors in stored.get("kind", {}).items()), None)
+    ordered = {name: candidates[name] for name in sorted(candidates, key=place)}
+    return Block(ordered, stored.get("departure"), basis, kind)
 
 
 def _block_tensors(block: Block, prefix: str) -> Iterator[tuple[str, Tensor]]:
@@ -158,6 +116,8 @@ def _block_tensors(block: Block, prefix: str) -> Iterator[tuple[str, Tensor]]:
         yield from _leaves(one.warp, f"{prefix}{name}/warp")
     yield from _leaves(block.departure, f"{prefix}departure")
     yield from _leaves(block.basis, f"{prefix}basis")
+    if block.kind is not None:
+        yield from _leaves(block.kind, f"{prefix}kind/{block.kind.name}")
 
 
 def _stored_blocks(tree: dict[str, Any]) -> list[dict[str, Any]]:
@@ -237,11 +197,12 @@ class Mixture(nn.Module):
             return None
         return LevelSizes(self.get_buffer("sizes/shift"), self.get_buffer("sizes/size"))
 
-    def choices(self, space: Space, warp: Warp) -> Choices:
+    def choices(self, space: Space, warp: Warp, link: Link | None) -> Choices:
         """Return the choices, whose tensors are the buffers themselves."""
         tree = self._tree()
         blocks = tuple(map(_block, _stored_blocks(tree)))
-        return Choices(self.encoding(space), warp, blocks, self.partition, tree.get("contradicted"), self.sizes())
+        encoding = self.encoding(space)
+        return Choices(encoding, warp, blocks, self.partition, tree.get("contradicted"), self.sizes(), link)
 
     def left_out(self, runs: Dataset) -> LeftOut | None:
         """Return the left-out predictions that were kept, if they are of these runs."""

@@ -15,6 +15,9 @@ from hrk_torch.emulator.choices import Choices
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.emulator.encoding import is_embedding
 from hrk_torch.emulator.forms import Form
+from hrk_torch.emulator.kinds.base import bounds_in_words
+from hrk_torch.emulator.kinds.binary import Binary
+from hrk_torch.emulator.kinds.latent import STRUCTURES
 from hrk_torch.emulator.notices import omissions
 from hrk_torch.emulator.warps import in_words
 from hrk_torch.emulator.worth import worth_of_levels
@@ -22,6 +25,7 @@ from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.kinds import is_held, is_nominal
 from hrk_torch.inputs.spaces.ties import ties_in_words
 from hrk_torch.models.describe import output_labels
+from hrk_torch.models.observations.response import Response
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import LEAST_SITES, validate
 from hrk_torch.models.verdict import Accuracy
@@ -140,7 +144,17 @@ def error_in_words(model: Surrogate, accuracy: Accuracy, swept: int | None) -> s
         how = "left out of the fit and of its choices"
     is_last = space.is_at_last_level(model.dataset.X)
     which = f" at {space.fidelity.levels[-1]}" if space.fidelity and 1 < is_last.sum() < len(is_last) else ""
-    text = f"Runs{which} that were {how} are missed by {accuracy.error:.3g} (root mean square)"
+    what = "Runs"
+    if Response.of(model).is_random and len(model.dataset.groups.first) < len(model.dataset.X):
+        what = "The means of the replicates at points"
+    text = f"{what}{which} that were {how} are missed by {accuracy.error:.3g} (root mean square)"
+    if accuracy.net is not None:
+        error, spread = accuracy.net
+        text += (
+            f". Their own scatter accounts for about {min(accuracy.scatter, accuracy.error):.3g}. The expected value "
+        )
+        text += f"is known to about {error:.2g}"
+        return text + (f", which is {percent(accuracy.share)} of its standard deviation." if spread else ".")
     if accuracy.spread:
         text += f", which is {percent(accuracy.error / accuracy.spread)} of the response's standard deviation"
     if accuracy.relative is not None:
@@ -162,9 +176,12 @@ def choices_in_words(model: "Emulator", name: str) -> Iterator[tuple[str, str]]:
         yield "response", f"Modelled {in_words(choices.warp, name)}{_positive(choices)}."
         yield from _shared(model) if (choices.basis.residual + choices.basis.noise).any() else [_inputs(model)]
         return
-    yield "response", _response(choices, name)
+    if kind := _kind(model, choices):
+        yield "kind", kind
+    if not isinstance(choices.block.kind, Binary):
+        yield "response", _response(choices, name)
+        yield "noise", _noise(model, choices)
     yield _inputs(model)
-    yield "noise", _noise(model, choices)
     if model.space.fidelity is not None:
         yield "fidelity", worth_of_levels(model)
     if model.dataset.gradients is not None:
@@ -176,8 +193,24 @@ def choices_in_words(model: "Emulator", name: str) -> Iterator[tuple[str, str]]:
     yield "structure", f"{'; '.join(shares)}."
 
 
+def _kind(model: "Emulator", choices: Choices) -> str:
+    """Say what a lone output is taken for, unless that is an ordinary number with no bounds."""
+    declared = model.dataset.declaration(0)
+    if choices.block.kind is not None:
+        text = choices.block.kind.in_words()
+    elif choices.link is not None and (bounds := bounds_in_words(*map(float, choices.link[:2]))):
+        text = f"A number that is {bounds}."
+    else:
+        return ""
+    is_declared = declared.kind is not None or declared.low is not None or declared.high is not None
+    return text if is_declared else f"{text} That was inferred from the runs: declare an Output to change it."
+
+
 def _words(name: str, form: Form) -> str:
     """A stored model may have a candidate that is no longer tried."""
+    structure, _, link = name.partition(" ")
+    if structure in STRUCTURES:
+        return STRUCTURES[structure].words + (f", through the {link} link" if link else "")
     return CANDIDATES[name].words if name in CANDIDATES else f"smooth, with a {form.trend} trend"
 
 

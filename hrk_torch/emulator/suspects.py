@@ -1,5 +1,6 @@
 """The runs of a fitted `Emulator` that the others contradict."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import torch
@@ -26,9 +27,19 @@ class Contradicted(NamedTuple):
 
 
 def contradicted_runs(
-    response: Response, data: Dataset, runs: Runs, choices: Choices, noise: Noise, rule: Outliers, among: Tensor | None
+    response: Response,
+    data: Dataset,
+    runs: Runs,
+    choices: Choices,
+    noise: Noise,
+    rule: Outliers,
+    among: Tensor | None,
+    skipped: Collection[int],
 ) -> list[Contradicted]:
-    """Search the runs at some sites, or all. The runs and the choices are a flat batch."""
+    """Search the runs at some sites, or all. The runs and the choices are a flat batch.
+
+    The `skipped` members have atoms, beside which any other run would stand out.
+    """
     errors = _left_out_errors(response, data, among).masked_fill(~data.varies.reshape(-1, 1, 1), 0.0)
     members = _worth_trying(errors, [curve.points for curve in data.curves.values()] if data.Y.dim() == 2 else [])
     shift = torch.zeros_like(runs.y)
@@ -39,7 +50,7 @@ def contradicted_runs(
         errors[:, 1] /= size
     every = outliers.Member(runs, choices.encoding, choices.warp, errors)
     found = []
-    for member in members:
+    for member in sorted(set(members).difference(skipped)):
         for run, expected in outliers.contradicted(of_outputs(every, [member]), noise, rule).items():
             restored = shift[member, run] + size[member, run] * expected
             found.append(Contradicted(member, run, float(restored)))

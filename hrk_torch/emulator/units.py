@@ -9,7 +9,7 @@ from torch import Tensor
 from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.core.posterior.joined import listed
 from hrk_torch.emulator.choices import Choices, of_outputs
-from hrk_torch.emulator.storing import ResponseWarp
+from hrk_torch.emulator.outcome_transform import ResponseWarp
 from hrk_torch.models.observations.by_block import ByBlock
 from hrk_torch.models.units import Units
 
@@ -20,7 +20,7 @@ def _in_turn(first: Callable[[Tensor], Tensor], second: Callable[[Tensor], Tenso
 
 def response_warp(plain: Units, choices: Choices) -> ResponseWarp:
     """Return the common scale of the responses, as an outcome transform."""
-    return ResponseWarp(map_tensors(plain.to_outputs, choices.warp))
+    return ResponseWarp(*map_tensors(plain.to_outputs, (choices.warp, choices.link)))
 
 
 def units_of(plain: Units, choices: Choices, transform: ResponseWarp | None = None) -> Units:
@@ -38,10 +38,11 @@ def units_of(plain: Units, choices: Choices, transform: ResponseWarp | None = No
         layout=encoding.layout,
     )
     if choices.partition is None:
-        return units
+        kind = choices.block.kind
+        return units if kind is None else replace(units, observations=kind.observations())
     blocks = []
     for block, members in zip(choices.blocks, choices.partition.blocks, strict=True):
-        warp, sizes = of_outputs((choices.warp, choices.sizes), members)
-        own = Choices(encoding, warp, (block,), sizes=sizes)
+        own_encoding, warp, sizes, link = of_outputs((encoding, choices.warp, choices.sizes, choices.link), members)
+        own = Choices(own_encoding, warp, (block,), sizes=sizes, link=link)
         blocks.append(units_of(replace(plain, num_outputs=len(listed(members))), own))
     return replace(units, observations=ByBlock(choices.partition, blocks))

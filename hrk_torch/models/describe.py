@@ -80,7 +80,7 @@ def numbering_rows(source: str, numbers: Sequence[int]) -> Iterator[None]:
 
 def output_labels(model: ModelState) -> list[str]:
     """Return the outputs' names, or else y, or y1, y2 and so on."""
-    return model.output_names or [f"y{i + 1}" if model.num_outputs > 1 else "y" for i in range(model.num_outputs)]
+    return model.dataset.labels
 
 
 def row_numbering(model: ModelState) -> RowNames:

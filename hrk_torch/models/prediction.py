@@ -1,6 +1,6 @@
 """Marginal predictions in the units of Y."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from hrk_torch.inputs.arrays.checks import Names, check_level
+from hrk_torch.inputs.arrays.checks import Names, as_tensor, check_finite, check_level
 from hrk_torch.inputs.arrays.frames import make_frame
 from hrk_torch.inputs.runs.curves import Curve, find_curves
+from hrk_torch.inputs.runs.outputs import output_positions
 from hrk_torch.models.observations.base import Distribution
 
 _MOMENTS = "mean", "variance", "noise_variance"
@@ -25,7 +26,7 @@ class Prediction:
     """What `predict` and `leave_one_out` return. Every tensor is `batch x n x m`, in the units of Y.
 
     Attributes:
-        mean: The predicted response.
+        mean: The predicted response. Of a random simulator it is a run's expected value: for 0 and 1, the chance of 1.
         variance: The variance of the noise-free response about that mean.
         noise_variance: What the noise of one run adds to it. It is zero for runs that were found exact. Unless
             runs are known to be random, it is roughness: what the fit has smoothed away, which every interval counts.
@@ -85,6 +86,27 @@ class Prediction:
         """
         check_level(level)
         return self._quantile((1 - level) / 2, observation_noise), self._quantile((1 + level) / 2, observation_noise)
+
+    def exceedance(self, threshold: Any) -> Tensor:
+        """Return the chance that a new run is above a threshold: one for all the outputs, or a list of one for each."""
+        if self._chance is None:
+            raise ValueError("This prediction has no distribution function. Use quantile.")
+        thresholds = as_tensor(threshold, "threshold").flatten()
+        check_finite(thresholds[:, None], "threshold")
+        if len(thresholds) == 1:
+            return self._chance(float(thresholds))
+        if len(thresholds) != (m := self.mean.shape[-1]):
+            raise ValueError(f"threshold has {len(thresholds)} values for {m} output(s). Pass one, or one for each.")
+        return torch.stack([self._chance(one)[..., i] for i, one in enumerate(thresholds.tolist())], -1)
+
+    def __getitem__(self, outputs: str | int | Sequence[str | int]) -> "Prediction":
+        """Return the prediction of an output or a curve, or of a list of them, by name or by position."""
+        names, rows = self._labels
+        columns = output_positions(outputs, names, self.mean.shape[-1])
+        kept = names and tuple(names[i] for i in columns)
+        return combined([self], partial(_in_columns, columns)).labelled(kept, rows)
+
+    __iter__ = None  # it is no sequence of its outputs
 
     def curve(self, name: str, level: float = 0.95) -> Curve:
         """Return the `times`, `median`, `lower` and `upper` of an output that is a curve. With no times, they count."""
@@ -150,6 +172,10 @@ def combined(parts: list[Prediction], combination: Combination) -> Prediction:
 
 def _at_rows(rows: Tensor, values: list[Tensor]) -> Tensor:
     return values[0][..., rows, :]
+
+
+def _in_columns(columns: list[int], values: list[Tensor]) -> Tensor:
+    return values[0][..., columns]
 
 
 def _moved(quantile: Quantile, shift: Tensor, factor: float, *level: Any) -> Tensor:

@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from abc import abstractmethod
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -33,6 +34,7 @@ from hrk_torch.inputs.arrays.checks import Array, as_tensor, listing
 from hrk_torch.inputs.arrays.frames import check_same_rows, row_labels
 from hrk_torch.inputs.runs.dataset import Dataset, as_dataset
 from hrk_torch.inputs.runs.gradients import GRADIENTS_NEED, with_gradients
+from hrk_torch.inputs.runs.outputs import output_positions
 from hrk_torch.models.adapter.gaussian_criteria import ENTROPY, asking_criterion, check_on_curved_scale
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.files import storage
@@ -428,12 +430,10 @@ class Surrogate(ModelState, FantasizeMixin):
             targets = targets[0]
         return self.condition_on_observations(X, *self.units.restore(X, targets, noise), standardized_noise=False)
 
-    def subset_output(self, idcs: list[int]) -> Self:
-        """Return a model of the given outputs."""
+    def subset_output(self, idcs: Sequence[int | str]) -> Self:
+        """Return a model of some outputs or curves, given by position or by name."""
+        indices = output_positions(idcs, self.dataset.output_names, self._num_outputs)
         model = deepcopy(self)
-        indices = list(idcs)
-        if not indices or not all(-self._num_outputs <= i < self._num_outputs for i in indices):
-            raise ValueError(f"idcs={indices} is not allowed. The model has {self._num_outputs} output(s).")
         if self._num_outputs > 1:
             model.keep_outputs(indices)
         return model

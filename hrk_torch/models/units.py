@@ -24,6 +24,8 @@ from hrk_torch.inputs.runs.dataset import Dataset
 from hrk_torch.models.observations.base import Distribution, ObservationModel
 from hrk_torch.models.observations.gaussian import GAUSSIAN
 
+FAR_OUT = 1e15  # in the model's units
+
 
 class RangeScaling(Normalize):
     """The default input transform. It holds the runs' range, and the model applies it out of BoTorch's sight.
@@ -169,6 +171,11 @@ class Units:
             return Y
         shift, size = self._level_map(X)
         return shift + size * Y
+
+    def limits(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the least and the greatest `batch x q x m` values that the outputs can take, or else vast ones."""
+        far = self.to_members(X.new_full((*X.shape[:-1], self.num_outputs), FAR_OUT))
+        return torch.stack([self.values(X, -far), self.values(X, far)]).aminmax(dim=0)
 
     def is_decreasing(self, X: Tensor, y: Tensor) -> Tensor:
         """Say where a larger response than y, in the model's units, is a smaller Y."""

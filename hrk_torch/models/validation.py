@@ -57,7 +57,7 @@ class Validation(NamedTuple):
 
 
 class LeftOut(NamedTuple):
-    """A `Validation` as numbers. The first six are `k x m`, or vectors for one output. Five are in units of Y."""
+    """A `Validation` as numbers. The first seven are `k x m`, or vectors for one output."""
 
     observed: Tensor
     predicted: Tensor
@@ -65,6 +65,7 @@ class LeftOut(NamedTuple):
     lower: Tensor  # of the 95% interval
     upper: Tensor
     standardized: Tensor
+    noise: Tensor  # the part of that variance which is the runs' scatter
     sites: Tensor
     swept: int | None
 
@@ -74,7 +75,9 @@ class LeftOut(NamedTuple):
         sites, observed, prediction, standardized, swept = validation
         variance = prediction.variance + prediction.noise_variance
         lower, upper = prediction.interval(observation_noise=True)
-        return cls(observed, prediction.mean, variance, lower, upper, standardized, sites, swept)
+        return cls(
+            observed, prediction.mean, variance, lower, upper, standardized, prediction.noise_variance, sites, swept
+        )
 
     def at(self, some: Tensor | slice) -> "LeftOut":
         """Keep some of the sites."""

@@ -1,5 +1,6 @@
 """Whether to trust a model, as a record of numbers. `print`, the pages, the command and the exports each render it."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from hrk_torch.inputs.runs.curves import CurveColumns
 from hrk_torch.inputs.spaces.kinds import Categorical
 from hrk_torch.inputs.spaces.ties import Tie, find_ties, undeclared
 from hrk_torch.models.adapter.state import ModelState
+from hrk_torch.models.observations.response import Response
 from hrk_torch.models.validation import LeftOut, sweeps
 from hrk_torch.support.words import count
 
@@ -26,6 +28,7 @@ CHANCE = 0.01  # of a false alarm about the intervals, and about the runs
 LOW_COVERAGE = 0.92
 ENOUGH = 20  # left-out runs, to judge intervals by
 FEWEST_AT_LAST_LEVEL = 6  # sites of a fidelity, to judge by
+MUCH_SCATTER = 0.5  # of the error, from which it is worth telling apart
 WORSE = 1.3  # times the error of all the runs, at which a level in a lower grade is not there by a hair
 DECADES_FROM = 30.0  # the ratio of a response's ends below which it is not judged by its logarithm
 
@@ -57,6 +60,12 @@ def _spread(Y: Tensor) -> float:
     return float((squares / (Y.isfinite().sum(0) - 1)).nanmean().sqrt())
 
 
+def _net_error(excess: Tensor, claimed: Tensor) -> float:
+    """Return the error that a model claims, or more if its squared errors clearly exceed the scatter by more."""
+    doubt = float(excess.nan_to_num().std()) / len(excess) ** 0.5
+    return max(float(excess.nanmean()) - doubt, float(claimed.nanmean()), 0.0) ** 0.5
+
+
 class Accuracy(NamedTuple):
     """How far left-out predictions of some outputs are from the runs.
 
@@ -68,6 +77,8 @@ class Accuracy(NamedTuple):
         relative: For a positive response, the median relative error.
         coverage: The share of the values that their 95% intervals hold.
         mean_square: That of the standardised errors.
+        scatter: The root mean square of what the runs' scatter adds to each error.
+        net: For a random simulator, the error of its expected value, and the standard deviation of that value.
     """
 
     count: int  # type: ignore[assignment]
@@ -77,29 +88,40 @@ class Accuracy(NamedTuple):
     relative: float | None
     coverage: float
     mean_square: float
+    scatter: float
+    net: tuple[float, float] | None
 
     @classmethod
     def of(cls, model: ModelState, left_out: LeftOut, outputs: list[int]) -> "Accuracy":
         """Measure it, given the left-out predictions of all the outputs."""
-        observed, predicted, _, lower, upper, standardized, *_ = left_out.of_outputs(outputs)
+        observed, predicted, variance, lower, upper, standardized, noise, *_ = left_out.of_outputs(outputs)
         Y = _judged_responses(model)[:, outputs]
         log_share = None
         if len(outputs) == 1 and spans_decades(model)[outputs] and (predicted > 0).all():
             log_share = _root_mean_square((predicted / observed).log()) / _spread(Y.log())
         is_held = (lower <= observed) & (observed <= upper)
+        error = _root_mean_square(observed - predicted)
+        scatter = _root_mean_square(noise.sqrt())
+        net = None
+        if Response.of(model).is_random and scatter > MUCH_SCATTER * error and len(observed) > 1:
+            net = _net_error((observed - predicted).square() - noise, variance - noise), _spread(predicted)
         return cls(
             count=len(observed),
-            error=_root_mean_square(observed - predicted),
+            error=error,
             spread=_spread(Y) if model.dataset.varies[outputs].any() else 0.0,
             log_share=log_share,
             relative=None if (observed <= 0).any() else float((predicted / observed - 1).abs().nanmedian()),
             coverage=float(is_held.sum() / observed.isfinite().sum().double()),
             mean_square=_root_mean_square(standardized) ** 2,
+            scatter=scatter,
+            net=net,
         )
 
     @property
     def share(self) -> float:
         """The error over the spread, by which it is graded."""
+        if self.net is not None:
+            return self.net[0] / self.net[1] if self.net[1] else math.inf
         if self.log_share is not None:
             return self.log_share
         return self.error / self.spread if self.spread else 0.0

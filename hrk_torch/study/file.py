@@ -20,11 +20,12 @@ from hrk_torch.campaign.goals.registry import GOALS, goal_of
 from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.runs.curves import MOST_POINTS, POINTS
 from hrk_torch.inputs.runs.gradients import find_derivatives
+from hrk_torch.inputs.runs.outputs import Output
 from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Integer, Real, as_input
 from hrk_torch.inputs.spaces.space import Space, as_space
 from hrk_torch.study.folders import Results
 from hrk_torch.study.keeper import RECORD, STDERR, STDOUT
-from hrk_torch.study.outputs import Keyed, Matched, Output, Tabled
+from hrk_torch.study.outputs import Keyed, Matched, Reading, Tabled
 from hrk_torch.study.program import Program
 from hrk_torch.study.sources import Source, Use
 from hrk_torch.study.templates import MARK, blocks, checked_names
@@ -36,6 +37,7 @@ _NUMBER = (int, float)
 _VALUE = (str, int, float, bool)
 _GOAL = (str, dict)
 _COLUMN = (str, int)
+_DECLARED = {"kind": str, "low": _NUMBER, "high": _NUMBER, "unit": str, "failed": _NUMBER}
 _WORDS: dict[Any, str] = {
     int: "a whole number",
     _NUMBER: "a finite number",
@@ -147,9 +149,9 @@ def _is_inside(name: str) -> bool:
     return bool(PurePath(name).parts) and not PurePath(name).anchor and ".." not in PurePath(name).parts
 
 
-def _output(name: str, values: Any) -> Output:
+def _output(name: str, values: Any) -> Reading:
     kinds = {"pattern": str, "key": str, "column": _COLUMN, "file": str, "over": _COLUMN, "points": int}
-    section = _Section(values, f"outputs.{name}", kinds)
+    section = _Section(values, f"outputs.{name}", kinds | _DECLARED)
     if len(values.keys() & {"pattern", "key", "column"}) != 1:
         raise ValueError(
             f"{section.path} needs either a pattern, the key of a JSON file, or the column of a curve. Give one."
@@ -170,6 +172,15 @@ def _output(name: str, values: Any) -> Output:
     if groups != 1:
         raise section.fault("pattern", r"needs one pair of parentheses, around the number, as in '^gain = (\S+)'.")
     return Matched(name, file, values["pattern"])
+
+
+def _declarations(outputs: dict[str, dict[str, Any]]) -> dict[str, Output]:
+    declared = {}
+    for name, values in outputs.items():
+        if settings := {key: values[key] for key in _DECLARED if key in values}:
+            with _naming(f"outputs.{name}"):
+                declared[name] = Output(**settings)
+    return declared
 
 
 def _curve(name: str, file: str, section: _Section) -> Tabled:
@@ -193,7 +204,7 @@ def _limits(name: str, values: Any, outputs: list[str]) -> Limits:
     return values.get("low"), values.get("high")
 
 
-def _sources(section: _Section, home: Path, results: Results, outputs: list[Output]) -> list[Source]:
+def _sources(section: _Section, home: Path, results: Results, outputs: list[Reading]) -> list[Source]:
     """Return what goes into each run's folder."""
     sources: dict[str, Source] = {}
     written = {PurePath(output.file).as_posix() for output in outputs}
@@ -249,7 +260,7 @@ def _used_names(command: list[str], sources: list[Source], space: Space) -> set[
     return used
 
 
-def _program(values: Any, path: Path, space: Space, outputs: list[Output], is_local: bool) -> Program:
+def _program(values: Any, path: Path, space: Space, outputs: list[Reading], is_local: bool) -> Program:
     section = _Section(
         values, "program", {"command": list, **dict.fromkeys(USES, list), "timeout": _NUMBER}, ("command",)
     )
@@ -313,7 +324,8 @@ def _study(values: dict[str, Any], path: Path, is_local: bool) -> Study:
     program = _program(values["program"], path, space, read, is_local)
     options = {key: values[key] for key in plain if key in values} | {"output": output, "constraints": constraints}
     options["earlier_values"] = earlier
-    aim = goal_of(values.get("goal", "emulate"), values.get("threshold"), output, constraints).aim
+    options["outputs"] = declared = _declarations(values["outputs"])
+    aim = goal_of(values.get("goal", "emulate"), values.get("threshold"), output, constraints, declared).aim
     options["bounds"] = space
     if aim.goal == "exceedance":
         options |= {"bounds": inputs, "input_constraints": top.words("input_constraints")}

@@ -23,7 +23,7 @@ OVERLAP = 2**18  # and the most that a match may span, in a file of several bloc
 
 
 @dataclass(frozen=True)
-class Output(ABC):
+class Reading(ABC):
     """Something that is read from one file of a run's folder."""
 
     name: str
@@ -64,7 +64,7 @@ class Output(ABC):
 
 
 @dataclass(frozen=True)
-class Matched(Output):
+class Matched(Reading):
     """The group of a pattern's last match."""
 
     pattern: str
@@ -95,7 +95,7 @@ class Matched(Output):
 
 
 @dataclass(frozen=True)
-class Keyed(Output):
+class Keyed(Reading):
     """What is under a key of JSON, with dots between its parts."""
 
     key: str
@@ -111,7 +111,7 @@ class Keyed(Output):
 
 
 @dataclass(frozen=True)
-class Tabled(Output):
+class Tabled(Reading):
     """A curve: one column of a table against another, each by its heading or by its number from 1.
 
     Lines that do not begin with a number are headings or remarks, and the last that has the headings counts.

@@ -19,7 +19,7 @@ from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.study import keeper
 from hrk_torch.study.environment import program_environment, users_settings
 from hrk_torch.study.folders import Attempt, Results, final_attempt
-from hrk_torch.study.outputs import Output
+from hrk_torch.study.outputs import Reading
 from hrk_torch.study.sources import Source
 from hrk_torch.study.templates import fill
 
@@ -49,7 +49,7 @@ class Program(Simulator):
     command: list[str]
     home: Path
     sources: list[Source]
-    outputs: list[Output]
+    outputs: list[Reading]
     timeout: float | None
     results: Results
     takes_seed: bool
@@ -167,7 +167,7 @@ def _check_worth_another_try(attempt: Attempt) -> None:
         raise Unfinished(attempt.message("It was cut short, as by a shutdown or a full disk. Run the study again."))
 
 
-def read_outputs(attempt: Attempt, outputs: list[Output]) -> Result:
+def read_outputs(attempt: Attempt, outputs: list[Reading]) -> Result:
     """Return some outputs of a try whose program ended well, with NaN and a reason for any that is missing."""
     values: dict[str, float] = {}
     faults = []

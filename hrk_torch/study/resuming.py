@@ -15,7 +15,7 @@ from hrk_torch.campaign.records.results import Result, with_result
 from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.study.folders import Attempt, final_attempt
 from hrk_torch.study.old_runs import OldRuns
-from hrk_torch.study.outputs import Output
+from hrk_torch.study.outputs import Reading
 from hrk_torch.study.program import Program, read_outputs
 from hrk_torch.study.state import State
 from hrk_torch.study.templates import blocks, fill
@@ -91,7 +91,7 @@ class Resumption:
                     differing.append(source.name)
         return differing
 
-    def _changed_outputs(self) -> list[Output]:
+    def _changed_outputs(self) -> list[Reading]:
         return [one for one in self.program.outputs if self.state.outputs.get(one.name) != one.definition]
 
     def _unreadable(self) -> Iterator[str]:
@@ -101,7 +101,7 @@ class Resumption:
             if any(not self._has_file(run, output) for run in valued):
                 yield f"outputs.{output.name} (whose {output.file} some old runs lack)"
 
-    def _has_file(self, run: Entry, output: Output) -> bool:
+    def _has_file(self, run: Entry, output: Reading) -> bool:
         attempt = self._readable(run)
         return attempt is not None and (attempt.folder / output.file).is_file()
 
@@ -216,5 +216,5 @@ def _digest(texts: Iterable[str]) -> bytes:
     return digest.digest()
 
 
-def _has_value(run: Entry, output: Output) -> bool:
+def _has_value(run: Entry, output: Reading) -> bool:
     return isinstance(run.y, dict) and run.y.get(output.names[-1]) is not None

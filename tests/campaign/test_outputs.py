@@ -10,7 +10,7 @@ import hrk_torch as hrk
 from hrk_torch.analysis import rmse
 from hrk_torch.campaign.proposing import searches
 from hrk_torch.campaign.proposing.region import region_about
-from hrk_torch.core.solvers.probit import Probit
+from hrk_torch.core.likelihoods.probit import Probit
 from hrk_torch.inputs.spaces.space import as_space
 from tests.helpers import box, close, design, line, tensor
 

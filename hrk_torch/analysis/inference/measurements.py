@@ -152,3 +152,29 @@ def read_measurements(measured: Any, model: Surrogate) -> Measurements:
     parts = {name: curve.points for name, curve in curves.items()}
     parts |= {name: [j] for j, name in enumerate(outputs) if j not in in_curves}
     return Measurements(known, settings, values, own_sd, parts)
+
+
+def with_own_sd(measurements: Measurements, noise_sd: Any, model: Surrogate) -> tuple[Measurements, Any]:
+    """Take in any standard deviations that are given for each experiment. Return the rest of `noise_sd` too.
+
+    A count, or a yes or no, is measured exactly unless the user says otherwise.
+    """
+    outputs = output_labels(model)
+    own_sd = measurements.own_sd.clone()
+    places = measurements.parts | {name: [j] for j, name in enumerate(outputs)}
+    is_by_name = hasattr(noise_sd, "keys") and set(map(str, noise_sd.keys())) & places.keys()
+    given = dict(noise_sd.items()) if is_by_name else dict.fromkeys(measurements.parts, noise_sd)
+    listed = {name: sd for name, sd in given.items() if name in places and np.ndim(sd) > 0}
+    for name, sd in listed.items():
+        values = as_tensor(sd, "noise_sd", own_sd.device)
+        is_needed = measurements.is_given[:, places[name]].any(-1)
+        if values.shape != is_needed.shape or not ((values >= 0) & values.isfinite())[is_needed].all():
+            raise ValueError(
+                f"noise_sd must have one number, or one of 0 or more for each of {len(own_sd)} experiments."
+            )
+        own_sd[:, places[name]] = values[:, None]
+    for j, runs in model.units.observations.random_outputs().items():
+        if runs.is_discrete and given.get(outputs[j]) is None:
+            own_sd[:, j] = 0.0
+    rest = {name: None if name in listed else sd for name, sd in given.items()}
+    return measurements._replace(own_sd=own_sd), rest if listed else noise_sd

@@ -1,5 +1,6 @@
 """`infer`, and what it returns."""
 
+import math
 import textwrap
 import warnings
 from functools import cached_property, partial
@@ -28,6 +29,10 @@ from hrk_torch.models.prediction import Prediction
 from hrk_torch.models.surrogate import Surrogate
 
 UNEXPLAINED = 1e-3  # the p-value of the least misfit
+ONE_OUTCOME = (
+    "Each measurement is taken as one outcome of a random simulator, so its scatter counts. If averages were measured, "
+    "say so with averaged."
+)
 PREDICTED_DRAWS = 500
 WALKERS = 768, 256  # for a model that is quick to evaluate, and for one that is not
 NODES = 300  # among which the next runs are chosen
@@ -105,12 +110,15 @@ class Posterior:
             settings = known_settings(X, known, model.reader.space, "X", Z.device)
         rng = np.random.default_rng(0)
         parts = []
+        scatters = []
         for designs in problem.designs(Z, settings).split(32, 1):
             points = designs.flatten(0, 1)
             drawn = problem.outputs(points)(standard_normals(rng, points, *model.member_shape, len(points)))
             parts.append(drawn.unflatten(0, designs.shape[:2]))
+            scatters.append(problem.scatter(designs))
         values = torch.cat(parts, 1)
-        noise_sd = problem.noise.sd(problem.split(Z).noise)[:, None].expand_as(values)
+        noise_sd = problem.noise.sd(problem.split(Z).noise)[:, None]
+        noise_sd = (noise_sd.square() + torch.cat(scatters, 1)).sqrt()
         measured = values + noise_sd * standard_normals(rng, values, *values.shape)
         prediction = Prediction(
             values.mean(0), values.var(0), noise_sd.square().mean(0), partial(_quantile, values, measured)
@@ -151,6 +159,8 @@ class Posterior:
         """Sentences on whether the measurements are explained, on their noise, and on the sampler."""
         notes = [EXPLAINED if self.explains else self._unexplained]
         notes += of_errors(self.problem, self.scores)
+        if Response.of(self.problem.model).is_random and self.problem.averaged == 1:
+            notes.append(ONE_OUTCOME)
         if self.converged:
             return [*notes, f"The sampler converged, with about {self.effective_draws:,} effective draws."]
         return [*notes, NOT_CONVERGED]
@@ -203,6 +213,8 @@ def infer(
     priors: Any = None,
     discrepancy: str | None = None,
     seed: int | None = None,
+    *,
+    averaged: bool | int = False,
 ) -> Posterior:
     """Return the posterior of a model's inputs, given measurements of its outputs. It counts the emulator's own error.
 
@@ -211,10 +223,13 @@ def infer(
         measured: A dict, or a table with a row for each experiment, with NaN for what was not measured. A curve is
             given as for the runs. Inputs that it gives are known. The rest are inferred, and shared by all experiments.
         noise_sd: The measurements' standard deviation: a number, a dict by output or curve, or None to infer it.
+            In place of a number, a list gives one for each experiment.
         priors: How some inputs vary beforehand, as for `propagate`. The others are even over the runs' range, in the
             logarithm where the model takes one.
         discrepancy: "rational" or "ordinary", to allow for a smooth difference between the simulator and reality.
         seed: The same seed gives the same draws.
+        averaged: For a random simulator: True if a measurement is a long-run average, or the number of outcomes that it
+            is the mean of. By default it is one outcome, so the simulator's own scatter counts.
 
     Examples:
         >>> from hrk_torch import Emulator, analysis, designs
@@ -228,7 +243,10 @@ def infer(
     if seed is not None:
         check_count(seed, "seed", 0)
     rng = np.random.default_rng(seed)
-    problem = InverseProblem.of(model, measured, noise_sd, priors, discrepancy, rng)
+    count = math.inf if averaged is True else averaged or 1
+    if not isinstance(averaged, bool):
+        check_count(averaged, "averaged")
+    problem = InverseProblem.of(model, measured, noise_sd, priors, discrepancy, rng, count)
 
     def log_likelihood(Z: Any) -> Any:
         return problem.log_likelihood(model.dataset.X.new_tensor(Z)).cpu().numpy()

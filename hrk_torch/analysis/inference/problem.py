@@ -1,5 +1,6 @@
 """The likelihood of some measurements, as a function of the normal scores of all that is unknown."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -16,7 +17,8 @@ from hrk_torch.analysis.inference.errors import (
     emulator_errors,
     part_spreads,
 )
-from hrk_torch.analysis.inference.measurements import Measurements, read_measurements
+from hrk_torch.analysis.inference.measurements import Measurements, read_measurements, with_own_sd
+from hrk_torch.analysis.inference.outcomes import Outcomes
 from hrk_torch.analysis.sampling import Variations, check_unbatched, own_space
 from hrk_torch.core.numerics.linalg import TINY, add_diagonal, cholesky_or_nan, log_determinant, whiten
 from hrk_torch.inputs.arrays.checks import check_choice, listing
@@ -95,6 +97,8 @@ class InverseProblem:
         noise: The measurements' noise.
         discrepancy: What the simulator may miss.
         errors: The emulator's own.
+        averaged: How many runs of a random simulator a measurement is the mean of. It may be infinite.
+        outcomes: The outputs whose measurements are single runs, and far from Gaussian.
     """
 
     model: Surrogate
@@ -105,6 +109,8 @@ class InverseProblem:
     noise: MeasurementNoise
     discrepancy: Discrepancy | None
     errors: EmulatorErrors | None = None
+    averaged: float = 1.0
+    outcomes: tuple[Outcomes, ...] = ()
 
     @classmethod
     def of(
@@ -115,12 +121,13 @@ class InverseProblem:
         priors: Any,
         discrepancy: str | None,
         rng: np.random.Generator,
+        averaged: float = 1.0,
     ) -> "InverseProblem":
         """Check the arguments of `infer`."""
         check_unbatched(model)
         if not model.is_fitted:
             raise ValueError("The model has not been fitted, so its parameters are guesses. Call model.fit() first.")
-        measurements = read_measurements(measured, model)
+        measurements, noise_sd = with_own_sd(read_measurements(measured, model), noise_sd, model)
         law = _priors(model, measurements.known, priors)
         names = [name for name in law.inputs if _is_free(law, name, model)]
         if not names:
@@ -131,14 +138,15 @@ class InverseProblem:
             check_choice(discrepancy, "discrepancy", DISCREPANCIES)
         gap = None if discrepancy is None else Discrepancy.of(discrepancy, measurements, spreads)
         rules = _rules(model, [name for name in names if name not in names_in(priors or {})])
-        problem = cls(model, measurements, Variations(model, law), names, rules, noise, gap)
+        outcomes = tuple(Outcomes.each(model, measurements)) if averaged == 1 else ()
+        problem = cls(model, measurements, Variations(model, law), names, rules, noise, gap, None, averaged, outcomes)
         return replace(problem, errors=problem._errors_where_likely(rng))
 
     def _errors_where_likely(self, rng: np.random.Generator) -> EmulatorErrors:
         Z = self.noise.spreads.new_tensor(rng.standard_normal((PILOT_DRAWS, self.dimension)))
         designs = self.designs(Z)
         median, sd = self._predicted(designs)
-        variance = sd.square() + self._noise_sd(Z).square() + TINY
+        variance = sd.square() + self._noise_sd(Z).square() + self.scatter(designs) + TINY
         deviance = ((self.measurements.values - median).square() / variance + variance.log()).nansum((1, 2))
         likely = deviance.masked_fill(~self._is_allowed(Z), torch.inf).argsort()[:LIKELY_DESIGNS]
         return emulator_errors(self.model, self.measurements, designs[likely], sd[likely])
@@ -211,34 +219,51 @@ class InverseProblem:
         lower, median, upper = (outputs(score).unflatten(0, designs.shape[:2]) for score in (-1.0, 0.0, 1.0))
         return median, (upper - lower).abs() / 2
 
+    def scatter(self, designs: Tensor) -> Tensor:
+        """Return the `P x E x m` variances that a random simulator's own scatter adds to the measurements."""
+        response = Response.of(self.model)
+        if not response.is_random or math.isinf(self.averaged):
+            return designs.new_zeros(*designs.shape[:2], self.model.num_outputs)
+        return response.at(designs.flatten(0, 1)).noise_variance().unflatten(0, designs.shape[:2]) / self.averaged
+
     def _noise_sd(self, Z: Tensor) -> Tensor:
         own_sd = self.measurements.own_sd
         return torch.where(own_sd.isnan(), self.noise.sd(self.split(Z).noise)[:, None], own_sd)
 
-    def _residuals(self, Z: Tensor) -> tuple[Tensor, LowRank]:
-        """Return the `P x M` differences from the emulator's medians, and their covariance."""
+    def _residuals(self, Z: Tensor) -> tuple[Tensor, LowRank, Tensor]:
+        """Return the `P x M` differences from the emulator's medians, their covariance, and P terms of the outcomes."""
         assert self.errors is not None
         is_given = self.measurements.is_given
+        values = self.measurements.values
         unknowns = self.split(Z)
-        median, error_sd = (part[:, is_given] for part in self._predicted(self.designs(Z)))
-        factor = self.errors.sizes(error_sd, unknowns.error)[..., None] * self.errors.usual.factor
-        rest = self.errors.usual.rest + self._noise_sd(Z)[:, is_given].square()
+        designs = self.designs(Z)
+        median, error_sd = self._predicted(designs)
+        noise_sd = self._noise_sd(Z)
+        residuals = values - median
+        lacking = torch.zeros_like(Z[:, 0])
+        for one in self.outcomes:
+            residuals[..., one.output], own = one.gaussianized(
+                designs, values[:, one.output], noise_sd[..., one.output]
+            )
+            lacking += own
+        factor = self.errors.sizes(error_sd[:, is_given], unknowns.error)[..., None] * self.errors.usual.factor
+        rest = self.errors.usual.rest + (noise_sd.square() + self.scatter(designs))[:, is_given]
         if self.discrepancy is not None:
             more = self.discrepancy.at(unknowns.discrepancy)
             factor = torch.cat([factor, more.factor], -1)
             rest = rest + more.rest
-        return self.measurements.values[is_given] - median, LowRank(factor, rest)
+        return residuals[:, is_given], LowRank(factor, rest), lacking
 
     def _by_woodbury(self, Z: Tensor) -> Tensor:
         """Return the deviance's terms by Woodbury's identity, in the factor's few columns."""
-        residuals, (factor, rest) = self._residuals(Z)
+        residuals, (factor, rest), lacking = self._residuals(Z)
         sd = rest.sqrt().clamp_min(1e-150)
         white = residuals / sd
         white_factor = factor / sd[..., None]
         root = cholesky_or_nan(add_diagonal(white_factor.mT @ white_factor, 1.0))
         explained = whiten(root, white_factor.mT @ white[..., None])[..., 0]
         misfit = (white.square().sum(-1) - explained.square().sum(-1)).clamp_min(0)
-        return torch.stack([misfit, 2 * sd.log().sum(-1) + log_determinant(root)])
+        return torch.stack([misfit, 2 * sd.log().sum(-1) + log_determinant(root) - 2 * lacking])
 
     def _deviance_terms(self, Z: Tensor) -> Tensor:
         """Return the P squared Mahalanobis distances of the measurements, above their covariances' log determinants."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hrk_torch.acquisition.constrained import Limits
 from hrk_torch.inputs.runs.curves import representatives
+from hrk_torch.inputs.runs.outputs import Output
 
 SIGNS = {"minimize": -1, "maximize": 1}
 
@@ -17,7 +18,7 @@ SIGNS = {"minimize": -1, "maximize": 1}
 class Aim:
     """The checked arguments of a `Campaign` that have the same names.
 
-    Several goals make the goal "front", and are kept as `directions`.
+    Several goals make the goal "front", and are kept as `directions`. `declared` is the argument `outputs`.
     """
 
     goal: str
@@ -25,6 +26,7 @@ class Aim:
     output: str | None
     constraints: dict[str, Limits]
     directions: dict[str, str] = field(default_factory=dict)
+    declared: dict[str, Output] = field(default_factory=dict)
 
     @property
     def outputs(self) -> list[str]:

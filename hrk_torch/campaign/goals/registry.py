@@ -12,6 +12,7 @@ from hrk_torch.campaign.goals.emulate import Emulate
 from hrk_torch.campaign.goals.exceedance import Exceedance
 from hrk_torch.campaign.goals.optimum import Front, SingleOptimum
 from hrk_torch.inputs.arrays.checks import check_choice, check_number
+from hrk_torch.inputs.runs.outputs import checked_outputs
 
 GOALS: dict[str, type[Goal]] = {
     "emulate": Emulate,
@@ -23,7 +24,7 @@ GOALS: dict[str, type[Goal]] = {
 MOST_GOALS = 4
 
 
-def goal_of(goal: Any, threshold: float | None, output: str | None, constraints: Any) -> Goal:
+def goal_of(goal: Any, threshold: float | None, output: str | None, constraints: Any, outputs: Any = None) -> Goal:
     """Read a campaign's arguments of those names. Refuse what makes no sense, or does not go together."""
     directions = _directions(goal, output) if isinstance(goal, Mapping) else {}
     if len(directions) == 1:
@@ -45,7 +46,7 @@ def goal_of(goal: Any, threshold: float | None, output: str | None, constraints:
     if limits and not kind.optimizes:
         raise ValueError('constraints need goal="minimize" or goal="maximize". Change the goal, or drop them.')
     threshold = None if threshold is None else check_number(threshold, "threshold", -math.inf)
-    return kind(Aim(goal, threshold, output, limits, directions))
+    return kind(Aim(goal, threshold, output, limits, directions, checked_outputs(outputs)))
 
 
 def _directions(goal: Mapping[Any, Any], output: str | None) -> dict[str, str]:

@@ -29,7 +29,7 @@ class Standings(NamedTuple):
 
     @classmethod
     def of(cls, aim: Aim, history: History, space: Space, model_of: Callable[[str], Model] | None) -> "Standings":
-        """Judge the runs. Given models, as for noisy runs, their medians stand for the outputs that the goal needs."""
+        """Judge the runs. Given models, as for noisy runs, their means stand for the outputs that the goal needs."""
         names = list(history.outputs)
         needed = aim.needed(names, 0)
         is_whole = torch.stack([history.outputs[name].isfinite() for name in needed]).all(0)
@@ -72,4 +72,4 @@ class Standings(NamedTuple):
 
 @torch.no_grad()
 def _fitted(model: Model, X: Tensor) -> Tensor:
-    return (model.predict(X).median if isinstance(model, Emulator) else model.posterior(X).mean)[:, 0]
+    return (model.predict(X).mean if isinstance(model, Emulator) else model.posterior(X).mean)[:, 0]

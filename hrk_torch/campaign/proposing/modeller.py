@@ -79,9 +79,9 @@ class _Kept(NamedTuple):
         return all(a is None or b is None or torch.allclose(a, b[:n], 0, 0, equal_nan=True) for a, b in pairs)
 
 
-def _takes_gradients(build: Builder) -> bool:
+def _takes(build: Builder, name: str) -> bool:
     parameters = inspect.signature(build).parameters.values()
-    return any(one.name == "gradients" or one.kind == one.VAR_KEYWORD for one in parameters)
+    return any(one.name == name or one.kind == one.VAR_KEYWORD for one in parameters)
 
 
 class Modeller:
@@ -93,14 +93,18 @@ class Modeller:
         self.ledger = ledger
         self._fitted: dict[tuple[str, ...], _Kept] = {}
         self._used: dict[tuple[str, ...], _Kept] = {}
+        self._afresh: Modeller | None = None
 
     def _built(self, data: Dataset) -> Model:
-        if data.jacobians is None:
-            return self.build(data.X, data.Y)
-        if _takes_gradients(self.build):
-            return self.build(data.X, data.Y, gradients=data.jacobians)
-        warnings.warn("The runs have gradients, but model= takes none. Give it an argument `gradients`.", stacklevel=2)
-        return self.build(data.X, data.Y)
+        options = {}
+        for name, value in {"gradients": data.jacobians, "outputs": data.declared or None}.items():
+            if value is not None and _takes(self.build, name):
+                options[name] = value
+            elif value is not None:
+                warnings.warn(
+                    f"The campaign has {name}, but model= takes none. Give it an argument `{name}`.", stacklevel=2
+                )
+        return self.build(data.X, data.Y, **options)
 
     def fit(self, data: Dataset, earlier: Model | None = None, names: Sequence[str] = ()) -> Model:
         """Build and fit a model, unless the user's callable has fitted it. Names tell an `Emulator` of its curves."""
@@ -137,6 +141,12 @@ class Modeller:
         if self.is_own and len(names) > 1:
             return NamedModels(names, [self.of(history, [name]) for name in names])
         return self._current(tuple(names), history.data(names)).model
+
+    def deciding(self, history: History, names: Sequence[str]) -> Model:
+        """Return the same, fitted afresh, so that it depends on the runs alone and not on the steps that chose them."""
+        if self._afresh is None:
+            self._afresh = Modeller(self.build, self.is_own, self.ledger)
+        return self._afresh.of(history, names)
 
     def for_proposal(self, history: History, name: str) -> Model:
         """Return a model of one output that knows all its runs, though its parameters may be those of a few less."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.campaign.records.ledger import History
-from hrk_torch.core.solvers.probit import Probit
+from hrk_torch.core.likelihoods.probit import Probit
 from hrk_torch.emulator.encoding import Encoding
 from hrk_torch.inputs.spaces.space import Space
 

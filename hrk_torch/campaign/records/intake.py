@@ -15,6 +15,7 @@ from hrk_torch.campaign.records.results import (
     read_told,
     warn_of_identical_replicates,
     warn_of_placeholders,
+    warn_of_unknown_declarations,
     with_derivatives,
     with_result,
     with_seconds,
@@ -59,7 +60,10 @@ class Intake:
         """Record runs that have ended, and warn of results that cannot be right."""
         before = self.ledger.history(self.aim)
         self.ledger.record(runs)
-        warn_of_placeholders(before, self.ledger.history(self.aim))
+        after = self.ledger.history(self.aim)
+        warn_of_placeholders(before, after)
+        if len(after.X) and not len(before.X):
+            warn_of_unknown_declarations(after)
         if self.noisy:
             warn_of_identical_replicates(self.ledger.with_status("finished"), runs)
 

@@ -21,6 +21,7 @@ from hrk_torch.core.numerics.geometry import input_range
 from hrk_torch.inputs.runs.curves import without_stand_ins
 from hrk_torch.inputs.runs.dataset import Dataset, RowNames
 from hrk_torch.inputs.runs.gradients import find_derivatives, placeholder_rows
+from hrk_torch.inputs.runs.outputs import Output, by_position, failure_codes, on_bounds
 from hrk_torch.inputs.runs.placeholders import find_placeholders
 from hrk_torch.inputs.spaces.kinds import SAME_POINT, Level
 
@@ -45,6 +46,7 @@ class History(NamedTuple):
     """The inputs of the finished, pending and failed runs, and each output of the first, with NaN where missing.
 
     `gradients` has the `n x d` derivatives of each output that has any, and `ids` the finished runs' numbers.
+    `declared` is what the user has said of some outputs.
     """
 
     X: Tensor
@@ -53,6 +55,7 @@ class History(NamedTuple):
     failed: Tensor
     gradients: dict[str, Tensor]
     ids: Tensor
+    declared: Mapping[str, Output]
 
     @property
     def started(self) -> Tensor:
@@ -77,7 +80,8 @@ class History(NamedTuple):
             gradients = torch.cat([self.gradients.get(name, unknown) for name in names], -1)
         is_kept = Y[:, 0].isfinite() | (len(names) > 1)
         row_names = RowNames("the campaign's table", self.ids[is_kept].cpu().numpy())
-        return Dataset(self.X, Y, gradients=gradients, row_names=row_names).keeping(is_kept)
+        declared = by_position(self.declared, names)
+        return Dataset(self.X, Y, gradients=gradients, row_names=row_names, declared=declared).keeping(is_kept)
 
     @property
     def Y(self) -> Tensor:
@@ -87,7 +91,9 @@ class History(NamedTuple):
     def without_placeholders(self) -> "History":
         """Count a code for a failed run, such as -9999, as a missing output or gradient."""
         Y = self.Y
-        outputs = dict(zip(self.outputs, Y.masked_fill(find_placeholders(Y), math.nan).unbind(-1), strict=True))
+        declared = by_position(self.declared, list(self.outputs))
+        is_failed = failure_codes(Y, declared) | (find_placeholders(Y) & ~on_bounds(Y, declared))
+        outputs = dict(zip(self.outputs, Y.masked_fill(is_failed, math.nan).unbind(-1), strict=True))
         gradients = {
             name: values.masked_fill(placeholder_rows(values[:, None])[:, 0], math.nan)
             for name, values in self.gradients.items()
@@ -100,7 +106,7 @@ class History(NamedTuple):
         outputs = {name: self.outputs[name][is_whole] for name in names}
         gradients = {name: values[is_whole] for name, values in self.gradients.items()}
         failed = torch.cat([self.failed, self.X[~is_whole]])
-        return History(self.X[is_whole], outputs, self.pending, failed, gradients, self.ids[is_whole])
+        return History(self.X[is_whole], outputs, self.pending, failed, gradients, self.ids[is_whole], self.declared)
 
 
 def _last_place(value: float) -> float:
@@ -246,7 +252,7 @@ class Ledger:
         for name, (output, j) in self.derivatives(aim, list(outputs)).items():
             gradients.setdefault(output, torch.full_like(X, math.nan))[:, j] = outputs.pop(name)
         ids = X.new_tensor([run.id for run in runs], dtype=torch.long)
-        return History(X, outputs, self.points("pending"), self.points("failed"), gradients, ids)
+        return History(X, outputs, self.points("pending"), self.points("failed"), gradients, ids, aim.declared)
 
     def trace(self, aim: Aim) -> tuple[str, Tensor, Tensor]:
         """Return the goal's output, its value in each run that has ended or else NaN, and which are feasible."""

@@ -18,6 +18,7 @@ from hrk_torch.inputs.arrays.frames import column_names, raw_columns, row_labels
 from hrk_torch.inputs.runs.curves import BrokenCurve, as_outputs, check_same_points, is_curve
 from hrk_torch.inputs.runs.dataset import MAX_OUTPUTS
 from hrk_torch.inputs.runs.gradients import derivative_name, read_gradients
+from hrk_torch.inputs.runs.outputs import by_position, check_declared_names, failure_codes, on_bounds
 from hrk_torch.inputs.runs.placeholders import find_placeholders
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.inputs.spaces.ties import missing_constraints
@@ -211,6 +212,14 @@ def warn_of_missing_constraints(space: Space, X: Tensor) -> None:
         )
 
 
+def warn_of_unknown_declarations(history: History) -> None:
+    """Warn of an output that is declared, but that the runs lack."""
+    try:
+        check_declared_names(history.declared, list(history.outputs))
+    except ValueError as error:
+        warnings.warn(f"{error} Until then that declaration has no effect.", InputDataWarning, stacklevel=5)
+
+
 def warn_of_placeholders(before: History, after: History) -> None:
     """Warn of a code for a failed run, when it is first seen to be one."""
     known = _placeholders(before)
@@ -227,7 +236,8 @@ def warn_of_placeholders(before: History, after: History) -> None:
 def _placeholders(history: History) -> list[tuple[str, float]]:
     names = list(history.outputs)
     Y = history.Y
-    is_code = find_placeholders(Y)
+    declared = by_position(history.declared, names)
+    is_code = find_placeholders(Y) & ~failure_codes(Y, declared) & ~on_bounds(Y, declared)
     found = [(names[j], value) for j, value in zip(is_code.nonzero()[:, 1].tolist(), Y[is_code].tolist(), strict=True)]
     for name, values in history.gradients.items():
         found += [(f"a derivative of {name}", value) for value in values[find_placeholders(values)].tolist()]

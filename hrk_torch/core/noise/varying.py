@@ -143,6 +143,8 @@ class VaryingNoise(ConstantNoise):
         wiggle = latent.kriging.sum_of_squares - (residual * latent.kriging.alpha).sum(-1)
         complexity = wiggle / latent.variance + log_determinant(latent.kriging.factor) - latent.added.log().sum(-1)
         varies = (gain / used[:, 0] - complexity > NOISE.evidence) & ~steady.is_explained
+        # Where most runs have one value, the noise would fall to zero there, and take the mean with it.
+        varies &= (sites.y == sites.y.median(-1, keepdim=True).values).double().mean(-1) <= 0.5
 
         assert isinstance(smooth.kernel, Stationary)
         result = Latent(

@@ -1,7 +1,9 @@
 """Derivatives of maps of the inputs, by autograd."""
 
 from collections.abc import Callable
+from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,3 +33,23 @@ def mixes_inputs(function: Map, X: Tensor) -> bool:
     axes = torch.eye(X.shape[-1], dtype=X.dtype, device=X.device)
     moves = torch.stack([along(function, X, axis).flatten(0, -2).any(0) for axis in axes])
     return bool((moves.sum(0) > 1).any() or (moves.sum(1) > 1).any())
+
+
+MOMENT_NODES = 32  # for the moments of an output
+
+
+@cache
+def _hermite(count: int) -> tuple[list[float], list[float]]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes.tolist(), (weights / weights.sum()).tolist()
+
+
+def normal_nodes(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return Gauss-Hermite nodes and weights for a mean under the standard normal, in a new leading dimension."""
+    nodes, weights = (like.new_tensor(part).view(-1, *[1] * like.dim()) for part in _hermite(count))
+    return nodes, weights
+
+
+def probit_mean(mean: Tensor, variance: Tensor) -> Tensor:
+    """Return the expected value of `ndtr(f)`, for a normal f."""
+    return torch.special.ndtr(mean / (1 + variance).sqrt())

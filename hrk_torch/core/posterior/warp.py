@@ -115,3 +115,29 @@ def _between(source: WarpMap, target: WarpMap, values: Tensor) -> tuple[Tensor, 
     Y, source_slope = source.inverse(values)
     result, slope = target.forward(Y)
     return result, slope / source_slope
+
+
+class Link(NamedTuple):
+    """The last map of each output, after its warp is undone. Every tensor broadcasts against Y.
+
+    Attributes:
+        floor: The least value, or minus infinity.
+        ceiling: The greatest.
+        is_probit: Whether the output is a chance, whose normal quantile is what is warped.
+        margin: How far inside its ends a value is taken, where the ends have no place on the latent scale. Elsewhere it
+            is 0.
+    """
+
+    floor: Tensor
+    ceiling: Tensor
+    is_probit: Tensor
+    margin: Tensor
+
+    def forward(self, Y: Tensor) -> Tensor:
+        """Return what the warp takes."""
+        inside = torch.where(self.margin > 0, Y.clamp(self.floor + self.margin, self.ceiling - self.margin), Y)
+        return torch.where(self.is_probit, torch.special.ndtri(torch.where(self.is_probit, inside, 0.5)), inside)
+
+    def inverse(self, values: Tensor) -> Tensor:
+        """Return Y."""
+        return torch.where(self.is_probit, torch.special.ndtr(values), values).clamp(self.floor, self.ceiling)

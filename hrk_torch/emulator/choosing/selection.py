@@ -80,19 +80,25 @@ def select(runs: Runs, encoding: Encoding, warps: Warp, setting: Setting, sites:
         return _select_for_embedding(runs.at(sites), encoding, warps, setting)
     is_large = sites is None and runs.X.shape[-2] > WEIGHTS.choose_on
     some = runs.at(enough_sites(runs, encoding) if is_large else sites)
-    values = replace(some, variance=None, gradients=None)
+    trials, tasks = tried(some, encoding, warps, setting)
+    choices = mixed(trials, tasks, WEIGHTS.most_refitted if is_large else WEIGHTS.most_candidates)
+    if is_large and (refitted := _refitted(runs, choices, setting)) is not None:
+        return mixed(*refitted, WEIGHTS.most_refitted)
+    return choices
+
+
+def tried(runs: Runs, encoding: Encoding, warps: Warp, setting: Setting) -> tuple[dict[str, Trial], Tasks]:
+    """Choose the scales of a flat batch in the user's units, and fit the candidates on them."""
+    values = replace(runs, variance=None, gradients=None)
     transforms = choose_transforms(values, encoding, warps, setting.scouting_noise, setting.tick)
-    tasks = Tasks(some, encoding, setting.noise, found_noise(transforms.scout), Dense())
-    if some.gradients is not None:
+    tasks = Tasks(runs, encoding, setting.noise, found_noise(transforms.scout), Dense())
+    if runs.gradients is not None:
         task = tasks.on(transforms.responses["likeliest"])
         tasks = replace(tasks, contradicted=GradientStructure().contradicted(task, (transforms.inputs["likelier"],)))
     trials = Trials(tasks, transforms)
     for _ in trials:
         setting.tick()
-    choices = _mixed(trials.done, tasks, WEIGHTS.most_refitted if is_large else WEIGHTS.most_candidates)
-    if is_large and (refitted := _refitted(runs, choices, setting)) is not None:
-        return _mixed(*refitted, WEIGHTS.most_refitted)
-    return choices
+    return trials.done, tasks
 
 
 def _select_for_embedding(runs: Runs, encoding: Encoding, warps: Warp, setting: Setting) -> Choices:
@@ -112,7 +118,7 @@ def _select_for_embedding(runs: Runs, encoding: Encoding, warps: Warp, setting: 
     scout = replace(tasks, runs=some, solver=Dense()).on(shared.warp, assumes_noise=True)
     scales = embedding_scales(some, warps, CANDIDATES["embedding_shared"].structure.condition(shared.fit, scout))
     trials |= {name: attempt(name, scales[CANDIDATES[name].response]) for name in ("embedding", "embedding_second")}
-    return _mixed(trials, tasks, len(trials))
+    return mixed(trials, tasks, len(trials))
 
 
 def refit(runs: Runs, earlier: Choices, setting: Setting) -> Choices | None:
@@ -128,7 +134,7 @@ def refit(runs: Runs, earlier: Choices, setting: Setting) -> Choices | None:
     cold = judged(SCOUT, SCOUT.fit(task, kernel_of(first.fit).bends[:1]), task, first.warp)
     best = torch.stack([trial.score for trial in trials.values()]).amin(0)
     is_beaten = ~best.isfinite() | (cold.score < best - WEIGHTS.beaten_by)
-    return None if is_beaten.any() else _mixed(trials, tasks, len(trials))
+    return None if is_beaten.any() else mixed(trials, tasks, len(trials))
 
 
 def _refitted(runs: Runs, earlier: Choices, setting: Setting) -> tuple[dict[str, Trial], Tasks] | None:
@@ -212,7 +218,7 @@ def _without_overshooting(weights: Tensor, trials: list[Trial], common: Warp, ta
     return torch.where(is_dropped.any(-1, keepdim=True), kept / kept.sum(-1, keepdim=True), weights)
 
 
-def _mixed(trials: dict[str, Trial], tasks: Tasks, most: int) -> Choices:
+def mixed(trials: dict[str, Trial], tasks: Tasks, most: int) -> Choices:
     """Weigh the candidates, and decide how far beyond the runs their scales are trusted."""
     weights = _weights(trials, most)
     common = next(iter(trials.values())).warp

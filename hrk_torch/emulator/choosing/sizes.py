@@ -1,5 +1,6 @@
 """Finding the size and the shift of each cheaper level of a fidelity, relative to the last."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from operator import itemgetter
 from typing import NamedTuple
@@ -116,15 +117,19 @@ def _tells_a_size(y: Tensor) -> bool:
     return len(y.unique()) >= FIDELITIES.least_sites
 
 
-def level_sizes(runs: Runs, encoding: Encoding, noise: Noise) -> LevelSizes | None:
-    """Return the sizes for a flat batch in the user's units, or None if no level needs one. Curves get none."""
+def level_sizes(runs: Runs, encoding: Encoding, noise: Noise, fixed: Collection[int] = ()) -> LevelSizes | None:
+    """Return the sizes for a flat batch in the user's units, or None if no level needs one.
+
+    Curves get none, nor do the `fixed` outputs, whose bounds or kinds hold at every level.
+    """
     if not encoding.layout.fidelity or len(runs.y) >= LEAST_POINTS:
         return None
     found = []
     for i in range(len(runs.y)):
         own, own_encoding = map_tensors(itemgetter([i]), (replace(runs, variance=None, gradients=None), encoding))
         own = own.keeping(own.y[0].isfinite())
-        found.append(_SizeSearch(own.at(enough_sites(own, own_encoding)), own_encoding, noise).best())
+        search = _SizeSearch(own.at(enough_sites(own, own_encoding)), own_encoding, noise)
+        found.append(search.sizes(runs.y.new_zeros(2 * len(search.free))) if i in fixed else search.best())
     sizes = map_tensors(lambda *tensors: torch.cat(tensors), *found)
     return sizes if (sizes.size != 1).any() else None
 

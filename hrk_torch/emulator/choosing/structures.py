@@ -153,6 +153,16 @@ class GradientStructure(Structure):
 
 
 @dataclass(frozen=True)
+class FirmStructure(Structure):
+    """A structure under firm priors, for runs that each tell little."""
+
+    starts_itself = True
+
+    def _specification(self, task: Task, rival: Start | None = None) -> Specification:
+        return replace(super()._specification(task), search=NewtonSearch(Family(self.correlation, prior=FIRM)))
+
+
+@dataclass(frozen=True)
 class CautiousStructure(Structure):
     """A structure under firm priors, for a few runs that may be noisy. Its additive part shares the lengthscales."""
 

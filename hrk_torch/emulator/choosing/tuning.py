@@ -127,6 +127,37 @@ class Fidelities(NamedTuple):
     most_outputs: int = 5
 
 
+class LatentFits(NamedTuple):
+    """Outputs that are yes or no, counts, or skewed. Tuned on the tables of stochastic simulators, unless marked."""
+
+    # The share of a difference in left-out deviance that counts in the log weights. The likelihood's own is a half.
+    sharpness: float = 0.06
+    # The share of the way by which each run's variance is drawn to the usual one, for fitting and for weighing.
+    evenness: float = 0.3
+    # By judgement: the log prior odds of the logarithmic link, where the variance goes as the square of the mean.
+    multiplicative: float = 1.5
+    # The least weight, over the greatest.
+    least: float = 0.1
+    # By judgement: the sites that a flexible fit needs for each input, and a quadratic trend for each column.
+    sites_per_slope: float = 5.0
+    # The mean below which the softplus link turns into a logarithm, over the mean of all the runs.
+    knee: float = 0.3
+    # What the variance function adds to a mean, over the same.
+    offset: float = 0.03
+    # How near in rank another run's predicted mean must be, for its residual to count, among 300 runs.
+    bandwidth: float = 0.15
+    # By judgement: a gamma, normal or negative binomial distribution counts as so many runs beside those residuals.
+    prior_runs: float = 15.0
+    # Derived: Lilliefors's distance from a normal distribution, times the root of the runs, at a p-value of 0.001.
+    not_normal: float = 1.2
+    # By judgement: the bias that a curved scale may give the mean, in the mean's own standard deviations.
+    bias: float = 0.25
+    # By judgement: scatter is uneven if the deciles of its size differ by this factor, and matters from this share of
+    # the variance.
+    uneven: float = 1.3
+    scattered: float = 0.1
+
+
 class Outliers(NamedTuple):
     """Runs that the others contradict. All are tuned on the population, with and without a run multiplied by ten."""
 
@@ -152,3 +183,4 @@ WEIGHTS = Weights()
 BASIS = Basis()
 RARE_LEVELS = RareLevels()
 FIDELITIES = Fidelities()
+LATENT = LatentFits()

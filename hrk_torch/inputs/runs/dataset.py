@@ -1,8 +1,8 @@
 """A model's training data, in the user's own units."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
 from operator import attrgetter
@@ -17,6 +17,7 @@ from hrk_torch.core.runs import Groups, group_runs
 from hrk_torch.inputs.arrays.checks import Array, Names, as_columns, as_tensor, check_limit, expands_to, listing
 from hrk_torch.inputs.arrays.frames import check_same_rows, column_names, row_labels
 from hrk_torch.inputs.runs.curves import LEAST_POINTS, CurveColumns, find_curves
+from hrk_torch.inputs.runs.outputs import UNDECLARED, Output
 
 MAX_SITES = 2_000_000
 MAX_OUTPUTS = 20_000
@@ -30,7 +31,7 @@ class Omission(NamedTuple):
     row: int  # as the runs were given
     output: int | None  # None for an input, which takes its whole run with it
     value: float
-    reason: str  # "missing", "placeholder", "contradicted", or "fidelity" and the index of a level that does not help
+    reason: str  # "missing", "placeholder", "failed", "contradicted", or "fidelity" and the index of a level
 
 
 class RowNames(NamedTuple):
@@ -74,6 +75,7 @@ class Dataset:
     gradients: Tensor | None = None
     row_names: RowNames | None = None
     before_screening: _Kept | None = None
+    declared: Mapping[int, Output] = field(default_factory=dict)  # by the outputs' positions
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Dataset":
         return self
@@ -92,6 +94,16 @@ class Dataset:
     def jacobians(self) -> Tensor | None:
         """The gradients as `batch x N x m x d`."""
         return None if self.gradients is None else self.gradients.unflatten(-1, (-1, self.X.shape[-1]))
+
+    @property
+    def labels(self) -> list[str]:
+        """The outputs' names, or else y, or y1, y2 and so on."""
+        m = self.Y.shape[-1]
+        return list(self.output_names or (f"y{i + 1}" if m > 1 else "y" for i in range(m)))
+
+    def declaration(self, output: int) -> Output:
+        """Return what the user has said of an output."""
+        return self.declared.get(output, UNDECLARED)
 
     @cached_property
     def curves(self) -> dict[str, CurveColumns]:
@@ -129,7 +141,8 @@ class Dataset:
         if self.before_screening is None:
             return self
         data = self.before_screening.data.map(lambda tensor: tensor.to(self.X.device))
-        return replace(data, input_names=self.input_names, output_names=self.output_names, row_names=self.row_names)
+        data = replace(data, input_names=self.input_names, output_names=self.output_names)
+        return replace(data, row_names=self.row_names, declared=self.declared)
 
     @property
     def set_aside(self) -> list[Omission]:
@@ -186,7 +199,10 @@ class Dataset:
             omitted += [one._replace(output=new) for one in self.omitted if one.output == old % self.Y.shape[-1]]
         gradients = None if self.jacobians is None else self.jacobians[..., indices, :].flatten(-2)
         Y = self.Y[..., indices]
-        data = replace(self, Y=Y, Yvar=Yvar, output_names=names, omitted=tuple(omitted), gradients=gradients)
+        positions = (old % self.Y.shape[-1] for old in indices)
+        declared = {new: self.declared[old] for new, old in enumerate(positions) if old in self.declared}
+        data = replace(self, Y=Y, Yvar=Yvar, gradients=gradients)
+        data = replace(data, output_names=names, omitted=tuple(omitted), declared=declared)
         data = data.keeping(~data.Y.isnan().all(-1)) if data.has_gaps else data
         return replace(data, before_screening=self.before_screening and _Kept(self.whole.outputs(indices)))
 

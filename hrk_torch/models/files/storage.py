@@ -16,6 +16,7 @@ from torch import Tensor
 
 from hrk_torch.inputs.arrays.checks import check_version
 from hrk_torch.inputs.runs.dataset import Dataset, Omission
+from hrk_torch.inputs.runs.outputs import Output, settings_of
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.adapter.state import SMOOTH_INTERVALS, ModelState
 from hrk_torch.models.files.transforms import describe_transform
@@ -90,7 +91,8 @@ def dataset_of(contents: dict[str, Any], device: torch.device | str) -> Dataset:
         tuple(Omission(row, output, float(value), reason) for row, output, value, reason in contents.get(key, ()))
         for key in ("omitted", "set_aside")
     )
-    data = Dataset(**contents["runs"], input_names=inputs, output_names=outputs, omitted=omitted)
+    declared = {int(i): Output(**settings) for i, settings in contents.get("declared", {}).items()}
+    data = Dataset(**contents["runs"], input_names=inputs, output_names=outputs, omitted=omitted, declared=declared)
     return data.map(lambda tensor: tensor.to(device)).with_set_aside(set_aside)
 
 
@@ -115,6 +117,7 @@ def save(
         "has_known_noise": has_known_noise,
         "runs": runs,
         "names": [data.input_names, data.output_names],
+        "declared": {i: settings_of(one) for i, one in data.declared.items()},
         "row_form": list(model.row_form),
         "omitted": _omissions(data.omitted),
         "set_aside": _omissions(model.dataset.set_aside),

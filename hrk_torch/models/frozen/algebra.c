@@ -21,6 +21,11 @@ static double clamp(double x, double low, double high)
     return x < low ? low : x > high ? high : x;
 }
 
+static double normal_below(double z)
+{
+    return erfc(-z / sqrt(2)) / 2;
+}
+
 static double decay(double exponent)
 {
     return exp(exponent < -150 ? -150 : exponent);
@@ -320,9 +325,76 @@ static double in_units(const struct outcome *outcome, const double *inputs, doub
 {
     double y = outcome->shift + outcome->unit * latent;
     if (outcome->scale) y = unwarped(outcome->scale, y).first;
+    y = clamp(outcome->is_probit ? normal_below(y) : y, outcome->floor, outcome->ceiling);
     if (tables.level_input < 0) return y;
     int level = (int)inputs[tables.level_input];
     return outcome->level_shifts[level] + outcome->level_sizes[level] * y;
+}
+
+/* The mean and the variance of an output's noise-free response, by quadrature over each term. */
+static struct pair response_moments(const struct outcome *outcome, const double *inputs, const double *means, const double *variances)
+{
+    double centre = in_units(outcome, inputs, means[0]);
+    double first = 0, second = 0;
+    for (int k = 0; k < outcome->mix->term_count; k++) {
+        for (int i = 0; i < NODES; i++) {
+            double weight = outcome->mix->terms[k]->weight * tables.node_weights[i];
+            double gap = in_units(outcome, inputs, means[k] + tables.nodes[i] * sqrt(variances[k])) - centre;
+            first += weight * gap;
+            second += weight * gap * gap;
+        }
+    }
+    return pair_of(centre + first, fmax(second - first * first, 0));
+}
+
+static double dispersion(const struct spread *spread, double mean)
+{
+    return spread->scale * pow(fmax(mean, 0) + spread->offset, spread->power);
+}
+
+static double at_score(const struct spread *spread, int row, double score)
+{
+    double place = (score / tables.farthest + 1) * (SCORES - 1) * 0.5;
+    int at = row * SCORES + (int)floor(place);
+    return spread->quantiles[at] + (place - floor(place)) * (spread->quantiles[at + 1] - spread->quantiles[at]);
+}
+
+/* The run that has a normal score, given its mean and its whole variance. The table's rows are carried to that mean. */
+static double tabulated(const struct outcome *outcome, double mean, double variance, double score)
+{
+    const struct spread *spread = outcome->spread;
+    double inside = clamp(mean, spread->means[0], spread->means[spread->row_count - 1]);
+    int row = 0;
+    while (row < spread->row_count - 2 && inside >= spread->means[row + 1]) row++;
+    double share = (inside - spread->means[row]) / (spread->means[row + 1] - spread->means[row]);
+    double below = at_score(spread, row, score), above = at_score(spread, row + 1, score);
+    double stretch = sqrt(variance / dispersion(spread, inside));
+    double given = below + share * (above - below);
+    double y = mean + stretch * (given - inside);
+    if (outcome->floor > -1e300 && given < inside) {
+        double before = fmax(inside - outcome->floor, 1e-100), after = fmax(mean - outcome->floor, 1e-100);
+        y = outcome->floor + after * pow(clamp((given - outcome->floor) / before, 0, 1), stretch * before / after);
+    }
+    double nearest = share < 0.5 ? below : above;
+    y = clamp(nearest <= outcome->floor || nearest >= outcome->ceiling ? nearest : y, outcome->floor, outcome->ceiling);
+    return spread->is_whole ? floor(y + 0.5) : y;
+}
+
+/* The interval of a run that is 0 or 1. */
+static struct pair labels(const struct mix *mix, const double *means, const double *variances)
+{
+    double chance = 0;
+    for (int k = 0; k < mix->term_count; k++) chance += mix->terms[k]->weight * normal_below(means[k] / sqrt(1 + variances[k]));
+    return pair_of(chance > 0.975 ? 1 : 0, chance > 0.025 ? 1 : 0);
+}
+
+/* That of a run that follows a table. */
+static struct pair tabulated_interval(const struct outcome *outcome, const double *x, struct pair response)
+{
+    const struct spread *spread = outcome->spread;
+    double variance = response.second + dispersion(spread, response.first) * (spread->field ? run_variance(spread->field, x, 0) : 1);
+    double lower = tabulated(outcome, response.first, variance, -tables.upper_z);
+    return pair_of(lower, tabulated(outcome, response.first, variance, tables.upper_z));
 }
 
 /* Write the median and the interval of an output that has a mixture of its own. */
@@ -332,6 +404,13 @@ static void of_mixture(const struct outcome *outcome, const double *inputs, cons
     double variances[MOST_TERMS] = {0};
     double noise = evaluate(outcome->mix, x, means, variances);
     result[0] = in_units(outcome, inputs, quantile(outcome->mix, means, variances, 0, 0.5, 0));
+    if (outcome->spread) {
+        struct pair ends = outcome->is_probit ? labels(outcome->mix, means, variances)
+                                              : tabulated_interval(outcome, x, response_moments(outcome, inputs, means, variances));
+        result[1] = ends.first;
+        result[2] = ends.second;
+        return;
+    }
     result[1] = in_units(outcome, inputs, quantile(outcome->mix, means, variances, noise, 0.025, -tables.upper_z));
     result[2] = in_units(outcome, inputs, quantile(outcome->mix, means, variances, noise, 0.975, tables.upper_z));
 }

@@ -1,5 +1,6 @@
 """From a model to its `Predictor`, or to a refusal that says what to do."""
 
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -24,7 +25,15 @@ from hrk_torch.core.solvers.dense import KrigingProcess
 from hrk_torch.core.solvers.stack import Stack, stacks_of
 from hrk_torch.core.trends import constant
 from hrk_torch.models.adapter.state import ModelState
-from hrk_torch.models.frozen.predictor import FrozenBasis, FrozenBlock, FrozenDeparture, FrozenNoise, Predictor
+from hrk_torch.models.frozen.predictor import (
+    FrozenBasis,
+    FrozenBlock,
+    FrozenDeparture,
+    FrozenNoise,
+    FrozenRuns,
+    Predictor,
+)
+from hrk_torch.models.observations.random_runs import RandomRuns, TabulatedRuns
 from hrk_torch.models.units import Units
 
 _INSTEAD = "Or hand over the file that model.save writes."
@@ -46,26 +55,39 @@ def frozen_predictor(model: ModelState) -> Predictor:
         raise _refusal("with neighbours", "Fit a few thousand of the runs, as chosen by designs.twin.")
     process = model.process(merged=True)
     blocks = [process]
+    places = list(range(model.num_outputs))
     order = None
     if isinstance(process, JoinedProcess):
         blocks = list(process.blocks)
-        order = torch.tensor(process.partition.order, device=model.dataset.X.device)
+        places = list(process.partition.order)
+        order = torch.tensor(places, device=model.dataset.X.device)
     units = model.units
+    runs = {places[output]: _runs(output, own) for output, own in units.observations.random_outputs().items()}
+    firsts = accumulate((block.sites.y.shape[:-1].numel() for block in blocks[:-1]), initial=0)
     predictor = Predictor(
         model.dataset.X.shape[-1],
         _encoders(model),
-        tuple(map(_block, blocks)),
+        tuple(_block(block, runs.get(first)) for block, first in zip(blocks, firsts, strict=True)),
         order,
         process.df,
         process.prior.is_rough and units.counts_roughness,
         *_output_maps(units, model.dataset.X),
+        map_tensors(lambda tensor: tensor.reshape(-1, 1), getattr(units.outcome_transform, "link", None)),
         map_tensors(torch.atleast_2d, units.levels),
         model.reader.space.conditions.rules,
     )
     return snapshot(predictor)
 
 
-def _block(process: Process) -> FrozenBlock:
+def _runs(output: int, runs: RandomRuns) -> FrozenRuns:
+    if not isinstance(runs, TabulatedRuns):
+        return FrozenRuns(output, None, None)
+    table = runs.table
+    field = None if runs.field is None else _with_field(torch.ones_like(table.floor)[:, None], runs.field)
+    return FrozenRuns(output, table, field)
+
+
+def _block(process: Process, runs: FrozenRuns | None) -> FrozenBlock:
     basis = None
     if isinstance(process, BasisProcess):
         residual = process.basis.residual.reshape(-1, 1) + TINY
@@ -84,12 +106,12 @@ def _block(process: Process) -> FrozenBlock:
         rewarping = process.rewarping
         if process.departure is not None:
             departure = FrozenDeparture(_stacks([process.departure.process])[0], process.departure.coefficients)
-    has_noise = process.prior.noise is not None or roughness is not None
+    has_noise = runs is None and (process.prior.noise is not None or roughness is not None)
     noises = tuple(_noise(part, roughness) for part in parts) if has_noise else ()
     members = _stacks(parts), weights, noises, rewarping, departure
     if weights.dim() == 1:
         members = map_tensors(lambda tensor: tensor[None], members)
-    return FrozenBlock(*members, basis)
+    return FrozenBlock(*members, basis, runs)
 
 
 def _noise(process: Process, roughness: Tensor | None) -> FrozenNoise:
@@ -103,11 +125,15 @@ def _noise(process: Process, roughness: Tensor | None) -> FrozenNoise:
     field = noise.log_relative
     if not isinstance(field, NoiseField) or not field.latent.delta.any():
         return FrozenNoise(noise.level[..., None], zeros)
+    return _with_field(noise.level[..., None], field)
+
+
+def _with_field(level: Tensor, field: NoiseField) -> FrozenNoise:
     latent = field.latent
     prior = Prior(field.kernel, constant, torch.ones_like(latent.variance), torch.zeros_like(latent.variance))
     sites = Sites(latent.sites, latent.delta, latent.nugget, torch.zeros_like(latent.delta), latent.delta.shape[-1])
     smooth = KrigingProcess(prior, sites, (field.kriging.factor, field.kriging.denominator))
-    return FrozenNoise(noise.level[..., None], zeros, _stacks([smooth])[0], latent.variance)
+    return FrozenNoise(level, torch.zeros_like(level), _stacks([smooth])[0], latent.variance)
 
 
 def _stacks(parts: list[Process]) -> tuple[Stack, ...]:

@@ -10,7 +10,7 @@ from hrk_torch.core.numerics.batches import CHUNK, LEAST_ROWS
 from hrk_torch.core.numerics.geometry import is_differentiated
 from hrk_torch.core.posterior.marginals import NormalMixture
 from hrk_torch.inputs.arrays.checks import check_level
-from hrk_torch.models.frozen.predictor import Predictor
+from hrk_torch.models.frozen.predictor import Evaluated, Predictor
 
 
 def _mapped(function: Callable[[Tensor], Any], record: Any) -> Any:
@@ -23,9 +23,10 @@ def _mapped(function: Callable[[Tensor], Any], record: Any) -> Any:
     return type(record)(*parts) if hasattr(record, "_fields") else tuple(parts)
 
 
-def _at_all_points(chunks: tuple[NormalMixture, ...]) -> NormalMixture:
-    weights, means, variances = zip(*chunks, strict=True)
-    return NormalMixture(weights[0], torch.cat(means, -1), torch.cat(variances, -1))
+def _at_all_points(chunks: tuple[Evaluated, ...]) -> Evaluated:
+    weights, means, variances = zip(*(one.mixture for one in chunks), strict=True)
+    mixture = NormalMixture(weights[0], torch.cat(means, -1), torch.cat(variances, -1))
+    return Evaluated(mixture, torch.cat([one.relative for one in chunks], -1))
 
 
 class FrozenModel(nn.Module):
@@ -80,12 +81,12 @@ class FrozenModel(nn.Module):
         width = sum(stack.whitened.residual.numel() for block in predictor.blocks for stack in block.stacks)
         rows = max(CHUNK // width, LEAST_ROWS)
         if torch.compiler.is_compiling() or len(points) <= rows:
-            mixtures = predictor.mixtures(points, of_run)
+            blocks = predictor.evaluate(points, of_run)
         else:
-            chunks = (predictor.mixtures(part, of_run) for part in points.split(rows))
-            mixtures = list(map(_at_all_points, zip(*chunks, strict=True)))
+            chunks = (predictor.evaluate(part, of_run) for part in points.split(rows))
+            blocks = list(map(_at_all_points, zip(*chunks, strict=True)))
         shape = *X.shape[:-1], len(predictor.shift)
-        return [predictor.quantile(points, mixtures, p).reshape(shape) for p in probabilities]
+        return [predictor.quantile(points, blocks, p, of_run).reshape(shape) for p in probabilities]
 
     def forward(self, X: Tensor) -> Tensor:
         """Return the `... x m` medians."""

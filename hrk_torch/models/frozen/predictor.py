@@ -1,5 +1,7 @@
 """A model's whole prediction, from the user's inputs to the user's outputs, as one record of arrays."""
 
+import math
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
@@ -8,12 +10,15 @@ from torch import Tensor
 from hrk_torch.core.kernels.maps import Encoder
 from hrk_torch.core.noise.known import inverse_distance_weighted
 from hrk_torch.core.noise.varying import mean_shift
+from hrk_torch.core.numerics.batches import map_tensors
+from hrk_torch.core.numerics.calculus import MOMENT_NODES, normal_nodes, probit_mean
 from hrk_torch.core.numerics.kriging import Features
 from hrk_torch.core.numerics.student import unit_quantile
 from hrk_torch.core.posterior.departure import departure_sd
 from hrk_torch.core.posterior.levels import LevelSizes
 from hrk_torch.core.posterior.marginals import NormalMixture
-from hrk_torch.core.posterior.warp import Rewarping, WarpMap
+from hrk_torch.core.posterior.run_table import RunTable
+from hrk_torch.core.posterior.warp import Link, Rewarping, WarpMap
 from hrk_torch.core.solvers.stack import Stack
 from hrk_torch.inputs.spaces.conditions import Existence, at_rest
 
@@ -64,6 +69,21 @@ class FrozenNoise(NamedTuple):
         return noise + self.roughness * prior_variance
 
 
+class FrozenRuns(NamedTuple):
+    """The runs of a lone output that follow a table or, without one, are 0 or 1. `field` multiplies their variance."""
+
+    output: int
+    table: RunTable | None
+    field: FrozenNoise | None
+
+
+class Evaluated(NamedTuple):
+    """A block at q points: its distribution on the common scale, and the relative variance of any `FrozenRuns`."""
+
+    mixture: NormalMixture
+    relative: Tensor
+
+
 class FrozenBlock(NamedTuple):
     """Outputs that were fitted together. Every tensor's batch is the members: the outputs, or their components.
 
@@ -74,6 +94,7 @@ class FrozenBlock(NamedTuple):
         rewarping: The maps from their scales to the common one.
         departure: A further term of each.
         basis: What carries the members to the outputs.
+        runs: How the runs scatter, where that is not by the noises.
     """
 
     stacks: tuple[Stack, ...]
@@ -82,9 +103,15 @@ class FrozenBlock(NamedTuple):
     rewarping: Rewarping | None
     departure: FrozenDeparture | None
     basis: FrozenBasis | None
+    runs: FrozenRuns | None
 
-    def mixture(self, X: Tensor, of_run: bool) -> NormalMixture:
-        """Return each output's distribution on the common scale, at `1 x q x d` encoded points."""
+    def evaluate(self, X: Tensor, of_run: bool) -> Evaluated:
+        """Return all that depends on the runs, at `1 x q x d` encoded points."""
+        ones = torch.ones_like(X[..., 0])
+        field = self.runs.field if of_run and self.runs is not None else None
+        return Evaluated(self._mixture(X, of_run), ones if field is None else field(X, ones))
+
+    def _mixture(self, X: Tensor, of_run: bool) -> NormalMixture:
         projections = [stack.project(X) for stack in self.stacks]
         means = torch.cat([one.mean for one in projections], -2)
         variances = torch.cat([one.variance for one in projections], -2)
@@ -121,6 +148,7 @@ class Predictor(NamedTuple):
         shift: With `unit`, the `m x 1` affine map of the outputs.
         unit: See `shift`.
         warp: What is undone after that.
+        link: What is undone next.
         levels: A fidelity's column, and the map of its levels, which is undone last.
         existence: The rules of the inputs that have an `only_if`.
     """
@@ -134,29 +162,50 @@ class Predictor(NamedTuple):
     shift: Tensor
     unit: Tensor
     warp: WarpMap | None
+    link: Link | None
     levels: tuple[int, LevelSizes] | None
     existence: tuple[Existence, ...]
 
-    def mixtures(self, X: Tensor, of_run: bool) -> list[NormalMixture]:
-        """Return each block's distribution at `q x d` points."""
+    def evaluate(self, X: Tensor, of_run: bool) -> list[Evaluated]:
+        """Evaluate each block at `q x d` points."""
         X = at_rest(X, self.existence)
         for encoder in self.encoders:
             X = encoder(X)
-        return [block.mixture(X[None], of_run) for block in self.blocks]
+        return [block.evaluate(X[None], of_run) for block in self.blocks]
 
     def _latent_quantile(self, mixture: NormalMixture, probability: float) -> Tensor:
         if mixture.weights.shape[-1] > 1:
             return mixture.quantile(probability)
         return mixture.means[:, 0] + unit_quantile(probability, self.df) * mixture.variances[:, 0].sqrt()
 
-    def quantile(self, X: Tensor, mixtures: list[NormalMixture], probability: float) -> Tensor:
-        """Return a quantile of the `q x m` outputs, given the points and their mixtures."""
-        parts = [self._latent_quantile(mixture, probability) for mixture in mixtures]
-        y = parts[0] if self.order is None else torch.cat(parts).index_select(0, self.order)
-        y = self.shift.addcmul(self.unit, y)
-        y = y if self.warp is None else self.warp.inverse(y)[0]
+    def _in_units(self, latent: Tensor, output: int | None = None) -> Tensor:
+        """Carry the `... x q` values of one output, or those of all, from the common scale, but for any levels."""
+        maps = self.shift, self.unit, self.warp, self.link
+        shift, unit, warp, link = maps if output is None else map_tensors(itemgetter(output), maps)
+        y = shift.addcmul(unit, latent)
+        y = y if warp is None else warp.inverse(y)[0]
+        return y if link is None else link.inverse(y)
+
+    def _run_quantile(self, runs: FrozenRuns, evaluated: Evaluated, probability: float) -> Tensor:
+        weights, means, variances = (part[0] for part in evaluated.mixture)
+        if runs.table is None:
+            return (weights @ probit_mean(means, variances) > 1 - probability).to(means)
+        nodes, shares = normal_nodes(MOMENT_NODES, means)
+        values = self._in_units(means + nodes * variances.sqrt(), runs.output)
+        mean = weights @ (shares * values).sum(0)
+        variance = weights @ (shares * (values - mean).square()).sum(0)
+        noise = runs.table.dispersion(mean) * evaluated.relative[0]
+        return runs.table.value(mean, variance + noise, torch.full_like(mean, unit_quantile(probability, math.inf)))
+
+    def quantile(self, X: Tensor, blocks: list[Evaluated], probability: float, of_run: bool) -> Tensor:
+        """Return a quantile of the `q x m` outputs, given the points and the blocks there."""
+        parts = [self._latent_quantile(one.mixture, probability) for one in blocks]
+        y = self._in_units(parts[0] if self.order is None else torch.cat(parts).index_select(0, self.order))
         if self.levels is not None:
             column, sizes = self.levels
             shift, size = sizes.at(X[:, column])
             y = shift + size * y
+        for block, evaluated in zip(self.blocks, blocks, strict=True):
+            if of_run and block.runs is not None:
+                y = y.select_scatter(self._run_quantile(block.runs, evaluated, probability), 0, block.runs.output)
         return y.T

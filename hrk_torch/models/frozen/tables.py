@@ -3,6 +3,7 @@
 Each record becomes a struct of the same name, in lower case. A tensor becomes a flat array of doubles.
 """
 
+import math
 from collections.abc import Iterator
 from operator import itemgetter
 from typing import NamedTuple
@@ -13,13 +14,15 @@ from torch import Tensor
 from hrk_torch.core.kernels.additive import EVERY_CORRELATION, name_of
 from hrk_torch.core.kernels.maps import LOG_REACH, Encoder
 from hrk_torch.core.numerics.batches import map_tensors
+from hrk_torch.core.numerics.calculus import MOMENT_NODES, normal_nodes
 from hrk_torch.core.numerics.linalg import ROUNDING
 from hrk_torch.core.numerics.student import unit_quantile
+from hrk_torch.core.posterior.run_table import FARTHEST, SCORES
 from hrk_torch.core.posterior.warp import WarpMap
 from hrk_torch.core.solvers.stack import Stack
 from hrk_torch.inputs.spaces.conditions import SAME_ENTRY, Existence
 from hrk_torch.models.frozen.description import InputFacts
-from hrk_torch.models.frozen.predictor import FrozenBlock, FrozenNoise, Predictor
+from hrk_torch.models.frozen.predictor import FrozenBlock, FrozenNoise, FrozenRuns, Predictor
 
 NONE = torch.zeros(0, device="cpu")
 
@@ -105,6 +108,19 @@ class Mix(NamedTuple):
     coefficients: Tensor
 
 
+class Spread(NamedTuple):
+    """A `RunTable`, and what multiplies its variance. With no rows, a run is 0 or 1."""
+
+    row_count: int
+    means: Tensor
+    quantiles: Tensor
+    scale: float
+    power: float
+    offset: float
+    is_whole: int
+    field: Scatter | None
+
+
 class Outcome(NamedTuple):
     """An output: a mixture of its own, or a weighted sum of the components from `first` on."""
 
@@ -119,6 +135,10 @@ class Outcome(NamedTuple):
     scale: Scale | None
     level_shifts: Tensor
     level_sizes: Tensor
+    floor: float
+    ceiling: float
+    is_probit: int
+    spread: Spread | None
 
 
 class Need(NamedTuple):
@@ -163,13 +183,28 @@ class Tables(NamedTuple):
     component_count: int
     components: list[Mix]
     outcomes: list[Outcome]
+    nodes: Tensor
+    node_weights: Tensor
+    farthest: float
     upper_z: float
     log_reach: float
     rounding: float
     same_entry: float
 
 
-RECORDS = Part, Scatter, Scale, Term, Mix, Outcome, Need, Condition, Coding, Tables  # each after those that it holds
+RECORDS = (
+    Part,
+    Scatter,
+    Scale,
+    Term,
+    Mix,
+    Spread,
+    Outcome,
+    Need,
+    Condition,
+    Coding,
+    Tables,
+)  # each after those that it holds
 
 
 def _numbers(values: list[float]) -> Tensor:
@@ -255,12 +290,21 @@ def _mix(block: FrozenBlock, member: int, of_run: bool) -> Mix:
     )
 
 
+def _spread(runs: FrozenRuns) -> Spread:
+    if (table := runs.table) is None:
+        return Spread(0, NONE, NONE, 0.0, 0.0, 0.0, 1, None)
+    scale, power, offset = map(float, table.dispersion)
+    field = None if runs.field is None else _scatter(runs.field, 0)
+    return Spread(len(table.means), table.means, table.quantiles, scale, power, offset, int(table.is_whole), field)
+
+
 def _latent_outcomes(block: FrozenBlock, components: list[Mix], of_run: bool) -> Iterator[Outcome]:
     """Yield a block's outputs on the model's own scale. Any components of theirs are added to the list."""
-    latent = Outcome(None, len(components), 0, NONE, 0.0, 0.0, 0.0, 1.0, None, NONE, NONE)
+    latent = Outcome(None, len(components), 0, NONE, 0.0, 0.0, 0.0, 1.0, None, NONE, NONE, -math.inf, math.inf, 0, None)
     mixes = [_mix(block, member, of_run) for member in range(len(block.weights))]
     if block.basis is None:
-        yield from (latent._replace(mix=mix) for mix in mixes)
+        spread = _spread(block.runs) if of_run and block.runs else None
+        yield from (latent._replace(mix=mix, spread=spread) for mix in mixes)
         return
     components += mixes
     for loadings, residual, noise in zip(*block.basis, strict=True):
@@ -271,6 +315,9 @@ def _latent_outcomes(block: FrozenBlock, components: list[Mix], of_run: bool) ->
 def _in_units(outcome: Outcome, predictor: Predictor, j: int) -> Outcome:
     scale = None if predictor.warp is None else _scale(predictor.warp, j)
     outcome = outcome._replace(shift=float(predictor.shift[j]), unit=float(predictor.unit[j]), scale=scale)
+    if (link := predictor.link) is not None:
+        floor, ceiling, is_probit, _ = (float(part[j]) for part in link)
+        outcome = outcome._replace(floor=floor, ceiling=ceiling, is_probit=int(is_probit))
     if predictor.levels is None:
         return outcome
     sizes = predictor.levels[1]
@@ -297,6 +344,7 @@ def tables_of(predictor: Predictor, inputs: list[InputFacts], of_run: bool) -> T
     components: list[Mix] = []
     latent = [one for block in predictor.blocks for one in _latent_outcomes(block, components, of_run)]
     order = range(len(latent)) if predictor.order is None else predictor.order.tolist()
+    nodes, node_weights = normal_nodes(MOMENT_NODES, _numbers([0.0])[0])
     return Tables(
         least=_numbers([one.least for one in inputs]),
         most=_numbers([one.most for one in inputs]),
@@ -309,6 +357,9 @@ def tables_of(predictor: Predictor, inputs: list[InputFacts], of_run: bool) -> T
         component_count=len(components),
         components=components,
         outcomes=[_in_units(latent[place], predictor, j) for j, place in enumerate(order)],
+        nodes=nodes,
+        node_weights=node_weights,
+        farthest=FARTHEST,
         upper_z=unit_quantile(0.975, predictor.df),
         log_reach=LOG_REACH,
         rounding=ROUNDING,
@@ -334,6 +385,8 @@ def constants_of(tables: Tables) -> dict[str, int]:
         "INPUTS": len(tables.least),
         "OUTPUTS": len(tables.outcomes),
         "COLUMNS": columns,
+        "NODES": MOMENT_NODES,
+        "SCORES": SCORES,
         "MOST_COLUMNS": max(columns, len(tables.least)),
         "MOST_COMPONENTS": tables.component_count,
         "MOST_TERMS": max(one.term_count for one in records if isinstance(one, Mix)),

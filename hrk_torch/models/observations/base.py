@@ -10,6 +10,7 @@ from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.inputs.runs.dataset import Dataset
 
 if TYPE_CHECKING:
+    from hrk_torch.models.observations.random_runs import RandomRuns
     from hrk_torch.models.units import Units
 
 
@@ -69,6 +70,10 @@ class Comparison(NamedTuple):
 
 class ObservationModel(ABC):
     """A kind of output."""
+
+    def random_outputs(self) -> dict[int, "RandomRuns"]:
+        """Return the models of the outputs whose runs are not Gaussian on any scale, by their positions."""
+        return {}
 
     @abstractmethod
     def distribution(self, latent: Marginals, units: "Units", X: Tensor) -> Distribution:

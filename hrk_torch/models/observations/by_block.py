@@ -10,6 +10,7 @@ from hrk_torch.core.posterior.joined import Partition, listed
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.inputs.runs.dataset import Dataset
 from hrk_torch.models.observations.base import Comparison, Distribution, ObservationModel
+from hrk_torch.models.observations.random_runs import RandomRuns
 from hrk_torch.models.units import Units
 
 
@@ -51,6 +52,12 @@ class ByBlock(ObservationModel):
 
     partition: Partition
     units: Sequence[Units]
+
+    def random_outputs(self) -> dict[int, RandomRuns]:
+        pairs = zip(self.units, self.partition.blocks, strict=True)
+        return {
+            listed(members)[i]: one for own, members in pairs for i, one in own.observations.random_outputs().items()
+        }
 
     def distribution(self, latent: Marginals, units: Units, X: Tensor) -> Distribution:
         pairs = zip(self.units, self.partition.blocks, strict=True)

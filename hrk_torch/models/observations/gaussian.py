@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from hrk_torch.core.numerics.batches import CHUNK
+from hrk_torch.core.numerics.calculus import MOMENT_NODES, normal_nodes
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.runs import Runs
 from hrk_torch.inputs.runs.dataset import Dataset
@@ -16,9 +16,6 @@ from hrk_torch.models.observations.base import Comparison, Distribution, Observa
 
 if TYPE_CHECKING:
     from hrk_torch.models.units import Units
-
-NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
-FAR_BELOW = -1e15  # in the model's units
 
 
 @dataclass(frozen=True)
@@ -46,8 +43,7 @@ class GaussianDistribution(Distribution):
         first = second = torch.zeros_like(centre)
         shares, means, deviations = self.latent.parts(of_run)
         shares = units.to_outputs(shares) if isinstance(shares, Tensor) else shares
-        nodes = centre.new_tensor(NODES)
-        weights = centre.new_tensor(WEIGHTS / WEIGHTS.sum())
+        nodes, weights = normal_nodes(MOMENT_NODES, centre.new_zeros(()))
         size = max(CHUNK // max(means.numel(), 1), 1)
         for some, own in zip(nodes.split(size), weights.split(size), strict=True):
             some = some.view(-1, *[1] * means.dim())
@@ -80,13 +76,15 @@ class GaussianDistribution(Distribution):
 
     def chance_above(self, threshold: float, of_run: bool) -> Tensor:
         units = self.units
-        lowest = units.values(self.X, torch.full_like(self.latent.mean, FAR_BELOW))
-        is_sure = (lowest >= 0) & (threshold <= 0)  # on a scale that gives only positive values
-        reachable = torch.where(is_sure, self.sample(), threshold)
+        low, high = units.limits(self.X)
+        is_sure = low > threshold
+        is_ruled_out = high <= threshold
+        reachable = torch.where(is_sure | is_ruled_out, self.sample(), threshold)
+        reachable = torch.where(reachable == 0, torch.finfo(low.dtype).tiny, reachable)  # which has a logarithm
         chance = units.to_outputs(self.latent.chance_above(units.responses(self.X, reachable, None)[0], of_run))
         if self._falls is not None:
             chance = torch.where(self._falls, 1 - chance, chance)
-        return chance.masked_fill(is_sure, 1.0)
+        return chance.masked_fill(is_sure, 1.0).masked_fill(is_ruled_out, 0.0)
 
     def sample(self, error: Tensor | float = 0.0, scatter: Tensor | None = None) -> Tensor:
         latent = self.latent

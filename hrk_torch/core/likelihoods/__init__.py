@@ -1,0 +1,1 @@
+"""Runs that are not Gaussian about the latent process. Each site gets a Gaussian pseudo-observation in their place."""
