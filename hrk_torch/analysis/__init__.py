@@ -1,6 +1,7 @@
 """Sensitivity, propagation, inference, scores and plots. The plots and the report need the `plot` extra."""
 
 from hrk_torch.analysis.calibration import calibrate
+from hrk_torch.analysis.design.answer import optimize
 from hrk_torch.analysis.fronts import plot_front
 from hrk_torch.analysis.indices import sensitivity
 from hrk_torch.analysis.inference.pictures import plot_posterior
@@ -15,6 +16,7 @@ __all__ = [
     "coverage",
     "infer",
     "interval_score",
+    "optimize",
     "plot_fit",
     "plot_front",
     "plot_leave_one_out",

@@ -16,12 +16,13 @@ from hrk_torch.analysis.sampling import affordable
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.arrays.checks import Array
 from hrk_torch.inputs.runs.curves import CurveColumns
+from hrk_torch.inputs.spaces.kinds import unit_of
 from hrk_torch.inputs.spaces.ties import find_ties
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import LEAST_SITES, validate
 from hrk_torch.models.verdict import judge_curve, judge_output
 from hrk_torch.support.progress import tracked
-from hrk_torch.support.words import count
+from hrk_torch.support.words import count, number
 
 MOST_SECTIONS = 30
 
@@ -117,6 +118,22 @@ def _front(source: Any) -> dict[str, Any] | None:
     return {"goals": list(trade_offs.directions), "image": drawn, "header": header, "rows": rows}
 
 
+def _best(source: Any) -> dict[str, Any] | None:
+    """Return the part on the recommended design, for a campaign with one goal to improve."""
+    if getattr(source, "goal", None) not in ("minimize", "maximize", "target"):
+        return None
+    try:
+        inputs, value = best = source.best
+    except ValueError as error:
+        return {"rows": [], "lines": [str(error)]}
+    space = source.space
+    values = inputs if isinstance(inputs, dict) else space.records(inputs[None])[0]
+    units = dict(zip(space.labels, map(unit_of, space.inputs), strict=True))
+    rows = [(name, number(x, 5) if isinstance(x, float) else x, units[name] or "") for name, x in values.items()]
+    lines = [f"That run gave {number(value, 5)}."] if best.design is None else best.design.lines()
+    return {"rows": rows, "lines": lines}
+
+
 def report(
     model: Any, path: str | os.PathLike[str], *, output: int | str | None = None, failed: Array | None = None
 ) -> str:
@@ -142,5 +159,5 @@ def report(
     """
     with writing_page(path, "report.html") as fields:
         sections = _sections(model, output, failed)
-        fields |= {"sections": sections, "front": _front(model)}
+        fields |= {"sections": sections, "front": _front(model), "best": _best(model)}
     return "\n".join(f"{section['output']}: {section['words'].verdict.headline}." for section in sections)

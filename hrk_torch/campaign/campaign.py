@@ -21,13 +21,13 @@ from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.acquisition.constrained import Limits
 from hrk_torch.analysis.fronts import TradeOffs
 from hrk_torch.analysis.sampling import Estimate
-from hrk_torch.campaign.goals.base import Evidence, left_out_error
+from hrk_torch.campaign.goals.base import Best, Evidence, left_out_error
 from hrk_torch.campaign.goals.own import OwnCriterion
 from hrk_torch.campaign.goals.registry import goal_of
 from hrk_torch.campaign.presets import preset_of
 from hrk_torch.campaign.proposing.domain import SpaceUsedUp
 from hrk_torch.campaign.proposing.fidelities import FidelityPolicy
-from hrk_torch.campaign.proposing.modeller import Modeller, NamedModels
+from hrk_torch.campaign.proposing.modeller import Modeller, NamedModels, without_contradicted
 from hrk_torch.campaign.proposing.policy import Policy
 from hrk_torch.campaign.proposing.risk import Risk
 from hrk_torch.campaign.proposing.searches import POOL_SEARCHES, SPACE_SEARCHES
@@ -58,7 +58,8 @@ class Campaign:
         candidates: An `n x d` pool from which to choose them instead. A space beside it says what its inputs are.
         input_constraints: What every proposal must keep, such as `["a + b + c == 1", "h_tip <= h_root"]`.
         goal: "emulate", "minimize", "maximize", "contour" or "exceedance". Or a dict from up to four outputs to
-            "minimize" or "maximize", for their `front`. For an exceedance, the space has SciPy distributions.
+            "minimize" or "maximize", for their `front`; or from one output to a target value. A SciPy distribution in
+            the space is an input that nobody chooses, and a `Real` may have a `scatter`.
         output: Which output the goal is about, if the simulator gives a dict. Without it, "emulate" serves them all.
         constraints: A dict from outputs to the `(low, high)` that a feasible run keeps, with None for an open end.
         threshold: The level of the contour, or that whose exceedance has the chance that is wanted.
@@ -74,6 +75,10 @@ class Campaign:
         earlier_values: For each input that is new to the journal, the value that its old runs had.
         seed: The same seed gives the same runs.
         outputs: What is known of some outputs, as for `Emulator`.
+        reliability: The chance with which each constraint must hold, over the inputs' scatter and over a noisy
+            simulator's runs; or a dict of them. Without it, a noisy output's expected value must keep its limits.
+        quantile: That of the goal's output which counts, over the same. None is its mean.
+        robust: Whether to set aside runs that the others contradict, as for `Emulator`. They stay on record.
 
     Examples:
         >>> campaign = Campaign({"gap": (0, 10)}, goal="minimize", seed=0)
@@ -88,7 +93,7 @@ class Campaign:
         *,
         candidates: Array | None = None,
         input_constraints: Sequence[str] | None = None,
-        goal: str | Mapping[str, str] = "emulate",
+        goal: str | Mapping[str, str | float] = "emulate",
         output: str | None = None,
         constraints: Mapping[str, Limits] | None = None,
         threshold: float | None = None,
@@ -100,8 +105,11 @@ class Campaign:
         earlier_values: Mapping[str, Level] | None = None,
         seed: int | None = None,
         outputs: Mapping[str, Output] | None = None,
+        reliability: float | Mapping[str, float] | None = None,
+        quantile: float | None = None,
+        robust: bool = False,
     ) -> None:
-        self._goal = goal_of(goal, threshold, output, constraints, outputs)
+        self._goal = goal_of(goal, threshold, output, constraints, outputs, reliability, quantile, bounds)
         self._aim = aim = self._goal.aim
         for name, value in (("model", model), ("acquisition", acquisition)):
             if isinstance(value, torch.nn.Module) or not (value is None or callable(value)):
@@ -111,7 +119,9 @@ class Campaign:
                 check_count(count, name, 0)
         self._preset = preset_of(bounds, aim)
         domain = self._goal.domain(bounds, candidates, input_constraints)
-        self._preset.builder(model, domain.space, noisy)  # which refuses too many inputs before a journal is begun
+        self._preset.builder(
+            model, domain.space, noisy, robust
+        )  # which refuses too many inputs before a journal is begun
 
         self._ledger = Ledger(domain, seed, path, checked_values(earlier_values, domain.space))
         self.bounds = self._ledger.box
@@ -119,12 +129,17 @@ class Campaign:
         self.noisy = noisy
         self.threshold = aim.threshold
         domain = replace(domain, space=self.space) if self.space != domain.space else domain
-        self._modeller = Modeller(self._preset.builder(model, domain.space, noisy), model is not None, self._ledger)
+        self._modeller = Modeller(
+            self._preset.builder(model, domain.space, noisy, robust), model is not None, self._ledger
+        )
         searches = POOL_SEARCHES if domain.whole is None else SPACE_SEARCHES
         policy = Policy if self.space.fidelity is None else FidelityPolicy
         own = None if acquisition is None else OwnCriterion(self._goal, acquisition)
         self._policy = policy(domain, self._goal, searches, self._modeller, noisy, n_initial or 0, own)
-        self._intake = Intake(self._ledger, aim, self._preset.has_names, noisy, must_agree=not noisy and model is None)
+        self._intake = Intake(
+            self._ledger, aim, self._preset.has_names, noisy, must_agree=not (noisy or robust or model)
+        )
+        self._is_robust = robust
         self._sizes_design = n_initial is None
         self._size_design(None)
         self._has_checked_sums = False
@@ -213,14 +228,30 @@ class Campaign:
     @property
     def _evidence(self) -> Evidence:
         history = self._history
+        model_of = self._deciding_model_of
+        if self._is_robust and len(history.X) > 1:
+            history = without_contradicted(history, map(model_of, self._aim.needed(self.output_names, 0)))
         domain = self._policy.domain
-        return Evidence(history, self._deciding_model_of, domain, self.noisy, self.n_initial, self._ledger.seed)
+        return Evidence(history, model_of, domain, self.noisy, self.n_initial, self._ledger.seed, self._in_users_form)
 
     @property
-    def best(self) -> tuple[Any, float]:
-        """The best feasible input in the space, and its response. With noise, fitted values stand for outputs."""
-        X, value = self._goal.best(self._evidence)
-        return self._in_users_form(X)[0], value
+    def best(self) -> Best:
+        """The best feasible input in the space, and its response. With noise, fitted means stand for outputs.
+
+        Under scatter it is a nominal design, which need not have been run, and the goal's mean or quantile there. The
+        pair also has the value's 95% `interval`, and printing it says how sure it is.
+        """
+        return self._goal.best(self._evidence)
+
+    @property
+    def chances(self) -> dict[str, Estimate]:
+        """For each constrained output, the chance that `best` keeps its limits, as a `value`, `lower` and `upper`.
+
+        Without a `reliability`, it is the chance that the output's expected value does.
+        """
+        design = self._goal.best(self._evidence).design
+        sure = Estimate(*self.bounds.new_ones(3))
+        return dict.fromkeys(self._aim.constraints, sure) if design is None else design.chances
 
     @property
     def front(self) -> list[dict[str, Any]]:
@@ -292,7 +323,7 @@ class Campaign:
         """Return `q x d` points as the user writes them: as dicts, if the inputs have names."""
         return self._preset.in_users_form(X, self.space)
 
-    def _propose(self, least: int, most: int, budget: float = math.inf) -> list[Entry]:
+    def _propose(self, policy: Policy, least: int, most: int, budget: float = math.inf) -> list[Entry]:
         history = self._history
         if not self._has_checked_sums and self._policy.domain.whole is not None and len(self._ledger.told) > 2:
             self._has_checked_sums = True
@@ -301,18 +332,24 @@ class Campaign:
         while len(chosen) < least:
             so_far = history._replace(pending=torch.cat([history.pending, chosen]))
             number = len(self._ledger.runs) + len(chosen)
-            chosen = torch.cat([chosen, self._policy.propose(so_far, number, budget, most - len(chosen))])
+            chosen = torch.cat([chosen, policy.propose(so_far, number, budget, most - len(chosen))])
         runs = self._ledger.new_runs(chosen)
         self._ledger.record(runs)
         return runs
 
-    def ask(self, q: int = 1) -> Any:
-        """Return the next runs: `q x d`, or with a space q dicts. Until they are told, they steer others away."""
+    def ask(self, q: int = 1, *, at: Mapping[str, Level] | None = None) -> Any:
+        """Return the next runs: `q x d`, or with a space q dicts. Until they are told, they steer others away.
+
+        Args:
+            q: How many. In a noisy campaign, a point that comes several times is meant to be run so often.
+            at: The values of some inputs that are given today, for these runs alone.
+        """
         check_count(q, "q")
         check_limit(q, MAX_BATCH, "q is {}", "Ask for fewer, run them, and ask again.")
         if not len(self.X) and len(self.failures) >= max(self.n_initial, FIRST_FAILURES):
             raise all_failed(len(self.failures), self.failures[-1][1])
-        return self._in_users_form(self.bounds.new_tensor([run.x for run in self._propose(q, q)]))
+        policy = replace(self._policy, domain=self._policy.domain.given(at)) if at else self._policy
+        return self._in_users_form(self.bounds.new_tensor([run.x for run in self._propose(policy, q, q)]))
 
     def add_pending(self, X: Array) -> None:
         """Record `q x d` runs that were begun without asking, so that proposals keep away from them."""
@@ -326,6 +363,7 @@ class Campaign:
         *,
         gradients: Array | None = None,
         seconds: Array | None = None,
+        sd: Array | None = None,
     ) -> None:
         """Record results, in any order, whether or not they were asked for.
 
@@ -336,8 +374,10 @@ class Campaign:
             message: What went wrong in the failed ones.
             gradients: The outputs' derivatives in the inputs, as for `Emulator`.
             seconds: How long each run took. They stand for the costs of a `Fidelity` that states none.
+            sd: Their standard errors, or a dict of those by output, with NaN where one is unknown. A simulator gives
+                one as a further result, such as "sd(cost)".
         """
-        self._intake.tell(X, Y, message, gradients, seconds)
+        self._intake.tell(X, Y, message, gradients, seconds, sd)
 
     def withdraw(self, X: Array) -> None:
         """Take back the run at each of X: a pending one, or else the latest result. The journal keeps its history."""
@@ -414,7 +454,7 @@ class Campaign:
             return []
         most = min(self._policy.step_size(self._history), max(budget - len(self._ledger.live), 1))
         try:
-            return self._propose(1, most, budget)
+            return self._propose(self._policy, 1, most, budget)
         except SpaceUsedUp as error:
             warnings.warn(f"The campaign stops short of its budget. {error}", stacklevel=2)
             return []

@@ -26,7 +26,7 @@ class Preset(ABC):
     has_names: ClassVar[bool]  # whether runs and results are dicts
 
     @abstractmethod
-    def builder(self, own: Builder | None, space: Space, noisy: bool) -> Builder:
+    def builder(self, own: Builder | None, space: Space, noisy: bool, robust: bool) -> Builder:
         """Return what builds the models, given any callable of the user's."""
 
     @abstractmethod
@@ -43,11 +43,13 @@ class NamedSpace(Preset):
 
     has_names = True
 
-    def builder(self, own: Builder | None, space: Space, noisy: bool) -> Builder:
+    def builder(self, own: Builder | None, space: Space, noisy: bool, robust: bool) -> Builder:
+        if own is not None and robust:
+            raise ValueError("robust=True is an option of the default model. Leave it out, or leave out model.")
         if own is not None:
             return with_space(own, space)
         check_inputs(space, what="The space")
-        return partial(Emulator, space=space, noisy=noisy)
+        return partial(Emulator, space=space, noisy=noisy, robust=robust)
 
     def most_for_search(self, d: int) -> int:
         return 2 * d + 4
@@ -61,7 +63,9 @@ class PlainBounds(Preset):
 
     has_names = False
 
-    def builder(self, own: Builder | None, space: Space, noisy: bool) -> Builder:
+    def builder(self, own: Builder | None, space: Space, noisy: bool, robust: bool) -> Builder:
+        if robust:
+            raise ValueError(f"robust=True needs a space, whose model is an Emulator. {SPACE_FORM}")
         if own is not None:
             return own
         check_inputs(space, what="The space")
@@ -74,8 +78,12 @@ class PlainBounds(Preset):
         return X
 
 
-def _plain_model(noisy: bool, X: Tensor, Y: Tensor, gradients: Tensor | None = None) -> Model:
+def _plain_model(
+    noisy: bool, X: Tensor, Y: Tensor, gradients: Tensor | None = None, train_Yvar: Tensor | None = None
+) -> Model:
     """It is fitted at every step, so it is exact only for fewer sites than usual."""
+    if train_Yvar is not None:
+        return HRK(X, Y, train_Yvar, gradients=gradients)
     if gradients is not None:
         return HRK(X, Y, noise="constant" if noisy else "unlikely", gradients=gradients)
     neighbors = NEIGHBORS if len(X.unique(dim=0)) > EXACT_TO else None

@@ -92,11 +92,27 @@ def _declaration(text: str) -> tuple[str, dict[str, Any]]:
     return name, settings
 
 
+def _setting(text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if not name or not value:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    return name, value
+
+
+def _is_number(text: str) -> bool:
+    try:
+        return math.isfinite(float(text))
+    except ValueError:
+        return False
+
+
 def _goals(text: str) -> list[str]:
     goals = [goal.strip() for goal in text.split(",")]
+    if len(goals) == 1 and _is_number(goals[0]):
+        return goals
     if not set(goals) <= (set(GOALS) if len(goals) == 1 else {"minimize", "maximize"}):
         raise argparse.ArgumentTypeError(
-            f"{text!r} is not one of {', '.join(GOALS)}, or a list such as minimize,maximize"
+            f"{text!r} is not one of {', '.join(GOALS)}, a target value, or a list such as minimize,maximize"
         )
     return goals
 
@@ -138,8 +154,7 @@ def _parser() -> argparse.ArgumentParser:
             help=f"what is known of a response, as in {_DECLARATIONS}",
             **many,
         )
-        if name != "suggest":
-            command.add_argument("--robust", action="store_true", help="set aside runs that the others contradict")
+        command.add_argument("--robust", action="store_true", help="set aside runs that the others contradict")
         return command
 
     fit = on_runs("fit", "fit an emulator, say what it chose, and save it", takes_several=True)
@@ -166,7 +181,8 @@ def _parser() -> argparse.ArgumentParser:
         "--goal",
         type=_goals,
         default=["emulate"],
-        help=f"one of {', '.join(GOALS)}; or for several responses a direction for each, as in minimize,maximize",
+        help=f"one of {', '.join(GOALS)}, or a target value; or for several responses a direction for each, as in "
+        "minimize,maximize",
     )
     suggest.add_argument(
         "--input-constraints",
@@ -176,6 +192,22 @@ def _parser() -> argparse.ArgumentParser:
         help='what runs must keep, as in "a + b <= 1"',
     )
     suggest.add_argument("--threshold", type=float, metavar="T", help="the level, for --goal contour")
+    by_name = dict[str, Any](nargs="+", action="extend", default=[], type=_setting)
+    suggest.add_argument("--at", metavar="NAME=VALUE", help="inputs that are given for these runs", **by_name)
+    suggest.add_argument(
+        "--constraints", metavar="NAME=LOW:HIGH", help="what responses must keep, as in stress=:200", **by_name
+    )
+    suggest.add_argument("--reliability", type=float, metavar="P", help="the chance with which each must hold")
+    suggest.add_argument("--quantile", type=float, metavar="P", help="that of the goal's response which counts")
+    suggest.add_argument(
+        "--scatter", metavar="NAME=SD", help="an input's tolerance, as in depth=0.3 or area=3%%", **by_name
+    )
+    suggest.add_argument(
+        "--uncertain",
+        metavar="NAME=DISTRIBUTION",
+        help="an input that nobody chooses: a name in scipy.stats and its parameters, as in load=gumbel_r:46:7",
+        **by_name,
+    )
     suggest.add_argument("--seed", type=int, default=0, metavar="S")
 
     report = on_runs("report", "print leave-one-out scores, and save a page with a verdict and the ranked inputs")

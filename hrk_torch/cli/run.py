@@ -46,7 +46,7 @@ def run_command(args: argparse.Namespace) -> None:
     print(f"{len(campaign.X)} runs finished and {len(campaign.failures)} failed.")
     if isinstance(campaign.goal, dict):
         _print_front(campaign)
-    elif campaign.goal in ("minimize", "maximize"):
+    elif campaign.goal in ("minimize", "maximize", "target"):
         _print_best(campaign)
     elif campaign.goal == "exceedance":
         print(f"The chance of exceeding {campaign.threshold:g}, with its 95% interval: {campaign.exceedance}")
@@ -54,12 +54,15 @@ def run_command(args: argparse.Namespace) -> None:
 
 def _print_best(campaign: Campaign) -> None:
     try:
-        inputs, value = campaign.best
+        best = campaign.best
     except ValueError as error:
         print(error)
         return
-    print(f"The best feasible run gave {value:.6g}{', as fitted' if campaign.noisy else ''}:")
-    for name, cell in (inputs if campaign.noisy else campaign.front[0]).items():
+    if best.design is not None:
+        print(best.design)
+        return
+    print(f"The best feasible run gave {best[1]:.6g}:")
+    for name, cell in campaign.front[0].items():
         print(f"  {name} = {cell}")
 
 

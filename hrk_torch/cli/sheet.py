@@ -12,6 +12,7 @@ from torch import Tensor
 from hrk_torch.cli import Bound, note
 from hrk_torch.core.tuning import EMBEDDINGS
 from hrk_torch.inputs.arrays.checks import check_limit, listing
+from hrk_torch.inputs.runs.errors import error_name
 from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Input, Integer, Real
 from hrk_torch.inputs.spaces.space import Space, spanning
 from hrk_torch.inputs.tables.cells import level_key, name_key
@@ -44,6 +45,7 @@ class Sheet(NamedTuple):
     is_pending: Tensor
     rows: list[int]
     gradients: Tensor | None  # `n x m x d`
+    sd: dict[str, Tensor]  # the standard errors of some responses
 
     @property
     def is_done(self) -> Tensor:
@@ -87,7 +89,10 @@ def read_sheet(args: argparse.Namespace) -> Sheet:
         raise ValueError("Name each input once in --bounds, and do not name the response as an input.")
     numeric = table.numeric_columns()
     is_guess = not names
-    no_inputs = {*responses, *bookkeeping_columns(table)}
+    takes_errors = args.command == "suggest"
+    errors = {name: table.heading(error_name(name)) for name in responses if table.has_column(error_name(name))}
+    no_inputs = {*responses, *errors.values(), *bookkeeping_columns(table)}
+    errors = errors if takes_errors else {}
     if args.fidelity is not None:
         fidelity = table.heading(args.fidelity.name)
         given[fidelity] = Fidelity(args.fidelity.levels, args.fidelity.costs)
@@ -105,7 +110,7 @@ def read_sheet(args: argparse.Namespace) -> Sheet:
     check_limit(
         len(names), EMBEDDINGS.most_free_inputs, "The table has {} inputs", "Name those that matter with --inputs."
     )
-    unused = [name for name in table.names if name and name not in (*names, *responses, *derivatives)]
+    unused = [name for name in table.names if name and name not in (*names, *responses, *derivatives, *errors.values())]
     note(f"Inputs: {', '.join(names)}." + (f" Not used: {listing(unused, 30)}." if unused else ""))
     if derivatives:
         note(f"Gradients: {listing(derivatives, 6)}.")
@@ -130,7 +135,8 @@ def read_sheet(args: argparse.Namespace) -> Sheet:
             note(f"hrk-torch: warning: {name!r} looks like a category. To use it, name it and the rest with --inputs.")
     unbounded = [name for name in names if name not in given and name in numeric]
     gradients = read_derivatives(table, derivatives, responses, names)
-    return Sheet(space, unbounded, responses, X, Y, is_pending, [row.number for row in table.rows], gradients)
+    sd = {name: read_responses(table, [column])[0][:, 0] for name, column in errors.items()}
+    return Sheet(space, unbounded, responses, X, Y, is_pending, [row.number for row in table.rows], gradients, sd)
 
 
 def _indicators(table: Table, categories: list[str]) -> Tensor:

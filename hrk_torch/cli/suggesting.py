@@ -2,26 +2,34 @@
 
 import argparse
 import sys
-from itertools import cycle
 
+from hrk_torch.analysis.design.answer import NoReliableDesign
 from hrk_torch.campaign import Campaign
 from hrk_torch.campaign.campaign import MAX_BATCH
 from hrk_torch.cli import note
 from hrk_torch.cli.modelling import declared, finished_rows
+from hrk_torch.cli.question import given, question
 from hrk_torch.cli.sheet import read_sheet
 from hrk_torch.inputs.arrays.checks import check_count, check_limit, listing
+from hrk_torch.inputs.runs.errors import error_name
 from hrk_torch.inputs.tables.cells import write_table
 from hrk_torch.inputs.tables.runs_table import check_repeats
 from hrk_torch.models.describe import numbering_rows
 
+NEAR = 0.02  # of each range, within which noisy runs are as good as replicates
 
-def _goal(goals: list[str], responses: list[str]) -> str | dict[str, str]:
-    """Return the goal of a campaign. One direction serves every response."""
-    if len(goals) not in (1, len(responses)) or (goals == ["contour"] and len(responses) > 1):
-        raise ValueError(f"--goal {','.join(goals)} does not suit {listing(responses)}. Give one for each --response.")
-    if goals[0] in ("emulate", "contour"):
-        return goals[0]
-    return dict(zip(responses, cycle(goals), strict=False))
+
+def _note_replicates(campaign: Campaign, count: int) -> None:
+    U = campaign.space.to_unit(campaign.pending[-count:])
+    if repeats := int(((U[:, None] - U).abs().amax(-1) < NEAR).tril(-1).any(-1).sum()):
+        note(f"{repeats} of these runs repeat another, or nearly. They are meant as replicates: make each one.")
+
+
+def _note_best(campaign: Campaign) -> None:
+    try:
+        note(campaign.best.design)
+    except NoReliableDesign as error:
+        note(error)
 
 
 def suggest_command(args: argparse.Namespace) -> None:
@@ -36,7 +44,7 @@ def suggest_command(args: argparse.Namespace) -> None:
     is_empty = not len(sheet.X)
     if space.fidelity is not None and space.fidelity.costs is None:
         raise ValueError("To choose a level, --fidelity needs the cost of each, as in mesh=coarse:1,fine:6.")
-    if not args.noisy:
+    if not args.noisy and not args.robust:
         responses = dict(zip(sheet.responses, sheet.Y.T, strict=True))
         check_repeats(args.runs, sheet.rows, sheet.X, responses, "Pass --noisy.")
     ranges = {name: sheet.X[:, space.labels.index(name)].unique() for name in sheet.unbounded}
@@ -47,9 +55,9 @@ def suggest_command(args: argparse.Namespace) -> None:
 
     count = args.n or (min(10 * len(space.inputs), MAX_BATCH) if is_empty else 1)
     campaign = Campaign(
-        space,
+        **question(args, space, sheet.responses),
         input_constraints=args.input_constraints,
-        goal=_goal(args.goal, sheet.responses),
+        robust=args.robust,
         threshold=args.threshold,
         noisy=args.noisy,
         outputs=declared(sheet, args),
@@ -59,8 +67,16 @@ def suggest_command(args: argparse.Namespace) -> None:
     has_ended = ~sheet.is_pending
     if has_ended.any():
         outputs = dict(zip(sheet.responses, sheet.Y[has_ended].T.numpy(), strict=True))
+        outputs |= {error_name(name): sd[has_ended].numpy() for name, sd in sheet.sd.items()}
         gradients = None if sheet.gradients is None else sheet.gradients[has_ended]
         campaign.tell(sheet.X[has_ended], outputs, "The table marks it as failed.", gradients=gradients)
     campaign.add_pending(sheet.X[sheet.is_pending])
     with numbering_rows(str(args.runs), finished_rows(sheet)):
-        write_table(sys.stdout, space.labels, (inputs.values() for inputs in campaign.ask(count)))
+        runs = campaign.ask(count, at=given(args, space))
+        write_table(sys.stdout, space.labels, (inputs.values() for inputs in runs))
+        if args.noisy:
+            _note_replicates(campaign, count)
+        if has_ended.sum() > campaign.n_initial and (
+            args.scatter or args.uncertain or args.reliability or args.quantile
+        ):
+            _note_best(campaign)

@@ -19,10 +19,12 @@ from hrk_torch.campaign.goals.exceedance import uncertain_space
 from hrk_torch.campaign.goals.registry import GOALS, goal_of
 from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.runs.curves import MOST_POINTS, POINTS
+from hrk_torch.inputs.runs.errors import find_errors
 from hrk_torch.inputs.runs.gradients import find_derivatives
 from hrk_torch.inputs.runs.outputs import Output
-from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Integer, Real, as_input
-from hrk_torch.inputs.spaces.space import Space, as_space
+from hrk_torch.inputs.spaces.kinds import SCATTERS, Categorical, Fidelity, Integer, Real, as_input
+from hrk_torch.inputs.spaces.scatter import ScatteredSpace
+from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.study.folders import Results
 from hrk_torch.study.keeper import RECORD, STDERR, STDOUT
 from hrk_torch.study.outputs import Keyed, Matched, Reading, Tabled
@@ -37,6 +39,7 @@ _NUMBER = (int, float)
 _VALUE = (str, int, float, bool)
 _GOAL = (str, dict)
 _COLUMN = (str, int)
+_SCATTER = (int, float, dict)
 _DECLARED = {"kind": str, "low": _NUMBER, "high": _NUMBER, "unit": str, "failed": _NUMBER}
 _WORDS: dict[Any, str] = {
     int: "a whole number",
@@ -47,6 +50,7 @@ _WORDS: dict[Any, str] = {
     dict: "a table",
     _VALUE: "a finite number, or text in quotes",
     _COLUMN: "a heading in quotes, or a number from 1",
+    _SCATTER: "a finite number, or a table",
     _GOAL: "text in quotes, or a table",
 }
 
@@ -125,7 +129,8 @@ def _input(name: str, values: Any) -> Any:
     if isinstance(values, str | int | float):
         return as_input(f"inputs.{name}", values)
     common = {"only_if": dict, "earlier": _VALUE}
-    ranged = {"low": _NUMBER, "high": _NUMBER, "log": bool, "integer": bool, "step": _NUMBER}
+    ranged = {"low": _NUMBER, "high": _NUMBER, "log": bool, "integer": bool, "step": _NUMBER, "unit": str}
+    ranged |= dict.fromkeys(SCATTERS, _SCATTER)
     listed = {"levels": list, "ordered": bool, "fidelity": list, "costs": list}
     section = _Section(values, f"inputs.{name}", ranged | listed | {"value": _VALUE} | common)
     for key, others in {"levels": {"ordered", *common}, "fidelity": {"costs", "earlier"}, "value": {"earlier"}}.items():
@@ -141,6 +146,8 @@ def _input(name: str, values: Any) -> Any:
             return Fidelity(values["fidelity"], values.get("costs"))
     section.need(*(["levels"] if values.keys() & {"levels", "ordered"} else ["low", "high"]))
     options = {key: value for key, value in values.items() if key not in ("integer", "earlier")}
+    for key in (key for key in SCATTERS if isinstance(options.get(key), dict)):
+        options[key] = _distribution(f"{name}.{key}", {"distribution": None} | options[key])
     with _naming(section.path):
         return (Categorical if "levels" in values else Integer if values.get("integer") else Real)(**options)
 
@@ -294,6 +301,7 @@ def _goals_output(
 
 def _study(values: dict[str, Any], path: Path, is_local: bool) -> Study:
     plain = {"goal": _GOAL, "output": str, "threshold": _NUMBER, "noisy": bool, "n_initial": int, "seed": int}
+    plain |= {"reliability": _SCATTER, "quantile": _NUMBER, "robust": bool}
     parts = {"input_constraints": list, "start_from": str} | dict.fromkeys(
         ("inputs", "constraints", "program", "outputs"), dict
     )
@@ -308,29 +316,36 @@ def _study(values: dict[str, Any], path: Path, is_local: bool) -> Study:
             raise top.fault(key, f"is {values[key]}. Write {least} or more.")
     inputs = {name: _input(name, one) for name, one in values["inputs"].items()}
     with _naming("inputs"):
-        space = uncertain_space(inputs)[0] if values.get("goal") == "exceedance" else as_space(inputs)
+        is_exceedance = values.get("goal") == "exceedance"
+        space = uncertain_space(inputs)[0] if is_exceedance else ScatteredSpace.of(inputs, None).actual
     read = [_output(name, one) for name, one in values["outputs"].items()]
     outputs = [name for one in read for name in one.names]
     for name in sorted(set(outputs) & values["inputs"].keys()):
         raise ValueError(f"outputs.{name} has the name of an input. Rename one of them.")
     constraints = {name: _limits(name, one, outputs) for name, one in values.get("constraints", {}).items()}
-    derivatives = find_derivatives(outputs, space)
-    output = _goals_output(top, outputs, [name for name in outputs if name not in derivatives], constraints)
+    others = find_derivatives(outputs, space).keys() | find_errors(outputs).keys()
+    output = _goals_output(top, outputs, [name for name in outputs if name not in others], constraints)
+    declared = _declarations(values["outputs"])
+    question = {key: values.get(key) for key in ("threshold", "reliability", "quantile")}
+    goal = goal_of(
+        values.get("goal", "emulate"),
+        output=output,
+        constraints=constraints,
+        outputs=declared,
+        bounds=inputs,
+        **question,
+    )
     with _naming("input_constraints"):
-        space = space.constrained(top.words("input_constraints"))
+        space = goal.domain(inputs, None, top.words("input_constraints")).space
     tables = {name: one for name, one in values["inputs"].items() if isinstance(one, dict)}
     earlier = {name: one["earlier"] for name, one in tables.items() if "earlier" in one}
 
     program = _program(values["program"], path, space, read, is_local)
     options = {key: values[key] for key in plain if key in values} | {"output": output, "constraints": constraints}
-    options["earlier_values"] = earlier
-    options["outputs"] = declared = _declarations(values["outputs"])
-    aim = goal_of(values.get("goal", "emulate"), values.get("threshold"), output, constraints, declared).aim
-    options["bounds"] = space
-    if aim.goal == "exceedance":
-        options |= {"bounds": inputs, "input_constraints": top.words("input_constraints")}
+    options |= {"earlier_values": earlier, "outputs": declared, "bounds": inputs}
+    options["input_constraints"] = top.words("input_constraints")
     start_from = _start_from(top, path.parent, program.results)
-    return Study(values["budget"], options, aim, program, start_from, values.get("target_error"))
+    return Study(values["budget"], options, goal.aim, program, start_from, values.get("target_error"))
 
 
 def _start_from(top: _Section, home: Path, results: Results) -> Path | None:

@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 
 from hrk_torch.acquisition.constrained import Limits
+from hrk_torch.analysis.design.requirements import SIGNS
 from hrk_torch.inputs.runs.curves import representatives
 from hrk_torch.inputs.runs.outputs import Output
-
-SIGNS = {"minimize": -1, "maximize": 1}
 
 
 @dataclass(frozen=True)
 class Aim:
     """The checked arguments of a `Campaign` that have the same names.
 
-    Several goals make the goal "front", and are kept as `directions`. `declared` is the argument `outputs`.
+    Several goals make the goal "front", and are kept as `directions`. A target value makes it "target", and is
+    kept as the `threshold`. `declared` is the argument `outputs`.
     """
 
     goal: str
@@ -27,6 +27,8 @@ class Aim:
     constraints: dict[str, Limits]
     directions: dict[str, str] = field(default_factory=dict)
     declared: dict[str, Output] = field(default_factory=dict)
+    reliability: dict[str, float] = field(default_factory=dict)
+    quantile: float | None = None
 
     @property
     def outputs(self) -> list[str]:
@@ -34,8 +36,8 @@ class Aim:
         return [name for name in (self.output, *self.directions, *self.constraints) if name is not None]
 
     def signs(self, names: Sequence[str]) -> dict[str, int]:
-        """Return the outputs to improve, each with the factor that makes a better value larger."""
-        return {name: SIGNS[way] for name, way in (self.directions or {self.target(names): self.goal}).items()}
+        """Return the outputs to improve, each with the factor that makes a better value, or distance, larger."""
+        return {name: SIGNS.get(way, -1) for name, way in (self.directions or {self.target(names): self.goal}).items()}
 
     def implied(self, names: Sequence[str]) -> str | None:
         """Return the output that was named, or else the only one with no constraint, if there is just one."""

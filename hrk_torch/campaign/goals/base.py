@@ -10,6 +10,7 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from torch import Tensor
 
+from hrk_torch.analysis.design.answer import Design
 from hrk_torch.analysis.sampling import Estimate
 from hrk_torch.analysis.scores import left_out_sites, rmse
 from hrk_torch.campaign.goals.aim import Aim
@@ -41,6 +42,7 @@ class Evidence(NamedTuple):
         noisy: Whether equal inputs can give different outputs.
         n_initial: The size of the first design.
         seed: The campaign's.
+        in_users_form: Turns `q x d` points into what the user writes.
     """
 
     history: History
@@ -49,6 +51,30 @@ class Evidence(NamedTuple):
     noisy: bool
     n_initial: int
     seed: int
+    in_users_form: Callable[[Tensor], Any]
+
+
+class Best(tuple[Any, float]):
+    """The pair of the recommended inputs and their value. Where that is an estimate, `design` says how sure it is."""
+
+    design: Design | None = None
+
+    @classmethod
+    def of(cls, inputs: Any, value: float, design: Design | None) -> "Best":
+        """Return the pair."""
+        best = cls((inputs, value))
+        best.design = design
+        return best
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The 95% interval of the value. That of an exact run is the value itself."""
+        if self.design is None:
+            return self[1], self[1]
+        return float(self.design.statistic.lower), float(self.design.statistic.upper)
+
+    def __repr__(self) -> str:
+        return super().__repr__() if self.design is None else "\n".join([super().__repr__(), *self.design.lines()])
 
 
 class Goal(ABC):
@@ -105,8 +131,8 @@ class Goal(ABC):
         """Say how it stands, for a progress bar."""
         return ""
 
-    def best(self, evidence: Evidence) -> tuple[Tensor, float]:
-        """Return the `1 x d` input that it recommends, and its response."""
+    def best(self, evidence: Evidence) -> Best:
+        """Return the input that it recommends, and its response."""
         raise ValueError(NO_BEST)
 
     def front(self, evidence: Evidence) -> list[dict[str, Any]]:

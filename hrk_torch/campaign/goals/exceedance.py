@@ -24,12 +24,13 @@ from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.numerics.rare import Proposal
 from hrk_torch.designs import maxpro
 from hrk_torch.inputs.arrays.checks import Array
-from hrk_torch.inputs.spaces.distributions import Law, quantile_function
+from hrk_torch.inputs.spaces.distributions import Law, quantile_function, range_of
 from hrk_torch.inputs.spaces.kinds import Real
 from hrk_torch.inputs.spaces.space import Space, as_space
 
-FARTHEST = 7.0  # in standard deviations of an input's normal score: the ends of its range
-FIRST_REACH = 4.0  # the same for the first design's usual distance from the centre
+FIRST_REACH = (
+    4.0  # in standard deviations of an input's normal score: the first design's usual distance from the centre
+)
 # A model is surest of itself where it has not looked. So its doubt is multiplied by each of these in turn: the larger
 # ones find separate regions of failure. Tuned on the four branches.
 DOUBTS = (1.0, 1.0, 3.0)
@@ -52,7 +53,7 @@ def uncertain_space(inputs: Any) -> tuple[Space, Law]:
             'goal="exceedance" needs a dict from the inputs to SciPy distributions, as in {"load": stats.norm(3000, '
             "300)}. A range stands for an even one."
         )
-    space = as_space({name: _range(name, one) if quantile_function(one) else one for name, one in inputs.items()})
+    space = as_space({name: range_of(name, one) if quantile_function(one) else one for name, one in inputs.items()})
     kinds = dict(zip(space.labels, space.inputs, strict=True))
     return space, Law.of(space, {name: one if quantile_function(one) else kinds[name] for name, one in inputs.items()})
 
@@ -66,13 +67,6 @@ def check_likely_kept(space: Space, law: Law) -> None:
         )
 
 
-def _range(name: str, distribution: Any) -> Real:
-    law = Law.of(Space((Real(0, 1),), (name,)), {name: distribution})
-    scores = torch.tensor([[-FARTHEST], [FARTHEST]], dtype=torch.float64, device="cpu")
-    low, high = law.from_normal(scores).flatten()
-    return Real(float(low), float(high))
-
-
 @dataclass(frozen=True)
 class UncertainDomain(Domain):
     """A space whose designs fill the inputs' normal scores, well into the tails, and not their ranges."""
@@ -82,11 +76,6 @@ class UncertainDomain(Domain):
     def _spread(self, U: Tensor) -> Tensor:
         half_width = FIRST_REACH * min(math.sqrt(3 / self.space.dimension), 1)
         return self.inside(self.law.from_normal(half_width * (2 * U - 1)))
-
-    def inside(self, X: Tensor) -> Tensor:
-        """Return some points as runs: within the ranges, and only those that keep the constraints."""
-        X = self.space.conditions.at_rest(X.clamp(*self.space.box(X.device)))
-        return X[self.space.keeps(X)]
 
     def design(self, n: int, seed: int) -> Tensor:
         cube = Space((Real(0, 1),) * len(self.space.inputs))

@@ -7,12 +7,16 @@ import torch
 from torch import Tensor
 
 from hrk_torch.acquisition import ExpectedImprovement
-from hrk_torch.acquisition.constrained import ConstrainedImprovement, guide
-from hrk_torch.campaign.goals.base import NO_BEST, RUNS_PER_INPUT, Evidence, Goal
+from hrk_torch.acquisition.belief import belief_of
+from hrk_torch.acquisition.constrained import ConstrainedImprovement, Limited, guide
+from hrk_torch.analysis.design.answer import Design
+from hrk_torch.analysis.sampling import Estimate
+from hrk_torch.campaign.goals.base import NO_BEST, RUNS_PER_INPUT, Best, Evidence, Goal
 from hrk_torch.campaign.goals.standings import Standings
 from hrk_torch.campaign.proposing.domain import Domain
 from hrk_torch.campaign.proposing.step import Step, Target
 from hrk_torch.campaign.records.ledger import History
+from hrk_torch.models.surrogate import Surrogate
 
 LEAST_FIRST_RUNS = 10
 LEAST_UNDER_LIMITS = 14  # since only some of them are feasible. Tuned on the amplifier
@@ -21,6 +25,8 @@ BUDGET_PER_FIRST_RUN = 5
 # the search turns wide sooner. Tuned on test functions, and on the amplifier.
 SPARSE = 5
 SPARSE_UNDER_LIMITS = 2
+FINEST = 1e-9  # of a response, and
+NOISY_WINDOW = 0.02  # of a noisy one's standard deviation: the least distance from a target that is sought
 PROMISING = 3  # best runs, about which a search scatters further starts
 
 
@@ -44,7 +50,10 @@ class Optimum(Goal):
         return history.pending
 
     def _standings(self, step: Step) -> Standings:
-        return Standings.of(self.aim, step.history, step.domain.space, step.models.__getitem__ if step.noisy else None)
+        """If some inputs are given, the runs are judged by what they would give there."""
+        history = step.history._replace(X=step.domain.moved(step.history.X))
+        is_fitted = step.noisy or step.domain.free is not None
+        return Standings.of(self.aim, history, step.domain.space, step.models.__getitem__ if is_fitted else None)
 
     def _final_standings(self, evidence: Evidence) -> Standings:
         model_of = evidence.model_of if evidence.noisy else None
@@ -97,7 +106,7 @@ class Front(Optimum):
     def target(self, step: Step) -> Target:
         return self._improvement(step, self._standings(step))
 
-    def best(self, evidence: Evidence) -> tuple[Tensor, float]:
+    def best(self, evidence: Evidence) -> Best:
         raise ValueError("With several goals no one run is best. See campaign.front.")
 
 
@@ -109,7 +118,7 @@ class SingleOptimum(Optimum):
 
     def target(self, step: Step) -> Target:
         standings = self._standings(step)
-        if self.aim.constraints or len(standings.X) < len(step.history.X):
+        if self.aim.constraints or len(standings.X) < len(step.history.X) or step.domain.free is not None:
             target = self._improvement(step, standings)
         else:  # every run is feasible
             (sign,) = standings.signs.values()
@@ -119,7 +128,7 @@ class SingleOptimum(Optimum):
         per_input = SPARSE_UNDER_LIMITS if self.aim.constraints else SPARSE
         return target._replace(centre=centre, is_sparse=step.number < per_input * step.domain.space.dimension)
 
-    def best(self, evidence: Evidence) -> tuple[Tensor, float]:
+    def best(self, evidence: Evidence) -> Best:
         if not len(evidence.history.X):
             raise ValueError(NO_BEST)
         best = self._final_standings(evidence).leaders(1)
@@ -128,4 +137,40 @@ class SingleOptimum(Optimum):
                 "No run is feasible yet: none lies in the space and meets the constraints. "
                 "Make more runs, or loosen them."
             )
-        return best.X, float(best.objectives)
+        value = float(best.objectives)
+        design = self._how_sure(evidence, best.X, value) if evidence.noisy else None
+        return Best.of(evidence.in_users_form(best.X)[0], value, design)
+
+    @torch.no_grad()
+    def _how_sure(self, evidence: Evidence, X: Tensor, value: float) -> Design:
+        """Return the interval of a noisy run's expected value, and the chances that the others keep their limits."""
+        name = self.aim.target(list(evidence.history.outputs))
+        model = evidence.model_of(name)
+        if isinstance(model, Surrogate):
+            lower, upper = (end.squeeze() for end in model.predict(X).interval())
+        else:
+            posterior = model.posterior(X)
+            lower, upper = ((posterior.mean + side * 1.96 * posterior.variance.sqrt()).squeeze() for side in (-1, 1))
+        chances = {}
+        for other, limits in self.aim.constraints.items():
+            chance = Limited.of(belief_of(evidence.model_of(other)), limits).log_chance(X)[0].exp()
+            chances[other] = Estimate(chance, chance, chance)
+        statistic = Estimate(X.new_tensor(value), lower, upper)
+        return Design(evidence.domain.space.records(X)[0], statistic, chances, f"The mean of {name}")
+
+
+class TargetValue(SingleOptimum):
+    """The feasible run that is nearest a value. Each run has the best chance of halving the distance that is left."""
+
+    def target(self, step: Step) -> Target:
+        assert self.aim.threshold is not None
+        standings = self._standings(step)
+        (name,) = standings.signs
+        y = standings.outputs[name] if len(standings.X) else step.history.outputs[name]
+        half_width = max(float((y - self.aim.threshold).abs().min()) / 2, FINEST * (float(y.abs().max()) or 1.0))
+        if step.noisy:
+            half_width = max(half_width, NOISY_WINDOW * float(step.history.outputs[name].std()))
+        window = {name: (self.aim.threshold - half_width, self.aim.threshold + half_width)}
+        limits = {**self.aim.constraints, **window}
+        criterion = ConstrainedImprovement(step.models, standings.signs, limits, y[:0, None], step.history.pending)
+        return Target(criterion, self._near(step, standings))

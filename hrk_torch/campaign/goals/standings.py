@@ -21,11 +21,13 @@ class Standings(NamedTuple):
         X: Their `n x d` inputs.
         outputs: Their values of each output.
         signs: The outputs to improve, each with the factor that makes a better value larger.
+        target: A value, if it is the distance from that which is to improve.
     """
 
     X: Tensor
     outputs: dict[str, Tensor]
     signs: dict[str, int]
+    target: float | None
 
     @classmethod
     def of(cls, aim: Aim, history: History, space: Space, model_of: Callable[[str], Model] | None) -> "Standings":
@@ -37,7 +39,9 @@ class Standings(NamedTuple):
         if model_of is not None and is_whole.any():
             outputs |= {name: _fitted(model_of(name), history.X) for name in needed}
         is_kept = is_whole & aim.is_feasible(outputs) & space.holds(history.X)
-        return cls(history.X[is_kept], {name: y[is_kept] for name, y in outputs.items()}, aim.signs(names))
+        return cls(
+            history.X[is_kept], {name: y[is_kept] for name, y in outputs.items()}, aim.signs(names), aim.threshold
+        )
 
     @property
     def objectives(self) -> Tensor:
@@ -46,10 +50,11 @@ class Standings(NamedTuple):
 
     @property
     def _merits(self) -> Tensor:
-        return self.objectives * self.X.new_tensor(list(self.signs.values()))
+        values = self.objectives if self.target is None else (self.objectives - self.target).abs()
+        return values * self.X.new_tensor(list(self.signs.values()))
 
     def _at(self, rows: Tensor) -> "Standings":
-        return Standings(self.X[rows], {name: y[rows] for name, y in self.outputs.items()}, self.signs)
+        return Standings(self.X[rows], {name: y[rows] for name, y in self.outputs.items()}, self.signs, self.target)
 
     def leaders(self, count: int) -> "Standings":
         """Return the best few in the first output, from the best down."""

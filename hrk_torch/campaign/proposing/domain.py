@@ -2,8 +2,9 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from hrk_torch.core.numerics.geometry import distance, input_box
 from hrk_torch.designs import maxpro, twin
 from hrk_torch.inputs.arrays.checks import Array, as_columns, listing
 from hrk_torch.inputs.arrays.frames import column_names
+from hrk_torch.inputs.spaces.kinds import held_at
 from hrk_torch.inputs.spaces.space import Space, as_space
 
 OPTIONS = 1024  # among which a run that fills a space is chosen
@@ -26,17 +28,44 @@ class SpaceUsedUp(ValueError):
 
 @dataclass(frozen=True)
 class Domain:
-    """All the points of a space."""
+    """All the points of a space. If some inputs are given for one proposal, `free` is the domain without that."""
 
     space: Space
     device: torch.device
+    free: "Domain | None" = field(default=None, kw_only=True)
+
+    def given(self, at: Any) -> Self:
+        """Return the part in which some inputs have the values in a user's dict."""
+        space = self.space
+        if not isinstance(at, Mapping) or not set(at) <= set(space.labels):
+            raise ValueError(f"at={at!r} is not allowed. Pass a dict of values for some of {listing(space.labels)}.")
+        pairs = zip(space.labels, space.inputs, strict=True)
+        inputs = tuple(held_at(name, one, at[name]) if name in at else one for name, one in pairs)
+        space = replace(space, inputs=inputs, constraints=()).constrained(space.constraints)
+        if not space.dimension:
+            raise ValueError("With at=, no input is left to choose. Record that run with add_pending, or tell it.")
+        return replace(self, space=space, free=self)
+
+    def moved(self, X: Tensor) -> Tensor:
+        """Return the same points with any given inputs at their values."""
+        if self.free is None:
+            return X
+        is_given = X.new_tensor([a != b for a, b in zip(self.space.inputs, self.free.space.inputs, strict=True)]).bool()
+        values = torch.stack([one.from_unit(X.new_tensor(0.5)) for one in self.space.inputs])
+        return self.space.conditions.at_rest(torch.where(is_given, values, X))
+
+    def inside(self, X: Tensor) -> Tensor:
+        """Return some points as runs: within the ranges, and only those that keep the constraints."""
+        X = self.space.conditions.at_rest(self.moved(X.clamp(*self.space.box(X.device))))
+        return X[self.space.keeps(X)]
 
     def gaps(self, points: Tensor, runs: Tensor) -> Tensor:
         """Return each point's distance from the nearest run, with the space as the unit cube."""
         if not len(runs):
             return torch.full_like(points[:, 0], torch.inf)
-        points = self.space.to_unit(points)
-        runs = self.space.to_unit(runs)
+        space = (self.free or self).space
+        points = space.to_unit(points)
+        runs = space.to_unit(runs)
         return torch.cat([distance(part, runs).amin(-1) for part in points.split(4096)])
 
     def design(self, n: int, seed: int) -> Tensor:
@@ -90,7 +119,14 @@ class Pool(Domain):
 
     @cached_property
     def _kept(self) -> Tensor:
-        return self.candidates[self.space.keeps(self.candidates, are_rounded=True)]
+        points = self.candidates[self.space.keeps(self.candidates, are_rounded=True)]
+        return points if self.free is None else points[self.space.holds(self.space.at_level(points))]
+
+    def given(self, at: Any) -> Self:
+        pool = super().given(at)
+        if not len(pool.points):
+            raise ValueError(f"No candidate has {at}. Pass values that some have.")
+        return pool
 
     def _of_level(self, level: int) -> Tensor:
         """Candidates that are all of the last level may be run at any."""

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -46,7 +46,7 @@ def seeded(seed: int, step: int, has_own_parts: bool) -> Iterator[np.random.Gene
 
 
 class NamedModels(ModelList):
-    """The user's own kind of model for each output, of the runs that gave it."""
+    """A model for each output, of the runs that gave it."""
 
     def __init__(self, names: Sequence[str], models: Sequence[Model]) -> None:
         super().__init__(*models)
@@ -60,7 +60,8 @@ class NamedModels(ModelList):
     def save(self, path: object) -> None:
         """Refuse, with the remedy."""
         raise ValueError(
-            "With model=, each output has a model of its own, and a file holds one. Save each of campaign.model.models."
+            "With model= or sd, each output has a model of its own, and a file holds one. Save each of "
+            "campaign.model.models."
         )
 
 
@@ -73,10 +74,19 @@ class _Kept(NamedTuple):
         """Say whether its runs are the first of some others."""
         own = self.data
         n = len(self.data.X)
-        if n > len(data.X) or (own.gradients is None) != (data.gradients is None):
+        if n > len(data.X) or (own.gradients is None, own.Yvar is None) != (data.gradients is None, data.Yvar is None):
             return False
-        pairs = (own.X, data.X), (own.Y, data.Y), (own.gradients, data.gradients)
+        pairs = (own.X, data.X), (own.Y, data.Y), (own.Yvar, data.Yvar), (own.gradients, data.gradients)
         return all(a is None or b is None or torch.allclose(a, b[:n], 0, 0, equal_nan=True) for a, b in pairs)
+
+
+def without_contradicted(history: History, models: Iterable[Model]) -> History:
+    """Drop the runs that a robust model has set aside. Each model's rows are named by the runs' numbers."""
+    ids = []
+    for data in (model.dataset for model in models if isinstance(model, Emulator)):
+        if data.row_names is not None:
+            ids += [data.row_names.labels[one.row] for one in data.omitted if one.reason == "contradicted"]
+    return history.keeping(~torch.isin(history.ids, history.ids.new_tensor(ids))) if ids else history
 
 
 def _takes(build: Builder, name: str) -> bool:
@@ -97,7 +107,11 @@ class Modeller:
 
     def _built(self, data: Dataset) -> Model:
         options = {}
-        for name, value in {"gradients": data.jacobians, "outputs": data.declared or None}.items():
+        for name, value in {
+            "train_Yvar": data.Yvar,
+            "gradients": data.jacobians,
+            "outputs": data.declared or None,
+        }.items():
             if value is not None and _takes(self.build, name):
                 options[name] = value
             elif value is not None:
@@ -108,6 +122,8 @@ class Modeller:
 
     def fit(self, data: Dataset, earlier: Model | None = None, names: Sequence[str] = ()) -> Model:
         """Build and fit a model, unless the user's callable has fitted it. Names tell an `Emulator` of its curves."""
+        if data.Yvar is not None and data.Yvar.isnan().any():
+            return self._fit_with_some_variances(data, earlier, names)
         with seeded(self.ledger.seed, len(data.X), self.is_own):
             model = self._built(data)
             if isinstance(model, Surrogate) and not self.is_own:
@@ -121,6 +137,18 @@ class Modeller:
             elif model.training:
                 fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         return model
+
+    def _fit_with_some_variances(self, data: Dataset, earlier: Model | None, names: Sequence[str]) -> Model:
+        """Runs that lack a standard error first count for little. Their residuals then give theirs, as in EM."""
+        assert data.Yvar is not None
+        lacks = data.Yvar.isnan()
+        usual = data.Yvar.nanmean()
+        cautious = max(usual, data.Y.var(correction=0))
+        model = self.fit(replace(data, Yvar=data.Yvar.masked_fill(lacks, cautious)), earlier, names)
+        with torch.no_grad():
+            posterior = model.posterior(data.X[lacks[:, 0]])
+            squares = (data.Y[lacks] - posterior.mean[:, 0]).square() + posterior.variance[:, 0]
+        return self.fit(replace(data, Yvar=data.Yvar.masked_fill(lacks, max(usual, squares.mean()))), model, names)
 
     def _current(self, names: tuple[str, ...], data: Dataset) -> _Kept:
         kept = self._fitted.get(names)
@@ -138,7 +166,7 @@ class Modeller:
         """Return a model of some outputs, fitted to all the runs that gave them."""
         if not names or any(not history.outputs[name].isfinite().any() for name in names):
             raise ValueError("No run has finished with a value, so there is no model. Call run, or ask and then tell.")
-        if self.is_own and len(names) > 1:
+        if (self.is_own or history.sd) and len(names) > 1:
             return NamedModels(names, [self.of(history, [name]) for name in names])
         return self._current(tuple(names), history.data(names)).model
 
@@ -161,6 +189,8 @@ class Modeller:
         model = used.model
         space = self.ledger.space
         if not isinstance(model, Emulator) or len(data.X) >= REFIT_AT * used.fitted_to or not used.begins(data):
+            return None
+        if data.Yvar is not None or model.robust:  # each run's variance, or its fault, is found by a fit
             return None
         new = data.map(lambda tensor: tensor[len(used.data.X) :])
         if not len(new.X):

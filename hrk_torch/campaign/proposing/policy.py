@@ -13,7 +13,7 @@ from hrk_torch.campaign.goals.base import Goal
 from hrk_torch.campaign.goals.own import OwnCriterion
 from hrk_torch.campaign.presets import Preset
 from hrk_torch.campaign.proposing.domain import Domain, SpaceUsedUp
-from hrk_torch.campaign.proposing.modeller import Modeller, seeded
+from hrk_torch.campaign.proposing.modeller import Modeller, seeded, without_contradicted
 from hrk_torch.campaign.proposing.searches import Search
 from hrk_torch.campaign.proposing.step import Step, Target
 from hrk_torch.campaign.records.ledger import History
@@ -67,7 +67,16 @@ class Policy:
 
         models = {name: self.modeller.for_proposal(history, name) for name in names}
         joint_model = partial(self._joint_model, history, models)
-        step = Step(useful, models, joint_model, self.domain, self.noisy, rng, budget, size)
+        step = Step(
+            without_contradicted(useful, models.values()),
+            models,
+            joint_model,
+            self.domain,
+            self.noisy,
+            rng,
+            budget,
+            size,
+        )
         if self.own_criterion is not None:
             return self._searched(self.own_criterion(step), step)
         if self.goal.is_blind(step):

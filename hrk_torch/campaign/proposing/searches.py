@@ -42,8 +42,16 @@ def in_pool(target: Target, step: Step) -> Tensor:
 
 
 def among_options(target: Target, step: Step) -> Tensor | None:
-    """Score the points that the goal offers."""
-    return None if target.options is None or not len(target.options) else _best(target.options, target, step)
+    """Score the points that the goal offers. A noisy step takes several, each in view of those before."""
+    if target.options is None or not len(target.options):
+        return None
+    options = target.options
+    runs = latest = step.repeated(_best(options, target, step))
+    while len(runs) < step.size and isinstance(target.criterion, Criterion):
+        target = target._replace(criterion=target.criterion.after(latest))
+        latest = step.repeated(_best(options, target, step))
+        runs = torch.cat([runs, latest])
+    return runs[: step.size]
 
 
 def with_lookahead(target: Target, step: Step) -> Tensor | None:

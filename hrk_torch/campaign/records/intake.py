@@ -17,6 +17,7 @@ from hrk_torch.campaign.records.results import (
     warn_of_placeholders,
     warn_of_unknown_declarations,
     with_derivatives,
+    with_errors,
     with_result,
     with_seconds,
 )
@@ -67,7 +68,9 @@ class Intake:
         if self.noisy:
             warn_of_identical_replicates(self.ledger.with_status("finished"), runs)
 
-    def tell(self, X: Array, Y: Array, message: str | None, gradients: Array | None, seconds: Array | None) -> None:
+    def tell(
+        self, X: Array, Y: Array, message: str | None, gradients: Array | None, seconds: Array | None, sd: Array | None
+    ) -> None:
         """Do the work of `Campaign.tell`."""
         Y = with_curves_spread(Y)
         check_same_rows({"X": X, "Y": Y, "gradients": gradients})
@@ -82,6 +85,10 @@ class Intake:
             raise ValueError(f"Y has no names, but the goals are {list(self.aim.directions)}. Pass dicts or a frame.")
         if gradients is not None:
             results = with_derivatives(results, gradients, X, self.ledger.space, self.plain_name)
+        if sd is not None:
+            if not self.noisy:
+                raise ValueError("A run with a standard error is noisy. Open the campaign with noisy=True, or drop sd.")
+            results = with_errors(results, sd, self.plain_name)
         if seconds is not None:
             results = with_seconds(results, seconds)
         runs = list(map(partial(with_result, self.ledger, self.aim), self.ledger.match(X), results))

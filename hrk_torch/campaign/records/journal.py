@@ -14,7 +14,7 @@ from hrk_torch.inputs.arrays.checks import check_version
 from hrk_torch.support.files import replacing, sync_folder
 
 FORMAT = "hrk_torch.journal"
-VERSION = 3
+VERSION = 4
 Record = dict[str, Any]
 
 

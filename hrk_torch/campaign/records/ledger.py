@@ -20,6 +20,7 @@ from hrk_torch.campaign.records.resuming import Resumed, resume
 from hrk_torch.core.numerics.geometry import input_range
 from hrk_torch.inputs.runs.curves import without_stand_ins
 from hrk_torch.inputs.runs.dataset import Dataset, RowNames
+from hrk_torch.inputs.runs.errors import find_errors
 from hrk_torch.inputs.runs.gradients import find_derivatives, placeholder_rows
 from hrk_torch.inputs.runs.outputs import Output, by_position, failure_codes, on_bounds
 from hrk_torch.inputs.runs.placeholders import find_placeholders
@@ -46,7 +47,7 @@ class History(NamedTuple):
     """The inputs of the finished, pending and failed runs, and each output of the first, with NaN where missing.
 
     `gradients` has the `n x d` derivatives of each output that has any, and `ids` the finished runs' numbers.
-    `declared` is what the user has said of some outputs.
+    `declared` is what the user has said of some outputs, and `sd` has the standard errors of any that have some.
     """
 
     X: Tensor
@@ -56,6 +57,7 @@ class History(NamedTuple):
     gradients: dict[str, Tensor]
     ids: Tensor
     declared: Mapping[str, Output]
+    sd: dict[str, Tensor]
 
     @property
     def started(self) -> Tensor:
@@ -81,7 +83,8 @@ class History(NamedTuple):
         is_kept = Y[:, 0].isfinite() | (len(names) > 1)
         row_names = RowNames("the campaign's table", self.ids[is_kept].cpu().numpy())
         declared = by_position(self.declared, names)
-        return Dataset(self.X, Y, gradients=gradients, row_names=row_names, declared=declared).keeping(is_kept)
+        Yvar = self.sd[names[0]].square()[:, None] if len(names) == 1 and names[0] in self.sd else None
+        return Dataset(self.X, Y, Yvar, gradients=gradients, row_names=row_names, declared=declared).keeping(is_kept)
 
     @property
     def Y(self) -> Tensor:
@@ -100,13 +103,18 @@ class History(NamedTuple):
         }
         return self._replace(outputs=outputs, gradients=gradients)
 
+    def keeping(self, is_kept: Tensor) -> "History":
+        """Return it with only some of the finished runs."""
+        outputs, gradients, sd = (
+            {name: values[is_kept] for name, values in part.items()} for part in (self.outputs, self.gradients, self.sd)
+        )
+        return self._replace(X=self.X[is_kept], outputs=outputs, gradients=gradients, ids=self.ids[is_kept], sd=sd)
+
     def needing(self, names: Sequence[str]) -> "History":
         """Count the runs that lack any of some outputs as failed."""
         is_whole = torch.stack([self.outputs[name].isfinite() for name in names]).all(0)
-        outputs = {name: self.outputs[name][is_whole] for name in names}
-        gradients = {name: values[is_whole] for name, values in self.gradients.items()}
-        failed = torch.cat([self.failed, self.X[~is_whole]])
-        return History(self.X[is_whole], outputs, self.pending, failed, gradients, self.ids[is_whole], self.declared)
+        needed = self._replace(outputs={name: self.outputs[name] for name in names})
+        return needed.keeping(is_whole)._replace(failed=torch.cat([self.failed, self.X[~is_whole]]))
 
 
 def _last_place(value: float) -> float:
@@ -225,8 +233,8 @@ class Ledger:
 
     def plain_name(self, aim: Aim, names: Sequence[str]) -> str:
         """Return the name of a result that has none: that of the goal's output."""
-        derivatives = find_derivatives(names, self.space)
-        return aim.implied([name for name in dict.fromkeys(names) if name not in derivatives]) or "y"
+        others = find_derivatives(names, self.space).keys() | self.errors(aim, names).keys()
+        return aim.implied([name for name in dict.fromkeys(names) if name not in others]) or "y"
 
     def _results(self, aim: Aim, runs: Sequence[Entry], names: list[str]) -> dict[str, Tensor]:
         plain = self.plain_name(aim, names)
@@ -242,6 +250,10 @@ class Ledger:
         """Return those of some results that are derivatives. One that the aim names stays an output."""
         return {name: of for name, of in find_derivatives(names, self.space).items() if name not in aim.outputs}
 
+    def errors(self, aim: Aim, names: Sequence[str]) -> dict[str, str]:
+        """Return the same for standard errors."""
+        return {name: of for name, of in find_errors(names).items() if name not in aim.outputs}
+
     def history(self, aim: Aim, more: Sequence[Entry] = ()) -> History:
         """Return the runs as tensors, with `more` finished ones."""
         runs = [*self.with_status("finished"), *(run for run in more if run.status == "finished")]
@@ -251,8 +263,10 @@ class Ledger:
         gradients: dict[str, Tensor] = {}
         for name, (output, j) in self.derivatives(aim, list(outputs)).items():
             gradients.setdefault(output, torch.full_like(X, math.nan))[:, j] = outputs.pop(name)
+        sd = {output: outputs.pop(name).abs() for name, output in self.errors(aim, list(outputs)).items()}
+        sd = {output: values for output, values in sd.items() if values.isfinite().any()}
         ids = X.new_tensor([run.id for run in runs], dtype=torch.long)
-        return History(X, outputs, self.points("pending"), self.points("failed"), gradients, ids, aim.declared)
+        return History(X, outputs, self.points("pending"), self.points("failed"), gradients, ids, aim.declared, sd)
 
     def trace(self, aim: Aim) -> tuple[str, Tensor, Tensor]:
         """Return the goal's output, its value in each run that has ended or else NaN, and which are feasible."""

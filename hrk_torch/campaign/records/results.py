@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any, NamedTuple
 
+import numpy as np
 from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
@@ -17,6 +18,7 @@ from hrk_torch.inputs.arrays.checks import Array, as_tensor, check_limit, listin
 from hrk_torch.inputs.arrays.frames import column_names, raw_columns, row_labels
 from hrk_torch.inputs.runs.curves import BrokenCurve, as_outputs, check_same_points, is_curve
 from hrk_torch.inputs.runs.dataset import MAX_OUTPUTS
+from hrk_torch.inputs.runs.errors import error_name
 from hrk_torch.inputs.runs.gradients import derivative_name, read_gradients
 from hrk_torch.inputs.runs.outputs import by_position, check_declared_names, failure_codes, on_bounds
 from hrk_torch.inputs.runs.placeholders import find_placeholders
@@ -99,6 +101,23 @@ def with_derivatives(results: Sequence[Result], gradients: Array, X: Tensor, spa
     return [result._replace(y=y | more) for result, y, more in zip(results, named, known, strict=True)]
 
 
+def with_errors(results: Sequence[Result], sd: Array, plain: str) -> list[Result]:
+    """Add to some results the standard errors that a user tells, with NaN or None where one is unknown."""
+    named = [result.y if isinstance(result.y, dict) else {plain: result.y} for result in results]
+    outputs = list(named[0])
+    columns = raw_columns(sd) or ({outputs[0]: sd} if len(outputs) == 1 else {})
+    if not columns or not set(columns) <= set(outputs):
+        raise ValueError(f"sd must be a dict from some of the outputs, {listing(outputs)}, to their standard errors.")
+    more: list[dict[str, float]] = [{} for _ in results]
+    for name, cells in columns.items():
+        values = np.asarray(cells.cpu() if isinstance(cells, Tensor) else cells, dtype=float).ravel()
+        if len(values) not in (1, len(results)) or (values < 0).any() or np.isinf(values).any():
+            raise ValueError(f"sd of {name} must be one number of 0 or more, or one for each of {len(results)} run(s).")
+        for own, value in zip(more, np.broadcast_to(values, len(results)).tolist(), strict=True):
+            own |= {} if math.isnan(value) else {error_name(name): value}
+    return [result._replace(y=y | own) for result, y, own in zip(results, named, more, strict=True)]
+
+
 def with_seconds(results: Sequence[Result], seconds: Array) -> list[Result]:
     """Add to some results the times that a user tells."""
     times = as_tensor(seconds, "seconds").flatten()
@@ -171,8 +190,10 @@ def with_result(ledger: Ledger, aim: Aim, run: Entry, result: Result) -> Entry:
     message = result.message
     run = run._replace(seconds=result.seconds or run.seconds)
     if isinstance(y, dict):
+        errors = ledger.errors(aim, list(y))
+        y = {name: value for name, value in y.items() if name not in errors or math.isfinite(value)}
         missing = [name for name, value in y.items() if not math.isfinite(value)]
-        if y.keys() - missing - ledger.derivatives(aim, list(y)).keys():
+        if y.keys() - missing - ledger.derivatives(aim, list(y)).keys() - errors.keys():
             message = (message or f"There was no value of {listing(missing)}.") if missing else None
             outputs = {name: None if name in missing else value for name, value in y.items()}
             return run._replace(status="finished", y=outputs, message=message)

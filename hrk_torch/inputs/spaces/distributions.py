@@ -12,9 +12,10 @@ from scipy import stats
 from torch import Tensor
 
 from hrk_torch.inputs.arrays.checks import check_number, listing
-from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Held, Input, as_input
+from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Held, Input, Real, as_input
 from hrk_torch.inputs.spaces.space import Space
 
+FARTHEST = 7.0  # in standard deviations of an input's normal score: the ends of its range
 TAIL = 1e-14  # the least chance at which a quantile is taken
 DRAWN = 2**17  # rows that stand for a joint distribution of which only draws can be had
 
@@ -210,3 +211,14 @@ class Law:
         is_dependent = any(len(joint.names) > 1 for joint in self.joints)
         lines = (f"  {name}: {one.words}" for name, one in self.inputs.items())
         return "\n".join(["The inputs vary:" if is_dependent else "The inputs vary independently:", *lines])
+
+
+def variation_of(name: str, distribution: Any) -> Variation:
+    """Return how a number with a SciPy distribution varies."""
+    return _variation(name, distribution, Real(0, 1))
+
+
+def range_of(name: str, distribution: Any) -> Real:
+    """Return the range that holds all but the farthest tails of a distribution."""
+    scores = torch.tensor([-FARTHEST, FARTHEST], dtype=torch.float64, device="cpu")
+    return Real(*variation_of(name, distribution).from_unit(torch.special.ndtr(scores)).tolist())

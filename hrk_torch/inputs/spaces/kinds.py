@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, field, fields
 from decimal import Decimal
 from typing import Any
 
@@ -16,6 +16,7 @@ Level = str | int | float | bool
 Condition = Mapping[str, Level | Sequence[Level]] | tuple[tuple[str, tuple[Level, ...]], ...]
 
 SAME_POINT = 1e-6  # of an input's range: a value may come back through a text file, or as float32
+SCATTERS = ("scatter", "relative_scatter")
 STRIDES = (1, 2, 4, 8, 16, 64, 256, 1024)  # the numbers of steps by which a search tries to move an input
 
 
@@ -71,6 +72,10 @@ class Real(_Kind):
         step: If given, it takes only `low`, `low + step` and so on.
         only_if: A dict from other inputs to the value, or the list of values, at which this one exists. Elsewhere it
             has no effect, and a run omits it.
+        scatter: How far a part that is made to a nominal value departs from it: a normal's standard deviation, or a
+            SciPy distribution of the deviation. `low`, `high` and `step` are then those of the nominal value.
+        relative_scatter: The same, as a share of the nominal value.
+        unit: A label for pages, plots and exports. Nothing is converted.
     """
 
     low: float
@@ -79,6 +84,9 @@ class Real(_Kind):
     _: KW_ONLY
     step: float | None = None
     only_if: Condition | None = None
+    scatter: Any = None
+    relative_scatter: Any = None
+    unit: str | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         for name in ("low", "high"):
@@ -91,6 +99,13 @@ class Real(_Kind):
             raise ValueError(f"{self} is not allowed. Pass a low below the high, and above 0 for log=True.")
         if self.spacing and self._steps < 1:
             raise ValueError(f"{self} has only one value. Pass a step of at most high - low.")
+        for name in SCATTERS:
+            if (given := getattr(self, name)) is not None and not hasattr(given, "cdf"):
+                object.__setattr__(self, name, check_number(given, name) or None)
+        if self.scatter is not None and self.relative_scatter is not None:
+            raise ValueError(f"{self} is not allowed. Pass a scatter or a relative_scatter, and not both.")
+        if not isinstance(self.unit, str | None):
+            raise ValueError(f'unit={self.unit!r} is not allowed. Pass a label, such as "K".')
 
     def _checked(self, number: float) -> float:
         return number
@@ -332,6 +347,16 @@ def is_held(one: Input) -> bool:
     return isinstance(one, Held) or (isinstance(one, Categorical) and len(one.offered) == 1)
 
 
+def has_scatter(one: object) -> bool:
+    """Say whether an input departs from its nominal value."""
+    return isinstance(one, Real) and any(getattr(one, name) is not None for name in SCATTERS)
+
+
+def unit_of(one: Input) -> str | None:
+    """Return an input's label of its unit, if it has one."""
+    return one.unit if isinstance(one, Real) else None
+
+
 def is_nominal(one: Input) -> bool:
     """Say whether an input's values have no order."""
     return isinstance(one, Categorical) and not one.ordered
@@ -341,7 +366,10 @@ def as_input(name: str, given: Any) -> Input:
     """Return the input that an entry of a user's space stands for."""
     given = _plain(given)
     if hasattr(given, "cdf"):
-        raise ValueError(f'The input {name!r} is a distribution, which only goal="exceedance" takes. Pass a range.')
+        raise ValueError(
+            f'The input {name!r} is a distribution, which only a campaign with goal="exceedance", "minimize" or '
+            '"maximize" takes. Pass a range.'
+        )
     try:
         if isinstance(given, Real | Categorical | Held):
             return given
@@ -357,3 +385,17 @@ def as_input(name: str, given: Any) -> Input:
             f"The input {name!r} is {given!r} ({error}). Pass (low, high), a Real, an Integer or a Categorical, or a "
             "value at which to hold it."
         ) from None
+
+
+def held_at(name: str, one: Input, value: Any) -> Input:
+    """Return an input that takes only one of the values of another, in the same column."""
+    value = _plain(value)
+    if isinstance(one, Categorical):
+        if isinstance(one, Fidelity) or value not in one.offered:
+            raise ValueError(f"at has {name}={value!r}. Pass one of {list(one.offered)}, and leave out any fidelity.")
+        others = [level for level in one.levels if level != value]
+        return Narrowed(one.levels, others, ordered=one.ordered, only_if=one.only_if)
+    number = check_number(value, f"at[{name!r}]", -math.inf)
+    if not one.holds(torch.tensor(number, dtype=torch.float64, device="cpu")):
+        raise ValueError(f"at has {name}={value!r}, which {one} does not take. Widen the space, or pass another value.")
+    return Held(number)

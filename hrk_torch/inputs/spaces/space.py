@@ -27,6 +27,7 @@ from hrk_torch.inputs.spaces.constraints import Constraints, no_point_keeps
 from hrk_torch.inputs.spaces.feasible import EmptyRegion, Sampler
 from hrk_torch.inputs.spaces.kinds import (
     KINDS,
+    SCATTERS,
     Categorical,
     Fidelity,
     Held,
@@ -285,8 +286,9 @@ class Space:
         ]
 
     def to_json(self) -> dict[str, Any]:
-        """Return plain values, which `from_json` reads."""
-        inputs = [{"kind": type(one).__name__, **one.settings()} for one in self.inputs]
+        """Return plain values, which `from_json` reads. Scatter belongs to a question, and is not kept with runs."""
+        settings = ({k: v for k, v in one.settings().items() if k not in SCATTERS} for one in self.inputs)
+        inputs = [{"kind": type(one).__name__, **own} for one, own in zip(self.inputs, settings, strict=True)]
         return {"names": self.names, "inputs": inputs, "constraints": self.constraints}
 
     @staticmethod

@@ -1,0 +1,1 @@
+"""Reliability-based and robust design: the best nominal design that still works under scatter."""
