@@ -8,7 +8,7 @@ demo: $(VENV)/.demo
 	$(BIN)/hrk-torch demo
 
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -rfEs
 
 # Checks the contract with BoTorch on a GPU, and times fits there.
 DEVICE ?= cuda
@@ -21,6 +21,8 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	DENO_NO_UPDATE_CHECK=1 $(BIN)/deno lint --quiet
+	DENO_NO_UPDATE_CHECK=1 $(BIN)/deno fmt --check --quiet
 
 # Builds the site, and runs the tutorials and every code block of the manual.
 docs: $(VENV)/.dev

@@ -11,6 +11,7 @@ import torch
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
+from benchmarks.browser import find_browser, open_browser
 from benchmarks.common import benchmark, header, row, timed
 from hrk_torch import HRK, Emulator, analysis, designs, problems
 
@@ -114,3 +115,34 @@ def analysis_time(settings):
         model, fitting = timed(Emulator(X, Y).fit)
         seconds = timed(analyse, model)[1]
         row(name, fitting, seconds, seconds / fitting)
+
+
+MOVE = """async (notch) => {
+    const slider = document.querySelector("input[type=range]");
+    await new Promise(requestAnimationFrame);
+    const start = performance.now();
+    slider.value = notch;
+    slider.dispatchEvent(new Event("input"));
+    await new Promise((resolve) => requestAnimationFrame(() => setTimeout(resolve)));
+    return performance.now() - start;
+}"""
+
+
+@benchmark
+def explorer_time(settings):
+    """The explorer of 100 runs, eight inputs and three outputs: its size, and how soon a move is painted."""
+    if find_browser() is None:
+        print("Skipped: install Chromium.")
+        return
+    X, y = runs(problems.Borehole(), settings.pick(100, 12))
+    U = (X - X.amin(0)) / (X.amax(0) - X.amin(0))
+    model = Emulator(X, torch.stack([y, Kinked()(1 + 2 * U), (3 * U.sum(-1) * U[:, 0]).sin()], -1)).fit()
+    settings.out.mkdir(parents=True, exist_ok=True)
+    model.export(path := settings.out.absolute() / "explorer.html")
+    with open_browser() as browser:
+        page = browser.new_page(viewport={"width": 1400, "height": 1000})
+        page.goto(path.as_uri())
+        times = [page.evaluate(MOVE, notch) for notch in range(0, 200, settings.pick(5, 100))]
+    candidates = sum(int((one.weight > 0).sum()) for one in model.choices().candidates.values())
+    header("candidates in all", "MB", "milliseconds: median", "at worst")
+    row(candidates, path.stat().st_size / 1e6, float(np.median(times)), max(times))

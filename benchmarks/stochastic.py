@@ -36,7 +36,7 @@ OUTPUTS = {
         "dynamnews",
         "DynamNews",
         [(1, 4), (1, 4), (0.3, 3)],
-        lambda x: {"init_level": [round(x[0]), round(x[1])], "mu": x[2]},
+        lambda x: {"init_level": [round(x[0])] * 5 + [round(x[1])] * 5, "mu": x[2]},
     ),
 }
 

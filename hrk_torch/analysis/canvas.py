@@ -9,11 +9,12 @@ from torch import Tensor
 
 from hrk_torch.analysis.sampling import check_unbatched, own_space
 from hrk_torch.inputs.arrays.checks import Array
-from hrk_torch.inputs.spaces.kinds import Categorical, Input
+from hrk_torch.inputs.spaces.kinds import Categorical, Input, unit_of
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.verdict import spans_decades
+from hrk_torch.support.words import number
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
@@ -36,9 +37,14 @@ def numbers(values: Tensor) -> Any:
     return values.detach().cpu().squeeze(-1).numpy() if values.dim() > 1 else values.detach().cpu().numpy()
 
 
+def with_unit(name: str, unit: str | None) -> str:
+    """Return a heading."""
+    return f"{name} ({unit})" if unit else name
+
+
 def label(axis: "Axis", name: str, one: Input | None = None, is_log: bool = False) -> None:
     """Name an axis, and give it an input's levels or its logarithmic scale."""
-    axis.set_label_text(name, parse_math=False)
+    axis.set_label_text(with_unit(name, None if one is None else unit_of(one)), parse_math=False)
     if isinstance(one, Categorical):
         axis.set_ticks(range(len(one.levels)), map(str, one.levels), parse_math=False)
     elif is_log or (one is not None and one.log):
@@ -95,6 +101,11 @@ class Subject:
             )
 
     @property
+    def heading(self) -> str:
+        """The output's name, with any unit."""
+        return with_unit(self.output, self.model.dataset.declaration(0).unit)
+
+    @property
     def spans_decades(self) -> bool:
         """Whether the response does, and is modelled on a scale that is nearer its logarithm than itself."""
         return bool(spans_decades(self.model))
@@ -126,4 +137,6 @@ def in_words(space: Space, point: Tensor, skipped: Sequence[int] = ()) -> list[s
     """Return "name = value" for the inputs of a point."""
     values = space.records(point[None])[0].items()
     shown = [(name, value) for name, value in values if space.labels.index(name) not in skipped]
-    return [f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}" for name, value in shown]
+    return [
+        f"{name} = {number(value, 4)}" if isinstance(value, float) else f"{name} = {value}" for name, value in shown
+    ]

@@ -13,7 +13,7 @@ from hrk_torch.inputs.runs.curves import CurveColumns, spread_points
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import LeftOut
 from hrk_torch.models.verdict import ENOUGH, Verdict
-from hrk_torch.support.words import count, percent
+from hrk_torch.support.words import count, number, percent
 
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
@@ -54,11 +54,14 @@ def notes_on_curve(verdict: Verdict, curves: LeftOutCurves) -> Notes:
         return Notes(verdict, {"What to do next": ["Check the simulator's set-up."]})
     own = verdict.accuracy
     accuracy = [
-        f"Curves that were left out are missed by {own.error:.3g} (root mean square), which is {percent(own.share)} of "
-        f"their usual difference from the mean curve. The worst is missed by {curves.errors.max():.3g}."
+        f"Curves that were left out are missed by {number(own.error, 3)} (root mean square), which is "
+        f"{percent(own.share)} of their usual difference from the mean curve. The worst is missed by "
+        f"{number(curves.errors.max(), 3)}."
     ]
     if (ends := verdict.of_ends) is not None:
-        accuracy.append(f"Their ends are missed by {ends.error:.3g}, which is {percent(ends.share)} of their spread.")
+        accuracy.append(
+            f"Their ends are missed by {number(ends.error, 3)}, which is {percent(ends.share)} of their spread."
+        )
     intervals = f"The 95% intervals hold {own.coverage:.0%} of the points of {count(own.count, 'left-out curve')}."
     if own.is_too_narrow:
         intervals += " They are too narrow."

@@ -10,6 +10,7 @@ from hrk_torch.core.numerics.batches import all_members
 from hrk_torch.models.observations.response import Response
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.verdict import CHANCE
+from hrk_torch.support.words import number
 
 LEAST_RUNS = 30
 ATOM = 0.05  # of the runs, that must have the least value for it to be a threshold
@@ -45,7 +46,7 @@ def distribution_in_words(model: Surrogate, name: str) -> Iterator[str]:
     for threshold in thresholds:
         chances = [left_out.chance_above(threshold, True)[sites[own], 0] for own in thirds]
         hits = [(y[own] > threshold).to(y) for own in thirds]
-        event = "is 1" if y.unique().tolist() == [0, 1] else f"is above {threshold:.3g}"
+        event = "is 1" if y.unique().tolist() == [0, 1] else f"is above {number(threshold, 3)}"
         yield f"{name} {event} in {_shares(hits)} of them, where {_shares(chances)} were predicted."
         scores += [(hit - p).sum() ** 2 / ((p * (1 - p)).sum() + 1) for hit, p in zip(hits, chances, strict=True)]
     if special.chdtrc(len(scores), float(sum(scores))) < CHANCE and len(data.sites) == len(data.X):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from hrk_torch.analysis.canvas import label, new_figure, numbers
 from hrk_torch.models.verdict import DECADES_FROM
+from hrk_torch.support.words import number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase
@@ -37,7 +38,7 @@ class TradeOffs(NamedTuple):
 
 
 def _cell(value: Any) -> str:
-    return f"{value:.5g}" if isinstance(value, float) else str(value)
+    return number(value, 5) if isinstance(value, float) else str(value)
 
 
 def plot_front(campaign: Any) -> "Figure":
@@ -61,8 +62,8 @@ def draw_front(figure: "FigureBase", trade_offs: TradeOffs) -> None:
             panel.plot(*numbers(values[~is_feasible][:, pair]).T, "o", color="grey", mfc="none", label="not feasible")
         x, y = ([run[names[i]] for run in front] for i in pair)
         panel.plot(x, y, "o", color="C3", label="the front")
-        for number, point in enumerate(zip(x, y, strict=True) if len(front) <= MOST_NUMBERED else (), 1):
-            panel.annotate(str(number), point, xytext=(4, 4), textcoords="offset points", fontsize=7)
+        for place, point in enumerate(zip(x, y, strict=True) if len(front) <= MOST_NUMBERED else (), 1):
+            panel.annotate(str(place), point, xytext=(4, 4), textcoords="offset points", fontsize=7)
         for axis, i in zip((panel.xaxis, panel.yaxis), pair, strict=True):
             own = values[:, i][values[:, i].isfinite()]
             spans_decades = bool(len(own) and 0 < DECADES_FROM * own.min() < own.max())

@@ -17,9 +17,10 @@ from hrk_torch.emulator.summary import choices_in_words, error_in_words
 from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.ties import ties_in_words
 from hrk_torch.models.describe import row_numbering, rows_at, suspect_notes
+from hrk_torch.models.observations.response import Response
 from hrk_torch.models.validation import LeftOut
 from hrk_torch.models.verdict import CHANCE, ENOUGH, GRADES, LOW_COVERAGE, MUCH_SCATTER, Accuracy, LevelVerdict, Verdict
-from hrk_torch.support.words import count, percent
+from hrk_torch.support.words import count, number, percent
 
 NEGLIGIBLE = 0.01
 MOST_SUSPECTS = 5
@@ -49,7 +50,7 @@ def _accuracy(subject: Subject, verdict: Verdict, swept: int | None) -> Iterator
         text += f"by its logarithm, in which the error is {accuracy.log_share:.1%} of the spread."
     if _is_rough(accuracy):
         scatter = min(accuracy.scatter, accuracy.error)
-        text += f" Much of that is scatter of about {scatter:.2g} in the runs, which no smooth surface follows."
+        text += f" Much of that is scatter of about {number(scatter, 2)} in the runs, which no smooth surface follows."
     yield text
     if swept is not None:
         yield (
@@ -96,7 +97,7 @@ def _suspects(subject: Subject, left_out: LeftOut) -> list[str]:
     limit = max(stats.norm.isf(CHANCE / 2 / len(errors)), 4.0)
     most = min(int((errors > limit).sum()), MOST_SUSPECTS) if left_out.swept is None else 0
     for i in errors.argsort(descending=True)[:most].tolist():
-        is_what = f"is {left_out.observed[i]:.6g}, where the others suggest {left_out.predicted[i]:.3g}"
+        is_what = f"is {number(left_out.observed[i], 6)}, where the others suggest {number(left_out.predicted[i], 3)}"
         site = int(left_out.sites[i])
         is_mean = len(model.dataset.Y[model.dataset.groups.of_run == site].unique()) > 1
         notes.setdefault(site, f"{'the mean of rows' if is_mean else 'row'} {rows_at(model, site)} {is_what}")
@@ -115,7 +116,7 @@ def _largest_effect(subject: Subject, indices: Sensitivity, i: int) -> str:
     Y = subject.model.dataset.Y
     if (Y > 0).all() or (Y < 0).all():
         return percent(float(((high - low) / low.abs().maximum(high.abs())).max()))
-    return f"{float((high - low).max()):.2g}"
+    return number(float((high - low).max()), 2)
 
 
 def _idle(indices: Sensitivity) -> list[int]:
@@ -133,6 +134,7 @@ def _advice(subject: Subject, indices: Sensitivity | None, grade: str, is_noisy:
     elif is_noisy:
         yield "Look for the scatter's cause: an input that is not in the table, a loose solver, or true randomness."
     if grade != "good":
+        n = len(subject.model.dataset.X) if Response.of(subject.model).is_random else n
         more = max(RUNS_PER_INPUT * (d - len(idle)), 2 * n) - n
         yield f"Add about {more:,} runs, chosen by “hrk-torch suggest” or a Campaign, or narrow the inputs' ranges."
     if indices is not None and idle and grade != "poor":
@@ -163,6 +165,8 @@ def notes_on(subject: Subject, verdict: Verdict, left_out: LeftOut, indices: Sen
     model = subject.model
     if not verdict.varies:
         return Notes(verdict, {"What to do next": ["Check the simulator's set-up."]})
+    is_discrete = any(one.is_discrete for one in model.units.observations.random_outputs().values())
+    is_discrete &= len(model.dataset.sites) == len(model.dataset.X)  # a mean of replicates is not
     suspects = _suspects(subject, left_out)
     advice = [*_remedies(verdict)]
     advice += _advice(subject, indices, GRADES[verdict.rank][1], _is_rough(verdict.accuracy))
@@ -173,9 +177,7 @@ def notes_on(subject: Subject, verdict: Verdict, left_out: LeftOut, indices: Sen
     levels = verdict.levels
     notes = {
         "Accuracy": list(_accuracy(subject, verdict, left_out.swept)),
-        "Intervals": [
-            _intervals(verdict, any(one.is_discrete for one in model.units.observations.random_outputs().values()))
-        ],
+        "Intervals": [_intervals(verdict, is_discrete)],
         "Distribution": list(distribution_in_words(model, subject.output)),
         "Each level": [_level(level) for level in levels if level.is_doubtful or len(levels) <= MOST_LEVELS],
         **plain,

@@ -81,7 +81,7 @@ def draw_fit(figure: "FigureBase", subject: Subject) -> None:
     if len(subject.failed):
         top.plot(numbers(subject.failed), [0.02] * len(subject.failed), transform=top.get_xaxis_transform(), **FAILED)
     top.set_title(type(model).__name__)
-    label(top.yaxis, subject.output, is_log=subject.spans_decades)
+    label(top.yaxis, subject.heading, is_log=subject.spans_decades)
     bottom.plot(x, numbers(model.scale(grid)), "C0", label="signal (scale)")
     bottom.set(ylabel="prior sd", ylim=(0, 1.1 * bottom.get_ylim()[1]))
     label(bottom.xaxis, subject.space.labels[0], subject.space.inputs[0])
@@ -133,7 +133,7 @@ def draw_slice(figure: "FigureBase", subject: Subject, inputs: Sequence[int], at
     prediction = model.predict(grid)
     sites = numbers(model.dataset.sites[:MOST_DOTS, [i, j]])
     surfaces = {
-        f"{subject.output}, as predicted": (prediction.mean, "coolwarm", subject.spans_decades),
+        f"{subject.heading}, as predicted": (prediction.mean, "coolwarm", subject.spans_decades),
         "its uncertainty (sd)": (prediction.sd, "Oranges", subject.spans_decades),
     }
     if count > len(surfaces):
@@ -182,7 +182,7 @@ def draw_leave_one_out(figure: "FigureBase", subject: Subject, left_out: LeftOut
     middle.plot(numbers(predicted), numbers(errors), ".")
     middle.set(title="95% should lie in the band", ylabel="standardised error")
     for axis, what in ((left.xaxis, "simulated"), (left.yaxis, "predicted"), (middle.xaxis, "predicted")):
-        label(axis, f"{what} {subject.output}", is_log=subject.spans_decades)
+        label(axis, f"{what} {subject.heading}", is_log=subject.spans_decades)
     normal = torch.special.ndtri((torch.arange(n, device=errors.device) + 0.5) / n)
     right.plot(numbers(normal), numbers(errors.sort().values), ".")
     right.axline((0, 0), slope=1, color="grey", lw=0.8)

@@ -11,6 +11,7 @@ from hrk_torch.analysis.curves import LeftOutCurves, draw_curves, notes_on_curve
 from hrk_torch.analysis.fronts import draw_front
 from hrk_torch.analysis.indices import noise_in_words, sensitivity
 from hrk_torch.analysis.notes import notes_on
+from hrk_torch.analysis.overview import overview
 from hrk_torch.analysis.pages import image, writing_page
 from hrk_torch.analysis.sampling import affordable
 from hrk_torch.emulator import Emulator
@@ -108,6 +109,15 @@ def _sections(source: Any, output: int | str | None, failed: Array | None) -> li
     return [*_curve_sections(model, curves), *map(_section, tracked(others, "Report"))]
 
 
+def _reported(source: Any, output: int | str | None) -> Any:
+    """Return the model of what the report is about."""
+    model = source.model if hasattr(source, "failures") else source
+    if output is None:
+        return model
+    is_curve = isinstance(model, Surrogate) and output in model.dataset.curves
+    return model.subset_output([output]) if is_curve else Subject.of(model, output=output).model
+
+
 def _front(source: Any) -> dict[str, Any] | None:
     """Return the part on the trade-off, for a campaign with several goals."""
     if not isinstance(getattr(source, "goal", None), dict):
@@ -137,10 +147,10 @@ def _best(source: Any) -> dict[str, Any] | None:
 def report(
     model: Any, path: str | os.PathLike[str], *, output: int | str | None = None, failed: Array | None = None
 ) -> str:
-    """Write an HTML page with a verdict on a model, its left-out predictions, the ranked inputs, and a map.
+    """Write an HTML page with the verdicts, worst first, each output's details, the explorer, and the runs.
 
     Args:
-        model: A fitted model, or a campaign. With several goals, the page begins with their front.
+        model: A fitted model, or a campaign. The page then has its best design, or its front.
         path: Where to write the page.
         output: The name or the position of an output, or a curve's name. The default is every one, up to 30, with
             each curve as one.
@@ -159,5 +169,7 @@ def report(
     """
     with writing_page(path, "report.html") as fields:
         sections = _sections(model, output, failed)
+        verdicts = [(section["output"], section["words"].verdict) for section in sections]
+        fields |= overview(_reported(model, output), verdicts)
         fields |= {"sections": sections, "front": _front(model), "best": _best(model)}
     return "\n".join(f"{section['output']}: {section['words'].verdict.headline}." for section in sections)

@@ -166,8 +166,12 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("points", metavar="POINTS", help="a table with the input columns")
     predict.add_argument("--level", type=float, default=0.95, help="the interval's probability (default: 0.95)")
 
-    export = on_runs("export", "write an emulator as C or as an FMU", takes_model=True, takes_several=True)
-    export.add_argument("--out", required=True, metavar="FILE", help="a C99 file (.c) or an FMI 2.0 unit (.fmu)")
+    export = on_runs(
+        "export", "write an emulator as a web page, as C or as an FMU", takes_model=True, takes_several=True
+    )
+    export.add_argument(
+        "--out", required=True, metavar="FILE", help="a page (.html), a C99 file (.c) or an FMI 2.0 unit (.fmu)"
+    )
     for command in (predict, export):
         command.add_argument(
             "--observation-noise", action="store_true", help="give intervals for a new run, with its noise"

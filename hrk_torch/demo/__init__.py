@@ -10,7 +10,7 @@ from hrk_torch.demo import ignition, placement
 
 
 def run(path: str | os.PathLike[str]) -> None:
-    """Print the comparisons, and save the figure and the report. A part whose extra is missing says so."""
+    """Print the comparisons, and save the figure and the two pages. A part whose extra is missing says so."""
     trials = placement.compare()
     try:
         outcome = ignition.compare()
@@ -31,3 +31,6 @@ def run(path: str | os.PathLike[str]) -> None:
     if outcome is not None:
         page = Path(path).with_suffix(".html")
         print(f"{report(outcome.campaign, page)} Saved the report to {page}.")
+        explorer = page.with_stem(f"{page.stem}-explorer")
+        outcome.campaign.model.export(explorer)
+        print(f"Saved a page with sliders to {explorer}.")

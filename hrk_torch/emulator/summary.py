@@ -29,7 +29,7 @@ from hrk_torch.models.observations.response import Response
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import LEAST_SITES, validate
 from hrk_torch.models.verdict import Accuracy
-from hrk_torch.support.words import count, percent
+from hrk_torch.support.words import count, number, percent
 
 if TYPE_CHECKING:
     from hrk_torch.emulator.model import Emulator
@@ -145,15 +145,14 @@ def error_in_words(model: Surrogate, accuracy: Accuracy, swept: int | None) -> s
     is_last = space.is_at_last_level(model.dataset.X)
     which = f" at {space.fidelity.levels[-1]}" if space.fidelity and 1 < is_last.sum() < len(is_last) else ""
     what = "Runs"
+    unit = f" {accuracy.unit}" if accuracy.unit else ""
     if Response.of(model).is_random and len(model.dataset.groups.first) < len(model.dataset.X):
         what = "The means of the replicates at points"
-    text = f"{what}{which} that were {how} are missed by {accuracy.error:.3g} (root mean square)"
+    text = f"{what}{which} that were {how} are missed by {number(accuracy.error, 3)}{unit} (root mean square)"
     if accuracy.net is not None:
         error, spread = accuracy.net
-        text += (
-            f". Their own scatter accounts for about {min(accuracy.scatter, accuracy.error):.3g}. The expected value "
-        )
-        text += f"is known to about {error:.2g}"
+        text += f". Their own scatter accounts for about {number(min(accuracy.scatter, accuracy.error), 3)}. "
+        text += f"The expected value is known to about {number(error, 2)}"
         return text + (f", which is {percent(accuracy.share)} of its standard deviation." if spread else ".")
     if accuracy.spread:
         text += f", which is {percent(accuracy.error / accuracy.spread)} of the response's standard deviation"
@@ -246,9 +245,9 @@ def _noise(model: "Emulator", choices: Choices) -> str:
     sites = sites[:: math.ceil(len(sites) / MOST_SITES)]
     low, middle, high = model.predict(sites).noise_variance.sqrt().quantile(sites.new_tensor([0.0, 0.5, 1.0])).tolist()
     size = (
-        f"a standard deviation of {middle:.2g}"
+        f"a standard deviation of {number(middle, 2)}"
         if high < 1.2 * low
-        else f"a standard deviation of {low:.2g} to {high:.2g}"
+        else f"a standard deviation of {number(low, 2)} to {number(high, 2)}"
     )
     chance = sum(float(one.weight * found_noise(one.fit)) for one in choices.candidates.values())
     if model.has_known_noise:

@@ -133,9 +133,10 @@ class Surrogate(ModelState, FantasizeMixin):
         return FrozenModel(frozen_predictor(self))
 
     def export(self, path: str | os.PathLike[str], *, observation_noise: bool = False) -> None:
-        """Write the prediction as one C99 file (`.c`), or as an FMI 2.0 co-simulation unit (`.fmu`).
+        """Write the prediction as a page with sliders (`.html`), one C99 file (`.c`), or an FMI 2.0 unit (`.fmu`).
 
-        The file's stem names its function. It serves the models that `freeze` does.
+        The file's stem is the page's title, or names the function. It serves the models that `freeze` does. Each file
+        carries the units and the verdicts, and there is a warning if a verdict is "Do not rely".
 
         Args:
             path: The file.

@@ -18,11 +18,12 @@ from hrk_torch.models.observations.response import Response
 from hrk_torch.models.validation import LeftOut, sweeps
 from hrk_torch.support.words import count
 
+DO_NOT_RELY = "Do not rely on this emulator"
 GRADES = (  # below each error, as a share of the response's standard deviation
     (0.05, "good", "The emulator is accurate"),
     (0.2, "good", "The emulator is good enough for most uses"),
     (0.5, "fair", "The emulator shows the main trends, but not the detail"),
-    (torch.inf, "poor", "Do not rely on this emulator"),
+    (torch.inf, "poor", DO_NOT_RELY),
 )
 CHANCE = 0.01  # of a false alarm about the intervals, and about the runs
 LOW_COVERAGE = 0.92
@@ -79,6 +80,7 @@ class Accuracy(NamedTuple):
         mean_square: That of the standardised errors.
         scatter: The root mean square of what the runs' scatter adds to each error.
         net: For a random simulator, the error of its expected value, and the standard deviation of that value.
+        unit: That of the errors, if it was declared.
     """
 
     count: int  # type: ignore[assignment]
@@ -90,6 +92,7 @@ class Accuracy(NamedTuple):
     mean_square: float
     scatter: float
     net: tuple[float, float] | None
+    unit: str | None
 
     @classmethod
     def of(cls, model: ModelState, left_out: LeftOut, outputs: list[int]) -> "Accuracy":
@@ -115,6 +118,7 @@ class Accuracy(NamedTuple):
             mean_square=_root_mean_square(standardized) ** 2,
             scatter=scatter,
             net=net,
+            unit=model.dataset.declaration(outputs[0]).unit,
         )
 
     @property

@@ -1,6 +1,7 @@
 """Numbers in sentences."""
 
 import math
+from typing import SupportsFloat
 
 
 def count(number: int, noun: str) -> str:
@@ -13,8 +14,9 @@ def percent(share: float) -> str:
     return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
 
 
-def number(value: float, digits: int = 3) -> str:
+def number(value: SupportsFloat, digits: int = 3) -> str:
     """Write a number to some significant digits as an engineer would, such as 410 or 12,300."""
+    value = float(value)
     if value and math.isfinite(value) and not 1e-4 <= abs(value) < 1e9:
         mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
         return f"{float(mantissa):.{digits}g}e{int(exponent)}"

@@ -221,6 +221,7 @@ def test_a_wrong_declaration_is_refused(outputs, words):
 # ----- everywhere else
 
 
+@pytest.mark.filterwarnings("ignore:Do not rely")
 @pytest.mark.parametrize("build", [random_model, exact_model])
 @pytest.mark.parametrize("of_run", [False, True])
 def test_files_and_exports_predict_the_same(build, of_run, tmp_path):

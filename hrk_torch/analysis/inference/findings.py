@@ -13,7 +13,7 @@ from torch import Tensor
 from hrk_torch.analysis.inference.problem import InverseProblem
 from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.kinds import Categorical
-from hrk_torch.support.words import count, percent
+from hrk_torch.support.words import count, number, percent
 
 PINNED = 0.35  # the posterior's spread over the prior's, on the prior's own quantiles
 NARROWED = 0.8  # likewise
@@ -88,8 +88,8 @@ def _shape_notes(name: str, prior: Tensor, draws: Tensor) -> Iterator[str]:
     if gap > APART * (inner[-1] - inner[0]) and gap > EDGE:
         low, high = ordered.tensor_split([cut + int(place) + cut // 20])
         yield (
-            f"Two separate values of {name} fit: about {low.median():.3g}, with a chance of "
-            f"{len(low) / len(draws):.0%}, and about {high.median():.3g}. Its interval spans both."
+            f"Two separate values of {name} fit: about {number(low.median(), 3)}, with a chance of "
+            f"{len(low) / len(draws):.0%}, and about {number(high.median(), 3)}. Its interval spans both."
         )
 
 
@@ -128,7 +128,7 @@ def of_errors(problem: InverseProblem, scores: Tensor) -> Iterator[str]:
         parts = {
             name: own[0] for name, own in problem.measurements.measured_parts.items() if noise.given[own].isnan().any()
         }
-        yield f"The noise was inferred: about {listing(f'{sd[j]:.2g} in {name}' for name, j in parts.items())}."
+        yield f"The noise was inferred: about {listing(f'{number(sd[j], 2)} in {name}' for name, j in parts.items())}."
         if any(sd[j] > LARGE_NOISE * noise.spreads[j] for j in parts.values()):
             yield (
                 "That is much of the spread between the runs. If you measure more precisely, no inputs within the "

@@ -15,6 +15,7 @@ from hrk_torch.emulator.encoding import Encoding
 from hrk_torch.emulator.forms import Task
 from hrk_torch.inputs.runs.outputs import Output, Tied, tied_ends
 from hrk_torch.models.observations.base import ObservationModel
+from hrk_torch.support.words import number
 
 if TYPE_CHECKING:
     from hrk_torch.emulator.choices import Choices, Fitted
@@ -87,5 +88,5 @@ class Kind(ABC):
 
 def bounds_in_words(floor: float, ceiling: float) -> str:
     """Return a clause on some bounds, or nothing if there are none."""
-    ends = [f"{word} {end:.6g}" for word, end in (("below", floor), ("above", ceiling)) if math.isfinite(end)]
+    ends = [f"{word} {number(end, 6)}" for word, end in (("below", floor), ("above", ceiling)) if math.isfinite(end)]
     return f"never {' or '.join(ends)}" if ends else ""

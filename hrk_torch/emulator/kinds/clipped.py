@@ -21,7 +21,7 @@ from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.emulator.choosing.selection import Setting
 from hrk_torch.emulator.choosing.transforms import transformed_runs
 from hrk_torch.emulator.choosing.trials import Tasks, Trial, log_crps
-from hrk_torch.emulator.choosing.tuning import TRANSFORMS, WEIGHTS
+from hrk_torch.emulator.choosing.tuning import WEIGHTS
 from hrk_torch.emulator.encoding import Encoding
 from hrk_torch.emulator.forms import Form, Task
 from hrk_torch.emulator.kinds.base import Kind, Series, bounds_in_words
@@ -31,6 +31,7 @@ from hrk_torch.models.observations.clipped import ClippedObservations
 
 LEAST_CLIPPED = 2  # runs
 LEAST_FREE = 3
+FEW_PER_INPUT = 3  # free sites, below which a fit that takes the clipped values as they are competes
 MOST_RESCORED = 10  # candidates
 
 
@@ -72,8 +73,10 @@ class Clipped(Kind):
         kind = cls(floor, ceiling, series.is_on_bound.to(y).mean()[None])
         runs = series.runs.at(selection.enough_sites(series.runs, encoding) if sites is None else sites)
         free = runs.keeping(kind._side(runs.y)[0] == 0)
-        first, _ = kind._tried(free if free.X.shape[-2] >= TRANSFORMS.least_sites else runs, runs, encoding, setting)
-        imputed = kind._imputed(min(first.values(), key=lambda trial: float(trial.score)), runs)
+        count = free.X.shape[-2]
+        starts = [free] * (count >= LEAST_FREE) + [runs] * (count < FEW_PER_INPUT * (runs.X.shape[-1] + 1))
+        first = [trial for known in starts for trial in kind._tried(known, runs, encoding, setting)[0].values()]
+        imputed = kind._imputed(min(first, key=lambda trial: float(trial.score)), runs)
         trials, tasks = kind._tried(imputed, runs, encoding, setting)
         choices = selection.mixed(trials, tasks, WEIGHTS.most_candidates)
         return replace(choices, blocks=(replace(choices.block, kind=kind),))

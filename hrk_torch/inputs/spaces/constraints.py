@@ -37,6 +37,7 @@ class Constraints:
 
     Attributes:
         dependents: The inputs that the equalities settle, from among any in `may_depend`.
+        solution: For each, the d coefficients and the constant whose sum with a point is minus its value.
         columns: All that the constraints depend on.
     """
 
@@ -64,7 +65,7 @@ class Constraints:
         units = sobol(PROBES, len(inputs), 0, torch.device("cpu"))
         probes = self._numbers(torch.stack([one.from_unit(u) for one, u in zip(inputs, units.T, strict=True)], -1))
         self._rules = [self._rule(comparison, probes) for comparison in comparisons]
-        self.dependents, self._solution = self._eliminate(probes)
+        self.dependents, self.solution = self._eliminate(probes)
 
     def _check(self, comparison: Comparison) -> None:
         start = f"The input constraint {comparison.text!r}"
@@ -133,7 +134,7 @@ class Constraints:
 
     def _required(self, X: Tensor) -> Tensor:
         """Return the values that the equalities ask of the dependent inputs."""
-        solution = self._solution.to(X)
+        solution = self.solution.to(X)
         return -(self._numbers(X) @ solution[:, :-1].T + solution[:, -1])
 
     def solved(self, X: Tensor) -> Tensor:
@@ -167,6 +168,11 @@ class Constraints:
             else:
                 violations.append(excess - (SAME_POINT if are_rounded else rounding))
         return torch.stack(violations, -1).clamp_min(0)
+
+    def with_slack(self) -> list[tuple[Comparison, float]]:
+        """Return each comparison, with the excess that is forgiven in a point which a user has typed."""
+        shares = (ROUNDED_SUM if rule.comparison.relation == "==" else SAME_POINT for rule in self._rules)
+        return [(rule.comparison, share * rule.spread) for rule, share in zip(self._rules, shares, strict=True)]
 
     def margins(self, X: Tensor) -> Tensor:
         """Return smooth values that are all positive inside the region: for its inequalities and dependent inputs."""

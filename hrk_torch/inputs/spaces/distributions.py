@@ -14,6 +14,7 @@ from torch import Tensor
 from hrk_torch.inputs.arrays.checks import check_number, listing
 from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Held, Input, Real, as_input
 from hrk_torch.inputs.spaces.space import Space
+from hrk_torch.support.words import number
 
 FARTHEST = 7.0  # in standard deviations of an input's normal score: the ends of its range
 TAIL = 1e-14  # the least chance at which a quantile is taken
@@ -35,14 +36,14 @@ class Variation(NamedTuple):
 
 def _even(one: Input) -> Variation:
     if isinstance(one, Held):
-        return Variation(one.from_unit, f"held at {one.number:.6g}", None)
+        return Variation(one.from_unit, f"held at {number(one.number, 6)}", None)
     if isinstance(one, Fidelity):
         return Variation(one.from_unit, f"held at {one.levels[-1]}", None)
     if isinstance(one, Categorical):
         return Variation(one.from_unit, f"evenly among {listing(one.offered)}", one)
     scale = " in its logarithm" if one.log else ""
-    steps = f", in steps of {one.step:.4g}" if one.step else ""
-    return Variation(one.from_unit, f"evenly{scale} from {one.low:.4g} to {one.high:.4g}{steps}", one)
+    steps = f", in steps of {number(one.step, 4)}" if one.step else ""
+    return Variation(one.from_unit, f"evenly{scale} from {number(one.low, 4)} to {number(one.high, 4)}{steps}", one)
 
 
 def _distribution(name: str, inverse: Callable[[Any], Any], own: Input) -> Variation:
@@ -58,7 +59,7 @@ def _distribution(name: str, inverse: Callable[[Any], Any], own: Input) -> Varia
         low = high = math.nan
     if not math.isfinite(low + high):
         raise ValueError(f"inputs[{name!r}] has no finite quantiles. Give it its parameters, as in stats.norm(5, 1).")
-    words = f"as given, with 95% from {low:.4g} to {high:.4g}"
+    words = f"as given, with 95% from {number(low, 4)} to {number(high, 4)}"
     # Numbers can stand for levels that are all text only as their indices.
     if isinstance(own, Categorical) and not all(isinstance(level, str) for level in own.levels):
         return Variation(lambda u: _indices(name, quantiles(u), own), words, own)

@@ -53,6 +53,12 @@ def _digest(text: str, tensors: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
+def checksum(model: ModelState) -> str:
+    """Return twelve digits that tell a model's runs and parameters from others. Saving and loading keep them."""
+    tensors = {"X": model.dataset.X, "Y": model.dataset.Y, **model.state_dict()}
+    return _digest("", {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()})[:12]
+
+
 def _decode(raw: bytes) -> Any:
     header = json.loads(raw[8 : 8 + int.from_bytes(raw[:8], "little")]).get("__metadata__", {})
     found = {"format": header.get("format"), "version": int(header.get("version", 0))}

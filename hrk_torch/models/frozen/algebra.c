@@ -380,15 +380,15 @@ static double tabulated(const struct outcome *outcome, double mean, double varia
     return spread->is_whole ? floor(y + 0.5) : y;
 }
 
-/* The interval of a run that is 0 or 1. */
-static struct pair labels(const struct mix *mix, const double *means, const double *variances)
+/* The chance that a run of a yes/no output is 1. */
+static double chance_of_one(const struct mix *mix, const double *means, const double *variances)
 {
     double chance = 0;
     for (int k = 0; k < mix->term_count; k++) chance += mix->terms[k]->weight * normal_below(means[k] / sqrt(1 + variances[k]));
-    return pair_of(chance > 0.975 ? 1 : 0, chance > 0.025 ? 1 : 0);
+    return chance;
 }
 
-/* That of a run that follows a table. */
+/* The interval of a run that follows a table. */
 static struct pair tabulated_interval(const struct outcome *outcome, const double *x, struct pair response)
 {
     const struct spread *spread = outcome->spread;
@@ -404,8 +404,10 @@ static void of_mixture(const struct outcome *outcome, const double *inputs, cons
     double variances[MOST_TERMS] = {0};
     double noise = evaluate(outcome->mix, x, means, variances);
     result[0] = in_units(outcome, inputs, quantile(outcome->mix, means, variances, 0, 0.5, 0));
+    double chance = outcome->is_probit ? chance_of_one(outcome->mix, means, variances) : 0;
+    if (outcome->is_probit && tables.gives_chances) result[0] = chance;
     if (outcome->spread) {
-        struct pair ends = outcome->is_probit ? labels(outcome->mix, means, variances)
+        struct pair ends = outcome->is_probit ? pair_of(chance > 0.975 ? 1 : 0, chance > 0.025 ? 1 : 0)
                                               : tabulated_interval(outcome, x, response_moments(outcome, inputs, means, variances));
         result[1] = ends.first;
         result[2] = ends.second;
@@ -439,7 +441,8 @@ static void evaluate_components(const double *x, double *component_means, double
     }
 }
 
-static int predict_all(const double *given, double *median, double *lower, double *upper)
+/* Write the outputs from the first, and before the end. */
+static int predict_some(const double *given, int first, int end, double *median, double *lower, double *upper)
 {
     double inputs[INPUTS] = {0};
     double x[MOST_COLUMNS] = {0};
@@ -448,11 +451,12 @@ static int predict_all(const double *given, double *median, double *lower, doubl
     double result[3] = {0};
     put_at_rest(given, inputs);
     int status = check(inputs);
-    if (status != 2) {
-        encode(inputs, x);
-        evaluate_components(x, means, variances);
-    }
-    for (int j = 0; j < OUTPUTS; j++) {
+    int has_basis = 0;
+    for (int j = first; j < end; j++)
+        if (!tables.outcomes[j]->mix) has_basis = 1;
+    if (status != 2) encode(inputs, x);
+    if (status != 2 && has_basis) evaluate_components(x, means, variances);
+    for (int j = first; j < end; j++) {
         const struct outcome *outcome = tables.outcomes[j];
         if (status == 2) result[0] = result[1] = result[2] = NAN;
         else if (outcome->mix) of_mixture(outcome, inputs, x, result);

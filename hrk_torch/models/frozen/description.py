@@ -1,15 +1,22 @@
 """What an exported model says of itself."""
 
 from collections.abc import Iterator
+from importlib.metadata import version
 from typing import NamedTuple
 
 import torch
 
-from hrk_torch.inputs.spaces.kinds import Categorical, Level
+from hrk_torch.inputs.runs.curves import CurveColumns
+from hrk_torch.inputs.spaces.kinds import Categorical, Level, unit_of
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.extent import Extent
-from hrk_torch.models.validation import validate
+from hrk_torch.models.files.storage import checksum
+from hrk_torch.models.observations.random_runs import BernoulliRuns
+from hrk_torch.models.validation import LeftOut, validate
+from hrk_torch.models.verdict import Verdict, judge_curve, judge_output
+
+MOST_JUDGED = 30
 
 
 class InputFacts(NamedTuple):
@@ -22,16 +29,30 @@ class InputFacts(NamedTuple):
     least: float
     most: float
     levels: tuple[Level, ...] | None
+    unit: str | None = None
+
+
+class OutputFacts(NamedTuple):
+    """One output: its left-out error, and the verdict on it or on its curve, as a grade and in words."""
+
+    name: str
+    unit: str | None
+    is_chance: bool
+    error: float
+    grade: str
+    verdict: str
 
 
 class Description(NamedTuple):
-    """A model's kind, its runs, its inputs, each output's name and left-out error, and what its intervals are of."""
+    """A model's kind, its runs, its inputs, its outputs, what its intervals are of, and what made it."""
 
     kind: str
     runs: int
     inputs: list[InputFacts]
-    errors: list[tuple[str, float]]
+    outputs: list[OutputFacts]
     interval_of: str
+    version: str
+    checksum: str
 
 
 def _inputs(model: ModelState) -> Iterator[InputFacts]:
@@ -44,14 +65,42 @@ def _inputs(model: ModelState) -> Iterator[InputFacts]:
             yield InputFacts(name, 0, one.high, typical, 0, one.high, tuple(one.levels))
         else:
             low, high = map(float, X[:, i].aminmax())
-            yield InputFacts(name, low, high, typical, float(extent.least[0, i]), float(extent.most[0, i]), None)
+            yield InputFacts(
+                name, low, high, typical, float(extent.least[0, i]), float(extent.most[0, i]), None, unit_of(one)
+            )
+
+
+def _verdicts(model: ModelState, left_out: LeftOut) -> dict[int, Verdict]:
+    """Judge each curve as one. So many other outputs that they must be a field are judged together too."""
+    verdicts: dict[int, Verdict] = {}
+    for curve in model.dataset.curves.values():
+        verdicts |= dict.fromkeys(curve.outputs, judge_curve(model, left_out, curve))
+    others = [j for j in range(model.num_outputs) if j not in verdicts]
+    if len(others) > MOST_JUDGED:
+        return verdicts | dict.fromkeys(others, judge_curve(model, left_out, CurveColumns(others, [])))
+    return verdicts | {j: judge_output(model, left_out, j) for j in others}
+
+
+def _outputs(model: ModelState) -> Iterator[OutputFacts]:
+    left_out = validate(model)
+    errors = (left_out.observed - left_out.predicted).square().nanmean(0).sqrt().tolist()
+    verdicts = _verdicts(model, left_out)
+    random = model.units.observations.random_outputs()
+    for j, name in enumerate(output_labels(model)):
+        is_chance = isinstance(random.get(j), BernoulliRuns)
+        unit = model.dataset.declaration(j).unit
+        yield OutputFacts(name, unit, is_chance, errors[j], verdicts[j].grade, verdicts[j].headline)
 
 
 @torch.no_grad()
 def describe_for_export(model: ModelState, of_run: bool) -> Description:
     """Describe a model, whose intervals may be those of a new run."""
-    left_out = validate(model)
-    errors = (left_out.observed - left_out.predicted).square().nanmean(0).sqrt()
-    named = list(zip(output_labels(model), errors.tolist(), strict=True))
-    interval_of = "a new run" if of_run else "the noise-free response"
-    return Description(type(model).__name__, len(model.dataset.X), list(_inputs(model)), named, interval_of)
+    return Description(
+        kind=type(model).__name__,
+        runs=len(model.dataset.X),
+        inputs=list(_inputs(model)),
+        outputs=list(_outputs(model)),
+        interval_of="a new run" if of_run else "the noise-free response",
+        version=version("hrk_torch"),
+        checksum=checksum(model),
+    )

@@ -78,8 +78,12 @@ def _add_variable(variables: Element, name: str, causality: str, description: st
     SubElement(variable, kind, values)
 
 
+def _unit(unit: str | None) -> dict[str, str]:
+    return {"unit": _legal(unit)} if unit else {}
+
+
 def _model_description(about: Description, name: str, guid: str) -> bytes:
-    summary = f"A fitted {about.kind} of {about.runs} runs"
+    summary = f"A fitted {about.kind} of {about.runs} runs, with the checksum {about.checksum}"
     root = Element(
         "fmiModelDescription",
         fmiVersion="2.0",
@@ -96,12 +100,15 @@ def _model_description(about: Description, name: str, guid: str) -> bytes:
         canNotUseMemoryManagementFunctions="true",
     )
     SubElement(SubElement(interface, "SourceFiles"), "File", name=f"{name}.c")
+    labels = [one.unit for one in about.inputs] + [one.unit for one in about.outputs]
+    if units := dict.fromkeys(_legal(unit) for unit in labels if unit):
+        SubElement(root, "UnitDefinitions").extend([Element("Unit", name=unit) for unit in units])
     SubElement(SubElement(root, "LogCategories"), "Category", name="logStatusError")
     variables = SubElement(root, "ModelVariables")
     for one in about.inputs:
         if one.levels is None:
             words = f"The runs span {one.low:.6g} to {one.high:.6g}"
-            _add_variable(variables, one.name, "input", words, "Real", start=repr(one.typical))
+            _add_variable(variables, one.name, "input", words, "Real", start=repr(one.typical), **_unit(one.unit))
         else:
             words = ", ".join(f"{i} for {level}" for i, level in enumerate(one.levels))
             _add_variable(
@@ -114,12 +121,13 @@ def _model_description(about: Description, name: str, guid: str) -> bytes:
                 min="0",
                 max=f"{one.high:.0f}",
             )
-    for output, error in about.errors:
-        _add_variable(variables, output, "output", f"The median. Left-out runs are missed by {error:.3g}", "Real")
+    for output in about.outputs:
+        words = f"The median. Left-out runs are missed by {output.error:.3g}. {output.verdict}"
+        _add_variable(variables, output.name, "output", words, "Real", **_unit(output.unit))
     for end in ("lower", "upper"):
         words = f"The {end} end of the 95% interval of {about.interval_of}"
-        for output, _ in about.errors:
-            _add_variable(variables, f"{output}_{end}", "output", words, "Real")
+        for output in about.outputs:
+            _add_variable(variables, f"{output.name}_{end}", "output", words, "Real", **_unit(output.unit))
     _add_variable(variables, "outside", "output", "Whether an input is well outside the runs", "Boolean")
     structure = SubElement(root, "ModelStructure")
     for section in ("Outputs", "InitialUnknowns"):
@@ -143,7 +151,7 @@ def _warn_of_no_binary(reason: str) -> None:
     warnings.warn(
         f"{reason}, so the FMU has its source and no binary. Set CC to gcc or clang, and export again; or let the "
         "importing tool compile it.",
-        stacklevel=6,
+        stacklevel=7,
     )
 
 

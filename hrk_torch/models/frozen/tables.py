@@ -190,6 +190,7 @@ class Tables(NamedTuple):
     log_reach: float
     rounding: float
     same_entry: float
+    gives_chances: int = 0  # whether a yes/no output gets its chance of a 1, in place of that chance's median
 
 
 RECORDS = (

@@ -61,9 +61,10 @@ class RandomDistribution(Distribution):
         mean, variance = self._of_response()
         score = torch.special.ndtri(mean.new_tensor(probability))
         run = self._run(mean, variance, score)
-        return (
-            run if self.count is None else torch.where(self.count > 1, mean + score * self.moments(True)[1].sqrt(), run)
-        )
+        if self.count is None:
+            return run
+        average = (mean + score * self.moments(True)[1].sqrt()).clamp(*self.units.limits(self.X))
+        return torch.where(self.count > 1, average, run)
 
     def chance_above(self, threshold: float, of_run: bool) -> Tensor:
         return self.run_above(threshold) if of_run else self._response.chance_above(threshold, False)

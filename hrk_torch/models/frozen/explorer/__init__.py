@@ -1,0 +1,1 @@
+"""One web page that evaluates an emulator itself, with no network and no installation."""
