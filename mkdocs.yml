@@ -1,9 +1,8 @@
 site_name: hrk_torch
 nav:
   - index.md
-  - Use an emulator: [emulator.md, questions.md, rare-failures.md, inference.md, command-line.md, many-runs.md, handing-over.md, pitfalls.md]
-  - Run a simulator: [campaigns.md, design-problems.md, studies.md, gradients.md, fidelities.md]
-  - Write your own loop: [botorch.md, choosing.md, criteria.md, migrating.md]
+  - Getting started: [botorch.md, emulator.md, campaigns.md, command-line.md]
+  - Tasks: [stochastic.md, questions.md, rare-failures.md, inference.md, design-problems.md, reliability.md, studies.md, gradients.md, fidelities.md, many-runs.md, handing-over.md, choosing.md, criteria.md, migrating.md, pitfalls.md]
   - Reference: [api.md, models.md, formats.md, upgrading.md, benchmarks.md, papers.md, architecture.md]
 validation:
   omitted_files: warn

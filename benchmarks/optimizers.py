@@ -7,9 +7,9 @@ from hrk_torch import Campaign, Categorical
 
 def ours(problem, budget, seed):
     goals = problem.goals
-    aim = {"goal": goals} if len(goals) > 1 else {"goal": next(iter(goals.values())), "output": next(iter(goals))}
+    spec = {"goal": goals} if len(goals) > 1 else {"goal": next(iter(goals.values())), "output": next(iter(goals))}
     constraints = {name: (None, high) for name, high in problem.limits.items()}
-    campaign = Campaign(problem.space, constraints=constraints, seed=seed, **aim)
+    campaign = Campaign(problem.space, constraints=constraints, seed=seed, **spec)
     for _ in range(budget):  # it is not told the budget, since the peers are not
         runs = campaign.ask()
         result = problem.simulator(runs[0])

@@ -32,10 +32,10 @@ OUTPUTS = {
         [(80, 160), (35, 70), (5, 30)],
         lambda x: {"initial_inventory": round(x[0]), "reservation_qtys": [round(x[1]), round(x[2])]},
     ),
-    "n_missed_orders": (
+    "n_prod_stockout": (
         "dynamnews",
         "DynamNews",
-        [(1, 4), (1, 4), (0.3, 3)],
+        [(2, 6), (2, 6), (0.3, 3)],
         lambda x: {"init_level": [round(x[0])] * 5 + [round(x[1])] * 5, "mu": x[2]},
     ),
 }
@@ -74,10 +74,12 @@ def optimized(name, budget, seed, has_common_numbers=False):
     visits = Counter()
     simulating = []
 
+    first_seed = 10_000 * seed
+
     def simulator(run, seed):
         x = tuple(run.values())
         visits[x] += 1
-        value, seconds = timed(objective, problem, x, visits[x] if has_common_numbers else seed)
+        value, seconds = timed(objective, problem, x, first_seed + visits[x] if has_common_numbers else seed)
         simulating.append(seconds)
         return value
 

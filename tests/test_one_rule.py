@@ -12,7 +12,6 @@ from botorch.models.transforms import Log
 import hrk_torch as hrk
 from hrk_torch.campaign.proposing import searches
 from hrk_torch.cli import main
-from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.models.files import storage
 from tests.helpers import close, compiled, covers, design, few_candidates, line, normal, surface, tensor
 
@@ -85,8 +84,8 @@ def test_a_stored_model_opens_once_its_candidates_are_no_longer_tried(tmp_path, 
     model = of_rough_runs()
     with few_candidates():
         model.save(tmp_path / "model")
-    for name in model.choices().candidates:
-        monkeypatch.delitem(CANDIDATES, name)
+    monkeypatch.setattr("hrk_torch.emulator.summary.CANDIDATES", {})
+    monkeypatch.setattr("hrk_torch.emulator.choosing.selection.CANDIDATES", {})
     loaded = hrk.load(tmp_path / "model")
     close(loaded.predict(POINTS).mean, model.predict(POINTS).mean)
     assert "smooth, with a" in str(loaded)

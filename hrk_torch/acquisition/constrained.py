@@ -79,21 +79,21 @@ def guide(objectives: Sequence[SignedOutput], limited: Sequence[Limited], weight
     return Programme(merit, [one.margins for one in limited])
 
 
-class _Standing(NamedTuple):
+class _Baseline(NamedTuple):
     """The outputs, and the `k x m` merits of the feasible runs."""
 
     objectives: list[SignedOutput]
     limited: list[Limited]
     merits: Tensor
 
-    def given(self, pending: Tensor) -> "_Standing":
-        """Return the standing once some runs have come out as predicted."""
+    def given(self, pending: Tensor) -> "_Baseline":
+        """Return the baseline once some runs have come out as predicted."""
         is_kept = torch.ones_like(pending[:, 0], dtype=torch.bool)
         for one in self.limited:
             mean = one.belief.moments(pending)[0]
             is_kept &= (one.low <= mean) & (mean <= one.high)
         predicted = torch.stack([one.moments(pending)[0] for one in self.objectives], -1)
-        return _Standing(
+        return _Baseline(
             [one._replace(belief=one.belief.given(pending)) for one in self.objectives],
             [one._replace(belief=one.belief.given(pending)) for one in self.limited],
             torch.cat([self.merits, predicted[is_kept]]),
@@ -136,7 +136,7 @@ class ConstrainedImprovement(Criterion):
         beliefs = {name: belief_of(model) for name, model in models.items()}
         objectives = [SignedOutput(beliefs[name], sign) for name, sign in signs.items()]
         merits = torch.stack([one.merit(y) for one, y in zip(objectives, feasible.T, strict=True)], -1)
-        self.before = _Standing(objectives, [Limited.of(beliefs[name], own) for name, own in limits.items()], merits)
+        self.before = _Baseline(objectives, [Limited.of(beliefs[name], own) for name, own in limits.items()], merits)
         self.X_pending = X_pending
 
     def _prepare(self) -> None:

@@ -14,7 +14,7 @@ from hrk_torch.core.numerics.geometry import sobol
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.numerics.rare import Proposal, Region, find_region
 from hrk_torch.inputs.arrays.checks import listing
-from hrk_torch.inputs.spaces.distributions import Law
+from hrk_torch.inputs.spaces.distributions import InputDistribution
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.models.extent import Extent
 from hrk_torch.models.observations.base import Distribution
@@ -28,7 +28,7 @@ DOUBT = 2.0  # standard deviations by which a path may pass the mean, for the se
 MOSTLY = 0.5  # of the chance. If more lies beyond the runs, there is a warning
 
 
-def chance_of_keeping(space: Space, law: Law) -> float:
+def chance_of_keeping(space: Space, law: InputDistribution) -> float:
     """Return the chance that some inputs keep a space's constraints."""
     if not space.constraints:
         return 1.0
@@ -50,7 +50,7 @@ class Event:
     """
 
     model: Surrogate
-    law: Law
+    law: InputDistribution
     threshold: float
     sign: int = 1
     has_noise: bool = False
@@ -88,7 +88,7 @@ class Event:
 
     @torch.no_grad()
     def chance(self, level: float, seed: int, points: int = POINTS, paths: int = PATHS) -> Estimate:
-        """Return the median of the paths' chances, with an interval that also has the doubt in the sampling."""
+        """Return the median of the paths' chances, with an interval that also has the Monte Carlo error."""
         rng = np.random.default_rng(seed)
         regions = [self.region(doubt, min(PARTICLES, points), rng) for doubt in (0.0, DOUBT)]
         proposal = Proposal.covering(regions, rng)

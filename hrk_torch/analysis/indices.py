@@ -30,7 +30,7 @@ from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.emulator.summary import MOST_OUTPUTS
 from hrk_torch.inputs.arrays.checks import check_choice, check_count, check_level, listing
 from hrk_torch.inputs.arrays.frames import make_frame
-from hrk_torch.inputs.spaces.distributions import Law
+from hrk_torch.inputs.spaces.distributions import InputDistribution
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.observations.response import Response
 from hrk_torch.models.paths import SamplePaths
@@ -53,7 +53,7 @@ class Sensitivity:
         first: The share that an input causes by itself.
         total: The share in which it has any part, with other inputs too. It is an average: an input near 0
             may still matter at some designs.
-        first_interval: The lower and the upper ends, which carry the doubt in the model and in the averaging.
+        first_interval: The lower and the upper ends, which carry emulator uncertainty and Monte Carlo error.
         total_interval: The same.
         outside: For each input that has one, its chance of lying beyond the runs.
         noise: For a random simulator, the `m` shares of a run's variance that are its own scatter. The indices are
@@ -79,9 +79,9 @@ class Sensitivity:
     def main_effect(self, name: str) -> tuple[Tensor, Estimate]:
         """Return k values of an input, and the `k x m` mean outputs at each, over all the other inputs."""
         check_choice(name, "name", [one for one in self.names if one in self.variations.inputs])
-        is_dear = affordable(self.variations.model, BACKGROUND) < BACKGROUND // 4
-        X = self.variations.draw(BACKGROUND // 4 if is_dear else BACKGROUND, np.random.default_rng(0))[0]
-        ticks = torch.linspace(0.005, 0.995, TICKS // 2 if is_dear else TICKS, dtype=X.dtype, device=X.device)
+        is_expensive = affordable(self.variations.model, BACKGROUND) < BACKGROUND // 4
+        X = self.variations.draw(BACKGROUND // 4 if is_expensive else BACKGROUND, np.random.default_rng(0))[0]
+        ticks = torch.linspace(0.005, 0.995, TICKS // 2 if is_expensive else TICKS, dtype=X.dtype, device=X.device)
         ticks = self.variations.inputs[name].from_unit(ticks).unique()
         is_set = X.new_tensor([other == name for other in self.variations.inputs]).bool()
         points = torch.where(is_set, ticks[:, None, None], X)
@@ -180,7 +180,7 @@ def _central(model: Surrogate, X: Tensor) -> Tensor:
     return Response.of(model).central(model.reader(X, "X")).sample()[None]
 
 
-def _grouped(law: Law, groups: Mapping[str, Sequence[str]] | None) -> dict[str, list[str]]:
+def _grouped(law: InputDistribution, groups: Mapping[str, Sequence[str]] | None) -> dict[str, list[str]]:
     """Return each group's inputs, in the order of their first. Every other input is a group of its own."""
     if not isinstance(groups, Mapping | None) or any(
         isinstance(own, str) or not own for own in (groups or {}).values()
@@ -225,14 +225,14 @@ def sensitivity(
     Args:
         model: A fitted model.
         inputs: How the inputs vary: bounds, or a dict from each name to a SciPy distribution, to
-            what a space takes, or to a value at which it is held. The default is evenly over the model's own box, in
-            the logarithm where the model takes one.
+            what a space takes, or to a value at which it is held. The default is uniform over the model's own box,
+            in the logarithm where the model takes one.
         groups: A dict from new names to lists of inputs, each of which is ranked as one. Inputs that vary together,
             as `propagate` takes them, must be within one group.
         level: The probability of the intervals.
-        samples: About how many points to evaluate. More narrow the intervals, until the model's own doubt is left.
-            The default is 50,000, or more for many inputs. Where each is dear, as with many outputs, the paths get
-            fewer and the mean corrects for that.
+        samples: About how many points to evaluate. More narrow the intervals, until only the emulator's error is left.
+            The default is 50,000, or more for many inputs. When each is expensive, as with many outputs, the paths
+            get fewer and the mean corrects for that.
         seed: The same seed gives the same result.
 
     Examples:
@@ -257,12 +257,12 @@ def sensitivity(
         most = 4 * MOST_NUMBERS // model.num_outputs
         samples = min(affordable(model, wanted), most // FEWEST_PATHS)
         plenty = min(affordable_means(model), wanted, most)
-        if samples < min(plenty, wanted // 4):  # the paths are dear, and need only show how they differ from the mean
+        if samples < min(plenty, wanted // 4):  # expensive paths need only show how they differ from the mean
             samples = max(samples // 4, 1)
     check_count(samples, "samples")
     n = _size(samples, sets)
     more = _size(max(samples, plenty), sets)
-    # With neighbours each path is dear, and the averaging leaves far more doubt than thousands of runs do.
+    # With neighbours each path is expensive, and the Monte Carlo error is far above the emulator's.
     count = path_count(model, SCRAMBLES * n * sets // 4) if model.is_solved_exactly else FEWEST_PATHS
     paths = model.sample_paths(count, seed)
     points = [variations.draw(more, rng, 2) for _ in range(SCRAMBLES)]

@@ -57,7 +57,6 @@ class Propagation:
     _ordered: Tensor = field(repr=False)  # `paths x points x m`
     _has_noise: bool = field(repr=False)
     _seed: int = field(repr=False)
-    _leaves_out_scatter: bool = field(default=False, repr=False)  # though the user has not asked for that
 
     def _shares(self, counts: Tensor) -> Tensor:
         """Draw the chances that could have given some counts of the points, under Jeffreys's prior."""
@@ -85,10 +84,10 @@ class Propagation:
         check_finite(limit[:, None], "threshold")
         if len(limit) not in (1, m):
             raise ValueError(f"threshold has {len(limit)} values for {m} output(s). Pass one, or one for each.")
-        if self._leaves_out_scatter:
+        if Response.of(self.variations.model).is_random and not self._has_noise:
             warnings.warn(
                 "That is the chance that the expected value of a run is above the threshold. For the chance that a run "
-                "is, pass propagate observation_noise=True. To say that you mean the first, pass False.",
+                "is, pass propagate observation_noise=True.",
                 InputDataWarning,
                 stacklevel=2,
             )
@@ -143,7 +142,7 @@ def propagate(
     model: Surrogate,
     inputs: Any = None,
     *,
-    observation_noise: bool | None = None,
+    observation_noise: bool = False,
     level: float = 0.95,
     samples: int | None = None,
     seed: int = 0,
@@ -154,7 +153,7 @@ def propagate(
         model: A fitted model.
         inputs: How the inputs vary, as for `sensitivity`. A tuple of names takes a SciPy multivariate distribution, or
             rows of measured values. One name may take a vector of those too.
-        observation_noise: Whether the outputs are those of new runs, with their noise. By default they are not.
+        observation_noise: Whether the outputs are those of new runs, with their noise.
         level: The probability of the intervals.
         samples: At least how many points to evaluate. The default is 16,384, or fewer for many outputs.
         seed: The same seed gives the same result.
@@ -186,9 +185,8 @@ def propagate(
     else:
         latent = torch.cat([_on_paths(response, paths, part) for part in tracked(points.split(n), "Propagating")], -1)
     scatter = standard_normals(rng, latent, *latent.shape) if observation_noise else None
-    values = response.given(points, latent, bool(observation_noise)).sample(scatter=scatter)
+    values = response.given(points, latent, observation_noise).sample(scatter=scatter)
     by_scramble = values.unflatten(1, (SCRAMBLES, n)).transpose(0, 1)
     mean, sd = (over_scrambles(part, level, rng) for part in (by_scramble.mean(2), by_scramble.std(2)))
-    is_unasked = observation_noise is None and response.is_random
     ordered = values.sort(1).values
-    return Propagation(mean, sd, outside, level, variations, ordered, bool(observation_noise), seed, is_unasked)
+    return Propagation(mean, sd, outside, level, variations, ordered, observation_noise, seed)

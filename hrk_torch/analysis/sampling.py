@@ -16,7 +16,7 @@ from hrk_torch.core.posterior.paths import WAVES, wave_count
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.arrays.checks import listing
-from hrk_torch.inputs.spaces.distributions import Law, Variation, names_in, quantile_function
+from hrk_torch.inputs.spaces.distributions import InputDistribution, Variation, names_in, quantile_function
 from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Real, is_held
 from hrk_torch.inputs.spaces.space import Space, spanning
 from hrk_torch.inputs.spaces.ties import find_ties, ties_in_words
@@ -60,7 +60,7 @@ def estimate(draws: Tensor, level: float, value: Tensor | None = None) -> Estima
 
 
 def over_scrambles(values: Tensor, level: float, rng: np.random.Generator) -> Estimate:
-    """Sum up a quantity's `scrambles x paths x ...` values, with the doubt that both of those leave."""
+    """Sum up a quantity's `scrambles x paths x ...` values, with the uncertainty that both of those leave."""
     mean = values.mean(0)
     error = values.std(0) / math.sqrt(len(values))
     draws = mean + error * mean.new_tensor(rng.standard_t(len(values) - 1, mean.shape))
@@ -97,7 +97,7 @@ def effort(model: Surrogate) -> float:
 
 
 def affordable_means(model: Surrogate) -> int:
-    """Return at how many points the mean alone takes a second or two. With neighbours it is as dear as a path."""
+    """Return at how many points the mean alone takes a second or two. With neighbours it costs as much as a path."""
     return (
         MOST_CORRELATIONS // (model.process().num_processes * len(model.dataset.groups.first))
         if model.is_solved_exactly
@@ -127,7 +127,7 @@ class Variations:
     """How a model's inputs vary."""
 
     model: Surrogate
-    law: Law
+    law: InputDistribution
 
     @property
     def inputs(self) -> dict[str, Variation]:
@@ -165,7 +165,7 @@ class Variations:
         elif len(set(names)) == len(labels) and set(names) != set(labels):
             own = replace(own, names=tuple(map(str, names)))  # the model has no names, so they go by position
             inputs = {key if isinstance(key, tuple) else str(key): one for key, one in inputs.items()}
-        return cls(model, Law.of(own, inputs))
+        return cls(model, InputDistribution.of(own, inputs))
 
     def draw(self, n: int, rng: np.random.Generator, sets: int = 1) -> Tensor:
         """Return `sets x n x d` scrambled Sobol points, whose sets are independent."""

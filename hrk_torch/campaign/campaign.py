@@ -110,14 +110,14 @@ class Campaign:
         robust: bool = False,
     ) -> None:
         self._goal = goal_of(goal, threshold, output, constraints, outputs, reliability, quantile, bounds)
-        self._aim = aim = self._goal.aim
+        self._spec = spec = self._goal.spec
         for name, value in (("model", model), ("acquisition", acquisition)):
             if isinstance(value, torch.nn.Module) or not (value is None or callable(value)):
                 raise TypeError(f"{name} must be a callable that builds one, such as a class, and not an instance.")
         for name, count in (("n_initial", n_initial), ("seed", seed)):
             if count is not None:
                 check_count(count, name, 0)
-        self._preset = preset_of(bounds, aim)
+        self._preset = preset_of(bounds, spec)
         domain = self._goal.domain(bounds, candidates, input_constraints)
         self._preset.builder(
             model, domain.space, noisy, robust
@@ -125,9 +125,9 @@ class Campaign:
 
         self._ledger = Ledger(domain, seed, path, checked_values(earlier_values, domain.space))
         self.bounds = self._ledger.box
-        self.goal = dict(aim.directions) or aim.goal
+        self.goal = dict(spec.directions) or spec.goal
         self.noisy = noisy
-        self.threshold = aim.threshold
+        self.threshold = spec.threshold
         domain = replace(domain, space=self.space) if self.space != domain.space else domain
         self._modeller = Modeller(
             self._preset.builder(model, domain.space, noisy, robust), model is not None, self._ledger
@@ -137,7 +137,7 @@ class Campaign:
         own = None if acquisition is None else OwnCriterion(self._goal, acquisition)
         self._policy = policy(domain, self._goal, searches, self._modeller, noisy, n_initial or 0, own)
         self._intake = Intake(
-            self._ledger, aim, self._preset.has_names, noisy, must_agree=not (noisy or robust or model)
+            self._ledger, spec, self._preset.has_names, noisy, must_agree=not (noisy or robust or model)
         )
         self._is_robust = robust
         self._sizes_design = n_initial is None
@@ -173,12 +173,12 @@ class Campaign:
 
     @property
     def _history(self) -> History:
-        return self._ledger.history(self._aim).without_placeholders()
+        return self._ledger.history(self._spec).without_placeholders()
 
     @property
     def Y(self) -> Tensor:
         """Their `n x m` outputs, with NaN for any that is missing."""
-        return self._ledger.history(self._aim).Y
+        return self._ledger.history(self._spec).Y
 
     @property
     def output_names(self) -> list[str]:
@@ -191,7 +191,7 @@ class Campaign:
 
     def to_columns(self) -> dict[str, list[Any]]:
         """Return the same as a dict of lists, which needs no data frame library."""
-        return self._ledger.columns(self._aim)
+        return self._ledger.columns(self._spec)
 
     @property
     def pending(self) -> Tensor:
@@ -213,7 +213,7 @@ class Campaign:
         return (self._modeller.deciding if self.noisy else self._modeller.of)(history, history.given_outputs)
 
     def _model_of(self, name: str | None = None) -> Model:
-        return self._modeller.of(self._history, [name or self._aim.target(self.output_names)])
+        return self._modeller.of(self._history, [name or self._spec.target(self.output_names)])
 
     def _deciding_model_of(self, name: str) -> Model:
         """With noise, fitted values decide the answer. They are those of `model`."""
@@ -230,7 +230,7 @@ class Campaign:
         history = self._history
         model_of = self._deciding_model_of
         if self._is_robust and len(history.X) > 1:
-            history = without_contradicted(history, map(model_of, self._aim.needed(self.output_names, 0)))
+            history = without_contradicted(history, map(model_of, self._spec.needed(self.output_names, 0)))
         domain = self._policy.domain
         return Evidence(history, model_of, domain, self.noisy, self.n_initial, self._ledger.seed, self._in_users_form)
 
@@ -251,7 +251,7 @@ class Campaign:
         """
         design = self._goal.best(self._evidence).design
         sure = Estimate(*self.bounds.new_ones(3))
-        return dict.fromkeys(self._aim.constraints, sure) if design is None else design.chances
+        return dict.fromkeys(self._spec.constraints, sure) if design is None else design.chances
 
     @property
     def front(self) -> list[dict[str, Any]]:
@@ -264,19 +264,21 @@ class Campaign:
 
     def trade_offs(self) -> TradeOffs:
         """Return the goals' values in the finished runs, which of those are feasible, and the front."""
-        if not self._aim.directions:
+        if not self._spec.directions:
             raise ValueError('A trade-off needs several goals, as in goal={"mass": "minimize", "stress": "minimize"}.')
         history = self._history
-        values = torch.stack([history.outputs[name] for name in self._aim.directions], -1)
-        is_feasible = self._aim.is_feasible(history.outputs) & self.space.holds(history.X)
-        return TradeOffs(self._aim.directions, values, is_feasible, self.front)
+        values = torch.stack([history.outputs[name] for name in self._spec.directions], -1)
+        is_feasible = self._spec.is_feasible(history.outputs) & self.space.holds(history.X)
+        return TradeOffs(self._spec.directions, values, is_feasible, self.front)
 
     @torch.no_grad()
     def failure_probability(self, X: Array) -> Tensor:
         """Return the `n x 1` chances that a run at X fails, or lacks an output that the goal needs."""
         history = self._history
         names = self.output_names
-        needed = names if self._aim.implied(names) is None and not self._aim.directions else self._aim.needed(names, 0)
+        needed = (
+            names if self._spec.implied(names) is None and not self._spec.directions else self._spec.needed(names, 0)
+        )
         points = self.space.points(X, "X", self.bounds.device)
         risk = Risk(self.space, history.needing(needed))
         return risk.chance(points.flatten(0, -2)).view(*points.shape[:-1], 1)
@@ -301,12 +303,12 @@ class Campaign:
 
     def trace(self) -> tuple[str, Tensor, Tensor]:
         """Return the goal's output, its value in each run that has ended or else NaN, and which are feasible."""
-        return self._ledger.trace(self._aim)
+        return self._ledger.trace(self._spec)
 
     def error_history(self, points: int = 10) -> dict[int, float]:
         """Return the leave-one-out RMSE after various numbers of finished runs, by fitting `points` models."""
         check_count(points, "points")
-        name = self._aim.needed(self.output_names, 0)[0]
+        name = self._spec.needed(self.output_names, 0)[0]
         latest = self._model_of(name)
         data = self._history.data([name])
         count = len(data.X)
@@ -445,7 +447,7 @@ class Campaign:
                 callback(self)
 
         propose = partial(self._next_runs, budget, target)
-        dispatcher = Dispatcher(self._ledger, self._aim, budget, patience, propose, self._intake.record)
+        dispatcher = Dispatcher(self._ledger, self._spec, budget, patience, propose, self._intake.record)
         dispatcher.drive(simulator, executor, workers, progress, on_result)
         return self
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from botorch.models.model import Model
 from torch import Tensor
 
-from hrk_torch.campaign.goals.aim import Aim
+from hrk_torch.campaign.goals.spec import GoalSpec
 from hrk_torch.campaign.proposing.modeller import Builder, with_space
 from hrk_torch.campaign.records.results import SPACE_FORM
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
@@ -90,12 +90,12 @@ def _plain_model(
     return HetGP(X, Y, neighbors=neighbors) if noisy else HRK(X, Y, noise="unlikely", neighbors=neighbors)
 
 
-def preset_of(bounds: object, aim: Aim) -> Preset:
+def preset_of(bounds: object, spec: GoalSpec) -> Preset:
     """Return the preset for a campaign's first argument."""
     if isinstance(bounds, Mapping | Space):
         return NamedSpace()
-    if aim.declared:
+    if spec.declared:
         raise ValueError(f"outputs needs a space, whose model is an Emulator. {SPACE_FORM}")
-    if aim.outputs:
+    if spec.outputs:
         raise ValueError(f"output and constraints need a space, as several goals do. {SPACE_FORM}")
     return PlainBounds()

@@ -18,9 +18,9 @@ from hrk_torch.core.kernels.maps import Encoder
 from hrk_torch.core.noise.known import KnownNoise
 from hrk_torch.core.noise.unknown import UnknownNoise, found_noise
 from hrk_torch.core.numerics.batches import map_tensors, snapshot
+from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.posterior.ensemble import Ensemble, runs_of_parts
 from hrk_torch.core.posterior.process import Process
-from hrk_torch.core.posterior.warp import Link
 from hrk_torch.core.solvers.vecchia import NEIGHBORS, Vecchia
 from hrk_torch.emulator import notices, summary
 from hrk_torch.emulator.choices import Choices, of_outputs
@@ -31,7 +31,7 @@ from hrk_torch.emulator.encoding import check_inputs, is_embedding, numeric_colu
 from hrk_torch.emulator.fitter import FOLDS, Fitter, Outcome
 from hrk_torch.emulator.forms import Task
 from hrk_torch.emulator.reduction import NEED, Reduction
-from hrk_torch.emulator.screening import screened, spanning_runs
+from hrk_torch.emulator.screening import check_declarations, screened, spanning_runs
 from hrk_torch.emulator.storing import SIZES_NEED, Mixture
 from hrk_torch.emulator.units import response_warp, units_of
 from hrk_torch.inputs.arrays.checks import Array
@@ -50,6 +50,7 @@ from hrk_torch.models.units import Units
 from hrk_torch.models.validation import LEAST_SITES, Fold, LeftOut, hardest_left_out, validate
 from hrk_torch.support.progress import progress
 
+LEAST_SD = 1e-3  # of the response's, in a pseudo-likelihood: a run on a bound may be predicted exactly
 EXACT_TO = 4_000  # sites. With more, three exact fits would take minutes
 
 
@@ -352,9 +353,6 @@ class Emulator(Surrogate):
                 "These outputs share a basis with others that were dropped, and cannot take runs without them. "
                 "Condition the whole model, or call fit() to model these alone."
             )
-        link = self._choices().link
-        if link is not None and fantasize.off():
-            _check_within(link, self.units.to_members(new.Y))
         if self._varied_space.not_held_in(new.X):
             raise ValueError(
                 "A new run has another value of an input that is held. Fit a new Emulator to all the runs."
@@ -363,6 +361,21 @@ class Emulator(Surrogate):
             raise ValueError(
                 "A new run is at a level of the fidelity that is not modelled. Fit a new Emulator to all the runs."
             )
+
+    def condition_on_observations(
+        self, X: Array, Y: Array, noise: Array | None = None, *, gradients: Array | None = None, **kwargs: Any
+    ) -> Self:
+        """Return a model with further runs. It is fitted again if one lies beyond a bound that had been inferred."""
+        model = super().condition_on_observations(X, Y, noise, gradients=gradients, **kwargs)
+        link = self._choices().link
+        if link is None or fantasize.on() or model.batch_shape or model.dataset.Y.requires_grad:
+            return model
+        values = self.units.to_members(model.dataset.Y)
+        if ((values < link.floor) | (values > link.ceiling)).any():
+            check_declarations(model.dataset)
+            notices.warn_of_broken_bound()
+            model.fit_quietly()
+        return model
 
     def _is_updatable(self, dataset: Dataset) -> bool:
         """An update takes runs as Gaussian. Only a plain mixture can `_follow` their known variances."""
@@ -404,11 +417,20 @@ class Emulator(Surrogate):
         return [self.subset_output([i]) for i in range(self.num_outputs)]
 
     def log_likelihood(self) -> Tensor:
-        if self._choices().kinds(self.num_outputs):
-            raise NotImplementedError("Only ordinary outputs have a likelihood. Compare leave_one_out().")
-        if not self.dataset.has_gaps:
+        """Return the log density of the runs. Of an output that is not ordinary, it is a pseudo-likelihood.
+
+        That is the sum, over the runs, of the normal log density with the moments that the other sites predict.
+        """
+        has_kinds = bool(self._choices().kinds(self.num_outputs))
+        if self.num_outputs > 1 and (has_kinds or self.dataset.has_gaps):
+            return torch.stack([self.subset_output([i]).log_likelihood() for i in range(self.num_outputs)])
+        if not has_kinds:
             return super().log_likelihood()
-        return torch.stack([model.log_likelihood() for model in self.models])
+        data = self.dataset
+        left_out = self.units.distribution(self.process(merged=True).left_out(), data.sites)
+        mean, variance = (part[data.groups.of_run] for part in left_out.moments(True))
+        sd = variance.sqrt().clamp_min(LEAST_SD * data.Y.std() + TINY)
+        return torch.distributions.Normal(mean, sd).log_prob(data.Y).sum()
 
     # ----- files
 
@@ -435,11 +457,6 @@ class Emulator(Surrogate):
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
         self.reduction = Reduction(self.dataset.X) if prefix + "reduction.centre" in state_dict else None
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-
-
-def _check_within(link: Link, Y: Tensor) -> None:
-    if ((link.floor > Y) | (link.ceiling < Y)).any():
-        raise ValueError("A new run lies beyond the bounds of its output. Fit a new Emulator to all the runs.")
 
 
 @validate.register

@@ -58,6 +58,11 @@ def warn_of_failure_codes(model: Surrogate) -> None:
                 )
 
 
+def warn_of_broken_bound() -> None:
+    """Say why conditioning has not kept the parameters."""
+    _warn("A new run lies beyond a bound that was inferred from the others, so the model was fitted again.")
+
+
 def warn_of_unhelpful_levels(model: Surrogate) -> None:
     """Name the levels of a fidelity whose runs the fit does not use."""
     fidelity = model.reader.space.fidelity

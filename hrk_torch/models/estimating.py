@@ -20,7 +20,7 @@ from hrk_torch.models.settings import is_embedding
 
 
 def _cautious(specification: Specification, search: Search) -> Specification:
-    return replace(specification, search=search, caution=CAUTION.widening)
+    return replace(specification, search=search, inflation_power=CAUTION.widening)
 
 
 def _stationary(specification: Specification) -> Specification:

@@ -15,7 +15,7 @@ from hrk_torch.core.kernels.blocks import BLEND_START
 from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation
 from hrk_torch.core.kernels.kernel import Stationary, with_lengthscale, with_repeated_inputs
 from hrk_torch.core.kernels.maps import Bend
-from hrk_torch.core.kernels.spectra import Waves, WaveSampler
+from hrk_torch.core.kernels.spectra import FourierFeatures, WaveSampler
 from hrk_torch.core.numerics.batches import map_tensors, snapshot
 from hrk_torch.core.posterior.prior import Correlator
 from hrk_torch.modules.features import FeatureKernel
@@ -165,8 +165,8 @@ class KernelFunction:
             return kernel.values().scaled(X)
         return X / kernel.lengthscale if kernel.has_lengthscale else X
 
-    def waves(self, d: int, sampler: WaveSampler) -> Waves:
-        """Return random waves in the d scaled inputs, if the kernel is one that we know."""
+    def waves(self, d: int, sampler: WaveSampler) -> FourierFeatures:
+        """Return random Fourier features in the d scaled inputs, if the kernel is one that we know."""
         kernel = self.kernel
         if isinstance(kernel, FeatureKernel):
             return KernelFunction(kernel.base_kernel).waves(d, sampler)

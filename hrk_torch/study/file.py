@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 from scipy import stats
 
 from hrk_torch.acquisition.constrained import Limits
-from hrk_torch.campaign.goals.aim import Aim
 from hrk_torch.campaign.goals.exceedance import uncertain_space
 from hrk_torch.campaign.goals.registry import GOALS, goal_of
+from hrk_torch.campaign.goals.spec import GoalSpec
 from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.runs.curves import MOST_POINTS, POINTS
 from hrk_torch.inputs.runs.errors import find_errors
@@ -56,11 +56,11 @@ _WORDS: dict[Any, str] = {
 
 
 class Study(NamedTuple):
-    """A checked study file. `options` are the arguments of its `Campaign`, and `aim` is what they ask for."""
+    """A checked study file. `options` are the arguments of its `Campaign`, and `spec` is what they ask for."""
 
     budget: int
     options: dict[str, Any]
-    aim: Aim
+    spec: GoalSpec
     program: Program
     start_from: Path | None
     target_error: float | None
@@ -288,12 +288,12 @@ def _goals_output(
     goal = top.values.get("goal", "emulate")
     if isinstance(goal, str) and goal not in GOALS:
         raise top.fault("goal", f"is {goal!r}. Write one of {', '.join(GOALS)}, or a table of outputs.")
-    aim = goal_of(goal, top.values.get("threshold"), top.values.get("output"), constraints).aim
+    spec = goal_of(goal, top.values.get("threshold"), top.values.get("output"), constraints).spec
     if isinstance(goal, dict):
         for name in sorted(goal.keys() - set(outputs)):
             raise top.fault(f"goal.{name}", f"is not among the outputs, {listing(outputs)}. Add it to [outputs].")
         return None
-    output = aim.output if "output" in top.values else aim.implied(responses)
+    output = spec.output if "output" in top.values else spec.implied(responses)
     if output not in outputs and (output is not None or goal != "emulate"):
         raise top.fault("output", f"must name the goal's output. Write one of {listing(outputs)}.")
     return output
@@ -335,7 +335,7 @@ def _study(values: dict[str, Any], path: Path, is_local: bool) -> Study:
         bounds=inputs,
         **question,
     )
-    with _naming("input_constraints"):
+    with _naming("input_constraints" if "input_constraints" in values else "inputs"):
         space = goal.domain(inputs, None, top.words("input_constraints")).space
     tables = {name: one for name, one in values["inputs"].items() if isinstance(one, dict)}
     earlier = {name: one["earlier"] for name, one in tables.items() if "earlier" in one}
@@ -345,7 +345,7 @@ def _study(values: dict[str, Any], path: Path, is_local: bool) -> Study:
     options |= {"earlier_values": earlier, "outputs": declared, "bounds": inputs}
     options["input_constraints"] = top.words("input_constraints")
     start_from = _start_from(top, path.parent, program.results)
-    return Study(values["budget"], options, goal.aim, program, start_from, values.get("target_error"))
+    return Study(values["budget"], options, goal.spec, program, start_from, values.get("target_error"))
 
 
 def _start_from(top: _Section, home: Path, results: Results) -> Path | None:

@@ -9,7 +9,7 @@ from itertools import zip_longest
 
 from botorch.exceptions import InputDataWarning
 
-from hrk_torch.campaign.goals.aim import Aim
+from hrk_torch.campaign.goals.spec import GoalSpec
 from hrk_torch.campaign.records.ledger import ENDED, Entry, Ledger
 from hrk_torch.campaign.records.results import Result, with_result
 from hrk_torch.inputs.arrays.checks import listing
@@ -30,18 +30,18 @@ class Resumption:
 
     Args:
         ledger: The runs.
-        aim: The study's goals and constraints.
+        spec: The study's goals and constraints.
         program: The study's program, in the ledger's space.
         state: What the runs were made with.
         tabled: The results of `start_from`, by their inputs, or None if there is no such table.
     """
 
-    def __init__(self, ledger: Ledger, aim: Aim, program: Program, state: State, tabled: OldRuns | None) -> None:
+    def __init__(self, ledger: Ledger, spec: GoalSpec, program: Program, state: State, tabled: OldRuns | None) -> None:
         self.ledger = ledger
         self.program = program
         self.state = state
         self.tabled = tabled
-        self._with_result = partial(with_result, ledger, aim)
+        self._with_result = partial(with_result, ledger, spec)
         found = program.results.attempts()
         self.attempts = {run.id: [one for one in found[run.id] if one.is_of(program.inputs(run))] for run in self._runs}
         from_table = {*(state.tabled or ()), *(run.id for run in self._runs if tuple(run.x) in (tabled or ()))}

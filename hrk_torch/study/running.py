@@ -33,11 +33,11 @@ def _resumed(study: Study, retry_failed: bool, keeps_old_runs: bool) -> tuple[St
         state = State.read(results.root)
         program = replace(study.program, space=ledger.space)
         if state.command is None:  # release 0.2.0 kept no digest of the table that it wrote
-            state.tables[table.NAME] = [table.digest(table.as_csv(ledger.columns(study.aim)))]
+            state.tables[table.NAME] = [table.digest(table.as_csv(ledger.columns(study.spec)))]
         names = [name for output in program.outputs for name in output.names]
         noisy = options.get("noisy", False)
         tabled = None if study.start_from is None else read_old_runs(study.start_from, ledger.space, names, noisy)
-        resumption = Resumption(ledger, study.aim, program, state, tabled)
+        resumption = Resumption(ledger, study.spec, program, state, tabled)
         if not keeps_old_runs:
             resumption.check_program()
         resumption.update()

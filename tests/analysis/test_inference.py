@@ -250,7 +250,7 @@ def test_draws_keep_an_equality():
 
 def test_the_noise_of_a_noisy_model_is_no_error_of_the_emulator():
     X = line(12, 10, 20).repeat(30, 1)
-    draws = analysis.infer(hrk.HomGP(X, X + normal(len(X), 1)).fit(), [15.0], 0.05, seed=0).draws
+    draws = analysis.infer(hrk.HomGP(X, X + normal(len(X), 1)).fit(), [15.0], 0.05, seed=0, averaged=True).draws
     assert abs(draws.mean() - 15) < 0.3
     assert draws.std() < 0.3
 

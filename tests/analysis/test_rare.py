@@ -122,7 +122,7 @@ def test_a_study_states_distributions_and_prints_the_chance(tmp_path, capsys):
     ("options", "words"),
     [
         ({"goal": "exceedance"}, "needs a threshold"),
-        ({"goal": "minimize"}, 'which only goal="exceedance" takes'),
+        ({"goal": "emulate"}, 'which only a campaign with goal="exceedance"'),
         ({"goal": "exceedance", "threshold": 1, "candidates": [[1, 2]]}, "Leave out candidates"),
     ],
 )

@@ -12,6 +12,7 @@ import torch
 import hrk_torch as hrk
 from hrk_torch import analysis
 from hrk_torch.cli import main
+from hrk_torch.support.words import number
 from tests.helpers import close, design, line, normal
 
 NAME = "<script>$p_</script>"
@@ -45,8 +46,8 @@ def test_a_good_fit_gets_one_page_on_which_names_stay_text(tmp_path):
     assert analysis.report(campaign(), tmp_path / "a.html") == "<i>: The emulator is accurate."
     page, model = Page(tmp_path / "a.html"), campaign().model
     assert not page.tags & {"script", "b", "i"}
-    assert [link[:22] for link in page.links] == ["data:image/png;base64,"] * 4
-    assert f"missed by {analysis.rmse(model.leave_one_out().mean, campaign().Y):.3g}" in page.text
+    assert [link[:22] for link in page.links if link[0] != "#"] == ["data:image/png;base64,"] * 4
+    assert f"missed by {number(analysis.rmse(model.leave_one_out().mean, campaign().Y))}" in page.text
     assert f"Map over T and {NAME}" in page.text
     assert f"{len(campaign().failures)} runs failed" in page.text
 

@@ -22,6 +22,7 @@ from hrk_torch.acquisition.maximize import maximize
 from hrk_torch.campaign.proposing.risk import Risk
 from hrk_torch.cli import main
 from hrk_torch.inputs.spaces.space import as_space
+from hrk_torch.support.words import number
 from tests.helpers import box, close, design, line, normal, tensor
 
 BEAM = {"depth": (10, 80), "width": (5, 20)}
@@ -97,7 +98,7 @@ def test_a_front_under_a_constraint_nears_the_true_one_and_is_reported(tmp_path)
     hrk.analysis.report(campaign, tmp_path / "report.html", output="mass")
     page = (tmp_path / "report.html").read_text()
     assert "Trade-off between mass and stiffness" in page
-    assert f"<td>{front[-1]['stiffness']:.5g}</td>" in page
+    assert f"<td>{number(front[-1]['stiffness'], 5)}</td>" in page
 
 
 def test_a_noisy_front_of_four_goals_goes_by_fitted_values():

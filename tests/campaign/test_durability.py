@@ -59,7 +59,7 @@ def test_a_journal_cut_anywhere_opens_with_its_whole_lines(journal):
 DAMAGE = {
     "Line 6 .* is damaged": (lambda text: text.replace(b'"y": 1.5', b'"y": 1.6'), {}),
     "Line 8 .* is damaged": (lambda text: text[:-9] + b"\n", {}),
-    "format version 4": (lambda text: text.replace(b'"version": 3', b'"version": 4'), {}),
+    "format version 5": (lambda text: text.replace(b'"version": 4', b'"version": 5'), {}),
     "not a campaign's journal": (lambda text: b"a,b,y", {}),
     "no value of 'x3'": (lambda text: text[:-9], {"bounds": box(3)}),
     "different candidates": (lambda text: text, {"bounds": None, "candidates": box(2)}),
@@ -110,7 +110,7 @@ def test_a_journal_of_format_1_is_migrated_by_the_first_write_and_never_by_halve
     with opened(path) as campaign:
         campaign.retry_failed()
     first, *later = path.read_bytes().splitlines()
-    assert json.loads(first)["version"] == 3
+    assert json.loads(first)["version"] == 4
     assert later[:-1] == before.splitlines()[1:]
     assert len(opened(path).pending) == 2
 

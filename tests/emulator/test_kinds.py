@@ -185,6 +185,19 @@ def test_an_exact_yes_or_no_is_a_classification():
     assert np.mean((chance - (score(POINTS) > 0.2)) ** 2) < 0.09  # scikit-learn's classifier has 0.12
 
 
+def test_a_run_beyond_an_inferred_bound_lifts_it():
+    model = exact_model().subset_output("power")
+    with pytest.warns(InputDataWarning, match="beyond a bound"):
+        model = model.condition_on_observations(POINTS[:1], [[2500.0]])
+    assert float(model.predict(POINTS).interval()[1].max()) > 2200
+
+
+def test_a_likelihood_prefers_the_runs_in_their_order():
+    X, Y = runs()
+    shuffled = hrk.Emulator(X, np.roll(Y["lost"], 7).reshape(10, 40).T.ravel(), noisy=True).fit()
+    assert random_model().log_likelihood()[1] > shuffled.log_likelihood() + 30
+
+
 def test_a_declared_bound_holds_though_no_run_is_on_it():
     X = hrk.designs.latin_hypercube(9, SPACE, 0)
     model = hrk.Emulator(X, {"x": special.expit(4 * score(X))}, space=SPACE, outputs={"x": hrk.Output(low=0, high=1)})

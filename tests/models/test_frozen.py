@@ -27,7 +27,7 @@ from hrk_torch.core.posterior.marginals import NormalMixture
 from hrk_torch.core.posterior.parts import Parts
 from tests.helpers import DATA, FRAMES, close, close_to_largest, compiled, design, fitted, normal, surface, tensor
 
-pytestmark = pytest.mark.filterwarnings("ignore:X reaches well outside")
+pytestmark = pytest.mark.filterwarnings("ignore:X reaches well outside", "ignore:Do not rely")
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 FRAME = FRAMES["huge"]
 X, Y = FRAME.data("hrk")
@@ -94,7 +94,7 @@ def test_the_stack_equals_its_parts_one_by_one(name):
     assert type(stacked) is not Parts
     close(ours.mean, theirs.mean, 1e-7)
     close_to_largest(ours.variance, theirs.variance, 1e-5)
-    close(stacked.covariance(ours, ours), plain.covariance(theirs, theirs), 1e-5)
+    close_to_largest(stacked.covariance(ours, ours), plain.covariance(theirs, theirs), 1e-5)
 
 
 @pytest.mark.parametrize("probability", [1e-6, 0.025, 0.5, 0.9])

@@ -37,9 +37,9 @@ LEVEL = 0.95
 KNOWN = 128  # runs, from which the search starts too
 # By judgement. A search is drawn to where the emulator flatters a design, so it assumes errors against the design: by
 # so many standard deviations in the cost, and in a margin at first. That rises while the check finds too much risk.
-COST_DOUBT = 0.5
-MARGIN_DOUBT = 1.0
-FURTHER_DOUBT = 0.75
+COST_PESSIMISM = 0.5
+MARGIN_PESSIMISM = 1.0
+FURTHER_PESSIMISM = 0.75
 SURE = 0.8  # the level of the check's interval, whose upper end must be within
 SLACK = 1.1  # times the risk that is allowed
 ROUNDS = 4
@@ -134,16 +134,21 @@ def recommend(problem: DesignProblem, known: Tensor, seed: int) -> Design:
     """Search from some known designs and from many others, and check the result on paths and on draws of its own."""
     rng = np.random.default_rng(seed)
     nominal = problem.space.nominal
-    doubts = COST_DOUBT, *[MARGIN_DOUBT] * len(problem.margins)
+    pessimisms = COST_PESSIMISM, *[MARGIN_PESSIMISM] * len(problem.margins)
     known = known[evenly(torch.arange(len(known), device=known.device), KNOWN)]
-    solution = problem.solve(doubts, known, SEARCH, rng)
+    solution = problem.solve(pessimisms, known, SEARCH, rng)
     for _ in range(ROUNDS):
-        solution = problem.refine(problem.attitude(doubts, POLISH.draws, rng, solution.point), solution.point, POLISH)
+        solution = problem.refine(
+            problem.attitude(pessimisms, POLISH.draws, rng, solution.point), solution.point, POLISH
+        )
         design = nominal.from_unit(solution.point)
         checks = [_chance(problem, margin, design, rng) for margin in problem.margins]
         if solution.violation or all(is_sure for _, is_sure in checks):
             break
-        doubts = COST_DOUBT, *(own + FURTHER_DOUBT * (not ok) for own, (_, ok) in zip(doubts[1:], checks, strict=True))
+        pessimisms = (
+            COST_PESSIMISM,
+            *(own + FURTHER_PESSIMISM * (not ok) for own, (_, ok) in zip(pessimisms[1:], checks, strict=True)),
+        )
     statistic = over_scrambles(problem.cost.sign * _on_paths(problem, problem.cost, design, rng), LEVEL, rng)
     chances = {margin.name: chance for margin, (chance, _) in zip(problem.margins, checks, strict=True)}
     found = Design(

@@ -41,7 +41,7 @@ class Effort(NamedTuple):
 class Attitude(NamedTuple):
     """For each statistic, the standard deviations by which the emulator errs against a design, and the draws."""
 
-    doubts: tuple[float, ...]
+    pessimisms: tuple[float, ...]
     samples: tuple[Draws, ...]
 
 
@@ -119,36 +119,40 @@ class DesignProblem:
         columns = [X[:, i] if numbers is None else numbers[X[:, i].long()].to(X) for i, numbers in self._translation]
         return self.cost.model.reader(torch.stack(columns, -1), "A scattered design")
 
-    def assess(self, statistic: Statistic, designs: Tensor, draws: Draws, doubt: float) -> Assessed:
+    def assess(self, statistic: Statistic, designs: Tensor, draws: Draws, pessimism: float) -> Assessed:
         """Return one statistic of `k x d` nominal designs."""
-        return statistic.assess(statistic.scenario(self.points(designs, draws), bool(doubt)), draws, doubt)
+        return statistic.assess(statistic.scenario(self.points(designs, draws), bool(pessimism)), draws, pessimism)
 
     def draws(self, statistic: Statistic, count: int, rng: np.random.Generator, centre: Tensor | None = None) -> Draws:
         """Return new draws that suit a statistic, given any centre of its tail."""
         plain = Draws.plain(count, len(self.space.random) + statistic.extra_scores, rng, self.device)
         return plain if statistic.tail is None else plain.towards(statistic.tail, centre)
 
-    def centre(self, statistic: Statistic, design: Tensor, draws: Draws, doubt: float) -> Tensor:
+    def centre(self, statistic: Statistic, design: Tensor, draws: Draws, pessimism: float) -> Tensor:
         """Return the mean of the scores that decide a statistic of one design."""
-        return self.assess(statistic, design[None], draws, doubt).influence[0] @ draws.scores
+        return self.assess(statistic, design[None], draws, pessimism).influence[0] @ draws.scores
 
-    def attitude(self, doubts: tuple[float, ...], count: int, rng: np.random.Generator, at: Tensor | None) -> Attitude:
+    def attitude(
+        self, pessimisms: tuple[float, ...], count: int, rng: np.random.Generator, at: Tensor | None
+    ) -> Attitude:
         """Draw for each statistic: evenly, or about the tails of a point of the unit cube."""
         samples = []
-        for statistic, doubt in zip(self.statistics, doubts, strict=True):
+        for statistic, pessimism in zip(self.statistics, pessimisms, strict=True):
             draws = self.draws(statistic, count, rng)
             if at is not None and statistic.tail is not None and draws.scores.numel():
-                centre = self.centre(statistic, self.space.nominal.from_unit(at), draws, doubt)
+                centre = self.centre(statistic, self.space.nominal.from_unit(at), draws, pessimism)
                 draws = self.draws(statistic, count, rng, centre)
             samples.append(draws)
-        return Attitude(doubts, tuple(samples))
+        return Attitude(pessimisms, tuple(samples))
 
     def values(self, attitude: Attitude, U: Tensor) -> Tensor:
         """Return the cost and the margins at points of the unit cube. Those of the inputs and of failures come last."""
         nominal = self.space.nominal
         designs = nominal.from_unit(U)
-        parts = zip(self.statistics, attitude.samples, attitude.doubts, strict=True)
-        columns = [self.assess(statistic, designs, draws, doubt).value[:, None] for statistic, draws, doubt in parts]
+        parts = zip(self.statistics, attitude.samples, attitude.pessimisms, strict=True)
+        columns = [
+            self.assess(statistic, designs, draws, pessimism).value[:, None] for statistic, draws, pessimism in parts
+        ]
         if nominal.constraints:
             columns.append(nominal.rules.margins(designs))
         if self.failure is not None:
@@ -171,11 +175,11 @@ class DesignProblem:
         ]
         return torch.tensor(cells, dtype=torch.float64, device=self.device)
 
-    def _starts(self, doubts: tuple[float, ...], known: Tensor, effort: Effort, rng: np.random.Generator) -> Tensor:
+    def _starts(self, pessimisms: tuple[float, ...], known: Tensor, effort: Effort, rng: np.random.Generator) -> Tensor:
         """Return the best design of many, and others that are far from it and nearly feasible."""
         nominal = self.space.nominal
         U = torch.cat([nominal.to_unit(known).clamp(0, 1), nominal.sample_unit(effort.screened, rng, self.device)])
-        values = self.values(self.attitude(doubts, SCREENING_DRAWS, rng, None), U).nan_to_num()
+        values = self.values(self.attitude(pessimisms, SCREENING_DRAWS, rng, None), U).nan_to_num()
         usual = (values - values.median(0).values).abs().median(0).values + 1e-6 * values.std(0) + TINY
         cost = values[:, 0] / usual[0]
         shortfall = (-values[:, 1:] / usual[1:]).clamp_min(0).sum(-1)
@@ -228,15 +232,15 @@ class DesignProblem:
         return best
 
     @torch.no_grad()
-    def solve(self, doubts: tuple[float, ...], known: Tensor, effort: Effort, rng: np.random.Generator) -> Solution:
+    def solve(self, pessimisms: tuple[float, ...], known: Tensor, effort: Effort, rng: np.random.Generator) -> Solution:
         """Search the whole space, starting also from some known designs."""
         solutions = []
-        for start in self._starts(doubts, known, effort, rng):
-            solutions.append(self.refine(self.attitude(doubts, effort.draws, rng, start), start, effort))
+        for start in self._starts(pessimisms, known, effort, rng):
+            solutions.append(self.refine(self.attitude(pessimisms, effort.draws, rng, start), start, effort))
         best = min(solutions, key=_rank)
         if not any(one.is_discrete and not is_held(one) for one in self.space.nominal.inputs):
             return best
-        attitude = self.attitude(doubts, effort.draws, rng, best.point)
+        attitude = self.attitude(pessimisms, effort.draws, rng, best.point)
         return self._moved(attitude, self.refine(attitude, best.point, effort), effort, rng)
 
 

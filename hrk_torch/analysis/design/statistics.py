@@ -64,10 +64,10 @@ class Statistic(ABC):
         """How many normal scores it needs beside those of the inputs."""
         return 0
 
-    def scenario(self, X: Tensor, is_doubted: bool) -> Scenario:
+    def scenario(self, X: Tensor, has_error: bool) -> Scenario:
         """Evaluate the emulator at `n x d` points. Roughness counts as its error."""
         response = self.response
-        if not is_doubted:
+        if not has_error:
             central = response.central(X, self.needs_runs)
             return lambda _: central
         latent = response.at(X).latent
@@ -79,8 +79,8 @@ class Statistic(ABC):
         return partial(_on_paths, self.response.paths(count, rng, self.needs_runs))
 
     @abstractmethod
-    def assess(self, scenario: Scenario, draws: Draws, doubt: float) -> Assessed:
-        """Work it out, if the emulator errs by `doubt` standard deviations in the unfavourable direction."""
+    def assess(self, scenario: Scenario, draws: Draws, pessimism: float) -> Assessed:
+        """Work it out, if the emulator errs by `pessimism` standard deviations in the unfavourable direction."""
 
 
 def _on_paths(paths: Callable[[Tensor], Distribution], X: Tensor) -> Scenario:
@@ -133,12 +133,12 @@ class Cost(Statistic):
             scatter = draws.scores[:, -1].repeat(shape.numel() // len(draws.weights)).view(shape)
         return _by_design(outputs.sample(scatter=scatter), draws)
 
-    def assess(self, scenario: Scenario, draws: Draws, doubt: float) -> Assessed:
+    def assess(self, scenario: Scenario, draws: Draws, pessimism: float) -> Assessed:
         if isinstance(self.goal, str):
-            values = self._values(scenario(self.sign * doubt), draws)
+            values = self._values(scenario(self.sign * pessimism), draws)
         else:
-            central, shifted = (self._values(scenario(error), draws) for error in (0.0, abs(doubt)))
-            values = (central - self.goal).abs() + math.copysign(1, doubt) * (shifted - central).abs()
+            central, shifted = (self._values(scenario(error), draws) for error in (0.0, abs(pessimism)))
+            values = (central - self.goal).abs() + math.copysign(1, pessimism) * (shifted - central).abs()
         found = _mean(values, draws) if self.quantile is None else _quantile(values, draws, self.quantile)
         return found._replace(value=self.sign * found.value)
 
@@ -161,29 +161,29 @@ class Margin(Statistic):
     def _sides(self) -> list[tuple[int, float]]:
         return [(side, end) for side, end in zip((-1, 1), self.limits, strict=True) if end is not None]
 
-    def _inside(self, scenario: Scenario, draws: Draws, doubt: float) -> Tensor:
+    def _inside(self, scenario: Scenario, draws: Draws, pessimism: float) -> Tensor:
         """Return the `sides x k x n` distances inside each end."""
-        gaps = (side * (end - scenario(side * doubt).sample()) for side, end in self._sides())
+        gaps = (side * (end - scenario(side * pessimism).sample()) for side, end in self._sides())
         return torch.stack([_by_design(gap, draws) for gap in gaps])
 
-    def failures(self, scenario: Scenario, draws: Draws, doubt: float) -> Tensor:
+    def failures(self, scenario: Scenario, draws: Draws, pessimism: float) -> Tensor:
         """Return the `k x n` chances of breaking the limits at each draw."""
         if not self.needs_runs:
-            return (self._inside(scenario, draws, doubt).amin(0) < 0).to(draws.weights)
+            return (self._inside(scenario, draws, pessimism).amin(0) < 0).to(draws.weights)
         chances = []
         for side, end in self._sides():
-            above = scenario(side * doubt).chance_above(end if side > 0 else math.nextafter(end, -math.inf), True)
+            above = scenario(side * pessimism).chance_above(end if side > 0 else math.nextafter(end, -math.inf), True)
             chances.append(_by_design(above if side > 0 else 1 - above, draws))
         return torch.stack(chances).sum(0).clamp(0, 1)
 
-    def assess(self, scenario: Scenario, draws: Draws, doubt: float) -> Assessed:
+    def assess(self, scenario: Scenario, draws: Draws, pessimism: float) -> Assessed:
         if self.needs_runs:  # a difference of reliability indices, which is smooth where runs are whole numbers
             assert self.tail is not None
-            shares = self.failures(scenario, draws, doubt).clamp(LEAST_RISK, 1 - LEAST_RISK) * draws.weights
+            shares = self.failures(scenario, draws, pessimism).clamp(LEAST_RISK, 1 - LEAST_RISK) * draws.weights
             risk = shares.sum(-1)
             index = -torch.special.ndtri(risk.clamp(LEAST_RISK, 1 - LEAST_RISK))
             return Assessed(index - self.tail, shares / (shares.sum(-1, keepdim=True) + TINY))
-        inside = self._inside(scenario, draws, doubt)
+        inside = self._inside(scenario, draws, pessimism)
         if self.reliability is not None:
             return _quantile(inside.amin(0), draws, 1 - self.reliability)
         return Assessed((inside @ draws.weights).amin(0), draws.weights.expand_as(inside[0]))

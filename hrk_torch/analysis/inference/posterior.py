@@ -91,7 +91,7 @@ class Posterior:
 
     @torch.no_grad()
     def predict(self, X: Array | None = None) -> Prediction:
-        """Predict the simulator's outputs, with the doubt in the inferred inputs and in the emulator.
+        """Predict the simulator's outputs, with the uncertainty in the inferred inputs and in the emulator.
 
         Args:
             X: The inputs that were known, as a table or an array. The default is those of the experiments.
@@ -224,8 +224,8 @@ def infer(
             given as for the runs. Inputs that it gives are known. The rest are inferred, and shared by all experiments.
         noise_sd: The measurements' standard deviation: a number, a dict by output or curve, or None to infer it.
             In place of a number, a list gives one for each experiment.
-        priors: How some inputs vary beforehand, as for `propagate`. The others are even over the runs' range, in the
-            logarithm where the model takes one.
+        priors: How some inputs vary beforehand, as for `propagate`. The others are uniform over the runs' range, in
+            the logarithm where the model takes one.
         discrepancy: "rational" or "ordinary", to allow for a smooth difference between the simulator and reality.
         seed: The same seed gives the same draws.
         averaged: For a random simulator: True if a measurement is a long-run average, or the number of outcomes that it

@@ -23,7 +23,7 @@ from hrk_torch.analysis.sampling import Variations, check_unbatched, own_space
 from hrk_torch.core.numerics.linalg import TINY, add_diagonal, cholesky_or_nan, log_determinant, whiten
 from hrk_torch.inputs.arrays.checks import check_choice, listing
 from hrk_torch.inputs.spaces.constraints import Constraints
-from hrk_torch.inputs.spaces.distributions import Law, names_in
+from hrk_torch.inputs.spaces.distributions import InputDistribution, names_in
 from hrk_torch.inputs.spaces.kinds import Real, is_held
 from hrk_torch.models.describe import output_labels
 from hrk_torch.models.observations.response import Response
@@ -36,7 +36,7 @@ LIKELY_DESIGNS = 16
 MOST_NUMBERS = 2**22  # in the factors of the covariances that are held at once
 
 
-def _priors(model: Surrogate, known: list[str], priors: Any) -> Law:
+def _priors(model: Surrogate, known: list[str], priors: Any) -> InputDistribution:
     """Return the distribution of all the inputs, in which the known ones are held at any value."""
     if not isinstance(priors, Mapping | None):
         raise ValueError('priors must be a dict from inputs to distributions or ranges, as in {"k": stats.norm(5, 1)}.')
@@ -59,10 +59,10 @@ def _priors(model: Surrogate, known: list[str], priors: Any) -> Law:
             inputs[name] = replace(one, low=low, high=high)
         else:
             inputs[name] = one
-    return Law.of(space, inputs | dict(priors or {}))
+    return InputDistribution.of(space, inputs | dict(priors or {}))
 
 
-def _is_free(law: Law, name: str, model: Surrogate) -> bool:
+def _is_free(law: InputDistribution, name: str, model: Surrogate) -> bool:
     variation = law.inputs[name]
     ends = variation.from_unit(model.dataset.X.new_tensor([1e-6, 1 - 1e-6]))
     return bool(ends[0] != ends[1])

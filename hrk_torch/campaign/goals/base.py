@@ -13,7 +13,7 @@ from torch import Tensor
 from hrk_torch.analysis.design.answer import Design
 from hrk_torch.analysis.sampling import Estimate
 from hrk_torch.analysis.scores import left_out_sites, rmse
-from hrk_torch.campaign.goals.aim import Aim
+from hrk_torch.campaign.goals.spec import GoalSpec
 from hrk_torch.campaign.proposing.domain import Domain, domain_of
 from hrk_torch.campaign.proposing.step import Step, Target
 from hrk_torch.campaign.records.ledger import History
@@ -83,8 +83,8 @@ class Goal(ABC):
     takes_threshold: ClassVar[bool] = False
     optimizes: ClassVar[bool] = False  # whether some runs are better than others, and constraints make sense
 
-    def __init__(self, aim: Aim) -> None:
-        self.aim = aim
+    def __init__(self, spec: GoalSpec) -> None:
+        self.spec = spec
 
     def domain(self, bounds: Array | None, candidates: Array | None, input_constraints: Sequence[str] | None) -> Domain:
         """Return where runs may be, given a campaign's arguments of those names."""
@@ -124,7 +124,7 @@ class Goal(ABC):
     def has_reached(self, evidence: Evidence, target: float) -> bool:
         """Say whether the runs so far are within a `target_error`."""
         names = list(evidence.history.outputs)
-        judged = names if self.aim.serves_all(names) else [self.aim.target(names)]
+        judged = names if self.spec.serves_all(names) else [self.spec.target(names)]
         return all(left_out_error(evidence.model_of(name)) <= target for name in judged)
 
     def progress(self, evidence: Evidence) -> str:

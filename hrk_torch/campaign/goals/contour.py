@@ -9,7 +9,7 @@ from hrk_torch.campaign.proposing.step import Step, Target
 
 
 class Contour(Goal):
-    """Each run is where the side of the threshold is most in doubt."""
+    """Each run is where the side of the threshold is most uncertain."""
 
     takes_threshold = True
 
@@ -18,9 +18,9 @@ class Contour(Goal):
         return whole if budget is None else min(whole, max(budget // 2, 2 * d + 4))
 
     def target(self, step: Step) -> Target:
-        assert self.aim.threshold is not None
-        build: Acquisition = partial(MaxContourUncertainty, threshold=self.aim.threshold)
-        if not belief_of(step.model).reaches(self.aim.threshold):  # as zero, while every run is positive
+        assert self.spec.threshold is not None
+        build: Acquisition = partial(MaxContourUncertainty, threshold=self.spec.threshold)
+        if not belief_of(step.model).reaches(self.spec.threshold):  # as zero, while every run is positive
             build = partial(ExpectedImprovement, maximize=False)
         # The criterion is an arcsinh, and so a logarithm but near zero.
         return Target(with_pending(build, step.model, self.waiting(step.history)))

@@ -16,25 +16,25 @@ from hrk_torch.acquisition import IMSPE
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.analysis.exceedance import Event, chance_of_keeping
 from hrk_torch.analysis.sampling import Estimate, check_unbatched
-from hrk_torch.campaign.goals.aim import Aim
 from hrk_torch.campaign.goals.base import Evidence, Goal
+from hrk_torch.campaign.goals.spec import GoalSpec
 from hrk_torch.campaign.proposing.domain import Domain
 from hrk_torch.campaign.proposing.step import Step, Target
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.numerics.rare import Proposal
 from hrk_torch.designs import maxpro
 from hrk_torch.inputs.arrays.checks import Array
-from hrk_torch.inputs.spaces.distributions import Law, quantile_function, range_of
+from hrk_torch.inputs.spaces.distributions import InputDistribution, quantile_function, range_of
 from hrk_torch.inputs.spaces.kinds import Real
 from hrk_torch.inputs.spaces.space import Space, as_space
 
 FIRST_REACH = (
     4.0  # in standard deviations of an input's normal score: the first design's usual distance from the centre
 )
-# A model is surest of itself where it has not looked. So its doubt is multiplied by each of these in turn: the larger
+# A model is surest of itself where it has not looked. So its sd is multiplied by each of these in turn: the larger
 # ones find separate regions of failure. Tuned on the four branches.
 DOUBTS = (1.0, 1.0, 3.0)
-SEARCHED_DOUBT = 2.0  # standard deviations of that doubt, within which a point may be past the threshold
+SEARCHED_DOUBT = 2.0  # multiples of that sd, within which a point may be past the threshold
 LEAST_FIRST_RUNS = 10
 PARTICLES = 400
 POINTS = 2**12
@@ -46,7 +46,7 @@ ROUGH_PATHS = 50
 ROUGHNESS = 0.15  # the relative error of that look
 
 
-def uncertain_space(inputs: Any) -> tuple[Space, Law]:
+def uncertain_space(inputs: Any) -> tuple[Space, InputDistribution]:
     """Return the space that holds all but the farthest tails of some inputs, and how they vary in it."""
     if not isinstance(inputs, Mapping):
         raise ValueError(
@@ -55,10 +55,12 @@ def uncertain_space(inputs: Any) -> tuple[Space, Law]:
         )
     space = as_space({name: range_of(name, one) if quantile_function(one) else one for name, one in inputs.items()})
     kinds = dict(zip(space.labels, space.inputs, strict=True))
-    return space, Law.of(space, {name: one if quantile_function(one) else kinds[name] for name, one in inputs.items()})
+    return space, InputDistribution.of(
+        space, {name: one if quantile_function(one) else kinds[name] for name, one in inputs.items()}
+    )
 
 
-def check_likely_kept(space: Space, law: Law) -> None:
+def check_likely_kept(space: Space, law: InputDistribution) -> None:
     """Refuse constraints on which a chance cannot be made conditional, such as an equality."""
     if (chance := chance_of_keeping(space, law)) < LEAST_KEPT:
         raise ValueError(
@@ -71,7 +73,7 @@ def check_likely_kept(space: Space, law: Law) -> None:
 class UncertainDomain(Domain):
     """A space whose designs fill the inputs' normal scores, well into the tails, and not their ranges."""
 
-    law: Law
+    law: InputDistribution
 
     def _spread(self, U: Tensor) -> Tensor:
         half_width = FIRST_REACH * min(math.sqrt(3 / self.space.dimension), 1)
@@ -88,7 +90,7 @@ class UncertainDomain(Domain):
 
 
 class Exceedance(Goal):
-    """Each run removes the most doubt about which side of the threshold the likely points are on.
+    """Each run removes the most uncertainty about which side of the threshold the likely points are on.
 
     A point counts by its probability, times its chance of being misjudged. A run gains the share of that point's
     variance that it removes.
@@ -96,8 +98,8 @@ class Exceedance(Goal):
 
     takes_threshold = True
 
-    def __init__(self, aim: Aim) -> None:
-        super().__init__(aim)
+    def __init__(self, spec: GoalSpec) -> None:
+        super().__init__(spec)
         self._latest: tuple[Model, Estimate] | None = None
         self._first_narrow: tuple[int, Estimate] | None = None
 
@@ -115,9 +117,9 @@ class Exceedance(Goal):
     def _event(self, model: Model, domain: Domain) -> Event:
         """Return that whose chance is wanted."""
         check_unbatched(model)
-        assert self.aim.threshold is not None
+        assert self.spec.threshold is not None
         assert isinstance(domain, UncertainDomain)
-        return Event(model, domain.law, self.aim.threshold, within=domain.space)
+        return Event(model, domain.law, self.spec.threshold, within=domain.space)
 
     @torch.no_grad()
     def target(self, step: Step) -> Target:
@@ -144,7 +146,7 @@ class Exceedance(Goal):
         )
 
     def _model(self, evidence: Evidence) -> Model:
-        return evidence.model_of(self.aim.target(list(evidence.history.outputs)))
+        return evidence.model_of(self.spec.target(list(evidence.history.outputs)))
 
     def exceedance(self, evidence: Evidence) -> Estimate:
         model = self._model(evidence)

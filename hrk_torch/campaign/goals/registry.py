@@ -11,13 +11,13 @@ from hrk_torch.analysis.design.requirements import (
     checked_reliability,
     is_target,
 )
-from hrk_torch.campaign.goals.aim import Aim
 from hrk_torch.campaign.goals.base import Goal
 from hrk_torch.campaign.goals.contour import Contour
 from hrk_torch.campaign.goals.emulate import Emulate
 from hrk_torch.campaign.goals.exceedance import Exceedance
 from hrk_torch.campaign.goals.optimum import Front, SingleOptimum, TargetValue
 from hrk_torch.campaign.goals.reliable import ReliableDesign
+from hrk_torch.campaign.goals.spec import GoalSpec
 from hrk_torch.campaign.records.results import SPACE_FORM
 from hrk_torch.inputs.arrays.checks import check_choice, check_number
 from hrk_torch.inputs.runs.outputs import checked_outputs
@@ -70,18 +70,18 @@ def goal_of(
         raise ValueError('constraints need goal="minimize" or goal="maximize". Change the goal, or drop them.')
     threshold = None if threshold is None else check_number(threshold, "threshold", -math.inf)
     chances = checked_reliability(reliability, limits, is_uncertain(bounds))
-    aim = Aim(
+    spec = GoalSpec(
         goal, threshold, output, limits, directions, checked_outputs(outputs), chances, checked_quantile(quantile)
     )
-    return _under_scatter(kind, aim, bounds)(aim)
+    return _under_scatter(kind, spec, bounds)(spec)
 
 
-def _under_scatter(kind: type[Goal], aim: Aim, bounds: Any) -> type[Goal]:
+def _under_scatter(kind: type[Goal], spec: GoalSpec, bounds: Any) -> type[Goal]:
     """Return the goal that counts the scatter, if the arguments ask for that."""
-    is_asked = bool(aim.reliability) or aim.quantile is not None or has_tolerances(bounds)
+    is_asked = bool(spec.reliability) or spec.quantile is not None or has_tolerances(bounds)
     if not is_asked and not (kind.optimizes and is_uncertain(bounds)):
         return kind
-    if not kind.optimizes or aim.directions:
+    if not kind.optimizes or spec.directions:
         raise ValueError(
             "Scatter, reliability and quantile need one goal: to minimize, to maximize, or a target value. Change the "
             "goal, and give other outputs constraints; or leave those out."

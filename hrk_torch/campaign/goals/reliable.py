@@ -14,8 +14,8 @@ from hrk_torch.analysis.design.answer import Design, recommend
 from hrk_torch.analysis.design.problem import DesignProblem, Effort
 from hrk_torch.analysis.design.requirements import Requirements
 from hrk_torch.analysis.sampling import check_unbatched
-from hrk_torch.campaign.goals.aim import Aim
 from hrk_torch.campaign.goals.base import NO_BEST, Best, Evidence, Goal
+from hrk_torch.campaign.goals.spec import GoalSpec
 from hrk_torch.campaign.proposing.domain import OPTIONS, Domain
 from hrk_torch.campaign.proposing.risk import Risk
 from hrk_torch.campaign.proposing.step import Step, Target
@@ -72,8 +72,8 @@ class ReliableDesign(Goal):
 
     optimizes = True
 
-    def __init__(self, aim: Aim) -> None:
-        super().__init__(aim)
+    def __init__(self, spec: GoalSpec) -> None:
+        super().__init__(spec)
         self._latest: tuple[tuple[object, ...], Design] | None = None
 
     def domain(self, bounds: Array | None, candidates: Array | None, input_constraints: Sequence[str] | None) -> Domain:
@@ -94,13 +94,13 @@ class ReliableDesign(Goal):
         self, history: History, model_of: Callable[[str], Model], domain: Domain, risk: Risk | None
     ) -> DesignProblem:
         assert isinstance(domain, ScatteredDomain)
-        aim = self.aim
-        names = aim.needed(list(history.outputs), 0)
+        spec = self.spec
+        names = spec.needed(list(history.outputs), 0)
         models = {name: model_of(name) for name in names}
         for model in models.values():
             check_unbatched(model)
-        goal = aim.goal if aim.threshold is None else aim.threshold
-        wanted = Requirements(names[0], goal, aim.quantile, aim.constraints, aim.reliability)
+        goal = spec.goal if spec.threshold is None else spec.threshold
+        wanted = Requirements(names[0], goal, spec.quantile, spec.constraints, spec.reliability)
         space = replace(domain.scattered, actual=(domain.free or domain).space)
         return DesignProblem.of(space, wanted, models, None if risk is None else risk.chance)
 
@@ -111,8 +111,8 @@ class ReliableDesign(Goal):
         stakes = []
         for j, (statistic, draws) in enumerate(zip(problem.statistics, samples, strict=True)):
             points = problem.points(design, draws)
-            scenario = statistic.scenario(points, is_doubted=True)
-            better, central, worse = (statistic.assess(scenario, draws, doubt) for doubt in (-1.0, 0.0, 1.0))
+            scenario = statistic.scenario(points, has_error=True)
+            better, central, worse = (statistic.assess(scenario, draws, pessimism) for pessimism in (-1.0, 0.0, 1.0))
             error = float((better.value - worse.value).abs()) / 2 + TINY
             clearance = max(float(central.value), 0.0) / (NEAR * error) if j else 0.0
             importance = error / float(solution.slopes[j]) * math.exp(-(min(clearance, 30) ** 2))
@@ -148,7 +148,7 @@ class ReliableDesign(Goal):
             raise ValueError(NO_BEST)
         state = history.ids.tolist(), history.Y.nan_to_num().tolist(), len(history.failed)
         if self._latest is None or self._latest[0] != state:
-            useful = history.needing(self.aim.needed(list(history.outputs), 0))
+            useful = history.needing(self.spec.needed(list(history.outputs), 0))
             risk = Risk(evidence.domain.space, useful) if len(useful.failed) else None
             problem = self._problem(history, evidence.model_of, evidence.domain, risk)
             self._latest = state, recommend(problem, history.X[:, problem.space.columns], evidence.seed)

@@ -195,6 +195,9 @@ class Modeller:
         new = data.map(lambda tensor: tensor[len(used.data.X) :])
         if not len(new.X):
             return used
+        low, high = model.units.limits(new.X)
+        if ((low > new.Y) | (high < new.Y)).any():
+            return None
         if space.fidelity is not None and space.is_at_last_level(new.X).any():  # each of those counts
             return None
         try:

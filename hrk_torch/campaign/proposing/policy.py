@@ -60,7 +60,7 @@ class Policy:
         return x
 
     def _preferred(self, history: History, number: int, budget: float, size: int, rng: np.random.Generator) -> Tensor:
-        names = self.goal.aim.needed(list(history.outputs), number) if len(history.X) else []
+        names = self.goal.spec.needed(list(history.outputs), number) if len(history.X) else []
         useful = history.needing(names) if names else history
         if (x := self._first(history, useful, budget, rng)) is not None:
             return x
@@ -95,7 +95,7 @@ class Policy:
         return next(x for x in found if x is not None)
 
     def _joint_model(self, history: History, models: dict[str, Model]) -> Model:
-        is_all = self.goal.aim.serves_all(list(history.outputs))
+        is_all = self.goal.spec.serves_all(list(history.outputs))
         names = history.given_outputs if is_all else list(models)
         return models[names[0]] if len(names) == 1 else self.modeller.of(history, names)
 

@@ -7,7 +7,7 @@ from functools import partial
 
 from torch import Tensor
 
-from hrk_torch.campaign.goals.aim import Aim
+from hrk_torch.campaign.goals.spec import GoalSpec
 from hrk_torch.campaign.records.ledger import Entry, Ledger
 from hrk_torch.campaign.records.results import (
     by_name,
@@ -32,14 +32,14 @@ class Intake:
 
     Attributes:
         ledger: Where they go.
-        aim: Which outputs the goal is about.
+        spec: Which outputs the goal is about.
         has_names: Whether results may be dicts.
         noisy: Whether replicates should differ.
         must_agree: Whether runs at equal inputs must give equal outputs.
     """
 
     ledger: Ledger
-    aim: Aim
+    spec: GoalSpec
     has_names: bool
     noisy: bool
     must_agree: bool
@@ -47,7 +47,7 @@ class Intake:
     @property
     def plain_name(self) -> str:
         """The name of a result that has none."""
-        return self.ledger.plain_name(self.aim, self.ledger.output_names)
+        return self.ledger.plain_name(self.spec, self.ledger.output_names)
 
     def read(self, X: Array) -> Tensor:
         """Return checked points. With plain bounds, the first columns that come with names give the inputs theirs."""
@@ -59,9 +59,9 @@ class Intake:
 
     def record(self, runs: list[Entry]) -> None:
         """Record runs that have ended, and warn of results that cannot be right."""
-        before = self.ledger.history(self.aim)
+        before = self.ledger.history(self.spec)
         self.ledger.record(runs)
-        after = self.ledger.history(self.aim)
+        after = self.ledger.history(self.spec)
         warn_of_placeholders(before, after)
         if len(after.X) and not len(before.X):
             warn_of_unknown_declarations(after)
@@ -78,11 +78,11 @@ class Intake:
         if X.dim() != 2:
             raise ValueError(f"X has shape {tuple(X.shape)}. Pass `q x d` inputs, and one response for each row.")
         if self.has_names:
-            Y = by_name(Y, self.ledger.space.labels, [*self.aim.outputs, *self.ledger.output_names])
+            Y = by_name(Y, self.ledger.space.labels, [*self.spec.outputs, *self.ledger.output_names])
         results = read_told(Y, len(X), self.has_names, message)
         check_outputs(self.ledger.output_names, column_names(Y) or ())
-        if self.aim.directions and any(isinstance(result.y, float) and math.isfinite(result.y) for result in results):
-            raise ValueError(f"Y has no names, but the goals are {list(self.aim.directions)}. Pass dicts or a frame.")
+        if self.spec.directions and any(isinstance(result.y, float) and math.isfinite(result.y) for result in results):
+            raise ValueError(f"Y has no names, but the goals are {list(self.spec.directions)}. Pass dicts or a frame.")
         if gradients is not None:
             results = with_derivatives(results, gradients, X, self.ledger.space, self.plain_name)
         if sd is not None:
@@ -91,9 +91,9 @@ class Intake:
             results = with_errors(results, sd, self.plain_name)
         if seconds is not None:
             results = with_seconds(results, seconds)
-        runs = list(map(partial(with_result, self.ledger, self.aim), self.ledger.match(X), results))
+        runs = list(map(partial(with_result, self.ledger, self.spec), self.ledger.match(X), results))
         if self.must_agree:
-            history = self.ledger.history(self.aim, runs)
+            history = self.ledger.history(self.spec, runs)
             remedy = "Nothing was recorded. Open the campaign with noisy=True."
             for name in history.given_outputs:
                 history.data([name]).check_deterministic("Y, counted after the finished runs,", remedy)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hrk_torch.campaign.goals.aim import Aim
+from hrk_torch.campaign.goals.spec import GoalSpec
 from hrk_torch.campaign.proposing.domain import Domain
 from hrk_torch.campaign.records.costs import Costs
 from hrk_torch.campaign.records.journal import Journal, Record
@@ -231,52 +231,52 @@ class Ledger:
         runs = sorted(run for run in self.with_status("finished") if isinstance(run.y, dict))
         return without_stand_ins(list(dict.fromkeys(name for run in runs for name in run.y)))  # type: ignore[union-attr]
 
-    def plain_name(self, aim: Aim, names: Sequence[str]) -> str:
+    def plain_name(self, spec: GoalSpec, names: Sequence[str]) -> str:
         """Return the name of a result that has none: that of the goal's output."""
-        others = find_derivatives(names, self.space).keys() | self.errors(aim, names).keys()
-        return aim.implied([name for name in dict.fromkeys(names) if name not in others]) or "y"
+        others = find_derivatives(names, self.space).keys() | self.errors(spec, names).keys()
+        return spec.implied([name for name in dict.fromkeys(names) if name not in others]) or "y"
 
-    def _results(self, aim: Aim, runs: Sequence[Entry], names: list[str]) -> dict[str, Tensor]:
-        plain = self.plain_name(aim, names)
+    def _results(self, spec: GoalSpec, runs: Sequence[Entry], names: list[str]) -> dict[str, Tensor]:
+        plain = self.plain_name(spec, names)
         rows = [run.y if isinstance(run.y, dict) else {plain: run.y} for run in runs]
-        has_no_outputs = not names and not aim.directions
-        if has_no_outputs or aim.output is not None or any(plain in row for row in rows):
+        has_no_outputs = not names and not spec.directions
+        if has_no_outputs or spec.output is not None or any(plain in row for row in rows):
             names = [*names, plain]
-        names = list(dict.fromkeys([*names, *aim.directions, *aim.constraints]))
+        names = list(dict.fromkeys([*names, *spec.directions, *spec.constraints]))
         table = np.array([[row.get(name) for name in names] for row in rows], dtype=float)  # None becomes NaN
         return dict(zip(names, self.box.new_tensor(table).view(len(rows), len(names)).unbind(-1), strict=True))
 
-    def derivatives(self, aim: Aim, names: Sequence[str]) -> dict[str, tuple[str, int]]:
-        """Return those of some results that are derivatives. One that the aim names stays an output."""
-        return {name: of for name, of in find_derivatives(names, self.space).items() if name not in aim.outputs}
+    def derivatives(self, spec: GoalSpec, names: Sequence[str]) -> dict[str, tuple[str, int]]:
+        """Return those of some results that are derivatives. One that the spec names stays an output."""
+        return {name: of for name, of in find_derivatives(names, self.space).items() if name not in spec.outputs}
 
-    def errors(self, aim: Aim, names: Sequence[str]) -> dict[str, str]:
+    def errors(self, spec: GoalSpec, names: Sequence[str]) -> dict[str, str]:
         """Return the same for standard errors."""
-        return {name: of for name, of in find_errors(names).items() if name not in aim.outputs}
+        return {name: of for name, of in find_errors(names).items() if name not in spec.outputs}
 
-    def history(self, aim: Aim, more: Sequence[Entry] = ()) -> History:
+    def history(self, spec: GoalSpec, more: Sequence[Entry] = ()) -> History:
         """Return the runs as tensors, with `more` finished ones."""
         runs = [*self.with_status("finished"), *(run for run in more if run.status == "finished")]
         names = [*self.output_names, *(name for run in more if isinstance(run.y, dict) for name in run.y)]
         X = self._points(runs)
-        outputs = self._results(aim, runs, names)
+        outputs = self._results(spec, runs, names)
         gradients: dict[str, Tensor] = {}
-        for name, (output, j) in self.derivatives(aim, list(outputs)).items():
+        for name, (output, j) in self.derivatives(spec, list(outputs)).items():
             gradients.setdefault(output, torch.full_like(X, math.nan))[:, j] = outputs.pop(name)
-        sd = {output: outputs.pop(name).abs() for name, output in self.errors(aim, list(outputs)).items()}
+        sd = {output: outputs.pop(name).abs() for name, output in self.errors(spec, list(outputs)).items()}
         sd = {output: values for output, values in sd.items() if values.isfinite().any()}
         ids = X.new_tensor([run.id for run in runs], dtype=torch.long)
-        return History(X, outputs, self.points("pending"), self.points("failed"), gradients, ids, aim.declared, sd)
+        return History(X, outputs, self.points("pending"), self.points("failed"), gradients, ids, spec.declared, sd)
 
-    def trace(self, aim: Aim) -> tuple[str, Tensor, Tensor]:
+    def trace(self, spec: GoalSpec) -> tuple[str, Tensor, Tensor]:
         """Return the goal's output, its value in each run that has ended or else NaN, and which are feasible."""
-        outputs = self.history(aim).without_placeholders().outputs
+        outputs = self.history(spec).without_placeholders().outputs
         ended = [run for run in self.runs.values() if run.status in ENDED]
-        name = aim.needed(list(outputs), 0)[0]
+        name = spec.needed(list(outputs), 0)[0]
         is_finished = self.box.new_tensor([run.status == "finished" for run in ended])
         gaps = torch.full_like(is_finished, math.nan)
         outputs = {key: gaps.masked_scatter(is_finished.bool(), values) for key, values in outputs.items()}
-        return name, outputs[name], aim.is_feasible(outputs) & self.space.holds(self._points(ended))
+        return name, outputs[name], spec.is_feasible(outputs) & self.space.holds(self._points(ended))
 
     def new_runs(self, X: Tensor) -> list[Entry]:
         """Return pending runs at the given points, not yet recorded."""
@@ -317,10 +317,10 @@ class Ledger:
             raise ValueError(f"There is no run at row {found.index(None)} of X, so none was withdrawn. See to_frame().")
         self.record([run._replace(status="withdrawn") for run in found if run is not None])
 
-    def columns(self, aim: Aim) -> dict[str, list[Any]]:
+    def columns(self, spec: GoalSpec) -> dict[str, list[Any]]:
         """Return a table of the runs in the order in which they began, without those that were withdrawn."""
         runs = sorted(self.live)
-        outputs = self._results(aim, self.with_status("finished"), self.output_names)
+        outputs = self._results(spec, self.with_status("finished"), self.output_names)
         place = {run.id: i for i, run in enumerate(self.with_status("finished"))}
         inputs = self._points(runs)
         table: dict[str, list[Any]] = {}

@@ -12,7 +12,7 @@ import numpy as np
 from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
-from hrk_torch.campaign.goals.aim import Aim
+from hrk_torch.campaign.goals.spec import GoalSpec
 from hrk_torch.campaign.records.ledger import Entry, History, Ledger
 from hrk_torch.inputs.arrays.checks import Array, as_tensor, check_limit, listing
 from hrk_torch.inputs.arrays.frames import column_names, raw_columns, row_labels
@@ -184,16 +184,16 @@ def read_told(Y: Array, count: int, is_named: bool, message: str | None) -> list
     raise ValueError(f"X has {count} row(s) but Y has shape {tuple(y.shape)}. Pass one response for each row of X.")
 
 
-def with_result(ledger: Ledger, aim: Aim, run: Entry, result: Result) -> Entry:
+def with_result(ledger: Ledger, spec: GoalSpec, run: Entry, result: Result) -> Entry:
     """Return the run as finished if it or an earlier try gave some output, and else as failed. Derivatives are none."""
     y = result.y
     message = result.message
     run = run._replace(seconds=result.seconds or run.seconds)
     if isinstance(y, dict):
-        errors = ledger.errors(aim, list(y))
+        errors = ledger.errors(spec, list(y))
         y = {name: value for name, value in y.items() if name not in errors or math.isfinite(value)}
         missing = [name for name, value in y.items() if not math.isfinite(value)]
-        if y.keys() - missing - ledger.derivatives(aim, list(y)).keys() - errors.keys():
+        if y.keys() - missing - ledger.derivatives(spec, list(y)).keys() - errors.keys():
             message = (message or f"There was no value of {listing(missing)}.") if missing else None
             outputs = {name: None if name in missing else value for name, value in y.items()}
             return run._replace(status="finished", y=outputs, message=message)

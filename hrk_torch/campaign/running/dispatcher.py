@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from hrk_torch.campaign.goals.aim import Aim
+from hrk_torch.campaign.goals.spec import GoalSpec
 from hrk_torch.campaign.records.ledger import Entry, Ledger
 from hrk_torch.campaign.records.results import Result, aligned, with_result
 from hrk_torch.campaign.running.runner import Driver, InProcess, Simulator
@@ -39,7 +39,7 @@ class Dispatcher:
 
     Args:
         ledger: The campaign's runs.
-        aim: Which outputs a run must give to be of use.
+        spec: Which outputs a run must give to be of use.
         budget: The number of runs in all, or their cost in runs of the last level of a fidelity.
         patience: How many first runs may fail in the same way.
         propose: Records some new runs, or gives none to stop.
@@ -49,14 +49,14 @@ class Dispatcher:
     def __init__(
         self,
         ledger: Ledger,
-        aim: Aim,
+        spec: GoalSpec,
         budget: int,
         patience: int,
         propose: Callable[[], list[Entry]],
         store: Callable[[list[Entry]], None],
     ) -> None:
         self.ledger = ledger
-        self.aim = aim
+        self.spec = spec
         self.budget = budget
         self.patience = patience
         self.propose = propose
@@ -105,8 +105,8 @@ class Dispatcher:
     def _fault(self, run: Entry) -> str | None:
         if run.status == "failed":
             return run.message
-        given = run.y if isinstance(run.y, dict) else {self.aim.output: run.y}
-        for name in self.aim.outputs:
+        given = run.y if isinstance(run.y, dict) else {self.spec.output: run.y}
+        for name in self.spec.outputs:
             if name not in given:
                 return f"There is no output {name!r} in the simulator's result, {run.y}."
             if given[name] is None:
@@ -116,7 +116,7 @@ class Dispatcher:
     def _record(self, run: Entry, result: Result) -> None:
         """Keep whatever a run gave, and then raise any complaint about its form."""
         result = aligned(result, self.ledger.output_names)
-        run = with_result(self.ledger, self.aim, run, result)
+        run = with_result(self.ledger, self.spec, run, result)
         if result.complaint is None or run.status == "finished":
             self.store([run])
             fault = self._fault(run)

@@ -118,11 +118,11 @@ def _for_fitting(fit: Fit, optimum: Optimum, specification: Specification, layou
     replicates = deviance.regression.diagonal.replicates
     sites = max(deviance.regression.degrees, 1)
     fitted = fit.parameters, specification.scale.parameters(fit.denominator)
-    signal = parameter_factor(sites, *fitted) ** specification.caution
+    signal = parameter_factor(sites, *fitted) ** specification.inflation_power
     if replicates and fit.has_fitted_noise.all():
         signal = signal.maximum(roughness_factor(deviance))
     sweep = sweep_factor(deviance, at_sites(fit.denominator, optimum), fit.variance, layout)
-    return fit.widened(sweep * signal, parameter_factor(sites + replicates, *fitted) ** specification.caution)
+    return fit.widened(sweep * signal, parameter_factor(sites + replicates, *fitted) ** specification.inflation_power)
 
 
 def _settled(fit: Fit, deviance: Deviance, specification: Specification) -> Fit:

@@ -206,7 +206,7 @@ class Specification:
         df: The degrees of freedom of a Student-t process.
         variance: Values at which to hold `nu^2`. The other parameters are fitted as if it were free.
         widen: Whether to raise the variance for what fitting the kernel has hidden.
-        caution: The power to which the factor for fitted parameters is raised.
+        inflation_power: The power to which the factor for fitted parameters is raised.
         magnitude: The size of the responses, which is all that sets the variance if they are constant.
         spent: How many parameters were fitted to the same runs beforehand.
     """
@@ -219,7 +219,7 @@ class Specification:
     df: float = math.inf
     variance: Tensor | None = None
     widen: bool = True
-    caution: float = 1.0
+    inflation_power: float = 1.0
     magnitude: Tensor | float = 1.0
     spent: Tensor | float = 0.0
 

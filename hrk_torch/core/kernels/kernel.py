@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hrk_torch.core.kernels.correlations import Correlation
 from hrk_torch.core.kernels.maps import Bend, bent
-from hrk_torch.core.kernels.spectra import Waves, WaveSampler
+from hrk_torch.core.kernels.spectra import FourierFeatures, WaveSampler
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,8 @@ class Stationary:
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:
         return self.correlation(self.scaled(first), self.scaled(second), self.shape)
 
-    def waves(self, d: int, sampler: WaveSampler) -> Waves:
-        """Return random waves in the d scaled inputs."""
+    def waves(self, d: int, sampler: WaveSampler) -> FourierFeatures:
+        """Return random Fourier features in the d scaled inputs."""
         return self.correlation.waves(d, self.shape, sampler)
 
 

@@ -1,4 +1,4 @@
-"""Correlations as sums of random waves (Rahimi and Recht 2007), for drawing functions from a prior.
+"""Correlations as sums of random Fourier features (Rahimi and Recht 2007), for drawing functions from a prior.
 
 A posterior variance of 1e-10 of the prior's is held by frequencies that have about that chance, and plain draws would
 never meet them. So the chance of a frequency's tail is drawn evenly in its logarithm, and each wave is weighted back.
@@ -17,25 +17,25 @@ from torch import Tensor
 
 Numbers = NDArray[np.float64]
 LogSpectrum = Callable[[Numbers, int], Numbers]  # up to a constant, at some sizes of frequency in d dimensions
-PLAIN = 0.25  # the share of the waves whose frequencies are drawn as they come
+PLAIN = 0.25  # the share of the Fourier features whose frequencies are drawn as they come
 _LOG_SIZES = np.linspace(-12, 28, 4001)
 
 
-class Waves(NamedTuple):
-    """`F x d` frequencies, and the `batch x F` variances of their waves."""
+class FourierFeatures(NamedTuple):
+    """`F x d` frequencies, and the `batch x F` variances of their Fourier features."""
 
     frequencies: Tensor
     variances: Tensor
 
-    def mixed(self, other: "Waves", share: Tensor) -> "Waves":
-        """Return the waves of a blend, of which the other has the `batch x 1` share."""
+    def mixed(self, other: "FourierFeatures", share: Tensor) -> "FourierFeatures":
+        """Return the Fourier features of a blend, of which the other has the `batch x 1` share."""
         variances = torch.cat([(1 - share) * self.variances, share * other.variances], -1)
-        return Waves(torch.cat([self.frequencies, other.frequencies]), variances)
+        return FourierFeatures(torch.cat([self.frequencies, other.frequencies]), variances)
 
 
 @dataclass(frozen=True)
 class WaveSampler:
-    """Draws `count` waves, with tails down to the chance `rarest`."""
+    """Draws `count` Fourier features, with tails down to the chance `rarest`."""
 
     rng: np.random.Generator
     count: int
@@ -54,24 +54,24 @@ class WaveSampler:
         tails = np.concatenate([even, self.rarest * np.expm1(span * rest)]).clip(max=1)
         return tails, 1 / (plain + (self.count - plain) / (span * (tails + self.rarest)))
 
-    def _waves(self, frequencies: Numbers, variances: Numbers) -> Waves:
-        return Waves(*(torch.as_tensor(part, device=self.device) for part in (frequencies, variances)))
+    def _waves(self, frequencies: Numbers, variances: Numbers) -> FourierFeatures:
+        return FourierFeatures(*(torch.as_tensor(part, device=self.device) for part in (frequencies, variances)))
 
-    def radial(self, spectrum: LogSpectrum, d: int) -> Waves:
-        """Return the waves of a function of the distance."""
+    def radial(self, spectrum: LogSpectrum, d: int) -> FourierFeatures:
+        """Return the Fourier features of a function of the distance."""
         tails, weights = self._tails()
         directions = self.rng.normal(size=(self.count, d))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         return self._waves(_sizes(spectrum, d, tails)[:, None] * directions, weights)
 
-    def product(self, spectrum: LogSpectrum, d: int) -> Waves:
-        """Return the waves of a product over the inputs, whose rarity is that of all the inputs' tails together."""
+    def product(self, spectrum: LogSpectrum, d: int) -> FourierFeatures:
+        """Return those of a product over the inputs, whose rarity is that of all the inputs' tails together."""
         tails, weights = self._tails()
         each = np.exp(-special.gammainccinv(d, tails)[:, None] * self.rng.dirichlet(np.ones(d), self.count))
         return self._waves(_sizes(spectrum, 1, each) * self.rng.choice([-1, 1], each.shape), weights)
 
-    def additive(self, spectrum: LogSpectrum, d: int) -> Waves:
-        """Return the waves of the mean of one function of each input."""
+    def additive(self, spectrum: LogSpectrum, d: int) -> FourierFeatures:
+        """Return the Fourier features of the mean of one function of each input."""
         tails, weights = self._tails()
         columns = (np.arange(self.count) + self.rng.integers(d)) % d
         return self._waves(_sizes(spectrum, 1, tails)[:, None] * np.eye(d)[columns], weights)

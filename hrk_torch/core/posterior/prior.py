@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from hrk_torch.core.kernels.spectra import Waves, WaveSampler
+from hrk_torch.core.kernels.spectra import FourierFeatures, WaveSampler
 from hrk_torch.core.layout import Layout
 from hrk_torch.core.numerics.batches import in_rows
 from hrk_torch.core.numerics.linalg import TINY, inner
@@ -25,8 +25,8 @@ class Correlator(Protocol):
     def scaled(self, X: Tensor, /) -> Tensor:
         """Return the points in a space where nearer ones are more alike."""
 
-    def waves(self, d: int, sampler: WaveSampler, /) -> Waves:
-        """Return random waves in that space, of d dimensions, whose correlation this is."""
+    def waves(self, d: int, sampler: WaveSampler, /) -> FourierFeatures:
+        """Return random Fourier features in that space, of d dimensions, whose correlation this is."""
 
 
 class Denominator(Protocol):

@@ -8,7 +8,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from hrk_torch.core.fitting.specification import Solver
-from hrk_torch.core.kernels.spectra import Waves, WaveSampler
+from hrk_torch.core.kernels.spectra import FourierFeatures, WaveSampler
 from hrk_torch.core.numerics.kriging import PredictionTerms
 from hrk_torch.core.numerics.linalg import (
     ROUNDING,
@@ -201,7 +201,7 @@ class _Unconditional:
     def scaled(self, X: Tensor) -> Tensor:
         return self.kernel.scaled(X)
 
-    def waves(self, d: int, sampler: WaveSampler) -> Waves:
+    def waves(self, d: int, sampler: WaveSampler) -> FourierFeatures:
         raise NotImplementedError(NO_PATHS)
 
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:

@@ -150,7 +150,7 @@ def _calibrated(specification: Specification, runs: Runs, result: Fit) -> Fit:
         errors, variances = _left_out(process)
         # The mean absolute error is less swayed by one run than the mean square is.
         shown = (torch.pi / 2 * (errors.abs() / variances.sqrt()).mean(-1).square()).nan_to_num(1.0, 1.0).clamp_min(1)
-        result = result.widened(shown * parameter_factor(n, parameters) ** specification.caution)
+        result = result.widened(shown * parameter_factor(n, parameters) ** specification.inflation_power)
     return replace(result, coefficients=process.coefficients, parameters=parameters)
 
 

@@ -22,8 +22,9 @@ from hrk_torch.emulator.choosing.tuning import FITS, TRANSFORMS, WEIGHTS
 
 # "second" is the response's own scale or, if that is the likeliest, the next likeliest.
 Response = Literal["likeliest", "second", "own", "logarithm"]
-# "likelier" is whichever of "plain" and "logarithms" has the greater likelihood. "fitted" is the base's bends.
-Inputs = Literal["fitted", "likelier", "plain", "logarithms"]
+# "likelier" and "other" are "plain" and "logarithms" in the order of their likelihoods. "fitted" is the base's bends.
+Inputs = Literal["fitted", "likelier", "other", "plain", "logarithms"]
+FEW_SITES = 30  # below which the likelihood may choose the wrong scale of the inputs
 MANY_INPUTS = 12  # beyond which some candidates take long and seldom help
 
 
@@ -131,13 +132,20 @@ def _gradients_fit_a_power_law(facts: Facts) -> Tensor:
 
 _AXES = GradientStructure(trend=trends.linear, ridges=3)
 _LINEAR = Structure(trend=trends.linear)
-_ADDITIVE = Structure(WITH_ADDITIVE, caution=1.0)  # its Gaussian terms have no rough part to fall back on
+_ADDITIVE = Structure(WITH_ADDITIVE, inflation_power=1.0)  # its Gaussian terms have no rough part to fall back on
 _RIDGE = Structure(is_rational=True, ridges=1)
 _LINEAR_RIDGES = Structure(trend=trends.linear, ridges=2)
 
 # In the order of fitting. A warm start finds its candidates by name, so a new structure needs a new name.
 CANDIDATES = {
     "bent": Candidate("smooth, and livelier in some regions than in others", BASE, _always, inputs="likelier"),
+    "rival": Candidate(
+        "smooth, on the other scale of the positive inputs",
+        BASE,
+        lambda facts: facts.has_logarithms & (facts.n < FEW_SITES),
+        inputs="other",
+        least_sites=1,
+    ),
     "as_given": Candidate(
         "smooth, with everything on the scale on which it was given",
         BASE,

@@ -122,7 +122,7 @@ def _errors_alone(runs: Runs, encoding: Encoding, setting: Setting) -> Tensor:
     noise = setting.scouting_noise
     transforms = choose_transforms(runs, encoding, candidate_warps(runs.y), noise, setting.tick)
     warp = transforms.responses["likeliest"]
-    scout = transforms.scout
+    scout = transforms.scouts["likelier"]
     task = Task(transformed_runs(runs, encoding, warp), noise)
     return warp.inverse(SCOUT.condition(scout, task).leave_one_out()[0]) - warp.inverse(task.runs.merge().y)
 

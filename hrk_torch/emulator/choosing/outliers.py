@@ -105,7 +105,7 @@ def _on_scales_of_the_rest(member: Member, noise: Noise, is_tried: Tensor) -> tu
     some = rest.at(enough_sites(rest, member.encoding))
     transforms = choose_transforms(some, member.encoding, warps, noise, lambda: None)
     warp = transforms.responses["likeliest"]
-    process = SCOUT.condition(transforms.scout, Task(transformed_runs(some, member.encoding, warp), noise))
+    process = SCOUT.condition(transforms.scouts["likelier"], Task(transformed_runs(some, member.encoding, warp), noise))
     return _miss(member, is_tried, process, warp)
 
 

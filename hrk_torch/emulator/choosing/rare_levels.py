@@ -1,4 +1,4 @@
-"""Doubt about a category's levels that have few runs.
+"""Uncertainty about a category's levels that have few runs.
 
 A kernel takes such a level to behave as the others do, since nothing has shown otherwise. So its intervals would be as
 narrow as theirs.

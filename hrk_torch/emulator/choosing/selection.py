@@ -91,7 +91,7 @@ def tried(runs: Runs, encoding: Encoding, warps: Warp, setting: Setting) -> tupl
     """Choose the scales of a flat batch in the user's units, and fit the candidates on them."""
     values = replace(runs, variance=None, gradients=None)
     transforms = choose_transforms(values, encoding, warps, setting.scouting_noise, setting.tick)
-    tasks = Tasks(runs, encoding, setting.noise, found_noise(transforms.scout), Dense())
+    tasks = Tasks(runs, encoding, setting.noise, found_noise(transforms.scouts["likelier"]), Dense())
     if runs.gradients is not None:
         task = tasks.on(transforms.responses["likeliest"])
         tasks = replace(tasks, contradicted=GradientStructure().contradicted(task, (transforms.inputs["likelier"],)))
@@ -177,7 +177,7 @@ def _disagreement(trials: list[Trial], weights: Tensor) -> Tensor:
     return 1 + (matvec((errors - mean).square(), weights) / (matvec(variances, weights) + TINY)).mean(-1)
 
 
-def _usable(trial: Trial, caution: float, disagreement: Tensor, tasks: Tasks) -> Fit:
+def _usable(trial: Trial, inflation_power: float, disagreement: Tensor, tasks: Tasks) -> Fit:
     """Return a fit as it is to be mixed. In a member where it failed it has no weight, and gets harmless values.
 
     It was given only part of the factor for its fitted parameters. It now gets whatever of the rest the candidates'
@@ -188,7 +188,7 @@ def _usable(trial: Trial, caution: float, disagreement: Tensor, tasks: Tasks) ->
     def rest(count: int) -> Tensor:
         assert fit.parameters is not None
         factor = parameter_factor(max(count - fit.coefficients.shape[-1], 1), fit.parameters)
-        return (factor ** (caution - FITS.caution) / disagreement).clamp_min(1)
+        return (factor ** (inflation_power - FITS.inflation_power) / disagreement).clamp_min(1)
 
     fit = fit.widened(rest(tasks.runs.X.shape[-2]), rest(tasks.runs.y.shape[-1]))
     if not (failed := trial.score.isinf()).any():
@@ -237,7 +237,7 @@ def mixed(trials: dict[str, Trial], tasks: Tasks, most: int) -> Choices:
         own = map_tensors(partial(choose, weight > 0), trial.warp, common)._replace(is_positive=common.is_positive)
         warp = None if all(map(torch.equal, own, common)) else own.reaching(error)
         structure = CANDIDATES[name].structure
-        fit = _usable(trial, structure.caution, disagreement, tasks)
+        fit = _usable(trial, structure.inflation_power, disagreement, tasks)
         candidates[name] = Fitted(structure.form, fit.widened(widening), weight, warp)
     left_out = left_out._replace(variances=left_out.variances * widening[:, None])
     departure = departure_coefficients(tasks.encoding(tasks.runs.X), left_out, tasks.encoding)

@@ -146,7 +146,7 @@ def with_sizes(choices: Choices, sizes: LevelSizes | None, runs: Runs) -> Choice
         return choices
     count = int(choices.encoding.space.is_at_last_level(runs.X[0]).sum())
     fitted = 2 * (sizes.size != 1).any(-1).to(sizes.size)
-    factors = (parameter_factor(count, fitted) / parameter_factor(count, 0 * fitted)) ** FITS.mixed_caution
+    factors = (parameter_factor(count, fitted) / parameter_factor(count, 0 * fitted)) ** FITS.mixed_inflation_power
     by_block = [factors] if choices.partition is None else [factors[own] for own in choices.partition.blocks]
     return replace(choices, blocks=tuple(map(_widened, choices.blocks, by_block)), sizes=sizes)
 

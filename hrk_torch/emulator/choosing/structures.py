@@ -44,7 +44,7 @@ class Structure:
         fits_bends: Whether it fits a bend of its own, after those that it is given.
         rotated: How many directions it takes from an earlier fit's gradients, as further inputs.
         ridges: How many such directions it fits by the likelihood.
-        caution: The power of the factor for fitted parameters that it must have in a mixture, in all.
+        inflation_power: The power of the factor for fitted parameters that it must have in a mixture, in all.
     """
 
     correlation: Correlation = CORRELATIONS["blend"]
@@ -53,7 +53,7 @@ class Structure:
     fits_bends: bool = False
     rotated: int = 0
     ridges: int = 0
-    caution: float = FITS.mixed_caution
+    inflation_power: float = FITS.mixed_inflation_power
 
     starts_itself: ClassVar[bool] = False  # whether its search has no use for another candidate's fit
 
@@ -84,7 +84,9 @@ class Structure:
         """
         runs = task.runs.moved(partial(bent, bends=bends))
         X = runs.X
-        specification = replace(self._specification(task, rival), spent=self._spent(bends, X), caution=FITS.caution)
+        specification = replace(
+            self._specification(task, rival), spent=self._spent(bends, X), inflation_power=FITS.inflation_power
+        )
         if directions is not None:
             runs = replace(runs, X=torch.cat([X, X @ directions], -1), gradients=None)
         result = fit(specification, runs, start)
@@ -136,7 +138,7 @@ class Structure:
 class GradientStructure(Structure):
     """A structure that observes the gradients too. Its ridges lie along their principal axes."""
 
-    caution: float = FITS.caution
+    inflation_power: float = FITS.inflation_power
 
     starts_itself = True
 
@@ -183,7 +185,7 @@ class CautiousStructure(Structure):
 class EmbeddingStructure(Structure):
     """A structure whose lengthscales depart from a shared one. `spread` is the sd of their logarithms."""
 
-    caution: float = FITS.caution
+    inflation_power: float = FITS.inflation_power
     spread: float = EMBEDDINGS.spread
 
     starts_itself = True

@@ -34,14 +34,14 @@ class Transforms(NamedTuple):
     Attributes:
         responses: Warps of the response.
         inputs: Bends of the encoded inputs.
-        scout: A stationary fit on the "likelier" of those.
+        scouts: Stationary fits on the "likelier" and the "other" of those.
         has_logarithms: In which members the logarithms differ from the plain inputs.
         has_others: Whether the response has more than one scale.
     """
 
     responses: dict[str, Warp]
     inputs: dict[str, Bend]
-    scout: Fit
+    scouts: dict[str, Fit]
     has_logarithms: Tensor
     has_others: bool
 
@@ -150,6 +150,7 @@ def choose_transforms(runs: Runs, encoding: Encoding, warps: Warp, noise: Noise,
         logged = _choose_warp(runs, encoding, warps, logarithms, noise, tick)
     prefer_logarithms = partial(choose, (logged.deviance < plain.deviance) & has_logarithms)
     likelier = map_tensors(prefer_logarithms, logged, plain)
+    other = map_tensors(prefer_logarithms, plain, logged)
 
     has_others = len(warps.power) > 1
     responses = {
@@ -163,4 +164,4 @@ def choose_transforms(runs: Runs, encoding: Encoding, warps: Warp, noise: Noise,
         "plain": logarithms.straightened(),
         "logarithms": encoding.logarithms(columns, 0.0),
     }
-    return Transforms(responses, inputs, likelier.fit, has_logarithms, has_others)
+    return Transforms(responses, inputs, {"likelier": likelier.fit, "other": other.fit}, has_logarithms, has_others)

@@ -201,8 +201,8 @@ class Trials:
         structure = candidate.structure
         if structure.starts_itself:
             return structure.fit(task, (self.transforms.inputs[candidate.inputs],))
-        if structure.fits_bends and candidate.inputs == "likelier":
-            return structure.refit(task, self.transforms.scout)
+        if structure.fits_bends and candidate.inputs in self.transforms.scouts:
+            return structure.refit(task, self.transforms.scouts[candidate.inputs])
         base = self.done["bent"].fit
         bends = kernel_of(base).bends if candidate.inputs == "fitted" else (self.transforms.inputs[candidate.inputs],)
         if structure.rotated:

@@ -30,8 +30,8 @@ class Fits(NamedTuple):
     bent_from: float = 0.15
     # Tuned on the real tables: the power of the factor for fitted parameters that a candidate has by itself, and
     # that which it must reach together with the candidates' disagreement.
-    caution: float = 0.5
-    mixed_caution: float = 0.75
+    inflation_power: float = 0.5
+    mixed_inflation_power: float = 0.75
     # Tuned on the real tables: the share of its d - 1 parameters that a direction from gradients costs.
     direction_in_variance: float = 0.25
     direction_in_score: float = 0.75

@@ -41,7 +41,8 @@ WORKING_NOISE = math.pi / 2  # the variance of a label's pseudo-observation, whe
 
 
 def _labels(runs: Runs) -> Binomial:
-    return Binomial(runs.groups.total((runs.y == 1).to(runs.y)), runs.groups.total((runs.y == 0).to(runs.y)))
+    """A run that is believed to come out as predicted is partly a 1, and partly a 0."""
+    return Binomial(runs.groups.total(runs.y.nan_to_num(0.0)), runs.groups.total(1 - runs.y.nan_to_num(1.0)))
 
 
 def _deviance(trial: LatentTrial, labels: Binomial) -> Tensor:

@@ -8,9 +8,11 @@ import torch
 from scipy import special, stats
 from torch import Tensor
 
+from hrk_torch.core.likelihoods.base import Normal
 from hrk_torch.core.numerics.batches import all_members, evenly
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.posterior.run_table import Dispersion, RunTable, carried, table_scores
+from hrk_torch.core.runs import Runs
 from hrk_torch.emulator.choosing.tuning import LATENT
 
 POWERS = (0.0, 0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0, 2.25, 2.5)
@@ -27,7 +29,7 @@ class Residuals(NamedTuple):
 
     Attributes:
         y: Their values.
-        mean: The means that the other sites predict.
+        mean: The means that the other runs predict.
         error: The variances of those means.
         relative: What the inputs multiply the variance function by.
     """
@@ -40,6 +42,19 @@ class Residuals(NamedTuple):
     def sd(self, dispersion: Dispersion) -> Tensor:
         """Return the standard deviations of the residuals."""
         return (dispersion(self.mean) * self.relative + self.error).sqrt()
+
+
+def without_each_run(runs: Runs, predicted: Normal, noise: Tensor) -> Normal:
+    """Return each run's mean given all the other runs, from the sites' left-out means and the variance of a run there.
+
+    Without its own replicates, a site's one error would pass for the scatter of each of them.
+    """
+    site = runs.groups.of_run
+    others = site.bincount()[site] - 1
+    their_mean = (runs.groups.total(runs.y)[:, site] - runs.y) / others.clamp_min(1)
+    mean, error, noise = (part[:, site] for part in (*predicted, noise))
+    share = others * error / (others * error + noise + TINY)
+    return Normal(mean.lerp(their_mean, share), (1 - share) * error)
 
 
 def fit_dispersion(residuals: Residuals, is_positive: bool) -> Dispersion:

@@ -39,7 +39,7 @@ from hrk_torch.emulator.kinds.latent import (
     structures_for,
     weights_of,
 )
-from hrk_torch.emulator.kinds.residuals import Residuals, fit_dispersion, tabulate
+from hrk_torch.emulator.kinds.residuals import Residuals, fit_dispersion, tabulate, without_each_run
 from hrk_torch.emulator.warps import candidate_warps
 from hrk_torch.models.observations.base import ObservationModel
 from hrk_torch.models.observations.random_runs import TabulatedRuns
@@ -56,7 +56,8 @@ def misfits(left_out: Marginals, runs: Runs, warp: Warp) -> Tensor:
     Their residuals may not be normal on that scale, or its curvature may set the response apart from a run's mean. Or
     they are mostly scatter, whose size varies: a fit that weighs each run by that size then leans to the quiet ones.
     """
-    errors = (runs.y - left_out.mean[:, runs.groups.of_run]) / left_out.total(True).sqrt()[:, runs.groups.of_run]
+    mean, error = without_each_run(runs, Normal(left_out.mean, left_out.variance), left_out.noise)
+    errors = (runs.y - mean) / (error + left_out.noise[:, runs.groups.of_run]).sqrt()
     count = errors.shape[-1]
     errors = errors - errors.mean(-1, keepdim=True)
     spread = errors.std(-1, keepdim=True).minimum(1.2 * errors.abs().median(-1, keepdim=True).values / NORMAL_MAD)
@@ -164,7 +165,10 @@ class _Search:
         runs = self.runs
         field = _field(self.latent)
         relative = torch.ones_like(predicted.mean) if field is None else field(runs.X).exp()
-        return Residuals(runs.y[0], *(part[0, runs.groups.of_run] for part in (*predicted, relative)))
+        replicates = max(runs.y.shape[-1] - runs.X.shape[-2], 1)
+        pooled = (runs.merge().scatter.sum() / replicates).expand_as(predicted.mean)
+        mean, error = without_each_run(runs, predicted, pooled)
+        return Residuals(runs.y[0], mean[0], error[0], relative[0, runs.groups.of_run])
 
     def learn_dispersion(self, predicted: Normal) -> None:
         self.dispersion = fit_dispersion(self.residuals(predicted), self.is_positive)
@@ -185,9 +189,11 @@ class _Search:
 
     def deviance(self, predicted: Normal, reference: Normal) -> Tensor:
         """Return the squared left-out errors of the runs, over the variances that some reference gives them."""
-        residuals = self.residuals(predicted)
-        variance = self.residuals(reference).sd(self.dispersion).square()
-        return ((residuals.y - residuals.mean).square() / _evened(variance, variance.mean())).sum()[None]
+        site = self.runs.groups.of_run
+        errors = self.runs.y[0] - predicted.mean[0, site]
+        noise = self.dispersion(reference.mean[0, site]) * self.residuals(reference).relative
+        variance = noise + site.bincount()[site] * reference.variance[0, site]  # replicates share their site's error
+        return (errors.square() / _evened(variance, variance.mean())).sum()[None]
 
 
 def _mixed(predictions: list[Normal], weights: Tensor) -> Normal:

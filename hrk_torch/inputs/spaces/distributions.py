@@ -40,10 +40,10 @@ def _even(one: Input) -> Variation:
     if isinstance(one, Fidelity):
         return Variation(one.from_unit, f"held at {one.levels[-1]}", None)
     if isinstance(one, Categorical):
-        return Variation(one.from_unit, f"evenly among {listing(one.offered)}", one)
+        return Variation(one.from_unit, f"uniformly among {listing(one.offered)}", one)
     scale = " in its logarithm" if one.log else ""
     steps = f", in steps of {number(one.step, 4)}" if one.step else ""
-    return Variation(one.from_unit, f"evenly{scale} from {number(one.low, 4)} to {number(one.high, 4)}{steps}", one)
+    return Variation(one.from_unit, f"uniformly{scale} from {number(one.low, 4)} to {number(one.high, 4)}{steps}", one)
 
 
 def _distribution(name: str, inverse: Callable[[Any], Any], own: Input) -> Variation:
@@ -169,14 +169,14 @@ def names_in(inputs: Mapping[Any, Any]) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Law:
+class InputDistribution:
     """The distribution of all of a space's inputs. `inputs` has how each varies by itself, in the space's order."""
 
     inputs: dict[str, Variation]
     joints: tuple[Joint, ...] = ()
 
     @classmethod
-    def of(cls, own: Space, given: Mapping[Any, Any]) -> "Law":
+    def of(cls, own: Space, given: Mapping[Any, Any]) -> "InputDistribution":
         """Read a dict that names each input once: by itself, or in a tuple of some that vary together."""
         labels = own.labels
         names = names_in(given)

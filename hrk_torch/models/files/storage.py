@@ -27,12 +27,16 @@ VERSION = 4
 _ARCHIVE = b"PK\x03\x04"  # how version 1 begins
 
 
+def _packed(tensor: Tensor) -> Tensor:
+    return tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
+
+
 def _encode(contents: dict[str, Any]) -> bytes:
     tensors: dict[str, Tensor] = {}
 
     def plain(value: Any, path: str) -> Any:
         if isinstance(value, Tensor):
-            tensors[path] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
+            tensors[path] = _packed(value)
             return {"$tensor": path}
         if isinstance(value, torch.Size | Space):
             return {"$space": value.to_json()} if isinstance(value, Space) else {"$shape": list(value)}
@@ -56,7 +60,7 @@ def _digest(text: str, tensors: dict[str, Tensor]) -> str:
 def checksum(model: ModelState) -> str:
     """Return twelve digits that tell a model's runs and parameters from others. Saving and loading keep them."""
     tensors = {"X": model.dataset.X, "Y": model.dataset.Y, **model.state_dict()}
-    return _digest("", {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()})[:12]
+    return _digest("", {name: _packed(tensor) for name, tensor in tensors.items()})[:12]
 
 
 def _decode(raw: bytes) -> Any:

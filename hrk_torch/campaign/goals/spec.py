@@ -14,7 +14,7 @@ from hrk_torch.inputs.runs.outputs import Output
 
 
 @dataclass(frozen=True)
-class Aim:
+class GoalSpec:
     """The checked arguments of a `Campaign` that have the same names.
 
     Several goals make the goal "front", and are kept as `directions`. A target value makes it "target", and is

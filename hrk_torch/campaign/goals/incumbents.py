@@ -8,13 +8,13 @@ from botorch.models.model import Model
 from botorch.utils.multi_objective import is_non_dominated
 from torch import Tensor
 
-from hrk_torch.campaign.goals.aim import Aim
+from hrk_torch.campaign.goals.spec import GoalSpec
 from hrk_torch.campaign.records.ledger import History
 from hrk_torch.emulator.model import Emulator
 from hrk_torch.inputs.spaces.space import Space
 
 
-class Standings(NamedTuple):
+class Incumbents(NamedTuple):
     """The runs that lie in the space and meet the constraints.
 
     Attributes:
@@ -30,17 +30,19 @@ class Standings(NamedTuple):
     target: float | None
 
     @classmethod
-    def of(cls, aim: Aim, history: History, space: Space, model_of: Callable[[str], Model] | None) -> "Standings":
+    def of(
+        cls, spec: GoalSpec, history: History, space: Space, model_of: Callable[[str], Model] | None
+    ) -> "Incumbents":
         """Judge the runs. Given models, as for noisy runs, their means stand for the outputs that the goal needs."""
         names = list(history.outputs)
-        needed = aim.needed(names, 0)
+        needed = spec.needed(names, 0)
         is_whole = torch.stack([history.outputs[name].isfinite() for name in needed]).all(0)
         outputs = dict(history.outputs)
         if model_of is not None and is_whole.any():
             outputs |= {name: _fitted(model_of(name), history.X) for name in needed}
-        is_kept = is_whole & aim.is_feasible(outputs) & space.holds(history.X)
+        is_kept = is_whole & spec.is_feasible(outputs) & space.holds(history.X)
         return cls(
-            history.X[is_kept], {name: y[is_kept] for name, y in outputs.items()}, aim.signs(names), aim.threshold
+            history.X[is_kept], {name: y[is_kept] for name, y in outputs.items()}, spec.signs(names), spec.threshold
         )
 
     @property
@@ -53,14 +55,14 @@ class Standings(NamedTuple):
         values = self.objectives if self.target is None else (self.objectives - self.target).abs()
         return values * self.X.new_tensor(list(self.signs.values()))
 
-    def _at(self, rows: Tensor) -> "Standings":
-        return Standings(self.X[rows], {name: y[rows] for name, y in self.outputs.items()}, self.signs, self.target)
+    def _at(self, rows: Tensor) -> "Incumbents":
+        return Incumbents(self.X[rows], {name: y[rows] for name, y in self.outputs.items()}, self.signs, self.target)
 
-    def leaders(self, count: int) -> "Standings":
+    def leaders(self, count: int) -> "Incumbents":
         """Return the best few in the first output, from the best down."""
         return self._at(self._merits[:, 0].argsort(descending=True, stable=True)[:count])
 
-    def front(self) -> "Standings":
+    def front(self) -> "Incumbents":
         """Return those that no other beats, each point once, from the best in the first output down."""
         unbeaten = self._at(is_non_dominated(self._merits, deduplicate=False))
         is_repeat = (unbeaten.X[:, None] == unbeaten.X).all(-1).tril(-1).any(-1)
