@@ -29,6 +29,7 @@ from benchmarks import (
     speed,
     stochastic,
     studies,
+    tolerances,
     waiting,
     yardsticks,
 )
@@ -53,6 +54,7 @@ MODULES = (
     criteria,
     studies,
     optimization,
+    tolerances,
     questions,
     shp,
     hrk_paper,
