@@ -33,7 +33,7 @@ RISE = 400.0  # in kelvin, which counts as ignition
 LONGEST = 10.0  # in seconds, after which there is none
 
 
-class Outcome(NamedTuple):
+class IgnitionResult(NamedTuple):
     """The campaign, the delays of fresh runs, each model's predictions of those, and the ranked inputs."""
 
     campaign: Campaign
@@ -75,7 +75,7 @@ def _stock(X: Tensor, Y: Tensor, test: Tensor) -> list[Tensor]:
         return [(posterior.mean + z * posterior.variance.sqrt()).detach() for z in (0, -1.96, 1.96)]
 
 
-def compare() -> Outcome:
+def compare() -> IgnitionResult:
     """Run the campaign, and print the errors and the ranked inputs."""
     _gas()
     print(f"\nThe ignition delay of methane in Cantera, from {FIRST} + {BUDGET - FIRST} runs", flush=True)
@@ -96,10 +96,10 @@ def compare() -> Outcome:
         typical = float((mean / truth - 1).abs().median())
         print(f"  {name:28}{rmse(mean, truth):10.2g}{coverage(lower, upper, truth):20.0%}{percent(typical):>16}")
     print(f"\n{(indices := sensitivity(campaign.model))}", flush=True)
-    return Outcome(campaign, truth, {name: parts[0] for name, parts in results.items()}, indices)
+    return IgnitionResult(campaign, truth, {name: parts[0] for name, parts in results.items()}, indices)
 
 
-def draw(figure: "FigureBase", result: Outcome) -> None:
+def draw(figure: "FigureBase", result: IgnitionResult) -> None:
     """Draw the predictions against the fresh runs, and the ranked inputs."""
     left, right = figure.subfigures(1, 2, width_ratios=[2, 1], squeeze=False)[0]
     panels = left.subplots(1, 2, sharex=True, sharey=True)

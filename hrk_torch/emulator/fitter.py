@@ -41,7 +41,7 @@ MOST_SET_ASIDE = 0.25  # of the runs that are kept. With more, they are no rare 
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FitResult:
     """The runs that a fit has used, its choices, and the number of sites on which those were made."""
 
     dataset: Dataset
@@ -80,12 +80,12 @@ class Fitter:
         """Give flat choices the model's shape. That of several outputs with no batch is flat."""
         return choices if len(self.shape) == 1 else unflatten(choices, self.shape)
 
-    def unfitted(self, is_noisy: bool) -> Outcome:
+    def unfitted(self, is_noisy: bool) -> FitResult:
         """Return a guess, by which the model can predict before it is fitted."""
         guess = selection.unfitted(self.runs, Encoding.of(self.space, self.runs.X), is_noisy)
-        return Outcome(self.dataset, self._shaped(guess), 0)
+        return FitResult(self.dataset, self._shaped(guess), 0)
 
-    def fit(self, earlier: Outcome | None, robust: bool) -> Outcome:
+    def fit(self, earlier: FitResult | None, robust: bool) -> FitResult:
         """Screen the runs, and make the choices for those that are left."""
         if not robust:
             return self._without_unhelpful_levels()._choose(earlier)  # noqa: SLF001
@@ -104,7 +104,7 @@ class Fitter:
             data = data.setting_aside(is_at_level & masks[:, level] & data.Y.isfinite(), unhelpful_level(level))
         return replace(self, dataset=data)
 
-    def _choose_robustly(self, earlier: Outcome | None) -> Outcome:
+    def _choose_robustly(self, earlier: FitResult | None) -> FitResult:
         outcome = self._choose(earlier)
         data = self.dataset
         is_wrong = torch.zeros_like(data.Y, dtype=torch.bool)
@@ -131,7 +131,7 @@ class Fitter:
         task = Task(units.runs(self.dataset), self.setting.noise, self.setting.solver)
         return Response(choices.posterior(task, units.to_members(self.dataset.Y)), units)
 
-    def _choose(self, earlier: Outcome | None) -> Outcome:
+    def _choose(self, earlier: FitResult | None) -> FitResult:
         if earlier is not None and (choices := self._refit(earlier)) is not None:
             chosen_on = earlier.chosen_on
         else:
@@ -139,9 +139,9 @@ class Fitter:
             chosen_on = self.runs.X.shape[-2]
         for block in choices.blocks:
             check_fitted(block.weights.sum(-1))
-        return Outcome(self.dataset, choices, chosen_on)
+        return FitResult(self.dataset, choices, chosen_on)
 
-    def _refit(self, earlier: Outcome) -> Choices | None:
+    def _refit(self, earlier: FitResult) -> Choices | None:
         """Keep another emulator's choices, if they were made on most of these runs and still serve."""
         runs = self.runs
         choices = earlier.choices

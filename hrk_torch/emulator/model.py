@@ -28,7 +28,7 @@ from hrk_torch.emulator.choosing.selection import Setting
 from hrk_torch.emulator.choosing.transforms import Tick
 from hrk_torch.emulator.choosing.tuning import NAMED, WEIGHTS
 from hrk_torch.emulator.encoding import check_inputs, is_embedding, numeric_columns, run_levels, with_varied_inputs
-from hrk_torch.emulator.fitter import FOLDS, Fitter, Outcome
+from hrk_torch.emulator.fitter import FOLDS, FitResult, Fitter
 from hrk_torch.emulator.forms import Task
 from hrk_torch.emulator.reduction import NEED, Reduction
 from hrk_torch.emulator.screening import check_declarations, screened, spanning_runs
@@ -146,7 +146,7 @@ class Emulator(Surrogate):
         setting = Setting(self._noise, self.solver, tick)
         return Fitter(dataset, self._modelled_space, self._plain_units, self.member_shape, setting)
 
-    def _show(self, outcome: Outcome) -> None:
+    def _show(self, outcome: FitResult) -> None:
         self.outcome_transform = response_warp(self._plain_units, outcome.choices)
         self.mixture = Mixture(outcome.choices, outcome.chosen_on)
         super().hold(outcome.dataset)
@@ -188,7 +188,7 @@ class Emulator(Surrogate):
         earlier = None
         with torch.inference_mode(False), torch.no_grad(), progress("Fitting candidates", " fits") as bar:
             if warm_start is not None and warm_start.reduction is None:
-                earlier = Outcome(warm_start.dataset, warm_start.choices(), int(warm_start.mixture.chosen_on))
+                earlier = FitResult(warm_start.dataset, warm_start.choices(), int(warm_start.mixture.chosen_on))
             self.reduction = None
             self._drop_stored_rule()
             self._show(self._fitter(self.dataset.whole, bar.update).fit(earlier, self.robust))

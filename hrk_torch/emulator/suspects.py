@@ -40,6 +40,8 @@ def contradicted_runs(
 
     The `skipped` members have atoms, beside which any other run would stand out.
     """
+    if len(skipped) == len(runs.y):
+        return []
     errors = _left_out_errors(response, data, among).masked_fill(~data.varies.reshape(-1, 1, 1), 0.0)
     members = _worth_trying(errors, [curve.points for curve in data.curves.values()] if data.Y.dim() == 2 else [])
     shift = torch.zeros_like(runs.y)

@@ -13,7 +13,7 @@ from scipy import optimize, special, stats
 
 import hrk_torch as hrk
 from hrk_torch import Campaign, Categorical, Fidelity, Integer, Real, analysis
-from hrk_torch.analysis.design.draws import Draws
+from hrk_torch.analysis.design.draws import WeightedDraws
 from hrk_torch.cli import main
 from hrk_torch.core.numerics.trust_region import descend
 from tests.helpers import DATA, tensor
@@ -62,7 +62,7 @@ def test_a_descent_finds_a_corner_between_curved_limits():
 @pytest.mark.parametrize("chance", [0.1, 1e-3, 1e-6])
 def test_weighted_draws_give_a_far_quantile(chance):
     index = stats.norm.isf(chance)
-    draws = Draws.plain(2048, 6, np.random.default_rng(0), torch.device("cpu"))
+    draws = WeightedDraws.plain(2048, 6, np.random.default_rng(0), torch.device("cpu"))
     draws = draws.towards(index, torch.full((6,), -index / 6**0.5, dtype=torch.float64))
     values = draws.scores.sum(-1)[None] / 6**0.5
     assert float((draws.near_quantile(values, chance) * values).sum()) == pytest.approx(-index, abs=0.03)

@@ -198,6 +198,21 @@ def test_a_likelihood_prefers_the_runs_in_their_order():
     assert random_model().log_likelihood()[1] > shuffled.log_likelihood() + 30
 
 
+def test_a_smooth_response_that_meets_zero_on_a_grid_is_not_taken_as_clipped():
+    X = torch.cartesian_prod(line(6, 0, 900)[:, 0], line(6, 0, 1)[:, 0])
+    prediction = hrk.Emulator(X, X[:, 0] * X[:, 1].sin()).fit().predict([[450, 0.5]])
+    assert float(prediction.median) == pytest.approx(450 * np.sin(0.5), rel=0.005)
+
+
+@pytest.mark.parametrize("kind", ["count", "binary"])
+@pytest.mark.parametrize("events", [0, 1])
+def test_events_that_are_all_but_absent(kind, events):
+    y = (np.arange(60) < events).astype(float)
+    model = hrk.Emulator(POINTS, {"y": y}, noisy=True, outputs={"y": hrk.Output(kind)}).fit()
+    assert 0 < float(model.predict(POINTS).mean.mean()) < 0.06
+    assert "accuracy" in str(model)
+
+
 def test_a_declared_bound_holds_though_no_run_is_on_it():
     X = hrk.designs.latin_hypercube(9, SPACE, 0)
     model = hrk.Emulator(X, {"x": special.expit(4 * score(X))}, space=SPACE, outputs={"x": hrk.Output(low=0, high=1)})

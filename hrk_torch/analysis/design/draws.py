@@ -12,14 +12,14 @@ from hrk_torch.core.numerics.geometry import sobol
 BANDWIDTH = 0.1  # in normal scores, over which a quantile is smoothed
 
 
-class Draws(NamedTuple):
+class WeightedDraws(NamedTuple):
     """`n x r` scores, and their n importance weights, which sum to about 1."""
 
     scores: Tensor
     weights: Tensor
 
     @classmethod
-    def plain(cls, count: int, dimension: int, rng: np.random.Generator, device: torch.device) -> "Draws":
+    def plain(cls, count: int, dimension: int, rng: np.random.Generator, device: torch.device) -> "WeightedDraws":
         """Draw from the standard normal, in opposite pairs. With no dimension, one draw serves."""
         if not dimension:
             scores = torch.zeros(1, 0, dtype=torch.float64, device=device)
@@ -28,7 +28,7 @@ class Draws(NamedTuple):
             scores = torch.stack([half, -half], 1).flatten(0, 1)
         return cls(scores, scores.new_full((len(scores),), 1 / len(scores)))
 
-    def towards(self, index: float, centre: Tensor | None) -> "Draws":
+    def towards(self, index: float, centre: Tensor | None) -> "WeightedDraws":
         """Move plain draws to a tail that begins at a reliability index.
 
         They are spread so as to reach that distance in every direction. Given the tail's centre, half are moved there
@@ -44,7 +44,7 @@ class Draws(NamedTuple):
         squares = scores.square().sum(-1)
         log_ratios = [squares * (1 - spread**-2) / 2 - dimension * math.log(spread)]
         log_ratios += [] if centre is None else [scores @ centre - centre.square().sum() / 2]
-        return Draws(scores, self.weights / torch.stack(log_ratios).exp().mean(0))
+        return WeightedDraws(scores, self.weights / torch.stack(log_ratios).exp().mean(0))
 
     def near_quantile(self, values: Tensor, probability: float) -> Tensor:
         """Return the weights whose sum with `k x n` values is their smoothed lower quantile."""

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hrk_torch.analysis.design.draws import Draws
+from hrk_torch.analysis.design.draws import WeightedDraws
 from hrk_torch.analysis.design.requirements import Requirements
 from hrk_torch.analysis.design.statistics import Assessed, Cost, Margin, Statistic
 from hrk_torch.core.numerics.linalg import TINY
@@ -42,7 +42,7 @@ class Attitude(NamedTuple):
     """For each statistic, the standard deviations by which the emulator errs against a design, and the draws."""
 
     pessimisms: tuple[float, ...]
-    samples: tuple[Draws, ...]
+    samples: tuple[WeightedDraws, ...]
 
 
 @dataclass(frozen=True)
@@ -113,22 +113,24 @@ class DesignProblem:
             translation.append((column, numbers))
         return translation
 
-    def points(self, designs: Tensor, draws: Draws) -> Tensor:
+    def points(self, designs: Tensor, draws: WeightedDraws) -> Tensor:
         """Return the `k n x d` inputs of k designs at n draws, as the models take them."""
         X = self.space.runs(designs[:, None], draws.scores[:, : len(self.space.random)]).flatten(0, 1)
         columns = [X[:, i] if numbers is None else numbers[X[:, i].long()].to(X) for i, numbers in self._translation]
         return self.cost.model.reader(torch.stack(columns, -1), "A scattered design")
 
-    def assess(self, statistic: Statistic, designs: Tensor, draws: Draws, pessimism: float) -> Assessed:
+    def assess(self, statistic: Statistic, designs: Tensor, draws: WeightedDraws, pessimism: float) -> Assessed:
         """Return one statistic of `k x d` nominal designs."""
         return statistic.assess(statistic.scenario(self.points(designs, draws), bool(pessimism)), draws, pessimism)
 
-    def draws(self, statistic: Statistic, count: int, rng: np.random.Generator, centre: Tensor | None = None) -> Draws:
+    def draws(
+        self, statistic: Statistic, count: int, rng: np.random.Generator, centre: Tensor | None = None
+    ) -> WeightedDraws:
         """Return new draws that suit a statistic, given any centre of its tail."""
-        plain = Draws.plain(count, len(self.space.random) + statistic.extra_scores, rng, self.device)
+        plain = WeightedDraws.plain(count, len(self.space.random) + statistic.extra_scores, rng, self.device)
         return plain if statistic.tail is None else plain.towards(statistic.tail, centre)
 
-    def centre(self, statistic: Statistic, design: Tensor, draws: Draws, pessimism: float) -> Tensor:
+    def centre(self, statistic: Statistic, design: Tensor, draws: WeightedDraws, pessimism: float) -> Tensor:
         """Return the mean of the scores that decide a statistic of one design."""
         return self.assess(statistic, design[None], draws, pessimism).influence[0] @ draws.scores
 

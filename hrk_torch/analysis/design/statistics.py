@@ -13,7 +13,7 @@ from scipy import special
 from torch import Tensor
 
 from hrk_torch.acquisition.constrained import Limits
-from hrk_torch.analysis.design.draws import Draws
+from hrk_torch.analysis.design.draws import WeightedDraws
 from hrk_torch.analysis.design.requirements import SIGNS
 from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.models.observations.base import Distribution
@@ -79,7 +79,7 @@ class Statistic(ABC):
         return partial(_on_paths, self.response.paths(count, rng, self.needs_runs))
 
     @abstractmethod
-    def assess(self, scenario: Scenario, draws: Draws, pessimism: float) -> Assessed:
+    def assess(self, scenario: Scenario, draws: WeightedDraws, pessimism: float) -> Assessed:
         """Work it out, if the emulator errs by `pessimism` standard deviations in the unfavourable direction."""
 
 
@@ -88,15 +88,15 @@ def _on_paths(paths: Callable[[Tensor], Distribution], X: Tensor) -> Scenario:
     return lambda _: outputs
 
 
-def _by_design(values: Tensor, draws: Draws) -> Tensor:
+def _by_design(values: Tensor, draws: WeightedDraws) -> Tensor:
     return values.reshape(-1, len(draws.weights))
 
 
-def _mean(values: Tensor, draws: Draws) -> Assessed:
+def _mean(values: Tensor, draws: WeightedDraws) -> Assessed:
     return Assessed(values @ draws.weights, draws.weights.expand_as(values))
 
 
-def _quantile(values: Tensor, draws: Draws, probability: float) -> Assessed:
+def _quantile(values: Tensor, draws: WeightedDraws, probability: float) -> Assessed:
     """Weights are summed from the nearer end, where they are accurate."""
     influence = draws.near_quantile(values if probability <= 0.5 else -values, min(probability, 1 - probability))
     return Assessed((influence * values).sum(-1), influence)
@@ -126,14 +126,14 @@ class Cost(Statistic):
     def tail(self) -> float | None:
         return None if self.quantile is None else abs(float(special.ndtri(self.quantile)))
 
-    def _values(self, outputs: Distribution, draws: Draws) -> Tensor:
+    def _values(self, outputs: Distribution, draws: WeightedDraws) -> Tensor:
         scatter = None
         if self.needs_runs:
             shape = outputs.latent.mean.shape
             scatter = draws.scores[:, -1].repeat(shape.numel() // len(draws.weights)).view(shape)
         return _by_design(outputs.sample(scatter=scatter), draws)
 
-    def assess(self, scenario: Scenario, draws: Draws, pessimism: float) -> Assessed:
+    def assess(self, scenario: Scenario, draws: WeightedDraws, pessimism: float) -> Assessed:
         if isinstance(self.goal, str):
             values = self._values(scenario(self.sign * pessimism), draws)
         else:
@@ -161,12 +161,12 @@ class Margin(Statistic):
     def _sides(self) -> list[tuple[int, float]]:
         return [(side, end) for side, end in zip((-1, 1), self.limits, strict=True) if end is not None]
 
-    def _inside(self, scenario: Scenario, draws: Draws, pessimism: float) -> Tensor:
+    def _inside(self, scenario: Scenario, draws: WeightedDraws, pessimism: float) -> Tensor:
         """Return the `sides x k x n` distances inside each end."""
         gaps = (side * (end - scenario(side * pessimism).sample()) for side, end in self._sides())
         return torch.stack([_by_design(gap, draws) for gap in gaps])
 
-    def failures(self, scenario: Scenario, draws: Draws, pessimism: float) -> Tensor:
+    def failures(self, scenario: Scenario, draws: WeightedDraws, pessimism: float) -> Tensor:
         """Return the `k x n` chances of breaking the limits at each draw."""
         if not self.needs_runs:
             return (self._inside(scenario, draws, pessimism).amin(0) < 0).to(draws.weights)
@@ -176,7 +176,7 @@ class Margin(Statistic):
             chances.append(_by_design(above if side > 0 else 1 - above, draws))
         return torch.stack(chances).sum(0).clamp(0, 1)
 
-    def assess(self, scenario: Scenario, draws: Draws, pessimism: float) -> Assessed:
+    def assess(self, scenario: Scenario, draws: WeightedDraws, pessimism: float) -> Assessed:
         if self.needs_runs:  # a difference of reliability indices, which is smooth where runs are whole numbers
             assert self.tail is not None
             shares = self.failures(scenario, draws, pessimism).clamp(LEAST_RISK, 1 - LEAST_RISK) * draws.weights

@@ -30,7 +30,7 @@ NOISY_WINDOW = 0.02  # of a noisy one's standard deviation: the least distance f
 PROMISING = 3  # best runs, about which a search scatters further starts
 
 
-class Optimum(Goal):
+class Optimization(Goal):
     """Some runs are better than others."""
 
     optimizes = True
@@ -93,7 +93,7 @@ class Optimum(Goal):
         return [run | {name: y[i] for name, y in outputs.items()} for i, run in enumerate(records)]
 
 
-class Front(Optimum):
+class Front(Optimization):
     """The feasible runs that no other beats.
 
     Volume is measured in turn from the worst feasible runs, which extends the front, and from its own ends, which fills
@@ -110,7 +110,7 @@ class Front(Optimum):
         raise ValueError("With several goals no one run is best. See campaign.front.")
 
 
-class SingleOptimum(Optimum):
+class SingleOptimum(Optimization):
     """The best feasible run."""
 
     def _promising(self, incumbents: Incumbents) -> Incumbents:

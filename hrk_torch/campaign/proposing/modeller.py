@@ -65,7 +65,7 @@ class NamedModels(ModelList):
         )
 
 
-class _Kept(NamedTuple):
+class _KeptModel(NamedTuple):
     data: Dataset
     model: Model
     fitted_to: int
@@ -101,8 +101,8 @@ class Modeller:
         self.build = build
         self.is_own = is_own
         self.ledger = ledger
-        self._fitted: dict[tuple[str, ...], _Kept] = {}
-        self._used: dict[tuple[str, ...], _Kept] = {}
+        self._fitted: dict[tuple[str, ...], _KeptModel] = {}
+        self._used: dict[tuple[str, ...], _KeptModel] = {}
         self._afresh: Modeller | None = None
 
     def _built(self, data: Dataset) -> Model:
@@ -150,12 +150,12 @@ class Modeller:
             squares = (data.Y[lacks] - posterior.mean[:, 0]).square() + posterior.variance[:, 0]
         return self.fit(replace(data, Yvar=data.Yvar.masked_fill(lacks, max(usual, squares.mean()))), model, names)
 
-    def _current(self, names: tuple[str, ...], data: Dataset) -> _Kept:
+    def _current(self, names: tuple[str, ...], data: Dataset) -> _KeptModel:
         kept = self._fitted.get(names)
         used = self._used.get(names)
         if kept is None or len(kept.data.X) != len(data.X) or not kept.begins(data):
             model = self.fit(data, used.model if used is not None and used.begins(data) else None, names)
-            kept = self._fitted[names] = _Kept(data, model, len(data.X))
+            kept = self._fitted[names] = _KeptModel(data, model, len(data.X))
         if isinstance(model := kept.model, Surrogate):
             labels = self.ledger.space.names, names if self.ledger.output_names else model.dataset.output_names
             if labels != (model.dataset.input_names, model.dataset.output_names):
@@ -184,7 +184,7 @@ class Modeller:
         kept = self._used[(name,)] = kept or self._current((name,), data)
         return kept.model
 
-    def _conditioned(self, used: _Kept, data: Dataset) -> _Kept | None:
+    def _conditioned(self, used: _KeptModel, data: Dataset) -> _KeptModel | None:
         """Return an `Emulator` that has taken the new runs with no new fit, if that will do."""
         model = used.model
         space = self.ledger.space
@@ -201,6 +201,8 @@ class Modeller:
         if space.fidelity is not None and space.is_at_last_level(new.X).any():  # each of those counts
             return None
         try:
-            return _Kept(data, model.condition_on_observations(new.X, new.Y, gradients=new.jacobians), used.fitted_to)
+            return _KeptModel(
+                data, model.condition_on_observations(new.X, new.Y, gradients=new.jacobians), used.fitted_to
+            )
         except ValueError:  # the new runs contradict its choices
             return None

@@ -33,7 +33,7 @@ def beta_penalty(logit: Tensor, against_none: float, against_all: float) -> Pena
     return Penalty(value, total * share - against_none, total * share * (1 - share))
 
 
-class Block(ABC):
+class ParameterBlock(ABC):
     """The `batch x k` coordinates in which one field of a kernel is sought, from `start`, within the bounds."""
 
     field: ClassVar[str]
@@ -59,7 +59,7 @@ class Block(ABC):
         return None
 
 
-class Lengthscales(Block):
+class Lengthscales(ParameterBlock):
     """Log lengthscales relative to the inputs' ranges, so that units do not matter.
 
     Args:
@@ -112,7 +112,7 @@ class Lengthscales(Block):
         return Penalty(slope * excess / 2, slope, firmness)
 
 
-class Shares(Block):
+class Shares(ParameterBlock):
     """The logits of a blend's shares, or the `held` ones."""
 
     field = "shape"
@@ -127,7 +127,7 @@ class Shares(Block):
         return beta_penalty(x, self.prior.against_none, self.prior.against_all)
 
 
-class Bends(Block):
+class Bends(ParameterBlock):
     """The strength with which each input is bent over its range."""
 
     field = "bends"
@@ -152,7 +152,7 @@ class Bends(Block):
         return Motion(list(range(X.shape[-1])), bend.tangents(X) / kernel.lengthscale[:, None])
 
 
-class Ridges(Block):
+class Ridges(ParameterBlock):
     """The loadings of r directions in the unit cube, under a normal prior."""
 
     field = "ridges"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from hrk_torch.core.kernels.blocks import Bends, Block, Lengthscales, Penalty, Ridges, Shares
+from hrk_torch.core.kernels.blocks import Bends, Lengthscales, ParameterBlock, Penalty, Ridges, Shares
 from hrk_torch.core.kernels.correlations import Correlation, Linearization, Motion, Slopes
 from hrk_torch.core.kernels.kernel import Stationary, with_repeated_inputs
 from hrk_torch.core.tuning import FLEXIBLE, KernelPrior
@@ -36,9 +36,9 @@ class Family:
     prior: KernelPrior = FLEXIBLE
     repeats_inputs: bool = False
 
-    def blocks(self, X: Tensor) -> list[Block]:
+    def blocks(self, X: Tensor) -> list[ParameterBlock]:
         """Return the parameters for the given sites, in the order of a `Linearization`."""
-        blocks: list[Block] = [Lengthscales(X, self.tied_to, self.multiples, self.prior)]
+        blocks: list[ParameterBlock] = [Lengthscales(X, self.tied_to, self.multiples, self.prior)]
         blocks += [Bends(X, self.bend_limit)] if self.bend_limit else []
         blocks += [Ridges(X, self.ridges)] if self.ridges else []
         return [*blocks, Shares(X, self.correlation.num_shape, self.shape, self.prior)]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hrk_torch.core.kernels.blocks import Bends, Block, Lengthscales, Penalty, Shares
+from hrk_torch.core.kernels.blocks import Bends, Lengthscales, ParameterBlock, Penalty, Shares
 from hrk_torch.core.kernels.family import Family
 from hrk_torch.core.numerics.geometry import input_range
 from hrk_torch.core.numerics.linalg import TINY
@@ -47,7 +47,7 @@ def _normal(x: Tensor, centre: Tensor, sd: Tensor) -> Penalty:
     return Penalty(firmness * (x - centre).square() / 2, firmness * (x - centre), firmness)
 
 
-class PowerLengthscales(Block):
+class PowerLengthscales(ParameterBlock):
     """Lengthscales for which `1 / l` is proportional to a power of each derivative's spread, times a factor near 1.
 
     The coordinates are the logarithm of the length of `1 / l`, the power, and each input's log factor. An input that
@@ -85,7 +85,7 @@ class PowerLengthscales(Block):
         return _normal(x, self.start, self.sd)
 
 
-class AxisRidges(Block):
+class AxisRidges(ParameterBlock):
     """Ridges along the gradients' leading axes. The coordinates are the logarithms of their lengths."""
 
     field = "ridges"
@@ -112,9 +112,9 @@ class InformedFamily(Family):
     spread: Spread
     guess: Tensor
 
-    def blocks(self, X: Tensor) -> list[Block]:
+    def blocks(self, X: Tensor) -> list[ParameterBlock]:
         if self.tied_to is None:
-            blocks: list[Block] = [PowerLengthscales(X, self.spread, self.guess)]
+            blocks: list[ParameterBlock] = [PowerLengthscales(X, self.spread, self.guess)]
         else:
             blocks = [Lengthscales(X, self.tied_to, self.multiples)]
         if self.bend_limit:

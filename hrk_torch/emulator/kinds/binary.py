@@ -84,7 +84,7 @@ class Binary(Kind):
         trials = [
             attempt(one, pilot.observed, pilot.fit if one is pilot.structure else None) for one in structures.values()
         ]
-        weights = weights_of([_deviance(trial, labels) for trial in trials]).unbind(-1)
+        weights = weights_of([_deviance(trial, labels) for trial in trials], 0.0, series.runs).unbind(-1)
         candidates = {
             name: Fitted(trial.structure.form, trial.fit, weight)
             for name, trial, weight in zip(structures, trials, weights, strict=True)

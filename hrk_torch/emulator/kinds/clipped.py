@@ -60,7 +60,8 @@ class Clipped(Kind):
     def suits(cls, series: Series) -> bool:
         clipped = int(series.is_on_bound.sum())
         is_small = series.runs.X.shape[-1] <= EMBEDDINGS.most_free_inputs
-        return is_small and LEAST_CLIPPED <= clipped <= series.runs.y.numel() - LEAST_FREE
+        has_room = LEAST_CLIPPED <= clipped <= series.runs.y.numel() - LEAST_FREE
+        return is_small and has_room and not _fill_faces_alone(series)
 
     def _side(self, y: Tensor) -> Tensor:
         return (y >= self.ceiling).to(y) - (y <= self.floor).to(y)
@@ -129,6 +130,16 @@ class Clipped(Kind):
     def in_words(self) -> str:
         bounds = bounds_in_words(float(self.floor), float(self.ceiling))
         return f"Clipped, and {bounds}. The {float(self.share):.0%} of the runs that sit on a bound tell only that."
+
+
+def _fill_faces_alone(series: Series) -> bool:
+    """Say whether the runs on a bound are just whole faces of a grid. A smooth response is 0 at a load of 0."""
+    X = series.runs.X[0]
+    on_face = torch.cat([X.amin(0) == X, X.amax(0) == X], -1)
+    is_free = ~series.is_on_bound
+    on_face_by_run = on_face[series.runs.groups.of_run]
+    is_filled = (on_face.sum(0) > 1) & ~on_face_by_run[is_free].any(0)
+    return bool((is_free | on_face_by_run[:, is_filled].any(-1)).all())
 
 
 def _with_room(warps: Warp, y: Tensor) -> Warp:

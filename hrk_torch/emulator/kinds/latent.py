@@ -27,7 +27,7 @@ from hrk_torch.emulator.choosing.structures import (
     FirmStructure,
     Structure,
 )
-from hrk_torch.emulator.choosing.tuning import LATENT
+from hrk_torch.emulator.choosing.tuning import LATENT, WEIGHTS
 from hrk_torch.emulator.encoding import Encoding
 from hrk_torch.emulator.forms import Form, Task
 
@@ -131,8 +131,10 @@ def judged(structure: Structure, fit: Fit, runs: Runs, likelihood: Likelihood) -
     return LatentTrial(structure, fit, Normal(sites.y, sites.variance), left_out)
 
 
-def weights_of(deviances: list[Tensor], log_priors: Tensor | float = 0.0) -> Tensor:
-    """Return the `1 x K` weights of some trials, given the deviances of their left-out runs."""
+def weights_of(deviances: list[Tensor], log_priors: Tensor | float, runs: Runs) -> Tensor:
+    """Return the `1 x K` weights of some trials, given their left-out deviances. With many sites, few are kept."""
     weights = (log_priors - LATENT.sharpness * torch.stack(deviances, -1).nan_to_num(torch.inf)).softmax(-1)
-    weights = weights * (weights >= LATENT.least * weights.amax(-1, keepdim=True))
+    most = WEIGHTS.most_refitted if runs.X.shape[-2] > WEIGHTS.choose_on else len(deviances)
+    least = weights.topk(min(most, len(deviances))).values[:, -1:].maximum(LATENT.least * weights.amax(-1))
+    weights = weights * (weights >= least)
     return weights / weights.sum(-1, keepdim=True)

@@ -171,12 +171,17 @@ class _Search:
         return Residuals(runs.y[0], mean[0], error[0], relative[0, runs.groups.of_run])
 
     def learn_dispersion(self, predicted: Normal) -> None:
-        self.dispersion = fit_dispersion(self.residuals(predicted), self.is_positive)
+        """Runs that are all alike show no variance, and are given Poisson's."""
+        y = self.runs.y
+        if y.min() == y.max():
+            self.dispersion = Dispersion(y.new_ones(1), y.new_ones(1), LATENT.offset * _usual(y).abs())
+        else:
+            self.dispersion = fit_dispersion(self.residuals(predicted), self.is_positive)
 
     def learn_field(self, predicted: Normal) -> None:
         """Let the variance follow the inputs too, if the standardised residuals show that it does."""
         residuals = self.residuals(predicted)
-        if len(residuals.y) >= LEAST_FOR_FIELD:
+        if len(residuals.y) >= LEAST_FOR_FIELD and residuals.y.std() > 0:
             standardized = replace(self.runs, y=((residuals.y - residuals.mean) / residuals.sd(self.dispersion))[None])
             shaped = find_noise_shape(standardized, torch.ones_like(predicted.mean[:, 0]) > 0, True, Dense())
             self.latent = None if shaped is None else shaped.latent
@@ -252,7 +257,9 @@ class Scattered(Kind):
             attempts[f"{name} {link_name}"] = link, *search.attempt(structure, link, pilots[link_name])
             setting.tick()
         warps, trials, predictions = map(list, zip(*attempts.values(), strict=True))
-        weights = weights_of([search.deviance(one, reference) for one in predictions], search.priors(warps))
+        weights = weights_of(
+            [search.deviance(one, reference) for one in predictions], search.priors(warps), series.runs
+        )
 
         predicted = _mixed(predictions, weights[0])
         search.learn_dispersion(predicted)

@@ -188,7 +188,7 @@ static double run_variance(const struct scatter *scatter, const double *x, doubl
 }
 
 /* A value on a scale of the response, and the slope there: offset + gain * (u^power - 1), with u = rate * (y - pole). */
-static struct pair warped(const struct scale *scale, double y)
+static struct pair warped(const struct transform *scale, double y)
 {
     double inside = clamp(y, scale->low, scale->high);
     double gap = inside - scale->pole;
@@ -200,7 +200,7 @@ static struct pair warped(const struct scale *scale, double y)
 }
 
 /* The response, and the slope of warped there. */
-static struct pair unwarped(const struct scale *scale, double value)
+static struct pair unwarped(const struct transform *scale, double value)
 {
     double inside = clamp(value, scale->least, scale->most);
     double rise = (inside - scale->offset) / scale->gain;
@@ -347,12 +347,12 @@ static struct pair response_moments(const struct outcome *outcome, const double 
     return pair_of(centre + first, fmax(second - first * first, 0));
 }
 
-static double dispersion(const struct spread *spread, double mean)
+static double dispersion(const struct quantiles *spread, double mean)
 {
     return spread->scale * pow(fmax(mean, 0) + spread->offset, spread->power);
 }
 
-static double at_score(const struct spread *spread, int row, double score)
+static double at_score(const struct quantiles *spread, int row, double score)
 {
     double place = (score / tables.farthest + 1) * (SCORES - 1) * 0.5;
     int at = row * SCORES + (int)floor(place);
@@ -362,7 +362,7 @@ static double at_score(const struct spread *spread, int row, double score)
 /* The run that has a normal score, given its mean and its whole variance. The table's rows are carried to that mean. */
 static double tabulated(const struct outcome *outcome, double mean, double variance, double score)
 {
-    const struct spread *spread = outcome->spread;
+    const struct quantiles *spread = outcome->spread;
     double inside = clamp(mean, spread->means[0], spread->means[spread->row_count - 1]);
     int row = 0;
     while (row < spread->row_count - 2 && inside >= spread->means[row + 1]) row++;
@@ -391,7 +391,7 @@ static double chance_of_one(const struct mix *mix, const double *means, const do
 /* The interval of a run that follows a table. */
 static struct pair tabulated_interval(const struct outcome *outcome, const double *x, struct pair response)
 {
-    const struct spread *spread = outcome->spread;
+    const struct quantiles *spread = outcome->spread;
     double variance = response.second + dispersion(spread, response.first) * (spread->field ? run_variance(spread->field, x, 0) : 1);
     double lower = tabulated(outcome, response.first, variance, -tables.upper_z);
     return pair_of(lower, tabulated(outcome, response.first, variance, tables.upper_z));

@@ -72,7 +72,7 @@ class Scatter(NamedTuple):
     log_given: Tensor
 
 
-class Scale(NamedTuple):
+class Transform(NamedTuple):
     """A `WarpMap`."""
 
     pole: float
@@ -94,7 +94,7 @@ class Term(NamedTuple):
 
     weight: float
     part: Part
-    scale: Scale | None
+    scale: Transform | None
     scatter: Scatter | None
 
 
@@ -103,12 +103,12 @@ class Mix(NamedTuple):
 
     term_count: int
     terms: list[Term]
-    scale: Scale | None
+    scale: Transform | None
     departure: Part | None
     coefficients: Tensor
 
 
-class Spread(NamedTuple):
+class Quantiles(NamedTuple):
     """A `RunTable`, and what multiplies its variance. With no rows, a run is 0 or 1."""
 
     row_count: int
@@ -132,13 +132,13 @@ class Outcome(NamedTuple):
     noise: float
     shift: float
     unit: float
-    scale: Scale | None
+    scale: Transform | None
     level_shifts: Tensor
     level_sizes: Tensor
     floor: float
     ceiling: float
     is_probit: int
-    spread: Spread | None
+    spread: Quantiles | None
 
 
 class Need(NamedTuple):
@@ -196,10 +196,10 @@ class Tables(NamedTuple):
 RECORDS = (
     Part,
     Scatter,
-    Scale,
+    Transform,
     Term,
     Mix,
-    Spread,
+    Quantiles,
     Outcome,
     Need,
     Condition,
@@ -252,8 +252,8 @@ def _part(stack: Stack, k: int, member: int) -> Part:
     )
 
 
-def _scale(warp: WarpMap, *index: int) -> Scale:
-    return Scale._make(float(one[index]) for one in torch.broadcast_tensors(*warp))
+def _scale(warp: WarpMap, *index: int) -> Transform:
+    return Transform._make(float(one[index]) for one in torch.broadcast_tensors(*warp))
 
 
 def _scatter(noise: FrozenNoise, member: int) -> Scatter:
@@ -291,12 +291,12 @@ def _mix(block: FrozenBlock, member: int, of_run: bool) -> Mix:
     )
 
 
-def _spread(runs: FrozenRuns) -> Spread:
+def _spread(runs: FrozenRuns) -> Quantiles:
     if (table := runs.table) is None:
-        return Spread(0, NONE, NONE, 0.0, 0.0, 0.0, 1, None)
+        return Quantiles(0, NONE, NONE, 0.0, 0.0, 0.0, 1, None)
     scale, power, offset = map(float, table.dispersion)
     field = None if runs.field is None else _scatter(runs.field, 0)
-    return Spread(len(table.means), table.means, table.quantiles, scale, power, offset, int(table.is_whole), field)
+    return Quantiles(len(table.means), table.means, table.quantiles, scale, power, offset, int(table.is_whole), field)
 
 
 def _latent_outcomes(block: FrozenBlock, components: list[Mix], of_run: bool) -> Iterator[Outcome]:

@@ -54,7 +54,7 @@ class Distribution(ABC):
         """
 
 
-class Comparison(NamedTuple):
+class SiteComparison(NamedTuple):
     """Some sites beside their left-out predictions. Tensors are `batch x k x m`, with NaN where a site has no value.
 
     Attributes:
@@ -80,5 +80,5 @@ class ObservationModel(ABC):
         """Return the distribution of the outputs, given that of the latent process."""
 
     @abstractmethod
-    def compare(self, latent: Marginals, units: "Units", data: Dataset, among: Tensor) -> Comparison:
+    def compare(self, latent: Marginals, units: "Units", data: Dataset, among: Tensor) -> SiteComparison:
         """Compare the sites that have the given indices with their left-out latent distributions."""

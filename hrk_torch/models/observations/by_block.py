@@ -9,7 +9,7 @@ from torch import Tensor
 from hrk_torch.core.posterior.joined import Partition, listed
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.inputs.runs.dataset import Dataset
-from hrk_torch.models.observations.base import Comparison, Distribution, ObservationModel
+from hrk_torch.models.observations.base import Distribution, ObservationModel, SiteComparison
 from hrk_torch.models.observations.random_runs import RandomRuns
 from hrk_torch.models.units import Units
 
@@ -64,7 +64,7 @@ class ByBlock(ObservationModel):
         blocks = [own.distribution(latent.of_members(members), X) for own, members in pairs]
         return JoinedDistribution(latent, units, X, self.partition, blocks)
 
-    def compare(self, latent: Marginals, units: Units, data: Dataset, among: Tensor) -> Comparison:
+    def compare(self, latent: Marginals, units: Units, data: Dataset, among: Tensor) -> SiteComparison:
         found = [
             own.observations.compare(
                 latent.of_members(members), own, Dataset(data.X, data.Y[..., listed(members)]), among
@@ -73,6 +73,6 @@ class ByBlock(ObservationModel):
         ]
         observed, blocks, standardized = zip(*found, strict=True)
         distribution = JoinedDistribution(latent, units, blocks[0].X, self.partition, blocks)
-        return Comparison(
+        return SiteComparison(
             _side_by_side(self.partition, observed), distribution, _side_by_side(self.partition, standardized)
         )

@@ -12,7 +12,7 @@ from hrk_torch.core.numerics.calculus import MOMENT_NODES, normal_nodes
 from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.runs import Runs
 from hrk_torch.inputs.runs.dataset import Dataset
-from hrk_torch.models.observations.base import Comparison, Distribution, ObservationModel
+from hrk_torch.models.observations.base import Distribution, ObservationModel, SiteComparison
 
 if TYPE_CHECKING:
     from hrk_torch.models.units import Units
@@ -103,7 +103,7 @@ class GaussianObservations(ObservationModel):
     def distribution(self, latent: Marginals, units: "Units", X: Tensor) -> Distribution:
         return GaussianDistribution(latent, units, X)
 
-    def compare(self, latent: Marginals, units: "Units", data: Dataset, among: Tensor) -> Comparison:
+    def compare(self, latent: Marginals, units: "Units", data: Dataset, among: Tensor) -> SiteComparison:
         """Take a site's mean response, and its error, on the model's own scale."""
         X = data.sites[..., among, :]
         sites = Runs(data.sites, data.groups, units.responses(data.X, data.Y, None)[0]).merge().at(among)
@@ -111,7 +111,7 @@ class GaussianObservations(ObservationModel):
             latent = latent.with_noise_times(sites.variance.clamp_max(1))
         y = sites.y.masked_fill(sites.is_missing, torch.nan)
         errors = units.to_outputs((y - latent.mean) / latent.total(True).sqrt())
-        return Comparison(units.values(X, y), self.distribution(latent, units, X), errors)
+        return SiteComparison(units.values(X, y), self.distribution(latent, units, X), errors)
 
 
 GAUSSIAN = GaussianObservations()

@@ -15,7 +15,7 @@ from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.posterior.run_table import RunTable
 from hrk_torch.core.runs import Runs
 from hrk_torch.inputs.runs.dataset import Dataset
-from hrk_torch.models.observations.base import Comparison, Distribution, ObservationModel
+from hrk_torch.models.observations.base import Distribution, ObservationModel, SiteComparison
 from hrk_torch.models.observations.gaussian import GaussianDistribution
 
 if TYPE_CHECKING:
@@ -126,7 +126,7 @@ class RandomRuns(ObservationModel):
     @abstractmethod
     def distribution(self, latent: Marginals, units: "Units", X: Tensor) -> RandomDistribution: ...
 
-    def compare(self, latent: Marginals, units: "Units", data: Dataset, among: Tensor) -> Comparison:
+    def compare(self, latent: Marginals, units: "Units", data: Dataset, among: Tensor) -> SiteComparison:
         """A lone run's normal score is that of the middle of its step in the distribution function."""
         sites = Runs(data.sites, data.groups, units.to_members(data.Y)).merge().at(among)
         observed = units.to_outputs(sites.y.masked_fill(sites.is_missing, torch.nan))
@@ -137,7 +137,7 @@ class RandomRuns(ObservationModel):
         above = (distribution.run_above(observed) + distribution.run_above(just_below)) / 2
         alone = -torch.special.ndtri(above.clamp(1e-12, 1 - 1e-12))
         errors = torch.where((count > 1) | observed.isnan(), (observed - mean) / (variance + TINY).sqrt(), alone)
-        return Comparison(observed, distribution, errors)
+        return SiteComparison(observed, distribution, errors)
 
 
 class BernoulliRuns(RandomRuns):
