@@ -105,6 +105,21 @@ def noisy_optima(settings):
         row(name, best, error, f"{few[0]:.4g}", f"{many[0]:.4g}", many[1])
 
 
+@benchmark
+def common_numbers(settings):
+    """The same from 200 runs, where the k-th run at every point has the same seed, and where each has its own."""
+    if not has_simopt():
+        return
+    header("problem", "own seeds", "common random numbers")
+    for name in ("AMBULANCE-1", "IRONORECONT-1", "PARAMESTI-1", "SSCONT-1"):
+        seeds = [2 + seed for seed in settings.seeds(2)]
+        own, common = (
+            np.mean([optimized(name, settings.pick(200, 12), seed, is_common)[0] for seed in seeds])
+            for is_common in (False, True)
+        )
+        row(name, f"{own:.4g}", f"{common:.4g}")
+
+
 def replicates(output, x, seed, count):
     module, kind, _, factors = OUTPUTS[output]
     model = built(module, kind, factors(x.tolist()))

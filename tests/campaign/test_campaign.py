@@ -171,3 +171,14 @@ REFUSALS = {
 def test_bad_input_is_named(message):
     with pytest.raises(ValueError, match=message):
         REFUSALS[message]()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("outcomes", [[1, 1, 1, 1, 1], [0, 1, 1, 0, 1], [1 / 3, 2 / 7, 1 / 3, 1 / 3, 5 / 9]])
+def test_replicates_may_agree_in_an_event_or_a_ratio_of_counts(outcomes):
+    campaign = hrk.Campaign(
+        {"x": (0, 5)}, goal={"cost": "minimize"}, constraints={"met": (0.5, None)}, noisy=True, seed=0
+    )
+    for met in outcomes:
+        campaign.tell({"x": 2.0}, {"cost": 2**0.5, "met": met})
+    assert len(campaign.X) == len(outcomes)

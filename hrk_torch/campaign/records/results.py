@@ -5,6 +5,7 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from fractions import Fraction
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -202,6 +203,15 @@ def with_result(ledger: Ledger, spec: GoalSpec, run: Entry, result: Result) -> E
     return run._replace(status="failed" if run.y is None else "finished", message=message or f"The response was {y}.")
 
 
+def _results(run: Entry) -> Mapping[str, float | None]:
+    return run.y if isinstance(run.y, dict) else {"": run.y}
+
+
+def _is_round(value: float) -> bool:
+    """Say whether a value has few digits, or is a ratio of counts. Two random runs can well share such a value."""
+    return value in (float(f"{value:.7g}"), float(Fraction(value).limit_denominator(10_000)))
+
+
 def warn_of_identical_replicates(runs: Sequence[Entry], new: Sequence[Entry]) -> None:
     """Warn if new runs repeat others to more digits, or more often, than chance would."""
     sites: dict[tuple[float, ...], list[Entry]] = defaultdict(list)
@@ -211,9 +221,15 @@ def warn_of_identical_replicates(runs: Sequence[Entry], new: Sequence[Entry]) ->
     ties = [b for site in sites.values() for a, b in combinations(site[-20:], 2) if a.y == b.y and b.id in ids]
     if not ties:
         return
-    values = [v for run in ties for v in (run.y.values() if isinstance(run.y, dict) else [run.y]) if v is not None]
-    never_differ = len(runs) - len(sites) >= 3 and all(run.y == site[0].y for site in sites.values() for run in site)
-    if never_differ or any(value != float(f"{value:.7g}") for value in values):
+    pairs = [(_results(site[0]), _results(run)) for site in sites.values() for run in site[1:]]
+    random = {name for first, other in pairs for name in other if first.get(name) != other[name]}
+    tied = [(name, value) for run in ties for name, value in _results(run).items() if value is not None]
+    if random:
+        is_unlikely = any(name in random and not _is_round(value) for name, value in tied)
+    else:
+        may_be_events = any(value in (0, 1) for _, value in tied)
+        is_unlikely = not may_be_events and (len(pairs) >= 3 or not all(_is_round(value) for _, value in tied))
+    if is_unlikely:
         warnings.warn(
             "Replicates gave identical results, though the campaign is noisy. A simulator that holds a random "
             "generator gives every copy of itself the same noise: let it take a `seed` argument, and draw from that. "

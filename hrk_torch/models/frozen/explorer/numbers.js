@@ -37,7 +37,8 @@ export function ticksOf({ low, high, isLog }, count) {
   if (!(high > low)) return [low];
   if (isLog && high > 10 * low && high < 300 * low) {
     const decade = 10 ** Math.floor(Math.log10(low));
-    return [1, 3, 10, 30, 100, 300, 1000].map((factor) => factor * decade).filter((x) => low <= x && x <= high);
+    const ticks = [1, 3, 10, 30, 100, 300, 1000].map((factor) => factor * decade).filter((x) => low <= x && x <= high);
+    return ticks.length > count ? ticks.filter((_, k) => k % 2 === 0) : ticks;
   }
   const byDecades = isLog && high > 10 * low;
   const [from, to] = byDecades ? [Math.log10(low), Math.log10(high)] : [low, high];
