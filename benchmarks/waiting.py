@@ -28,10 +28,15 @@ def waiting(settings):
     if settings.baseline is None:
         print("Skipped: pass --baseline FOLDER, a checkout of another commit.")
         return
-    ours, theirs = (seconds_in(checkout, settings, settings.threads) for checkout in (ROOT, settings.baseline))
+    # The checkouts take turns and the quickest round counts, since a machine's speed drifts.
+    rounds = [
+        [seconds_in(checkout, settings, settings.threads) for checkout in (ROOT, settings.baseline)]
+        for _ in range(settings.pick(3, 1))
+    ]
     header("task", "seconds", "the baseline's", "ratio")
-    for task, seconds in ours.items():
-        row(task, seconds, theirs[task], seconds / theirs[task])
+    for task in rounds[0][0]:
+        ours, theirs = (min(times[task] for times in side) for side in zip(*rounds, strict=True))
+        row(task, ours, theirs, ours / theirs)
 
 
 @benchmark
