@@ -320,3 +320,15 @@ def test_a_robust_campaign_does_not_name_a_wrong_run_as_best():
     with pytest.warns(InputDataWarning, match="set aside"):
         assert campaign.best[1] == y.sort().values[1]
     assert campaign.ask()[0]["a"] == pytest.approx(13, abs=1)
+
+
+@pytest.mark.parametrize("space", [None, {"a": (0, 10), "b": (0, 10)}])
+def test_further_input_constraints_join_the_models_own(space):
+    own = Campaign({"a": (0, 10), "b": (0, 10)}, input_constraints=["a + b <= 10"]).space
+    X = hrk.designs.maxpro(15, own, seed=0)
+    model = hrk.Emulator(X, {"gain": X @ tensor([1, 2])}, space=own).fit()
+    design = analysis.optimize(model, space, goal="maximize", input_constraints="a >= 1")
+    assert design.inputs == pytest.approx({"a": 1, "b": 9}, abs=0.02)
+
+    region = Campaign({"a": (0, 10), "b": (0, 10)}, input_constraints=["a >= 1"]).space
+    assert set(model.reader.region(region).constraints) == {"a + b <= 10", "a >= 1"}

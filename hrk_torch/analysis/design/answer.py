@@ -1,5 +1,6 @@
 """The design that is recommended, with its chances checked apart from the search. `optimize` gives it for a model."""
 
+from hrk_torch.inputs.spaces.constraints import checked_constraints
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -211,7 +212,8 @@ def optimize(
         reliability: The chance with which each constraint must hold, over the scatter and over a random simulator's
             runs; or a dict of them. Without it, the constraints are on expected values.
         quantile: That of the goal's output which counts. None is its mean.
-        input_constraints: What the nominal design must keep, such as `["h_tip <= h_root"]`.
+        input_constraints: What the nominal design must keep, such as `["h_tip <= h_root"]`, beside any
+            constraints of the model's own space.
         seed: The same seed gives the same result.
 
     Raises:
@@ -230,9 +232,8 @@ def optimize(
     check_unbatched(model)
     if not model.is_fitted:
         raise ValueError("The model has not been fitted, so its parameters are guesses. Call model.fit() first.")
-    scattered = ScatteredSpace.of(own_space(model) if space is None else space, input_constraints)
-    if model.reader.space.constraints and not scattered.nominal.constraints:
-        scattered = ScatteredSpace.of(space, model.reader.space.constraints)
+    rules = dict.fromkeys([*model.reader.space.constraints, *checked_constraints(input_constraints)])
+    scattered = ScatteredSpace.of(own_space(model) if space is None else space, list(rules))
     limits = checked_limits(constraints)
     outputs = output_labels(model)
     chances = checked_reliability(reliability, limits, bool(scattered.random))

@@ -24,6 +24,17 @@ class _Rule(NamedTuple):
     rounding: float  # the excess that may be blamed on arithmetic
 
 
+def checked_constraints(texts: Sequence[str] | str | None) -> list[str]:
+    """Return a user's `input_constraints`."""
+    if texts is None:
+        return []
+    if isinstance(texts, str):
+        return [texts]
+    if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
+        raise ValueError('input_constraints must be a list of texts, as in ["a + b + c == 1", "h_tip <= h_root"].')
+    return list(texts)
+
+
 def no_point_keeps(texts: Sequence[str]) -> ValueError:
     """Return the error for an empty region."""
     return ValueError(

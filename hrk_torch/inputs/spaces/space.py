@@ -23,7 +23,7 @@ from hrk_torch.inputs.arrays.frames import (
 )
 from hrk_torch.inputs.arrays.rows import PLAIN_ROWS, RowForm
 from hrk_torch.inputs.spaces.conditions import Conditions
-from hrk_torch.inputs.spaces.constraints import Constraints, no_point_keeps
+from hrk_torch.inputs.spaces.constraints import Constraints, checked_constraints, no_point_keeps
 from hrk_torch.inputs.spaces.feasible import EmptyRegion, Sampler
 from hrk_torch.inputs.spaces.kinds import (
     KINDS,
@@ -125,12 +125,10 @@ class Space:
 
     def constrained(self, texts: Sequence[str] | str | None) -> "Space":
         """Return the part that keeps further constraints, which must not be empty."""
-        texts = [texts] if isinstance(texts, str) else [] if texts is None else texts
-        if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
-            raise ValueError('input_constraints must be a list of texts, as in ["a + b + c == 1", "h_tip <= h_root"].')
-        if not texts:
+        further = [text for text in checked_constraints(texts) if text not in self.constraints]
+        if not further:
             return self
-        space = replace(self, constraints=(*self.constraints, *texts))
+        space = replace(self, constraints=(*self.constraints, *further))
         space.sample(1, 0, torch.device("cpu"))
         return space
 
@@ -381,9 +379,9 @@ class Reader:
         for label, own, other in zip(region.labels, self.space.inputs, region.inputs, strict=True):
             if isinstance(own, Categorical) and isinstance(other, Categorical) and own.levels != other.levels:
                 raise ValueError(f"The levels of {label} must be the model's, in its order: {list(own.levels)}.")
-        if region.names is not None and not region.constraints:
-            return replace(region, constraints=self.space.constraints)
-        return region
+        if region.names is None:
+            return region
+        return replace(region, constraints=tuple(dict.fromkeys([*self.space.constraints, *region.constraints])))
 
 
 def numbers_only(dimension: int, names: tuple[str, ...] | None) -> Space:
