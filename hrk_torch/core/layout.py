@@ -1,10 +1,10 @@
 """Which sites belong together: those that are left out together, and those by which a fit is scored."""
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 # By judgement: a category's level is rare if it has one site or none, or up to so many while the others have so many
 # times more.
@@ -49,16 +49,22 @@ def find_sweep(x: Tensor, least_level: int, least_share: float) -> list[Tensor]:
         least_share: The share of the sites that the levels must hold between them.
     """
     ordered, order = x.sort()
-    values = (ordered / (ordered[-1] - ordered[0])).tolist()
-    gaps = [b - a for a, b in pairwise(values)]
+    values = ordered / (ordered[-1] - ordered[0])
     n = len(values)
-    cuts = [i for i, gap in enumerate(gaps, 1) if gap > 1 / n]
-    levels = []
-    for first, end in pairwise([0, *cuts, n]):
-        beside = [gaps[i] for i in (first - 1, end - 1) if 0 <= i < n - 1]
-        if end - first >= least_level and beside and values[end - 1] - values[first] < min(beside) / 5:
-            levels.append(order[first:end])
-    return levels if sum(map(len, levels)) >= least_share * n else []
+    gaps = values.diff()
+    cuts = (gaps > 1 / n).nonzero()[:, 0]
+    if not len(cuts):
+        return []
+    firsts = pad(cuts + 1, (1, 0), value=0)
+    lasts = pad(cuts, (0, 1), value=n - 1)
+    around = pad(gaps[cuts], (1, 1), value=torch.inf)
+    nearest = around[:-1].minimum(around[1:])
+    sizes = lasts + 1 - firsts
+    is_level = (sizes >= least_level) & (values[lasts] - values[firsts] < nearest / 5)
+    if sizes[is_level].sum() < least_share * n:
+        return []
+    ends = zip(firsts[is_level].tolist(), lasts[is_level].tolist(), strict=True)
+    return [order[first : last + 1] for first, last in ends]
 
 
 def is_rare(counts: Tensor) -> Tensor:

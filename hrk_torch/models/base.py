@@ -365,12 +365,16 @@ class KrigingModel(Surrogate):
     # ----- GPyTorch's view
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if self.dataset.gradients is None or self.training:
+        # GPyTorch would krige from the prior, and condition on the values alone.
+        if self.solver.is_kriging and (self.training or self.dataset.gradients is None):
             return ModelState.__call__(self, *args, **kwargs)
-        return self._posterior_moments(*args)  # GPyTorch would condition on the values alone
+        return self._prior(*args) if self.training else self._posterior_moments(*args)
 
     def forward(self, X: Tensor) -> MultivariateNormal:
         """Return the prior at X, which in train mode is in the user's units, as for `SingleTaskGP`."""
+        return self._prior(X) if self.solver.is_kriging else super().forward(X)
+
+    def _prior(self, X: Tensor) -> MultivariateNormal:
         X = self._in_training_units(X)
         return MultivariateNormal(self.mean_module(X), self.covar_module(X))
 
@@ -402,12 +406,3 @@ class KrigingModel(Surrogate):
 
     def _check_not_fantasy(self, verb: str) -> None:
         self._refuse_fantasies(self.log_nugget.shape, verb)
-
-
-class OwnKrigingPredictor(KrigingModel):
-    """Such a model that does not predict from its prior, which is a stationary one. Only train mode gives that."""
-
-    def __call__(self, X: Tensor) -> MultivariateNormal:
-        return KrigingModel.forward(self, X) if self.training else self._posterior_moments(X)
-
-    forward = Surrogate.forward

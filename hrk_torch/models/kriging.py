@@ -16,7 +16,7 @@ from hrk_torch.core.solvers.local import LocalLimitProcess
 from hrk_torch.core.solvers.vecchia import Vecchia
 from hrk_torch.inputs.arrays.checks import Array, check_number
 from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
-from hrk_torch.models.base import KrigingModel, OwnKrigingPredictor
+from hrk_torch.models.base import KrigingModel
 from hrk_torch.models.settings import Options
 
 BEND_LIMIT = 1.8  # at which the slope of a bent input changes nineteenfold over its range
@@ -28,7 +28,7 @@ class OrdinaryKriging(KrigingModel):
     _takes_gradients = True
 
 
-class LimitKriging(OwnKrigingPredictor):
+class LimitKriging(KrigingModel):
     """The predictor `r'R^-1 y / r'R^-1 1`, which tends to the nearest run and not to the mean (Joseph 2006).
 
     Its parameters are those of ordinary kriging, and its trend is constant.

@@ -18,7 +18,7 @@ from hrk_torch.core.scales.volatile import VolatileScale
 from hrk_torch.core.solvers.mixture import ImportanceSampling, LinearPredictor, MixtureProcess
 from hrk_torch.inputs.arrays.checks import Array, check_choice, check_count, check_number
 from hrk_torch.models.adapter.state import InputTransformOption, OutcomeTransformOption
-from hrk_torch.models.base import OwnKrigingPredictor
+from hrk_torch.models.base import KrigingModel
 from hrk_torch.models.settings import Options
 from hrk_torch.modules.state import assign
 
@@ -26,7 +26,7 @@ PREDICTORS: dict[str, Solver] = {"best": ImportanceSampling(), "linear": LinearP
 LEAST_EFFECTIVE_SIZE = 2.0
 
 
-class SHP(OwnKrigingPredictor):
+class SHP(KrigingModel):
     """Kriging whose scale `sigma * exp(tau * alpha(x) / 2)` is itself random (Wang, Huang, Breidt and Davis 2008).
 
     The posterior is a weighted mixture over draws of the Gaussian process alpha, and `scale` is the

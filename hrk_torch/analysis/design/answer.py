@@ -1,6 +1,5 @@
 """The design that is recommended, with its chances checked apart from the search. `optimize` gives it for a model."""
 
-from hrk_torch.inputs.spaces.constraints import checked_constraints
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -23,6 +22,7 @@ from hrk_torch.analysis.design.statistics import Margin, Statistic
 from hrk_torch.analysis.sampling import SCRAMBLES, Estimate, check_unbatched, over_scrambles, own_space
 from hrk_torch.core.numerics.batches import evenly
 from hrk_torch.inputs.arrays.checks import check_choice, listing
+from hrk_torch.inputs.spaces.constraints import checked_constraints
 from hrk_torch.inputs.spaces.kinds import Level
 from hrk_torch.inputs.spaces.scatter import ScatteredSpace
 from hrk_torch.models.describe import output_labels

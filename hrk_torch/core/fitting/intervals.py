@@ -4,16 +4,14 @@ import math
 from dataclasses import replace
 
 import torch
-from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.search import Optimum
 from hrk_torch.core.fitting.specification import Fit, Specification
-from hrk_torch.core.layout import Layout, find_sweep
-from hrk_torch.core.numerics.geometry import input_range
+from hrk_torch.core.fitting.sweeps import ExactHoldout, sweep_factor
+from hrk_torch.core.layout import Layout
 from hrk_torch.core.numerics.kriging import Kriging
-from hrk_torch.core.numerics.linalg import ROUNDING, add_diagonal, cholesky_or_nan, whiten_rows
 from hrk_torch.core.posterior.prior import RationalDenominator
 from hrk_torch.core.tuning import INTERVALS
 
@@ -52,55 +50,6 @@ def roughness_factor(deviance: Deviance) -> Tensor:
     return factors
 
 
-def sweep_factor(deviance: Deviance, denominator: Tensor, variance: Tensor, layout: Layout) -> Tensor:
-    """Return the factor by which a variance falls short between the levels of a sweep, or 1.
-
-    Along a sweep's lines the runs repeat much the same few facts about the direction across them, and the likelihood
-    counts each as new. Leaving out one site cannot show that. Leaving out a whole level does.
-    """
-    regression = deviance.regression
-    factors = torch.ones_like(variance)
-    X = layout.sweepable(regression.X)
-    n = X.shape[-2]
-    # A quick look for sites that are close. Among many, some are so by chance.
-    values = (X / input_range(X)[1][:, None]).sort(-2).values
-    spans = values[:, INTERVALS.least_level - 1 :] - values[:, : max(n + 1 - INTERVALS.least_level, 0)]
-    sweeps = {
-        (i, j): find_sweep(X[i, :, j], INTERVALS.least_level, INTERVALS.least_swept)
-        for i, j in (spans < 0.2 / n).any(-2).nonzero().tolist()
-    }
-    if not any(sweeps.values()):
-        return factors
-
-    added = deviance.added.expand_as(denominator) + deviance.jitter
-    alone = 1 / deviance.kriging.precision_diagonal()
-    errors = deviance.kriging.alpha * alone / deviance.kriging.denominator
-    is_dense = errors.abs().median(-1).values < INTERVALS.dense_from * regression.y.std(-1)
-    for (i, j), levels in sweeps.items():
-        if not is_dense[i]:
-            continue
-        scores = []
-        for level in levels[:: math.ceil(len(levels) / INTERVALS.most_levels) or 1]:
-            out = torch.zeros_like(X[i, :, j], dtype=torch.bool).index_fill_(0, level, True)
-            R = deviance.R[i]
-            d = denominator[i]
-            basis = regression.basis[i]
-            y = regression.y[i]
-            kept = ~out
-            factor = cholesky_or_nan(add_diagonal(R[kept][:, kept], added[i, kept]))
-            explained = whiten_rows(factor, R[out][:, kept])
-            parts = Kriging(factor, d[kept], basis[kept], y[kept]).predict(explained, 1 / d[out], basis[out])
-            unexplained = (1 + added[i, out] - explained.square().sum(-1)).clamp_min(ROUNDING)
-            if (unexplained / alone[i, out]).median() > INTERVALS.sweep_from:
-                spread = unexplained / d[out].square() + (parts.white_basis - parts.seen_basis).square().sum(-1)
-                scores.append(((y[out] - parts.trend - parts.signal).square() / (variance[i] * spread)).mean())
-        if scores:
-            # The levels are so few that the intervals need the worst of them, and a t's width.
-            width = stdtrit(max(len(levels) - 1, 1), 0.975) / ndtri(0.975)
-            factors[i] = factors[i].fmax(torch.stack(scores).max().clamp_min(1) * width**2)
-    return factors
-
-
 def at_sites(denominator: RationalDenominator | None, optimum: Optimum) -> Tensor:
     """Return the `batch x n` denominators at the sites."""
     if denominator is None:
@@ -121,7 +70,8 @@ def _for_fitting(fit: Fit, optimum: Optimum, specification: Specification, layou
     signal = parameter_factor(sites, *fitted) ** specification.inflation_power
     if replicates and fit.has_fitted_noise.all():
         signal = signal.maximum(roughness_factor(deviance))
-    sweep = sweep_factor(deviance, at_sites(fit.denominator, optimum), fit.variance, layout)
+    holdout = ExactHoldout(deviance, at_sites(fit.denominator, optimum), fit.variance)
+    sweep = sweep_factor(layout.sweepable(deviance.regression.X), holdout)
     return fit.widened(sweep * signal, parameter_factor(sites + replicates, *fitted) ** specification.inflation_power)
 
 

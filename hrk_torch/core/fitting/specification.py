@@ -172,6 +172,11 @@ class Solver(ABC):
     def condition(self, prior: Prior, sites: Sites) -> Process:
         """Return the posterior."""
 
+    @property
+    def is_kriging(self) -> bool:
+        """Whether its predictor is the one that the prior's mean and covariance give."""
+        return True
+
     def is_exact(self, n: int) -> bool:
         """Say whether it uses all of n sites at once."""
         return True

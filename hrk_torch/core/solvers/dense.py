@@ -234,6 +234,8 @@ class Dense(Solver):
 class Limit(Solver):
     """Predicts by limit kriging."""
 
+    is_kriging = False
+
     def condition(self, prior: Prior, sites: Sites) -> Process:
         return LimitProcess(prior, sites)
 

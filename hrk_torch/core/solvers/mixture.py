@@ -189,6 +189,8 @@ class _SampledMarginals(Marginals):
 class ImportanceSampling(Solver):
     """Gives the empirical best predictor."""
 
+    is_kriging = False
+
     def condition(self, prior: Prior, sites: Sites) -> MixtureProcess:
         return MixtureProcess(prior, sites)
 
@@ -210,7 +212,9 @@ class _Unconditional:
 
 
 class LinearPredictor(Solver):
-    """Gives the best linear predictor: kriging with the covariance of eq. 6."""
+    """Gives the best linear predictor: kriging with the covariance of eq. 6, and not with the stationary prior's."""
+
+    is_kriging = False
 
     def condition(self, prior: Prior, sites: Sites) -> Process:
         assert prior.volatility is not None

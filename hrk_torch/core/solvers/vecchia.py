@@ -1,6 +1,8 @@
 """The solver for many sites: a fit to a few of them, improved on patches of all, and the local posterior."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from operator import itemgetter
 
 import torch
 from torch import Tensor
@@ -11,9 +13,11 @@ from hrk_torch.core.fitting.patches import PatchSearch, patch_indices
 from hrk_torch.core.fitting.regression import Regression
 from hrk_torch.core.fitting.search import Optimum, Start
 from hrk_torch.core.fitting.specification import Fit, Solver, Specification, condition
-from hrk_torch.core.numerics.batches import map_tensors
+from hrk_torch.core.fitting.sweeps import Holdout, LevelErrors, sweep_factor
+from hrk_torch.core.numerics.batches import evenly, flatten, map_tensors
 from hrk_torch.core.numerics.linalg import matvec
 from hrk_torch.core.numerics.neighbors import coarse_to_fine
+from hrk_torch.core.posterior.marginals import Marginals
 from hrk_torch.core.posterior.prior import Prior, RationalDenominator
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.runs import Runs, Sites
@@ -23,6 +27,7 @@ from hrk_torch.core.solvers.local import TREND_SITES, LocalProcess
 NEIGHBORS = 300  # by default. Smooth simulators go on gaining from more, at a cost that grows with the cube
 ANCHORS = 500
 CHECKED = 1_000
+HELD_OUT = 64  # sites of a sweep, and of each of its levels, that are predicted
 UNEVEN = 3.0  # the greatest scale over the least, above which the kernel of noisy runs is fitted again
 EXPLAINED = 1e-10  # of the variance: smaller errors say that the trend explains the runs
 
@@ -35,6 +40,10 @@ class Vecchia(Solver):
     exact: Solver = field(default_factory=Dense)
     local: type[LocalProcess] = LocalProcess
     exact_to: int = 0
+
+    @property
+    def is_kriging(self) -> bool:
+        return self.exact.is_kriging
 
     def is_exact(self, n: int) -> bool:
         return n <= max(self.neighbors, self.exact_to)
@@ -69,23 +78,60 @@ class Vecchia(Solver):
         return map_tensors(lambda *tensors: torch.cat(tensors), *members)
 
     def calibrated(self, specification: Specification, fit: Fit, runs: Runs) -> Fit:
-        """Take the variance that the errors at left-out sites show. A few patches may miss the liveliest region."""
-        if (
-            self.is_exact(runs.X.shape[-2])
-            or specification.variance is not None
-            or runs.variance is not None
-            or not fit.variance.isfinite().all()
-        ):
+        if self.is_exact(runs.X.shape[-2]) or specification.variance is not None or not fit.variance.isfinite().all():
             return fit
-        process = condition(specification, fit, runs)
-        among = self.checked(runs.X)
-        left_out = process.left_out(among)
-        sites = process.sites.at(among)
-        noise = left_out.noise if process.prior.noise is None else sites.variance
-        factor = ((sites.y - left_out.mean).square() / (left_out.variance + noise)).mean(-1)
+        holdout = _LocalHoldout(replace(specification, solver=replace(self, exact_to=0)), fit, runs)
+        if runs.variance is None:
+            holdout = replace(holdout, fit=holdout.by_left_out_sites())
+        if not specification.widen:
+            return holdout.fit
+        X = flatten(runs.layout.sweepable(runs.X), fit.variance.shape)
+        return holdout.fit.widened(sweep_factor(X, holdout).view_as(fit.variance))
+
+
+@dataclass(frozen=True)
+class _LocalHoldout(Holdout):
+    """Predicts some of the sites from their neighbours among the rest."""
+
+    specification: Specification
+    fit: Fit
+    runs: Runs
+
+    @cached_property
+    def _process(self) -> Process:
+        return condition(self.specification, self.fit, self.runs)
+
+    def _missed(self, predicted: Marginals, among: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the errors at some sites, and the variances of those."""
+        sites = self._process.sites.at(among)
+        noise = predicted.noise if self._process.prior.noise is None else sites.variance
+        return sites.y - predicted.mean, predicted.variance + noise
+
+    def _alone(self, among: Tensor | None) -> tuple[Tensor, Tensor]:
+        return self._missed(self._process.left_out(among), among)
+
+    def by_left_out_sites(self) -> Fit:
+        """Take the variance that the errors at left-out sites show. A few patches may miss the liveliest region."""
+        errors, variances = self._alone(self.specification.solver.checked(self.runs.X))
+        factor = (errors.square() / variances).mean(-1)
         factor = torch.where(factor > EXPLAINED, factor, 1.0)
         # The more runs are replicates, the more they have told of the noise by themselves.
-        return fit.widened(factor, factor ** (runs.X.shape[-2] / runs.y.shape[-1]))
+        return self.fit.widened(factor, factor ** (self.runs.X.shape[-2] / self.runs.y.shape[-1]))
+
+    @cached_property
+    def usual_error(self) -> Tensor:
+        y = self._process.sites.y
+        among = self.specification.solver.checked(self.runs.X)
+        errors, _ = self._alone(None if among is None else evenly(among, HELD_OUT))
+        return (errors.abs().median(-1).values / y.std(-1)).flatten()
+
+    def without(self, member: int, level: Tensor) -> LevelErrors:
+        some = evenly(level.sort().values, HELD_OUT)
+        rest = self.runs.keeping(~torch.isin(self.runs.groups.of_run, level))
+        predicted = condition(self.specification, self.fit, rest).marginals(self.runs.X[..., some, :])
+        errors, variances = self._missed(predicted, some)
+        found = LevelErrors(errors.square() / variances, variances / self._alone(some)[1])
+        return map_tensors(itemgetter(member), flatten(found, self.fit.variance.shape))
 
 
 def _improved(specification: Specification, runs: Runs, pilot: Fit, anchors: Tensor) -> Fit:
