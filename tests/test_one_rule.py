@@ -84,7 +84,7 @@ def test_a_stored_model_opens_once_its_candidates_are_no_longer_tried(tmp_path, 
     model = of_rough_runs()
     with few_candidates():
         model.save(tmp_path / "model")
-    monkeypatch.setattr("hrk_torch.emulator.summary.CANDIDATES", {})
+    monkeypatch.setattr("hrk_torch.emulator.words.summary.CANDIDATES", {})
     monkeypatch.setattr("hrk_torch.emulator.choosing.selection.CANDIDATES", {})
     loaded = hrk.load(tmp_path / "model")
     close(loaded.predict(POINTS).mean, model.predict(POINTS).mean)

@@ -123,6 +123,16 @@ class Criterion(AcquisitionFunction):
         return score.exp()
 
 
+class MultiModelCriterion(Criterion):
+    """A criterion on a model of each of several outputs.
+
+    Each has its own transforms of the inputs, so `_score` and `_quantity` get points in the user's units.
+    """
+
+    def _over(self, function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
+        return function(X)
+
+
 @dataclass(frozen=True)
 class Weighted:
     """A criterion of single runs that is a logarithm, weighed by the logarithm of a chance at each of `n x d` points.

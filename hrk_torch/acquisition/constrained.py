@@ -11,7 +11,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from hrk_torch.acquisition.base import Criterion
+from hrk_torch.acquisition.base import MultiModelCriterion
 from hrk_torch.acquisition.belief import Belief, belief_of
 from hrk_torch.acquisition.hypervolume import HypervolumeImprovement, SignedOutput, log_difference
 from hrk_torch.core.numerics.programme import Programme
@@ -37,15 +37,16 @@ class Limited(NamedTuple):
         that the output's own bound keeps is no limit.
         """
         floor, ceiling = belief.bounds
-        limits = (
-            None if limits[0] is None or limits[0] <= floor else limits[0],
-            None if limits[1] is None or limits[1] >= ceiling else limits[1],
-        )
-        low, high = (None if end is None or not belief.reaches(end) else float(belief.level(end)) for end in limits)
-        if high is None and limits[1] is not None:
-            y = belief.process.sites.y
-            high = float(y.min() - y.std(correction=0))
-        return cls(belief, -math.inf if low is None else low, math.inf if high is None else high)
+        least, most = limits
+        low = -math.inf
+        if least is not None and least > floor and belief.reaches(least):
+            low = float(belief.level(least))
+        if most is None or most >= ceiling:
+            return cls(belief, low, math.inf)
+        if belief.reaches(most):
+            return cls(belief, low, float(belief.level(most)))
+        y = belief.process.sites.y
+        return cls(belief, low, float(y.min() - y.std(correction=0)))
 
     def margins(self, X: Tensor) -> Tensor:
         """Return the `n x k` distances of a cautious prediction inside each of the k finite ends."""
@@ -112,7 +113,7 @@ class _Baseline(NamedTuple):
         return terms
 
 
-class ConstrainedImprovement(Criterion):
+class ConstrainedImprovement(MultiModelCriterion):
     """The logarithm of the expected improvement of a single run, times its chance of being feasible.
 
     Args:
@@ -142,10 +143,6 @@ class ConstrainedImprovement(Criterion):
     def _prepare(self) -> None:
         pending = self.X_pending
         self._terms = (self.before if pending is None or not len(pending) else self.before.given(pending)).terms()
-
-    def _over(self, function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
-        """Each output's model has its own scales of the inputs, so the points stay in the user's units."""
-        return function(X)
 
     def _score(self, X: Tensor) -> Tensor:
         return torch.stack([term(X[:, 0]) for term in self._terms]).sum(0)

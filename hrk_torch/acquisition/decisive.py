@@ -1,13 +1,13 @@
 """The run that tells most about some weighted points of several outputs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from hrk_torch.acquisition.base import Criterion
+from hrk_torch.acquisition.base import MultiModelCriterion
 from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.core.numerics.linalg import TINY
 
@@ -20,7 +20,7 @@ class Stake(NamedTuple):
     importance: float
 
 
-class VarianceAtStake(Criterion):
+class VarianceAtStake(MultiModelCriterion):
     """The logarithm of the share of each output's variance at its nodes that a run removes, summed by importance."""
 
     def __init__(self, stakes: Sequence[Stake], X_pending: Tensor | None = None) -> None:
@@ -35,15 +35,12 @@ class VarianceAtStake(Criterion):
         pending = self.X_pending
         self._given = [one if pending is None or not len(pending) else one.given(pending) for one in self._beliefs]
 
-    def _over(self, function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
-        """Each output's model has its own scales of the inputs, so the points stay in the user's units."""
-        return function(X)
-
     def _quantity(self, X: Tensor) -> Tensor:
         gains = []
         for belief, stake, weight in zip(self._given, self.stakes, self._weights, strict=True):
             process = belief.process
-            nodes, runs = (process.project(belief.units.points(points)) for points in (stake.nodes, X[:, 0]))
+            nodes = process.project(belief.units.points(stake.nodes))
+            runs = process.project(belief.units.points(X[:, 0]))
             removed = process.covariance(nodes, runs).square().sum(-2) / (runs.variance + process.update_noise(runs))
             gains.append(weight * removed)
         return torch.stack(gains).sum(0)

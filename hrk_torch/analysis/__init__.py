@@ -8,7 +8,7 @@ from hrk_torch.analysis.inference.pictures import plot_posterior
 from hrk_torch.analysis.inference.posterior import infer
 from hrk_torch.analysis.plots import plot_fit, plot_leave_one_out, plot_progress, plot_sensitivity, plot_slice
 from hrk_torch.analysis.propagation import propagate
-from hrk_torch.analysis.reporting import report
+from hrk_torch.analysis.reports.reporting import report
 from hrk_torch.analysis.scores import coverage, interval_score, proper_score, rmse
 
 __all__ = [

@@ -11,7 +11,6 @@ from hrk_torch.analysis.sampling import check_unbatched, own_space
 from hrk_torch.inputs.arrays.checks import Array
 from hrk_torch.inputs.spaces.kinds import Categorical, Input, unit_of
 from hrk_torch.inputs.spaces.space import Space
-from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.verdict import spans_decades
 from hrk_torch.support.words import number
@@ -86,7 +85,7 @@ class Subject:
         models = list(getattr(source, "models", [source]))
         for model in models:
             check_unbatched(model)
-        parts = [(name, model, i) for model in models for i, name in enumerate(output_labels(model))]
+        parts = [(name, model, i) for model in models for i, name in enumerate(model.dataset.labels)]
         if output is not None:
             parts = [parts[position(output, [name for name, *_ in parts], "output")]]
         if len(parts) > most:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hrk_torch.analysis.canvas import label, new_figure, numbers
 from hrk_torch.models.verdict import DECADES_FROM
-from hrk_torch.support.words import number
+from hrk_torch.support.words import cell_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase
@@ -33,12 +33,8 @@ class TradeOffs(NamedTuple):
     def table(self) -> list[list[str]]:
         """Return the front as text: a header, and a numbered row for each run, with the goals first."""
         names = list(dict.fromkeys([*self.directions, *(name for run in self.front for name in run)]))
-        rows = [[str(k), *(_cell(run.get(name, "")) for name in names)] for k, run in enumerate(self.front, 1)]
+        rows = [[str(k), *(cell_text(run.get(name), 5) for name in names)] for k, run in enumerate(self.front, 1)]
         return [["", *names], *rows]
-
-
-def _cell(value: Any) -> str:
-    return number(value, 5) if isinstance(value, float) else str(value)
 
 
 def plot_front(campaign: Any) -> "Figure":

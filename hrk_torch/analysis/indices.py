@@ -27,11 +27,10 @@ from hrk_torch.analysis.sampling import (
     path_count,
 )
 from hrk_torch.core.numerics.linalg import TINY
-from hrk_torch.emulator.summary import MOST_OUTPUTS
+from hrk_torch.emulator.words.summary import MOST_OUTPUTS
 from hrk_torch.inputs.arrays.checks import check_choice, check_count, check_level, listing
 from hrk_torch.inputs.arrays.frames import make_frame
 from hrk_torch.inputs.spaces.distributions import InputDistribution
-from hrk_torch.models.describe import output_labels
 from hrk_torch.models.observations.response import Response
 from hrk_torch.models.paths import SamplePaths
 from hrk_torch.models.surrogate import Surrogate
@@ -95,7 +94,7 @@ class Sensitivity:
 
     def to_frame(self) -> Any:
         """Return a frame with a row for each output and input: the two indices, and the ends of their intervals."""
-        outputs = output_labels(self.variations.model)
+        outputs = self.variations.model.dataset.labels
         columns: dict[str, Any] = {"output": np.repeat(outputs, len(self.names)), "input": self.names * len(outputs)}
         for kind, parts in (
             ("first", (self.first, *self.first_interval)),
@@ -119,7 +118,7 @@ class Sensitivity:
     def __str__(self) -> str:
         width = max(map(len, self.names)) + 2
         lines = []
-        for j, output in enumerate(output_labels(self.variations.model)[:MOST_OUTPUTS]):
+        for j, output in enumerate(self.variations.model.dataset.labels[:MOST_OUTPUTS]):
             what = of_response(self.variations.model, output)
             lines.append(f"Shares of the variance of {what}, with {self.level:.0%} intervals:")
             lines += [f"  {a:{width}}{b:26}{c}" for a, b, c in [("", "in all", "by itself"), *self.rows(j)]]
@@ -279,7 +278,7 @@ def sensitivity(
         first, total, lower = (part.masked_fill(is_flat, 0.0) for part in (first, total, lower))
         upper = upper.masked_fill(is_flat, 1.0)
         warnings.warn(
-            f"{listing(compress(output_labels(model), is_flat.tolist()))} hardly varies with these inputs: by less "
+            f"{listing(compress(model.dataset.labels, is_flat.tolist()))} hardly varies with these inputs: by less "
             "than the emulator's own error. Its indices are given as 0. Let other inputs vary, or add runs.",
             InputDataWarning,
             stacklevel=2,

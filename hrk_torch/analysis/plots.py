@@ -15,7 +15,6 @@ from hrk_torch.analysis.sampling import affordable
 from hrk_torch.analysis.scores import left_out_sites
 from hrk_torch.inputs.arrays.checks import Array, listing
 from hrk_torch.inputs.spaces.kinds import Categorical
-from hrk_torch.models.describe import output_labels
 from hrk_torch.models.validation import LeftOut
 
 if TYPE_CHECKING:
@@ -69,7 +68,8 @@ def draw_fit(figure: "FigureBase", subject: Subject) -> None:
     """Draw what `plot_fit` does."""
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[3, 1.2])
     model = subject.model
-    x = numbers(grid := subject.ticks(0, 400)[:, None])
+    grid = subject.ticks(0, 400)[:, None]
+    x = numbers(grid)
     prediction = model.predict(grid)
     if prediction.noise_variance.any():
         band = map(numbers, prediction.interval(observation_noise=True))
@@ -192,7 +192,7 @@ def draw_leave_one_out(figure: "FigureBase", subject: Subject, left_out: LeftOut
 def plot_sensitivity(result: Sensitivity, *, output: int | str = 0) -> "Figure":
     """Draw the ranked inputs of a `sensitivity`, above the main effects of those that matter most."""
     figure = new_figure(12, 7)
-    j = position(output, output_labels(result.variations.model), "output")
+    j = position(output, result.variations.model.dataset.labels, "output")
     top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
     draw_indices(top, result, j)
     draw_effects(bottom, result, j)
@@ -209,7 +209,7 @@ def draw_indices(figure: "FigureBase", result: Sensitivity, output: int) -> None
         axes.barh([i + shift for i in range(len(order))], value, 0.4, xerr=[value - lower, upper - value], label=kind)
     axes.set_yticks(range(len(order)), [result.names[i] for i in order], parse_math=False)
     axes.set(xlim=(0, 1), ylim=(len(order) - 0.4, -0.6))
-    label(axes.xaxis, f"share of the variance of {output_labels(result.variations.model)[output]}")
+    label(axes.xaxis, f"share of the variance of {result.variations.model.dataset.labels[output]}")
     axes.legend(loc="lower right")
 
 

@@ -25,9 +25,8 @@ from hrk_torch.analysis.sampling import (
     path_count,
 )
 from hrk_torch.core.posterior.paths import standard_normals
-from hrk_torch.emulator.summary import MOST_OUTPUTS
+from hrk_torch.emulator.words.summary import MOST_OUTPUTS
 from hrk_torch.inputs.arrays.checks import Array, as_tensor, check_count, check_finite, check_level
-from hrk_torch.models.describe import output_labels
 from hrk_torch.models.observations.base import Distribution
 from hrk_torch.models.observations.response import Response
 from hrk_torch.models.surrogate import Surrogate
@@ -113,7 +112,7 @@ class Propagation:
         rows = {"mean": self.mean, "sd": self.sd} | {f"{p:.0%} are below": self.quantile(p) for p in (0.05, 0.5, 0.95)}
         model = self.variations.model
         lines = []
-        for j, output in enumerate(output_labels(model)[:MOST_OUTPUTS]):
+        for j, output in enumerate(model.dataset.labels[:MOST_OUTPUTS]):
             what = f"a run's {output}, scatter included" if self._has_noise else of_response(model, output)
             lines.append(f"The distribution of {what}, with {self.level:.0%} intervals:")
             lines += ["  {:15}{:.4g} ({:.4g} to {:.4g})".format(k, *(x[j] for x in row)) for k, row in rows.items()]

@@ -17,8 +17,9 @@ from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.distributions import InputDistribution, Variation, names_in, quantile_function
+from hrk_torch.inputs.spaces.inferring import spanning
 from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Real, is_held
-from hrk_torch.inputs.spaces.space import Space, spanning
+from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.inputs.spaces.ties import find_ties, ties_in_words
 from hrk_torch.models.extent import Extent
 from hrk_torch.models.observations.response import Response

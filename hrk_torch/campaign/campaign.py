@@ -119,9 +119,8 @@ class Campaign:
                 check_count(count, name, 0)
         self._preset = preset_of(bounds, spec)
         domain = self._goal.domain(bounds, candidates, input_constraints)
-        self._preset.builder(
-            model, domain.space, noisy, robust
-        )  # which refuses too many inputs before a journal is begun
+        # This refuses too many inputs before a journal is begun.
+        self._preset.builder(model, domain.space, noisy, robust)
 
         self._ledger = Ledger(domain, seed, path, checked_values(earlier_values, domain.space))
         self.bounds = self._ledger.box

@@ -84,7 +84,10 @@ def _declaration(text: str) -> tuple[str, dict[str, Any]]:
         for key, colon, value in (part.partition(":") for part in rest.split(",")):
             if not name or (colon and key not in ("low", "high", "failed", "unit")):
                 raise ValueError(key)
-            settings |= {key: value if key == "unit" else float(value)} if colon else {"kind": key}
+            if colon:
+                settings[key] = value if key == "unit" else float(value)
+            else:
+                settings["kind"] = key
     except ValueError:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a response and its settings, as in {_DECLARATIONS}"

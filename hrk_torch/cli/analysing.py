@@ -18,7 +18,7 @@ from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.kinds import Categorical
 from hrk_torch.inputs.tables.cells import name_key, write_table
 from hrk_torch.inputs.tables.table import Table
-from hrk_torch.models.describe import numbering_rows, output_labels
+from hrk_torch.models.describe import numbering_rows
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.support.files import replacing
 
@@ -53,7 +53,7 @@ def report_command(args: argparse.Namespace) -> None:
 def _measured(path: str, model: Surrogate) -> tuple[dict[str, list[Any]], dict[str, list[Any]]]:
     """Return the columns of a table that are among a model's inputs and outputs, and those of the outputs' sds."""
     space = model.reader.space
-    outputs = output_labels(model)
+    outputs = model.dataset.labels
     table = Table(path, [])
     measured: dict[str, list[Any]] = {name: table.responses(name) for name in outputs if table.has_column(name)}
     if not measured:
@@ -84,7 +84,7 @@ def infer_command(args: argparse.Namespace) -> None:
     model = model_for(args)
     measured, own_sd = _measured(args.measured, model)
     if own_sd:
-        noise_sd = {name: own_sd.get(name, noise_sd.get(name, noise_sd.get(""))) for name in output_labels(model)}
+        noise_sd = {name: own_sd.get(name, noise_sd.get(name, noise_sd.get(""))) for name in model.dataset.labels}
     sd = noise_sd.get("", noise_sd or None)
     posterior = infer(model, measured, sd, None, args.discrepancy, args.seed, averaged=args.averaged)
     if is_page:

@@ -17,7 +17,7 @@ from hrk_torch.inputs.tables.cells import name_key, write_table
 from hrk_torch.inputs.tables.runs_table import read_points
 from hrk_torch.inputs.tables.table import Table
 from hrk_torch.loading import load
-from hrk_torch.models.describe import numbering_rows, output_labels
+from hrk_torch.models.describe import numbering_rows
 from hrk_torch.models.files.storage import is_model_file
 from hrk_torch.models.observations.response import Response
 from hrk_torch.models.surrogate import Surrogate
@@ -120,7 +120,7 @@ def predict_command(args: argparse.Namespace) -> None:
     columns["median"] = prediction.median
     if is_random:  # as replicates show, if nobody said so. Then it comes last
         columns.setdefault("noise_sd", prediction.noise_variance.sqrt())
-    starts = [f"{name}_" for name in output_labels(model)] if model.num_outputs > 1 else [""]
+    starts = [f"{name}_" for name in model.dataset.labels] if model.num_outputs > 1 else [""]
     labels = [start + label for start in starts for label in columns]
     labels = [f"predicted_{label}" if name_key(label) in map(name_key, space.labels) else label for label in labels]
     rows = zip(space.records(X), torch.stack(list(columns.values()), -1).flatten(-2).tolist(), strict=True)

@@ -13,8 +13,9 @@ from hrk_torch.cli import Bound, note
 from hrk_torch.core.tuning import EMBEDDINGS
 from hrk_torch.inputs.arrays.checks import check_limit, listing
 from hrk_torch.inputs.runs.errors import error_name
+from hrk_torch.inputs.spaces.inferring import spanning
 from hrk_torch.inputs.spaces.kinds import Categorical, Fidelity, Input, Integer, Real
-from hrk_torch.inputs.spaces.space import Space, spanning
+from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.inputs.tables.cells import level_key, name_key
 from hrk_torch.inputs.tables.runs_table import (
     bookkeeping_columns,
@@ -190,5 +191,6 @@ def _unexplained(X: Tensor, y: Tensor) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # what is wrong with this fit is of no use to the user
         ranks = y.argsort().argsort().to(y)
-        prediction = (model := OrdinaryKriging(X, ranks).fit()).leave_one_out()
+        model = OrdinaryKriging(X, ranks).fit()
+        prediction = model.leave_one_out()
     return float((ranks - prediction.mean[model.dataset.groups.of_run, 0]).square().mean().sqrt() / ranks.std())

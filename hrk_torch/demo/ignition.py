@@ -95,7 +95,8 @@ def compare() -> IgnitionResult:
     for name, (mean, lower, upper) in results.items():
         typical = float((mean / truth - 1).abs().median())
         print(f"  {name:28}{rmse(mean, truth):10.2g}{coverage(lower, upper, truth):20.0%}{percent(typical):>16}")
-    print(f"\n{(indices := sensitivity(campaign.model))}", flush=True)
+    indices = sensitivity(campaign.model)
+    print(f"\n{indices}", flush=True)
     return IgnitionResult(campaign, truth, {name: parts[0] for name, parts in results.items()}, indices)
 
 

@@ -28,7 +28,8 @@ class Placement(NamedTuple):
 
 def _surface() -> tuple[Tensor, Tensor]:
     ticks = torch.linspace(-2, 4, 50, dtype=torch.float64)
-    return (grid := torch.cartesian_prod(ticks, ticks)), GramacyLee()(grid)
+    grid = torch.cartesian_prod(ticks, ticks)
+    return grid, GramacyLee()(grid)
 
 
 def compare() -> dict[str, Placement]:

@@ -15,8 +15,9 @@ from hrk_torch.core.numerics.geometry import input_box
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.tuning import EMBEDDINGS
 from hrk_torch.inputs.arrays.checks import check_limit
+from hrk_torch.inputs.spaces.inferring import spanning
 from hrk_torch.inputs.spaces.kinds import Fidelity, Held, HeldLevel, Input, Real, is_nominal
-from hrk_torch.inputs.spaces.space import Space, spanning
+from hrk_torch.inputs.spaces.space import Space
 
 LOG_FROM = 5.0  # the least ratio of an input's ends at which its logarithm is considered
 
@@ -143,6 +144,16 @@ class Encoding:
         """The encoded columns of each category of two or more levels. One of two has only that of the second."""
         columns = (self._columns_of(i) for i, one in enumerate(self.space.inputs) if is_nominal(one) and one.high)
         return [own for own in columns if own]
+
+    @property
+    def indicators(self) -> list[int]:
+        """All those columns."""
+        return [column for own in self.level_columns for column in own]
+
+    def has_every_level(self, sites: Tensor) -> Tensor:
+        """Say which members of a flat batch of encoded sites do. A trend has no estimate at a level with no run."""
+        indicators = sites[..., self.indicators]
+        return (indicators != indicators[:, :1]).any(-2).all(-1)
 
     @cached_property
     def layout(self) -> Layout:

@@ -18,11 +18,9 @@ from hrk_torch.core.kernels.maps import Encoder
 from hrk_torch.core.noise.known import KnownNoise
 from hrk_torch.core.noise.unknown import UnknownNoise, found_noise
 from hrk_torch.core.numerics.batches import map_tensors, snapshot
-from hrk_torch.core.numerics.linalg import TINY
 from hrk_torch.core.posterior.ensemble import Ensemble, runs_of_parts
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.solvers.vecchia import NEIGHBORS, Vecchia
-from hrk_torch.emulator import notices, summary
 from hrk_torch.emulator.choices import Choices, of_outputs
 from hrk_torch.emulator.choosing.selection import Setting
 from hrk_torch.emulator.choosing.transforms import Tick
@@ -31,15 +29,14 @@ from hrk_torch.emulator.encoding import check_inputs, is_embedding, numeric_colu
 from hrk_torch.emulator.fitter import FOLDS, FitResult, Fitter
 from hrk_torch.emulator.forms import Task
 from hrk_torch.emulator.reduction import NEED, Reduction
-from hrk_torch.emulator.screening import check_declarations, screened, spanning_runs
+from hrk_torch.emulator.screening import check_declarations, read_runs
 from hrk_torch.emulator.storing import SIZES_NEED, Mixture
 from hrk_torch.emulator.units import response_warp, units_of
+from hrk_torch.emulator.words import notices, summary
 from hrk_torch.inputs.arrays.checks import Array
-from hrk_torch.inputs.arrays.frames import check_same_rows
-from hrk_torch.inputs.runs.curves import with_curves_spread
-from hrk_torch.inputs.runs.dataset import Dataset, RowNames
-from hrk_torch.inputs.runs.outputs import Output, checked_outputs
-from hrk_torch.inputs.spaces.space import Reader, Space, as_space, declared_space
+from hrk_torch.inputs.runs.dataset import Dataset
+from hrk_torch.inputs.runs.outputs import Output
+from hrk_torch.inputs.spaces.space import Reader, Space
 from hrk_torch.inputs.spaces.ties import Tie, find_ties, undeclared
 from hrk_torch.models.describe import warn_of_suspects
 from hrk_torch.models.extent import Extent
@@ -47,10 +44,9 @@ from hrk_torch.models.gradients import check_gradients, contradictions, warn_of_
 from hrk_torch.models.observations.response import Response
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.units import Units
-from hrk_torch.models.validation import LEAST_SITES, Fold, LeftOut, hardest_left_out, validate
+from hrk_torch.models.validation import LEAST_SITES, Fold, LeftOut, hardest_left_out, pseudo_log_likelihood, validate
 from hrk_torch.support.progress import progress
 
-LEAST_SD = 1e-3  # of the response's, in a pseudo-likelihood: a run on a bound may be predicted exactly
 EXACT_TO = 4_000  # sites. With more, three exact fits would take minutes
 
 
@@ -105,22 +101,7 @@ class Emulator(Surrogate):
         declare: Mapping[Any, Any] | None = None,
         outputs: Mapping[Any, Output] | None = None,
     ) -> None:
-        row_names = RowNames.of(train_X, train_Y)
-        train_Y = with_curves_spread(train_Y)
-        check_same_rows({"train_X": train_X, "train_Y": train_Y, "gradients": gradients})
-        if space is not None and declare is not None:
-            raise ValueError("space states every input, and declare only some. Pass one or the other.")
-        declared = None
-        if space is None:
-            space, declared = declared_space(train_X, "train_X", declare)
-        space = as_space(space)
-        dataset = screened(
-            space.runs(train_X, "train_X"), space, train_Y, train_Yvar, gradients, checked_outputs(outputs)
-        )
-        if declared is not None and any(one.output is None for one in dataset.omitted):
-            space = spanning_runs(space, dataset.X, declared)
-        has_variances = dataset.Yvar is not None and bool(dataset.Yvar.any())
-        dataset = replace(dataset, Yvar=dataset.Yvar if has_variances else None, row_names=row_names)
+        space, dataset = read_runs(train_X, train_Y, train_Yvar, gradients, outputs, space, declare)
         check_inputs(space, dataset.gradients is not None)
         if input_transform is not None and (not space.is_plain or list(input_transform.parameters())):
             raise UnsupportedError(
@@ -133,7 +114,7 @@ class Emulator(Surrogate):
         self.space = space
         self.noisy = bool(noisy)
         self.robust = bool(robust)
-        self._noise: Noise = KnownNoise() if has_variances else UnknownNoise(is_declared=self.noisy)
+        self._noise: Noise = UnknownNoise(is_declared=self.noisy) if dataset.Yvar is None else KnownNoise()
         self._varied_space = with_varied_inputs(space, dataset.X)  # where a held input that the runs vary is a range
         self.reduction = None
         self._show(self._fitter(dataset).unfitted(self.noisy or dataset.replicates_differ))
@@ -426,11 +407,7 @@ class Emulator(Surrogate):
             return torch.stack([self.subset_output([i]).log_likelihood() for i in range(self.num_outputs)])
         if not has_kinds:
             return super().log_likelihood()
-        data = self.dataset
-        left_out = self.units.distribution(self.process(merged=True).left_out(), data.sites)
-        mean, variance = (part[data.groups.of_run] for part in left_out.moments(True))
-        sd = variance.sqrt().clamp_min(LEAST_SD * data.Y.std() + TINY)
-        return torch.distributions.Normal(mean, sd).log_prob(data.Y).sum()
+        return pseudo_log_likelihood(self)
 
     # ----- files
 

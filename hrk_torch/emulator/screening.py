@@ -11,19 +11,22 @@ from torch import Tensor
 
 from hrk_torch.inputs.arrays.checks import Array, as_tensor, listing
 from hrk_torch.inputs.arrays.frames import check_same_rows, column_names, named_like
-from hrk_torch.inputs.runs.dataset import Dataset, Omission, training_set
+from hrk_torch.inputs.runs.curves import with_curves_spread
+from hrk_torch.inputs.runs.dataset import Dataset, Omission, RowNames, training_set
 from hrk_torch.inputs.runs.gradients import with_gradients
 from hrk_torch.inputs.runs.outputs import (
     Output,
     by_position,
     check_declared_names,
     check_values,
+    checked_outputs,
     failure_codes,
     on_bounds,
 )
 from hrk_torch.inputs.runs.placeholders import find_placeholders
+from hrk_torch.inputs.spaces.inferring import declared_space, spanning
 from hrk_torch.inputs.spaces.kinds import Categorical
-from hrk_torch.inputs.spaces.space import Space, spanning
+from hrk_torch.inputs.spaces.space import Space, as_space
 
 REASONS = {
     "missing": "{name} has no value in row(s) {rows}",
@@ -38,7 +41,33 @@ def unhelpful_level(index: int) -> str:
     return f"fidelity {index}"
 
 
-def screened(
+def read_runs(
+    train_X: Array,
+    train_Y: Array,
+    train_Yvar: Array | None,
+    gradients: Array | None,
+    outputs: Mapping[Any, Output] | None,
+    space: Mapping[str, Any] | Space | None,
+    declare: Mapping[Any, Any] | None,
+) -> tuple[Space, Dataset]:
+    """Check an `Emulator`'s arguments of those names."""
+    row_names = RowNames.of(train_X, train_Y)
+    train_Y = with_curves_spread(train_Y)
+    check_same_rows({"train_X": train_X, "train_Y": train_Y, "gradients": gradients})
+    if space is not None and declare is not None:
+        raise ValueError("space states every input, and declare only some. Pass one or the other.")
+    declared = None
+    if space is None:
+        space, declared = declared_space(train_X, "train_X", declare)
+    space = as_space(space)
+    data = _screened(space.runs(train_X, "train_X"), space, train_Y, train_Yvar, gradients, checked_outputs(outputs))
+    if declared is not None and any(one.output is None for one in data.omitted):
+        space = _spanning_runs(space, data.X, declared)
+    has_variances = data.Yvar is not None and bool(data.Yvar.any())
+    return space, replace(data, Yvar=data.Yvar if has_variances else None, row_names=row_names)
+
+
+def _screened(
     X: Tensor, space: Space, Y: Array, Yvar: Array | None, gradients: Array | None, outputs: Mapping[Any, Output]
 ) -> Dataset:
     """Return the checked runs. A batch cannot have gaps, since its members share their rows."""
@@ -115,7 +144,7 @@ def omissions_in_words(data: Dataset, labels: Sequence[str], numbers: Sequence[i
         )
 
 
-def spanning_runs(space: Space, X: Tensor, declared: list[int]) -> Space:
+def _spanning_runs(space: Space, X: Tensor, declared: list[int]) -> Space:
     """Return the space in which each inferred range is that of the runs that are left."""
     inputs = list(space.inputs)
     for i, column in enumerate(X.T.cpu().numpy()):

@@ -11,6 +11,7 @@ from hrk_torch.core.posterior.warp import Warp
 GAPS = (3.0, 1.5, 0.7, 0.35, 0.15, 0.07, 0.03, 0.01)  # between the runs and a logarithm's pole, in their range
 POWERS = (-2.0, -1.0, -0.5, -0.25, 0.0, 0.25, 0.5, 0.75, 1.5, 2.0)  # of a response that keeps its sign
 LOGARITHM = 1 + 2 * len(GAPS) + POWERS.index(0)  # its place among the candidates
+NAMED_POWERS = {0: "as its logarithm", 0.5: "as its square root", -1: "as its reciprocal"}
 SPAN = 4.0  # a positive response whose greatest value is this many times its least is kept positive
 
 
@@ -52,15 +53,10 @@ def in_words(warp: Warp, name: str) -> str:
     pole = float(warp.pole)
     power = float(warp.power)
     if power == 1:
-        words = "as it is"
-    elif pole != 0:
-        digits = 3 + max(math.ceil(math.log10(abs(pole) / float(warp.high - warp.low))), 0)
-        shifted = (
-            f"{name} {'-' if pole > 0 else '+'} {abs(pole):.{digits}g}" if sign > 0 else f"{pole:.{digits}g} - {name}"
-        )
-        words = f"as log({shifted})"
-    else:
-        words = {0: "as its logarithm", 0.5: "as its square root", -1: "as its reciprocal"}.get(
-            power, f"as its power {power:g}"
-        )
-    return words
+        return "as it is"
+    if pole == 0:
+        return NAMED_POWERS.get(power, f"as its power {power:g}")
+    digits = 3 + max(math.ceil(math.log10(abs(pole) / float(warp.high - warp.low))), 0)
+    if sign < 0:
+        return f"as log({pole:.{digits}g} - {name})"
+    return f"as log({name} {'-' if pole > 0 else '+'} {abs(pole):.{digits}g})"

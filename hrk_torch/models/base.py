@@ -196,7 +196,8 @@ class KrigingModel(Surrogate):
     def _anchors(self) -> Tensor:
         """Return the sites that a fit takes all at once."""
         X = self.sites()
-        return X if (some := self.solver.anchors(X)) is None else X[..., some, :]
+        some = self.solver.anchors(X)
+        return X if some is None else X[..., some, :]
 
     def _family(self) -> Family:
         """Return the named kernel's family, in which frozen parameters are held."""

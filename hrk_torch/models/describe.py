@@ -78,11 +78,6 @@ def numbering_rows(source: str, numbers: Sequence[int]) -> Iterator[None]:
         _NUMBERING.reset(token)
 
 
-def output_labels(model: ModelState) -> list[str]:
-    """Return the outputs' names, or else y, or y1, y2 and so on."""
-    return model.dataset.labels
-
-
 def row_numbering(model: ModelState) -> RowNames:
     """Return the names by which the user knows the runs."""
     return _NUMBERING.get() or model.dataset.row_names or _BY_POSITION

@@ -12,7 +12,6 @@ from hrk_torch.core.kernels.correlations import CORRELATIONS
 from hrk_torch.core.numerics.calculus import along, mixes_inputs
 from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.models.adapter.state import ModelState
-from hrk_torch.models.describe import output_labels
 
 MOST_SITES = 4_000
 
@@ -57,7 +56,7 @@ def contradictions(model: ModelState, is_contradicted: Tensor) -> list[str]:
 
 
 def _member_label(model: ModelState, member: int) -> str:
-    label = output_labels(model)[member % model.num_outputs]
+    label = model.dataset.labels[member % model.num_outputs]
     if not model.batch_shape:
         return label
     return f"{label} of member {tuple(map(int, np.unravel_index(member // model.num_outputs, model.batch_shape)))}"

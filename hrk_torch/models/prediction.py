@@ -12,7 +12,7 @@ from torch import Tensor
 from hrk_torch.inputs.arrays.checks import Names, as_tensor, check_finite, check_level
 from hrk_torch.inputs.arrays.frames import make_frame
 from hrk_torch.inputs.runs.curves import Curve, find_curves
-from hrk_torch.inputs.runs.outputs import output_positions
+from hrk_torch.inputs.runs.outputs import default_labels, output_positions
 from hrk_torch.models.observations.base import Distribution
 
 _MOMENTS = "mean", "variance", "noise_variance"
@@ -134,7 +134,7 @@ class Prediction:
         lower, upper = self.interval(level)
         parts = {"mean": self.mean, "sd": self.sd, "lower": lower, "upper": upper}
         parts |= {"noise_sd": self.noise_variance.sqrt(), "median": self.median}
-        starts = [""] if m == 1 else [f"{name}_" for name in names or (f"y{i + 1}" for i in range(m))]
+        starts = [""] if m == 1 else [f"{name}_" for name in names or default_labels(m)]
         columns = {start + key: part[:, i] for i, start in enumerate(starts) for key, part in parts.items()}
         return make_frame({key: column.detach().cpu().numpy() for key, column in columns.items()}, index)
 

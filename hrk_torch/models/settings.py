@@ -143,7 +143,8 @@ def _check_kernel(kernel: str | Kernel, ard: bool | None, d: int) -> None:
 def _resolve_neighbors(neighbors: int | None, n: int, kernel: str | Kernel) -> int | None:
     """Return the number of neighbours, or None for all the sites."""
     if neighbors is None:
-        return None if n <= (MOST_EXACT_FEATURES if isinstance(kernel, FeatureKernel) else MOST_EXACT) else NEIGHBORS
+        most = MOST_EXACT_FEATURES if isinstance(kernel, FeatureKernel) else MOST_EXACT
+        return None if n <= most else NEIGHBORS
     check_count(neighbors, "neighbors", 2)
     if MOST_NEIGHBORS < neighbors < n:
         raise ValueError(

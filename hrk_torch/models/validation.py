@@ -23,6 +23,7 @@ LEAST_SWEPT = 0.5  # of the sites, that an input's levels must hold between them
 MOST_FOLDS = 4
 MOST_SITES = 1_000
 HARDER = 2.0  # times the error of a left-out site, above which left-out levels are what counts
+LEAST_SD = 1e-3  # of the response's, in a pseudo-likelihood: a run on a bound may be predicted exactly
 
 
 class Fold(NamedTuple):
@@ -135,6 +136,16 @@ def left_out_errors(model: ModelState) -> Tensor:
     is_judged = model.reader.space.is_at_last_level(model.dataset.sites)
     among = evenly((is_judged if is_judged.any() else ~is_judged).nonzero()[:, 0], MOST_SITES)
     return by_site(model, among).standardized
+
+
+def pseudo_log_likelihood(model: ModelState) -> Tensor:
+    """Return the sum, over the runs, of the normal log density with the moments that the other sites predict."""
+    data = model.dataset
+    left_out = model.units.distribution(model.process(merged=True).left_out(), data.sites)
+    mean, variance = left_out.moments(True)
+    sd = variance.sqrt().clamp_min(LEAST_SD * data.Y.std() + TINY)
+    site = data.groups.of_run
+    return torch.distributions.Normal(mean[site], sd[site]).log_prob(data.Y).sum()
 
 
 def sweeps(model: ModelState) -> dict[int, list[Tensor]]:

@@ -1,7 +1,7 @@
 """Whether to trust a model, as a record of numbers. `print`, the pages, the command and the exports each render it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -231,6 +231,11 @@ class Verdict(NamedTuple):
         return "fair" if grade == "good" and (self.limits or self.accuracy.is_too_narrow) else grade
 
     @property
+    def is_unreliable(self) -> bool:
+        """Whether its headline is `DO_NOT_RELY`."""
+        return self.varies and self.grade == "poor"
+
+    @property
     def headline(self) -> str:
         """The verdict in a sentence or two, with no full stop."""
         if not self.varies:
@@ -273,17 +278,20 @@ def _few_at_last_level(model: ModelState) -> tuple[str, int] | None:
 
 
 @torch.no_grad()
-def judge_output(model: ModelState, left_out: LeftOut, output: int) -> Verdict:
-    """Return the verdict on one output, given the left-out predictions of all."""
+def judge_outputs(model: ModelState, left_out: LeftOut, outputs: Sequence[int]) -> list[Verdict]:
+    """Return the verdicts on some outputs, given the left-out predictions of all."""
+    if not outputs:
+        return []
     space = model.reader.space
-    accuracy = Accuracy.of(model, left_out, [output])
-    return Verdict(
-        accuracy,
-        levels=tuple(_levels(model, left_out, output, accuracy)),
-        ties=tuple(undeclared(find_ties(space, model.dataset.sites), space)),
-        few_at_last_level=_few_at_last_level(model),
-        two_valued=tuple(_two_valued(model)),
-    )
+    ties = tuple(undeclared(find_ties(space, model.dataset.sites), space))
+    few_at_last_level = _few_at_last_level(model)
+    two_valued = tuple(_two_valued(model))
+    verdicts = []
+    for output in outputs:
+        accuracy = Accuracy.of(model, left_out, [output])
+        levels = tuple(_levels(model, left_out, output, accuracy))
+        verdicts.append(Verdict(accuracy, None, levels, ties, few_at_last_level, two_valued))
+    return verdicts
 
 
 @torch.no_grad()

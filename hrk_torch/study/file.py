@@ -149,7 +149,9 @@ def _input(name: str, values: Any) -> Any:
     for key in (key for key in SCATTERS if isinstance(options.get(key), dict)):
         options[key] = _distribution(f"{name}.{key}", {"distribution": None} | options[key])
     with _naming(section.path):
-        return (Categorical if "levels" in values else Integer if values.get("integer") else Real)(**options)
+        if "levels" in values:
+            return Categorical(**options)
+        return Integer(**options) if values.get("integer") else Real(**options)
 
 
 def _is_inside(name: str) -> bool:

@@ -66,7 +66,8 @@ def end_tree(pid: int) -> None:
 
     members = []
     with suppress(psutil.Error):
-        members = [leader := psutil.Process(pid), *leader.children(recursive=True)]
+        leader = psutil.Process(pid)
+        members = [leader, *leader.children(recursive=True)]
     for member in members:
         with suppress(psutil.Error):
             member.terminate()

@@ -85,8 +85,9 @@ def _hardest_values(one: Input) -> list[Any]:
 def _fault(one: Input, form: str) -> str | None:
     """Say what is wrong with a format for an input's values."""
     values = _hardest_values(one)
+    found = _FORMAT.fullmatch(form)
     try:
-        texts = [format(value, form) for value in values] if (found := _FORMAT.fullmatch(form)) else []
+        texts = [format(value, form) for value in values] if found else []
     except ValueError:
         texts = []
     if not found or not texts:

@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.resources import files
 from pathlib import Path
 
 
@@ -28,10 +29,16 @@ def replacing(path: Path) -> Iterator[Path]:
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist. Create it first.")
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".saving-") as folder:
-        yield (draft := Path(folder) / path.name)
+        draft = Path(folder) / path.name
+        yield draft
         with open(draft, "rb+") as file:
             os.fsync(file.fileno())
         if path.exists():
             shutil.copymode(path, draft)
         os.replace(draft, path)
     sync_folder(path.parent)
+
+
+def packaged_text(package: str, name: str) -> str:
+    """Return a text file that is shipped within one of our packages."""
+    return files(package).joinpath(name).read_text("utf-8")

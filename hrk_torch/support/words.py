@@ -29,3 +29,10 @@ def chance_in_words(chance: float) -> str:
     if chance > 1 - 1e-10:
         return "above 0.999999999"
     return f"{chance:.{max(1 - math.floor(math.log10(1 - chance)), 2)}f}"
+
+
+def cell_text(value: object, digits: int) -> str:
+    """Write a table's cell. One with no value is empty."""
+    if value is None or value != value:
+        return ""
+    return number(value, digits) if isinstance(value, float) else str(value)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,6 @@ from hrk_torch.inputs.arrays.checks import check_choice, listing
 from hrk_torch.inputs.spaces.constraints import checked_constraints
 from hrk_torch.inputs.spaces.kinds import Level
 from hrk_torch.inputs.spaces.scatter import ScatteredSpace
-from hrk_torch.models.describe import output_labels
 from hrk_torch.models.extent import Extent
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.support.words import chance_in_words, number
@@ -77,9 +77,9 @@ class Design:
             value, lower, upper = (chance_in_words(float(part)) for part in chance)
             interval = "" if lower == upper else f" ({lower} to {upper})"
             lines.append(f"{name} keeps its limits with a chance of {value}{interval}.")
-        return (
-            lines + ["It lies well outside the runs, so those figures are guesses. Add runs there."] * self.is_outside
-        )
+        if self.is_outside:
+            lines.append("It lies well outside the runs, so those figures are guesses. Add runs there.")
+        return lines
 
     def __str__(self) -> str:
         inputs = (
@@ -146,10 +146,8 @@ def recommend(problem: DesignProblem, known: Tensor, seed: int) -> Design:
         checks = [_chance(problem, margin, design, rng) for margin in problem.margins]
         if solution.violation or all(is_sure for _, is_sure in checks):
             break
-        pessimisms = (
-            COST_PESSIMISM,
-            *(own + FURTHER_PESSIMISM * (not ok) for own, (_, ok) in zip(pessimisms[1:], checks, strict=True)),
-        )
+        further = [0.0, *(0.0 if is_sure else FURTHER_PESSIMISM for _, is_sure in checks)]
+        pessimisms = tuple(map(add, pessimisms, further))
     statistic = over_scrambles(problem.cost.sign * _on_paths(problem, problem.cost, design, rng), LEVEL, rng)
     chances = {margin.name: chance for margin, (chance, _) in zip(problem.margins, checks, strict=True)}
     found = Design(
@@ -235,7 +233,7 @@ def optimize(
     rules = dict.fromkeys([*model.reader.space.constraints, *checked_constraints(input_constraints)])
     scattered = ScatteredSpace.of(own_space(model) if space is None else space, list(rules))
     limits = checked_limits(constraints)
-    outputs = output_labels(model)
+    outputs = model.dataset.labels
     chances = checked_reliability(reliability, limits, bool(scattered.random))
     wanted = _requirements(outputs, goal, output, limits, chances, quantile)
     names = dict.fromkeys([wanted.output, *limits])

@@ -100,7 +100,8 @@ class DesignProblem:
             )
         translation = []
         for name, theirs in zip(names, own.inputs, strict=True):
-            ours = actual.inputs[column := actual.labels.index(name)]
+            column = actual.labels.index(name)
+            ours = actual.inputs[column]
             numbers = None
             if isinstance(theirs, Categorical) and ours != theirs:
                 if not isinstance(ours, Categorical) or not set(ours.levels) <= set(theirs.levels):
@@ -212,15 +213,15 @@ class DesignProblem:
         nominal = self.space.nominal
         x = nominal.from_unit(u).tolist()
         for i, one in enumerate(nominal.inputs):
-            others = one.alternatives(x[i]) if one.is_discrete and not is_held(one) else []
-            for other in (
-                value for value in others if not isinstance(one, Real) or abs(value - x[i]) < 1.5 * one.spacing
-            ):
-                column = torch.arange(len(u), device=u.device) == i
-                yield (
-                    torch.where(column, one.to_unit(u.new_tensor(other)), u),
-                    self._cells.masked_fill(column, torch.inf),
-                )
+            if not one.is_discrete or is_held(one):
+                continue
+            others = one.alternatives(x[i])
+            if isinstance(one, Real):
+                others = [value for value in others if abs(value - x[i]) < 1.5 * one.spacing]
+            column = torch.arange(len(u), device=u.device) == i
+            cells = self._cells.masked_fill(column, torch.inf)
+            for other in others:
+                yield torch.where(column, one.to_unit(u.new_tensor(other)), u), cells
 
     def _moved(self, attitude: Attitude, best: Solution, effort: Effort, rng: np.random.Generator) -> Solution:
         """Change one level or step at a time, and solve the other inputs again, until that gains nothing."""

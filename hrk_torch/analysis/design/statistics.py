@@ -137,7 +137,8 @@ class Cost(Statistic):
         if isinstance(self.goal, str):
             values = self._values(scenario(self.sign * pessimism), draws)
         else:
-            central, shifted = (self._values(scenario(error), draws) for error in (0.0, abs(pessimism)))
+            central = self._values(scenario(0.0), draws)
+            shifted = self._values(scenario(abs(pessimism)), draws)
             values = (central - self.goal).abs() + math.copysign(1, pessimism) * (shifted - central).abs()
         found = _mean(values, draws) if self.quantile is None else _quantile(values, draws, self.quantile)
         return found._replace(value=self.sign * found.value)

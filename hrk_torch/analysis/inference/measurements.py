@@ -14,7 +14,6 @@ from hrk_torch.inputs.arrays.frames import raw_columns, row_labels
 from hrk_torch.inputs.runs.curves import CurveColumns
 from hrk_torch.inputs.spaces.kinds import Held, Input
 from hrk_torch.inputs.spaces.space import Space
-from hrk_torch.models.describe import output_labels
 from hrk_torch.models.surrogate import Surrogate
 
 MOST_VALUES = 3_000
@@ -120,7 +119,7 @@ def _number(name: str, cell: Any) -> float:
 
 def read_measurements(measured: Any, model: Surrogate) -> Measurements:
     """Check a user's argument of that name."""
-    outputs = output_labels(model)
+    outputs = model.dataset.labels
     space = model.reader.space
     like = model.dataset.Y
     curves = model.dataset.curves if model.output_names else {}
@@ -159,7 +158,7 @@ def with_own_sd(measurements: Measurements, noise_sd: Any, model: Surrogate) -> 
 
     A count, or a yes or no, is measured exactly unless the user says otherwise.
     """
-    outputs = output_labels(model)
+    outputs = model.dataset.labels
     own_sd = measurements.own_sd.clone()
     places = measurements.parts | {name: [j] for j, name in enumerate(outputs)}
     is_by_name = hasattr(noise_sd, "keys") and set(map(str, noise_sd.keys())) & places.keys()

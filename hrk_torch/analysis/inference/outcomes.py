@@ -41,7 +41,9 @@ class Outcomes(NamedTuple):
         assert isinstance(runs, RandomDistribution)
         sd = (runs.moments(True)[1] + noise_sd[..., None].square() + TINY).sqrt()
         half = torch.full_like(sd, 0.5) if self.is_discrete else (WINDOW * sd).maximum(3**0.5 * noise_sd[..., None])
-        low, high = (runs.run_above(values.nan_to_num()[:, None] + side * half) for side in (-1, 1))
+        measured = values.nan_to_num()[:, None]
+        low = runs.run_above(measured - half)
+        high = runs.run_above(measured + half)
         score = -torch.special.ndtri(((low + high) / 2).clamp(LEAST_CHANCE, 1 - LEAST_CHANCE))
         density = (low - high + LEAST_CHANCE) / (2 * half)
         lacking = (density * sd).log() + score.square() / 2

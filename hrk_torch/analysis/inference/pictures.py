@@ -9,7 +9,6 @@ from hrk_torch.analysis.canvas import label, new_figure, numbers
 from hrk_torch.analysis.inference.posterior import Posterior
 from hrk_torch.analysis.pages import image, writing_page
 from hrk_torch.inputs.spaces.kinds import Categorical
-from hrk_torch.models.describe import output_labels
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
@@ -99,7 +98,7 @@ def draw_fit(figure: "FigureBase", posterior: Posterior) -> None:
     if others:
         gaps = ((measurements.values - prediction.median) / ((upper - lower) / 2))[:, others]
         panel = panels[-1]
-        labels = output_labels(posterior.problem.model)
+        labels = posterior.problem.model.dataset.labels
         panel.axhspan(-1, 1, color="C0", alpha=0.3, lw=0)
         panel.plot(gaps.T.cpu().numpy(), "k.")
         ticks = range(0, len(others), len(others) // 16 + 1)
@@ -111,11 +110,13 @@ def write_page(posterior: Posterior, path: str | os.PathLike[str]) -> None:
     """Write an HTML page that needs no other file."""
     with writing_page(path, "inference/page.html") as fields:
         names = _most_learned(posterior)
-        is_sound = posterior.explains and posterior.converged
+        grade = "poor"
+        if posterior.explains:
+            grade = "good" if posterior.converged else "fair"
         fields |= {
             "findings": posterior.findings,
             "verdict": posterior.verdict,
-            "grade": "good" if is_sound else "fair" if posterior.explains else "poor",
+            "grade": grade,
             "pairs": image(min(3 + 1.5 * len(names), 11), draw_pairs, posterior, names),
             "fit": image(3.8, draw_fit, posterior),
         }

@@ -23,7 +23,6 @@ from hrk_torch.core.posterior.paths import standard_normals
 from hrk_torch.inputs.arrays.checks import Array, check_count, check_limit, listing
 from hrk_torch.inputs.arrays.frames import make_frame, row_labels
 from hrk_torch.inputs.spaces.kinds import Level
-from hrk_torch.models.describe import output_labels
 from hrk_torch.models.observations.response import Response
 from hrk_torch.models.prediction import Prediction
 from hrk_torch.models.surrogate import Surrogate
@@ -172,7 +171,7 @@ class Posterior:
         gaps = (values - prediction.mean).abs() / (prediction.variance + prediction.noise_variance + TINY).sqrt()
         worst = gaps.nan_to_num().amax(0)
         names = [
-            output_labels(self.problem.model)[j] for j in worst.argsort(descending=True)[:3].tolist() if worst[j] > 2
+            self.problem.model.dataset.labels[j] for j in worst.argsort(descending=True)[:3].tolist() if worst[j] > 2
         ]
         where = f" The worst is {listing(names)}." if names else ""
         return (

@@ -25,7 +25,6 @@ from hrk_torch.inputs.arrays.checks import check_choice, listing
 from hrk_torch.inputs.spaces.constraints import Constraints
 from hrk_torch.inputs.spaces.distributions import InputDistribution, names_in
 from hrk_torch.inputs.spaces.kinds import Real, is_held
-from hrk_torch.models.describe import output_labels
 from hrk_torch.models.observations.response import Response
 from hrk_torch.models.surrogate import Surrogate
 
@@ -133,7 +132,7 @@ class InverseProblem:
         if not names:
             raise ValueError("Every input is known or held, so there is nothing to infer. Leave some out of measured.")
         spreads = part_spreads(model, measurements)
-        noise = MeasurementNoise.of(noise_sd, measurements, output_labels(model), spreads)
+        noise = MeasurementNoise.of(noise_sd, measurements, model.dataset.labels, spreads)
         if discrepancy is not None:
             check_choice(discrepancy, "discrepancy", DISCREPANCIES)
         gap = None if discrepancy is None else Discrepancy.of(discrepancy, measurements, spreads)

@@ -150,7 +150,9 @@ class SingleOptimum(Optimization):
             lower, upper = (end.squeeze() for end in model.predict(X).interval())
         else:
             posterior = model.posterior(X)
-            lower, upper = ((posterior.mean + side * 1.96 * posterior.variance.sqrt()).squeeze() for side in (-1, 1))
+            half_width = 1.96 * posterior.variance.sqrt().squeeze()
+            lower = posterior.mean.squeeze() - half_width
+            upper = posterior.mean.squeeze() + half_width
         chances = {}
         for other, limits in self.spec.constraints.items():
             chance = Limited.of(belief_of(evidence.model_of(other)), limits).log_chance(X)[0].exp()

@@ -24,7 +24,8 @@ class Programme(NamedTuple):
     def solve(self, start: Tensor, box: Tensor) -> Tensor:
         """Return where the search from a vector ends, within the `2 x k` box. It may break the margins."""
         merit = _Linearized(self.merit, start)
-        margins = [one for margin in self.margins if len((one := _Linearized(margin, start)).values(merit.start))]
+        margins = [_Linearized(margin, start) for margin in self.margins]
+        margins = [margin for margin in margins if len(margin.values(merit.start))]
         result = optimize.minimize(
             lambda x: -merit.values(x)[0],
             merit.start,

@@ -96,7 +96,9 @@ class NormalMixture(NamedTuple):
         step = 1.01 * (odds + 1 / odds)
         low = torch.full_like(sd.mT, -1.01 / odds)
         # Few points afford many cuts at once, in fewer operations.
-        bits = 3 if torch.compiler.is_compiling() else 8 if slope.numel() <= FEW else 1
+        bits = 3
+        if not torch.compiler.is_compiling():
+            bits = 8 if slope.numel() <= FEW else 1
         cuts = torch.arange(1, 2**bits, dtype=low.dtype, device=low.device)
         fixed = intercept.detach(), slope.detach()
         for _ in range(math.ceil((BITS + math.log2(step / 8)) / bits)):

@@ -35,7 +35,7 @@ class Facts(NamedTuple):
     d: int
     has_levels: bool
     has_fidelity_alone: bool  # whether its levels are the only ones
-    has_every_level: Tensor  # a trend has no estimate at a level that was never run
+    has_every_level: Tensor
     has_logarithms: Tensor  # whether some input is positive, and differs from its logarithm
     has_other_warps: bool  # whether the response has any
     keeps_sign: Tensor

@@ -163,9 +163,13 @@ def _weights(trials: dict[str, Trial], most: int) -> Tensor:
     """Return the `batch x K` weights of the best few candidates."""
     scores = torch.stack([trial.score for trial in trials.values()], -1)
     priors = scores.new_tensor([CANDIDATES[name].prior for name in trials])
-    weights = (priors.log() - WEIGHTS.sharpness * scores).softmax(-1)
-    least = weights.topk(min(most, scores.shape[-1])).values[:, -1:].clamp_min(WEIGHTS.least)
-    weights = weights * ~(weights < least)
+    return heaviest((priors.log() - WEIGHTS.sharpness * scores).softmax(-1), most, WEIGHTS.least)
+
+
+def heaviest(weights: Tensor, most: int, least: Tensor | float) -> Tensor:
+    """Share out `batch x K` weights among the heaviest few that have at least some weight."""
+    lightest = weights.topk(min(most, weights.shape[-1])).values[:, -1:].clamp_min(least)
+    weights = weights * ~(weights < lightest)
     return weights / weights.sum(-1, keepdim=True)
 
 

@@ -96,6 +96,12 @@ def _overshoots(warps: Warp, y: Tensor, precision: Tensor, variance: Tensor) -> 
     return (warps.power[..., 0] < 0) & (beyond.mean(-1) > TRANSFORMS.overshoot * spread)
 
 
+def _second_choice(warps: Warp, deviances: Tensor, is_straight: Tensor) -> Tensor:
+    """Return the index of the likeliest curved warp where the first choice is straight, and else the straight one's."""
+    best_curved = deviances.masked_fill(warps.power[..., 0] == 1, torch.inf).argmin(0)
+    return torch.where(is_straight, best_curved, 0)
+
+
 def _choose_warp(runs: Runs, encoding: Encoding, warps: Warp, bend: Bend, noise: Noise, tick: Tick) -> _Scouted:
     """Alternate between fitting a kernel and taking the warp that suits it. Keep the best pair.
 
@@ -116,16 +122,18 @@ def _choose_warp(runs: Runs, encoding: Encoding, warps: Warp, bend: Bend, noise:
         deviance = deviance + result.parameters + TRANSFORMS.price * (warp.power[:, 0] != 1)
         others = _deviances(warps, runs, process)
         deviance = deviance.nan_to_num(torch.inf).masked_fill(others[index, members].isinf(), torch.inf)
-        best_curved = others.masked_fill(warps.power[..., 0] == 1, torch.inf).argmin(0)
-        second = warp_at(torch.where(warp.power[:, 0] == 1, best_curved, 0))
+        second = warp_at(_second_choice(warps, others, warp.power[:, 0] == 1))
         return _Scouted(warp, result, deviance, second), others.argmin(0)
 
     members = all_members(runs.y)
-    best, wanted = attempt(index := torch.zeros_like(members))
+    index = torch.zeros_like(members)
+    best, wanted = attempt(index)
     for _ in range(TRANSFORMS.rounds if runs.X.shape[-2] >= TRANSFORMS.least_sites else 0):
-        if not (is_new := wanted != index).any():
+        is_new = wanted != index
+        if not is_new.any():
             break
-        trial, wanted = attempt(index := wanted)
+        index = wanted
+        trial, wanted = attempt(index)
         best = map_tensors(partial(choose, is_new & (trial.deviance < best.deviance)), trial, best)
     return best
 
@@ -135,8 +143,7 @@ def embedding_scales(runs: Runs, warps: Warp, process: Process) -> dict[str, War
     members = all_members(runs.y)
     deviances = _deviances(warps, runs, process)
     likeliest = deviances.argmin(0)
-    best_curved = deviances.masked_fill(warps.power[..., 0] == 1, torch.inf).argmin(0)
-    indices = {"own": 0 * likeliest, "likeliest": likeliest, "second": torch.where(likeliest == 0, best_curved, 0)}
+    indices = {"own": 0 * likeliest, "likeliest": likeliest, "second": _second_choice(warps, deviances, likeliest == 0)}
     return {name: map_tensors(itemgetter((index, members)), warps) for name, index in indices.items()}
 
 

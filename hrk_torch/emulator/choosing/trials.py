@@ -174,14 +174,14 @@ class Trials:
         transforms = self.transforms
         y = self.tasks.runs.y
         X = base.process.sites.X
-        levels = [column for own in self.tasks.encoding.level_columns for column in own]
+        levels = self.tasks.encoding.indicators
         errors = base.errors.square().mean(-1).sqrt()
         return Facts(
             n=X.shape[-2],
             d=int(varying_inputs(X).max()),
             has_levels=bool(levels),
             has_fidelity_alone=bool(levels) and tuple(levels) == self.tasks.encoding.layout.fidelity,
-            has_every_level=(X[..., levels] != X[:, :1, levels]).any(-2).all(-1),
+            has_every_level=self.tasks.encoding.has_every_level(X),
             has_logarithms=transforms.has_logarithms,
             has_other_warps=transforms.has_others,
             keeps_sign=(y > 0).all(-1) | (y < 0).all(-1),

@@ -75,7 +75,9 @@ class Clipped(Kind):
         runs = series.runs.at(selection.enough_sites(series.runs, encoding) if sites is None else sites)
         free = runs.keeping(kind._side(runs.y)[0] == 0)
         count = free.X.shape[-2]
-        starts = [free] * (count >= LEAST_FREE) + [runs] * (count < FEW_PER_INPUT * (runs.X.shape[-1] + 1))
+        starts = [free] if count >= LEAST_FREE else []
+        if count < FEW_PER_INPUT * (runs.X.shape[-1] + 1):
+            starts.append(runs)
         first = [trial for known in starts for trial in kind._tried(known, runs, encoding, setting)[0].values()]
         imputed = kind._imputed(min(first, key=lambda trial: float(trial.score)), runs)
         trials, tasks = kind._tried(imputed, runs, encoding, setting)

@@ -20,6 +20,7 @@ from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.runs import Groups, Runs
 from hrk_torch.core.solvers.dense import KrigingProcess
 from hrk_torch.core.tuning import CAUTION, EMBEDDINGS
+from hrk_torch.emulator.choosing.selection import heaviest
 from hrk_torch.emulator.choosing.structures import (
     SCOUT,
     CautiousStructure,
@@ -79,12 +80,14 @@ STRUCTURES = {  # the first that applies is the pilot
 
 
 def structures_for(X: Tensor, encoding: Encoding) -> dict[str, Structure]:
-    """Return the structures that apply to some encoded sites. A trend has no estimate at a level that was never run."""
+    """Return the structures that apply to some encoded sites."""
     n = X.shape[-2]
     d = int(varying_inputs(X).max())
-    levels = [column for own in encoding.level_columns for column in own]
-    has_every_level = bool((X[..., levels] != X[:, :1, levels]).any(-2).all())
-    allowed = [trends.constant, *[trends.linear] * has_every_level, *[trends.quadratic] * (not levels)]
+    allowed: list[trends.Basis] = [trends.constant]
+    if encoding.has_every_level(X).all():
+        allowed.append(trends.linear)
+    if not encoding.indicators:
+        allowed.append(trends.quadratic)
     return {
         name: structure
         for name, (_, structure, applies) in STRUCTURES.items()
@@ -135,6 +138,4 @@ def weights_of(deviances: list[Tensor], log_priors: Tensor | float, runs: Runs) 
     """Return the `1 x K` weights of some trials, given their left-out deviances. With many sites, few are kept."""
     weights = (log_priors - LATENT.sharpness * torch.stack(deviances, -1).nan_to_num(torch.inf)).softmax(-1)
     most = WEIGHTS.most_refitted if runs.X.shape[-2] > WEIGHTS.choose_on else len(deviances)
-    least = weights.topk(min(most, len(deviances))).values[:, -1:].maximum(LATENT.least * weights.amax(-1))
-    weights = weights * (weights >= least)
-    return weights / weights.sum(-1, keepdim=True)
+    return heaviest(weights, most, LATENT.least * weights.amax(-1))

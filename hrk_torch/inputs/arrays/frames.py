@@ -81,7 +81,8 @@ def raw_columns(values: Any) -> dict[str, Any] | None:
     if isinstance(values, Mapping):
         return {str(key): column for key, column in values.items()}
     if isinstance(values, list | tuple) and values and all(isinstance(row, Mapping) for row in values):
-        return {str(key): [row.get(key) for row in values] for key in dict.fromkeys(k for row in values for k in row)}
+        keys = dict.fromkeys(key for row in values for key in row)
+        return {str(key): [row.get(key) for row in values] for key in keys}
     if isinstance(values, np.ndarray | np.void) and values.dtype.names:
         return {key: values[key] for key in values.dtype.names}
     if not hasattr(values, "columns"):

@@ -17,7 +17,7 @@ from hrk_torch.core.runs import Groups, group_runs
 from hrk_torch.inputs.arrays.checks import Array, Names, as_columns, as_tensor, check_limit, expands_to, listing
 from hrk_torch.inputs.arrays.frames import check_same_rows, column_names, row_labels
 from hrk_torch.inputs.runs.curves import LEAST_POINTS, CurveColumns, find_curves
-from hrk_torch.inputs.runs.outputs import UNDECLARED, Output
+from hrk_torch.inputs.runs.outputs import UNDECLARED, Output, default_labels
 
 MAX_SITES = 2_000_000
 MAX_OUTPUTS = 20_000
@@ -98,8 +98,7 @@ class Dataset:
     @property
     def labels(self) -> list[str]:
         """The outputs' names, or else y, or y1, y2 and so on."""
-        m = self.Y.shape[-1]
-        return list(self.output_names or (f"y{i + 1}" if m > 1 else "y" for i in range(m)))
+        return list(self.output_names or default_labels(self.Y.shape[-1]))
 
     def declaration(self, output: int) -> Output:
         """Return what the user has said of an output."""

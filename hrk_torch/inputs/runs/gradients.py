@@ -81,9 +81,7 @@ def with_gradients(data: Dataset, gradients: Array | None) -> Dataset:
     """Return checked runs with a user's argument of that name."""
     if gradients is None:
         return data
-    m = data.Y.shape[-1]
-    outputs = data.output_names or (["y"] if m == 1 else [f"y{i + 1}" for i in range(m)])
-    values = read_gradients(gradients, data.X, outputs, data.input_names, data.Y.shape[:-1])
+    values = read_gradients(gradients, data.X, data.labels, data.input_names, data.Y.shape[:-1])
     by_run = values.movedim(-3, 0)
     is_failed = placeholder_rows(by_run.flatten(1, -2)).view(*by_run.shape[:-1], 1)
     if is_failed.any():

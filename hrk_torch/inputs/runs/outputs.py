@@ -80,6 +80,11 @@ def checked_outputs(outputs: Any) -> dict[Any, Output]:
     return dict(outputs or {})
 
 
+def default_labels(count: int) -> list[str]:
+    """Return the labels of outputs that have no names: y, or y1, y2 and so on."""
+    return ["y"] if count == 1 else [f"y{i + 1}" for i in range(count)]
+
+
 def by_position(outputs: Mapping[Any, Output], names: Sequence[str]) -> dict[int, Output]:
     """Return the declarations of those of some outputs that have any. A curve's name stands for all its points."""
     curves = find_curves(names)

@@ -190,7 +190,8 @@ class InputDistribution:
         joints = []
         for key, one in given.items():
             if isinstance(key, tuple) or _is_sample(one):
-                joints.append(joint := _joint(key if isinstance(key, tuple) else (key,), one, own))
+                joint = _joint(key if isinstance(key, tuple) else (key,), one, own)
+                joints.append(joint)
                 variations |= {name: _marginal(joint, j, kinds[name]) for j, name in enumerate(joint.names)}
             else:
                 variations[key] = _variation(key, one, kinds[key])

@@ -1,6 +1,5 @@
 """A space: named inputs, and the rules between them."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,14 +11,9 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.numerics.geometry import Seed, sobol
-from hrk_torch.inputs.arrays.checks import Array, as_bounds, as_columns, as_points, as_tensor, listing
+from hrk_torch.inputs.arrays.checks import Array, as_bounds, listing
 from hrk_torch.inputs.arrays.frames import (
-    Columns,
     column_names,
-    is_declared_category,
-    raw_columns,
-    read_columns,
-    row_labels,
 )
 from hrk_torch.inputs.arrays.rows import PLAIN_ROWS, RowForm
 from hrk_torch.inputs.spaces.conditions import Conditions
@@ -38,7 +32,7 @@ from hrk_torch.inputs.spaces.kinds import (
     is_held,
     is_nominal,
 )
-from hrk_torch.inputs.tables.cells import warn_of_like_levels
+from hrk_torch.inputs.spaces.points import PointParser, may_be_omitted
 
 
 @dataclass(frozen=True)
@@ -198,77 +192,24 @@ class Space:
         Unless `strict`, a category's index need not be whole, as in an optimiser's trials. Points that leave out
         the fidelity are at its last level.
         """
-        return self._points(values, name, device, strict, self._optional)
+        return self._point_parser.read(values, name, device, strict)
 
     def runs(self, values: Array, name: str, device: torch.device | None = None) -> Tensor:
         """Return the same for runs that were made, which must state their level of any fidelity."""
         required = set(self.required)
-        return self._points(values, name, device, True, [key for key in self.labels if key not in required])
-
-    def _points(
-        self, values: Array, name: str, device: torch.device | None, strict: bool, optional: list[str]
-    ) -> Tensor:
-        columns = self._columns(values, name, optional)
-        if columns is None and any(isinstance(one, Categorical) for one in self.inputs) and _has_text(values):
-            columns = read_columns(_by_position(values), name)
-        if columns is not None and len(columns) == len(self.inputs) > 0:
-            values = np.column_stack([_numbers(*part, name) for part in zip(self.inputs, columns.items(), strict=True)])
-        if self._optional:
-            values = self._completed(as_tensor(values, name, device), name, optional)
-        X = as_points(values, len(self.inputs), name, device)
-        for i, one in enumerate(self.inputs):
-            if isinstance(one, Categorical):
-                x = X[..., i].detach()
-                wrong = (x.round() < 0) | (x.round() > one.high) | (strict & (x != x.round()))
-                _refuse(wrong, f"{name}: {self.labels[i]} is not the index of one of {list(one.levels)}")
-            elif one.log:
-                _refuse(X[..., i] <= 0, f"{name}: {self.labels[i]} is not above 0, as its log=True needs,")
-        return X
+        optional = [label for label in self.labels if label not in required]
+        return replace(self._point_parser, optional=optional).read(values, name, device, strict=True)
 
     @cached_property
-    def _optional(self) -> list[str]:
-        """The inputs that a point may omit."""
-        return [label for label, one in zip(self.labels, self.inputs, strict=True) if may_be_omitted(one)]
+    def _point_parser(self) -> PointParser:
+        optional = [label for label, one in zip(self.labels, self.inputs, strict=True) if may_be_omitted(one)]
+        return PointParser(self.inputs, self.names, self.labels, self.conditions, self.fidelity_column, optional)
 
     @property
     def required(self) -> list[str]:
         """The inputs that every run must state."""
-        return [
-            label for i, label in enumerate(self.labels) if label not in self._optional or i == self.fidelity_column
-        ]
-
-    def _columns(self, values: Array, name: str, optional: list[str]) -> Columns | None:
-        """Return the columns that come with names, with NaN for any that may be omitted, and is."""
-        if not optional or self.names is None:
-            return read_columns(values, name, self.names)
-        raw = raw_columns(values)
-        index = row_labels(values)  # of a series that is one run
-        given = set(raw) if raw is not None else set() if index is None else set(map(str, index))
-        columns = read_columns(values, name, [key for key in self.names if key in given or key not in optional])
-        if not columns:
-            return columns
-        gaps = np.full(len(next(iter(columns.values()))), np.nan)
-        return {key: columns.get(key, gaps) for key in self.names}
-
-    def _completed(self, X: Tensor, name: str, optional: list[str]) -> Tensor:
-        """Fill in the held inputs that were omitted, and put at rest those that do not exist."""
-        if (column := self.fidelity_column) is not None:
-            X = self._with_fidelity(X, name, column, self.labels[column] in optional)
-        if X.shape[-1:] != (len(self.inputs),):
-            return X
-        held = [one.from_unit(X.new_tensor(0.5)) if is_held(one) else X.new_tensor(math.nan) for one in self.inputs]
-        X = self.conditions.at_rest(torch.where(X.isnan(), torch.stack(held), X))
-        for label, one, x in zip(self.labels, self.inputs, torch.atleast_2d(X).unbind(-1), strict=True):
-            if one.only_if:
-                _refuse(x.isnan(), f"{name}: {label} has no value, though its only_if holds,")
-        return X
-
-    def _with_fidelity(self, X: Tensor, name: str, column: int, is_optional: bool) -> Tensor:
-        if is_optional and X.shape[-1:] == (len(self.inputs) - 1,):
-            return torch.cat([X[..., :column], torch.full_like(X[..., :1], math.nan), X[..., column:]], -1)
-        if not is_optional and X.shape[-1:] == (len(self.inputs),):
-            _refuse(torch.atleast_2d(X)[..., column].isnan(), f"{name}: {self.labels[column]} has no level")
-        return X
+        pairs = zip(self.labels, self.inputs, strict=True)
+        return [label for label, one in pairs if isinstance(one, Fidelity) or not may_be_omitted(one)]
 
     def values(self, X: Tensor) -> list[dict[str, Level]]:
         """Return every entry of `n x d` points as the user would write it."""
@@ -308,40 +249,6 @@ class Space:
         if set(names) != set(self.names):
             raise ValueError(f"bounds name {list(self.names)}, but the model's inputs are {list(names)}. Match them.")
         return replace(self, inputs=tuple(self.inputs[self.names.index(name)] for name in names), names=tuple(names))
-
-
-def may_be_omitted(one: Input) -> bool:
-    """Say whether some runs need not state an input."""
-    return bool(one.only_if) or is_held(one)
-
-
-def _has_text(values: Array) -> bool:
-    return not isinstance(values, Tensor) and any(isinstance(cell, str) for cell in np.array(values, dtype=object).flat)
-
-
-def _by_position(rows: Array) -> dict[int, Any]:
-    return dict(enumerate(np.atleast_2d(np.array(rows, dtype=object)).T.tolist()))
-
-
-def _refuse(wrong: Tensor, what: str) -> None:
-    if wrong.any():
-        raise ValueError(f"{what} in row(s) {listing(wrong.nonzero()[:, -1].unique().tolist())}. Correct those rows.")
-
-
-def _numbers(one: Input, column: tuple[str, Any], name: str) -> Any:
-    """Return a column of numbers as it is, and one of levels as their indices."""
-    label, cells = column
-    if not isinstance(one, Categorical):
-        try:
-            return cells.astype(np.float64)
-        except ValueError as error:
-            raise ValueError(f"{name}[{label!r}] must hold numbers ({error}). Correct it.") from None
-    index = {level: i for i, level in enumerate(one.levels)}
-    for row, cell in enumerate(cells.tolist()):
-        is_omitted = (cell is None or cell != cell) and may_be_omitted(one)
-        if cell not in index and not is_omitted:
-            raise ValueError(f"{name}, row {row}: {label} has no level {cell!r}. Its levels are {list(one.levels)}.")
-    return np.array([index.get(cell, np.nan) for cell in cells.tolist()], dtype=np.float64)
 
 
 def as_space(bounds: Any, dimension: int | None = None) -> Space:
@@ -387,69 +294,3 @@ class Reader:
 def numbers_only(dimension: int, names: tuple[str, ...] | None) -> Space:
     """Return a space of real inputs, whose ranges are of no account."""
     return Space((Real(0, 1),) * dimension, names)
-
-
-def declared_space(values: Array, name: str, declare: Any) -> tuple[Space, list[int]]:
-    """Infer a space, but for the columns in a user's `declare`, whose positions are returned too."""
-    if not isinstance(declare, Mapping | None):
-        raise ValueError('declare must be a dict from columns to inputs, as in {"mesh": Fidelity(["coarse", "fine"])}.')
-    declared = dict(declare or {})
-    space = infer_space(values, name, [str(key) for key in declared])
-    inputs = list(space.inputs)
-    positions = []
-    for key, given in declared.items():
-        if str(key) not in space.labels and key not in range(len(inputs)):
-            raise ValueError(f"declare has {key!r}, which is no column of {name}. Those are {list(space.labels)}.")
-        positions.append(space.labels.index(str(key)) if str(key) in space.labels else key)
-        inputs[positions[-1]] = as_input(str(key), given)
-    space = replace(space, inputs=tuple(inputs))
-    _ = space.conditions, space.fidelity_column  # which check themselves
-    return space, positions
-
-
-def infer_space(values: Array, name: str, unchecked: Sequence[str] = ()) -> Space:
-    """Return a `Categorical` for each column of labels, and for the others a `Real` over their range."""
-    columns = read_columns(values, name)
-    if columns is None and _has_text(values):
-        return Space(infer_space(_by_position(values), name, unchecked).inputs)
-    if columns is None:
-        X = as_columns(values, name).detach()
-        return Space(tuple(spanning(column) for column in X.flatten(0, -2).T.cpu().numpy()))
-    given = raw_columns(values) or {}
-    inputs: list[Input] = []
-    for label, cells in columns.items():
-        if cells.dtype != object:
-            inputs.append(spanning(cells))
-            continue
-        levels = [cell for cell in dict.fromkeys(cells.tolist()) if cell is not None]
-        if not is_declared_category(given[label]) and label not in unchecked:
-            _refuse_numbers_as_text(levels, f"{name}[{label!r}]")
-        warn_of_like_levels(levels, f"{name}[{label!r}]")
-        inputs.append(Categorical(sorted(levels, key=lambda level: (isinstance(level, str), level))))
-    return Space(tuple(inputs), tuple(columns))
-
-
-def _refuse_numbers_as_text(levels: list[Level], name: str) -> None:
-    words = [level for level in levels if isinstance(level, str) and not _is_number(level)]
-    if any(isinstance(level, str) for level in levels) and (not words or len(levels) > 4 * len(words)):
-        others = f", beside {listing(map(repr, words), 3)}" if words else ""
-        raise ValueError(
-            f"{name} holds numbers as text{others}. Convert it to numbers or to a frame's categorical type, or pass a "
-            "space in which it is Categorical."
-        )
-
-
-def spanning(values: Any) -> Real:
-    """Return the range of the finite values, widened if there is only one."""
-    finite = values[np.isfinite(values)]
-    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
-    slack = max(abs(low) * 1e-9, 0.5) * (low == high)
-    return Real(low - slack, high + slack)
-
-
-def _is_number(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True

@@ -301,7 +301,8 @@ class Table:
         return marks or ({"."} if self.delimiter == "," else set())
 
     def _number(self, row: int, column: int, remedy: str) -> float:
-        values = readings(cell := self.rows[row].cells[column])
+        cell = self.rows[row].cells[column]
+        values = readings(cell)
         if len(values) > 1 and len(set(values.values())) > 1:
             marks = self._decimal_marks or {"," if self.delimiter == ";" else "."} & set(cell)
             values = {mark: values[mark] for mark in marks if mark in cell}
@@ -363,8 +364,13 @@ class Table:
     def responses(self, name: str) -> list[float | None]:
         """Return each row's response: None for a pending run, and NaN for a failed one."""
         column = self.column(name)
+        return [self._response(row, column) for row in range(len(self.rows))]
+
+    def _response(self, row: int, column: int) -> float | None:
+        cell = self.rows[row].cells[column]
+        if not cell:
+            return None
+        if cell.casefold() in FAILED:
+            return math.nan
         remedy = 'is not a finite number. Write "failed" for a failed run, or leave the cell empty for a pending one.'
-        return [
-            None if not cell else math.nan if cell.casefold() in FAILED else self._number(row, column, remedy)
-            for row, cell in enumerate(row.cells[column] for row in self.rows)
-        ]
+        return self._number(row, column, remedy)

@@ -158,7 +158,8 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
                 torch.inference_mode(False),
                 torch.set_grad_enabled(self.dataset.X.requires_grad),
             ):
-                self._remember(process := self._condition())
+                process = self._condition()
+                self._remember(process)
         return process
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -208,8 +209,9 @@ class ModelState(BatchedMultiOutputGPyTorchModel, ExactGP):
             raise ValueError(
                 "set_train_data cannot replace train_Yvar or gradients. Build a new model, and load this state_dict."
             )
-        X = self._original_train_inputs if inputs is None else inputs[0] if isinstance(inputs, list | tuple) else inputs
-        X = self.reader(X, "inputs")
+        if isinstance(inputs, list | tuple):
+            inputs = inputs[0]
+        X = self.reader(self._original_train_inputs if inputs is None else inputs, "inputs")
         X = X[..., 0, :, :] if X.dim() > self.dataset.Y.dim() else X
         dataset = training_set(X, self.units.restore(X, self.train_targets if targets is None else targets)[0], None)
         if strict and dataset.X.shape != self.dataset.sites.shape:

@@ -2,8 +2,6 @@
 
 import json
 import math
-import textwrap
-from importlib.resources import files
 from typing import Any, get_args, get_origin
 
 import jinja2
@@ -11,13 +9,14 @@ from torch import Tensor
 
 from hrk_torch.models.frozen.description import Description
 from hrk_torch.models.frozen.tables import RECORDS, Tables, constants_of
+from hrk_torch.support.files import packaged_text
 
 SIMPLE_TYPES = {int: "int ", float: "double ", Tensor: "const double *"}
 
 
 def source(name: str) -> str:
     """Return one of this package's files."""
-    return files(__package__).joinpath(name).read_text("utf-8")
+    return packaged_text(__package__, name)
 
 
 def render(template: str, **values: Any) -> str:
@@ -33,17 +32,16 @@ def as_text(value: object) -> str:
 
 
 def _number(value: float) -> str:
-    return repr(float(value)) if math.isfinite(value) else "-DBL_MAX" if value < 0 else "DBL_MAX"
+    if math.isfinite(value):
+        return repr(float(value))
+    return "-DBL_MAX" if value < 0 else "DBL_MAX"
 
 
 def _numbers(values: Tensor | list[float]) -> str:
     """Return an initialiser. C has no empty one."""
     words = [*map(_number, values.flatten().tolist() if isinstance(values, Tensor) else values)] or ["0"]
-    return (
-        "{\n"
-        + textwrap.indent("\n".join(", ".join(words[i : i + 5]) + "," for i in range(0, len(words), 5)), "    ")
-        + "\n}"
-    )
+    rows = [f"    {', '.join(words[i : i + 5])}," for i in range(0, len(words), 5)]
+    return "\n".join(["{", *rows, "}"])
 
 
 def _c_type(annotation: Any) -> str:

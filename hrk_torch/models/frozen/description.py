@@ -9,12 +9,11 @@ import torch
 from hrk_torch.inputs.runs.curves import CurveColumns
 from hrk_torch.inputs.spaces.kinds import Categorical, Level, unit_of
 from hrk_torch.models.adapter.state import ModelState
-from hrk_torch.models.describe import output_labels
 from hrk_torch.models.extent import Extent
 from hrk_torch.models.files.storage import checksum
 from hrk_torch.models.observations.random_runs import BernoulliRuns
 from hrk_torch.models.validation import LeftOut, validate
-from hrk_torch.models.verdict import Verdict, judge_curve, judge_output
+from hrk_torch.models.verdict import Verdict, judge_curve, judge_outputs
 
 MOST_JUDGED = 30
 
@@ -41,6 +40,7 @@ class OutputFacts(NamedTuple):
     error: float
     grade: str
     verdict: str
+    is_unreliable: bool
 
 
 class Description(NamedTuple):
@@ -78,7 +78,7 @@ def _verdicts(model: ModelState, left_out: LeftOut) -> dict[int, Verdict]:
     others = [j for j in range(model.num_outputs) if j not in verdicts]
     if len(others) > MOST_JUDGED:
         return verdicts | dict.fromkeys(others, judge_curve(model, left_out, CurveColumns(others, [])))
-    return verdicts | {j: judge_output(model, left_out, j) for j in others}
+    return verdicts | dict(zip(others, judge_outputs(model, left_out, others), strict=True))
 
 
 def _outputs(model: ModelState) -> Iterator[OutputFacts]:
@@ -86,10 +86,11 @@ def _outputs(model: ModelState) -> Iterator[OutputFacts]:
     errors = (left_out.observed - left_out.predicted).square().nanmean(0).sqrt().tolist()
     verdicts = _verdicts(model, left_out)
     random = model.units.observations.random_outputs()
-    for j, name in enumerate(output_labels(model)):
+    for j, name in enumerate(model.dataset.labels):
         is_chance = isinstance(random.get(j), BernoulliRuns)
         unit = model.dataset.declaration(j).unit
-        yield OutputFacts(name, unit, is_chance, errors[j], verdicts[j].grade, verdicts[j].headline)
+        verdict = verdicts[j]
+        yield OutputFacts(name, unit, is_chance, errors[j], verdict.grade, verdict.headline, verdict.is_unreliable)
 
 
 @torch.no_grad()

@@ -80,7 +80,7 @@ def export(model: ModelState, path: Path, observation_noise: bool) -> None:
     exported = Exported.of(model, observation_noise, MOST_NUMBERS)
     with replacing(path) as draft:
         write(exported, path.stem, draft)
-    if poor := [one.name for one in exported.about.outputs if one.verdict.startswith(DO_NOT_RELY)]:
+    if poor := [one.name for one in exported.about.outputs if one.is_unreliable]:
         warnings.warn(
             f"{DO_NOT_RELY} for {listing(poor)}: it hardly predicts left-out runs. {path.name} was written, and says "
             "so. Add runs, or see analysis.report.",

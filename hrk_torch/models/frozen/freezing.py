@@ -33,7 +33,7 @@ from hrk_torch.models.frozen.predictor import (
     FrozenRuns,
     Predictor,
 )
-from hrk_torch.models.observations.random_runs import RandomRuns, TabulatedRuns
+from hrk_torch.models.observations.random_runs import BernoulliRuns, RandomRuns, TabulatedRuns
 from hrk_torch.models.units import Units
 
 _INSTEAD = "Or hand over the file that model.save writes."
@@ -80,8 +80,10 @@ def frozen_predictor(model: ModelState) -> Predictor:
 
 
 def _runs(output: int, runs: RandomRuns) -> FrozenRuns:
-    if not isinstance(runs, TabulatedRuns):
+    if isinstance(runs, BernoulliRuns):
         return FrozenRuns(output, None, None)
+    if not isinstance(runs, TabulatedRuns):
+        raise _refusal(f"whose runs are {type(runs).__name__}", "Keep its other outputs with subset_output.")
     table = runs.table
     field = None if runs.field is None else _with_field(torch.ones_like(table.floor)[:, None], runs.field)
     return FrozenRuns(output, table, field)

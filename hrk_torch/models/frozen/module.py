@@ -42,7 +42,8 @@ class FrozenModel(nn.Module):
         self._predictor: Predictor = _mapped(self._register, predictor)
 
     def _register(self, tensor: Tensor) -> Tensor:
-        self.register_buffer(f"array_{len(self._buffers)}", tensor := tensor.clone())
+        tensor = tensor.clone()
+        self.register_buffer(f"array_{len(self._buffers)}", tensor)
         return tensor
 
     def _relink(self) -> None:

@@ -3,7 +3,6 @@
 import json
 import re
 from collections.abc import Iterator
-from importlib.resources import files
 from typing import Any
 
 import jinja2
@@ -17,19 +16,16 @@ from hrk_torch.models.frozen.description import Description
 from hrk_torch.models.frozen.explorer.javascript import algebra, packed
 from hrk_torch.models.frozen.tables import Tables, constants_of
 from hrk_torch.models.verdict import spans_decades
+from hrk_torch.support.files import packaged_text
 
 SCRIPTS = ("libm.js", "numbers.js", "space.js", "table.js", "charts.js", "controls.js", "outputs.js", "main.js")
 MOST_RUNS = 400  # that are drawn
 MOST_SHOWN = 12  # outputs other than curves. The table of predictions has all
 
 
-def _text(name: str) -> str:
-    return files(__package__).joinpath(name).read_text("utf-8")
-
-
 def _script(name: str) -> str:
     """Return a module as a part of one script."""
-    return re.sub(r"^(import [^;]*;\n|export )", "", _text(name), flags=re.MULTILINE)
+    return re.sub(r"^(import [^;]*;\n|export )", "", packaged_text(__package__, name), flags=re.MULTILINE)
 
 
 def _formula(formula: Formula) -> dict[str, Any]:
@@ -106,5 +102,7 @@ def explorer_page(model: ModelState, tables: Tables, about: Description, title: 
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     contents = json.dumps(_contents(model, tables, about), allow_nan=False).replace("<", "\\u003c")
     script = "\n".join([algebra(constants_of(tables)), *map(_script, SCRIPTS)])
-    template = environment.from_string(_text("explorer.html"))
-    return template.render(title=title, about=about, contents=contents, style=_text("explorer.css"), script=script)
+    template = environment.from_string(packaged_text(__package__, "explorer.html"))
+    return template.render(
+        title=title, about=about, contents=contents, style=packaged_text(__package__, "explorer.css"), script=script
+    )

@@ -18,13 +18,12 @@ from hrk_torch.emulator.forms import Form
 from hrk_torch.emulator.kinds.base import bounds_in_words
 from hrk_torch.emulator.kinds.binary import Binary
 from hrk_torch.emulator.kinds.latent import STRUCTURES
-from hrk_torch.emulator.notices import omissions
 from hrk_torch.emulator.warps import in_words
-from hrk_torch.emulator.worth import worth_of_levels
+from hrk_torch.emulator.words.notices import omissions
+from hrk_torch.emulator.words.worth import worth_of_levels
 from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.kinds import is_held, is_nominal
 from hrk_torch.inputs.spaces.ties import ties_in_words
-from hrk_torch.models.describe import output_labels
 from hrk_torch.models.observations.response import Response
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import LEAST_SITES, validate
@@ -75,7 +74,7 @@ def describe(model: "Emulator", with_errors: bool) -> str:
 
 def _sections(model: "Emulator") -> list[tuple[str, list[int]]]:
     """Return the name and the outputs of each block that has a basis, and then of each other output."""
-    labels = output_labels(model)
+    labels = model.dataset.labels
     choices = model.choices()
     curves = {tuple(curve.points): name for name, curve in model.dataset.curves.items()}
     shared = []
@@ -129,9 +128,8 @@ def _inputs(model: "Emulator") -> tuple[str, str]:
         ],
         "held": held,
     }
-    return "inputs", "; ".join(
-        f"{listing(space.labels[i] for i in own)} {how}" for how, own in groups.items() if own
-    ) + "."
+    clauses = [f"{listing(space.labels[i] for i in own)} {how}" for how, own in groups.items() if own]
+    return "inputs", f"{'; '.join(clauses)}."
 
 
 def error_in_words(model: Surrogate, accuracy: Accuracy, swept: int | None) -> str:

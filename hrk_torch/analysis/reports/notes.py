@@ -9,11 +9,11 @@ from scipy import stats
 from torch import Tensor
 
 from hrk_torch.analysis.canvas import Subject, in_words
-from hrk_torch.analysis.distribution_check import distribution_in_words
 from hrk_torch.analysis.indices import Sensitivity
+from hrk_torch.analysis.reports.distribution_check import distribution_in_words
 from hrk_torch.emulator import Emulator
-from hrk_torch.emulator.notices import omissions
-from hrk_torch.emulator.summary import choices_in_words, error_in_words
+from hrk_torch.emulator.words.notices import omissions
+from hrk_torch.emulator.words.summary import choices_in_words, error_in_words
 from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.spaces.ties import ties_in_words
 from hrk_torch.models.describe import row_numbering, rows_at, suspect_notes

@@ -7,14 +7,13 @@ from typing import Any
 from botorch.exceptions import UnsupportedError
 
 from hrk_torch.analysis.canvas import with_unit
-from hrk_torch.inputs.spaces.kinds import Level, unit_of
-from hrk_torch.models.describe import output_labels
+from hrk_torch.inputs.spaces.kinds import unit_of
 from hrk_torch.models.files.storage import checksum
 from hrk_torch.models.frozen.explorer.page import explorer_page
 from hrk_torch.models.frozen.exporting import Exported
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.verdict import Verdict
-from hrk_torch.support.words import number, percent
+from hrk_torch.support.words import cell_text, number, percent
 
 MOST_ROWS = 1_000
 MOST_COLUMNS = 30  # of inputs, and as many of outputs
@@ -35,12 +34,6 @@ def _row(index: int, name: str, verdict: Verdict) -> dict[str, Any]:
     }
 
 
-def _cell(value: Level | None) -> str:
-    if value is None or value != value:
-        return ""
-    return number(value, 6) if isinstance(value, float) else str(value)
-
-
 def _runs(model: Surrogate) -> dict[str, Any]:
     """Return the first runs as a table, without the points of curves."""
     data = model.dataset
@@ -49,9 +42,12 @@ def _runs(model: Surrogate) -> dict[str, Any]:
     points = {j for curve in data.curves.values() for j in curve.points}
     outputs = [j for j in range(model.num_outputs) if j not in points][:MOST_COLUMNS]
     header = [with_unit(name, unit_of(one)) for name, one in inputs.items()]
-    header += [with_unit(output_labels(model)[j], data.declaration(j).unit) for j in outputs]
+    header += [with_unit(model.dataset.labels[j], data.declaration(j).unit) for j in outputs]
     pairs = zip(space.records(data.X[:MOST_ROWS]), data.Y[:MOST_ROWS, outputs].tolist(), strict=True)
-    rows = [list(map(_cell, [*map(run.get, inputs), *values])) for run, values in pairs]
+    rows = []
+    for run, values in pairs:
+        cells = [*map(run.get, inputs), *values]
+        rows.append([cell_text(cell, 6) for cell in cells])
     return {"header": header, "rows": rows, "count": len(data.X)}
 
 

@@ -12,7 +12,7 @@ from hrk_torch.inputs.arrays.checks import listing
 from hrk_torch.inputs.runs.outputs import tied_ends
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.inputs.spaces.ties import Tie, ties_in_words
-from hrk_torch.models.describe import output_labels, row_numbering
+from hrk_torch.models.describe import row_numbering
 from hrk_torch.models.extent import Extent
 from hrk_torch.models.surrogate import Surrogate
 
@@ -26,7 +26,7 @@ def _warn(message: str) -> None:
 def omissions(model: Surrogate) -> str:
     """Say what was set aside, if anything."""
     source, numbers = row_numbering(model)
-    notes = list(omissions_in_words(model.dataset, output_labels(model), numbers))
+    notes = list(omissions_in_words(model.dataset, model.dataset.labels, numbers))
     more = f"; and {len(notes) - 4} more" if len(notes) > 4 else ""
     return f"In {source}, {'; '.join(notes[:4])}{more}." if notes else ""
 

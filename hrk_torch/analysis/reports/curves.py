@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hrk_torch.analysis.canvas import label, numbers
 from hrk_torch.analysis.indices import sensitivity
-from hrk_torch.analysis.notes import Notes
+from hrk_torch.analysis.reports.notes import Notes
 from hrk_torch.analysis.sampling import affordable
 from hrk_torch.inputs.runs.curves import CurveColumns, spread_points
 from hrk_torch.models.surrogate import Surrogate

@@ -7,12 +7,12 @@ from typing import Any
 
 from hrk_torch.analysis import plots
 from hrk_torch.analysis.canvas import Subject
-from hrk_torch.analysis.curves import LeftOutCurves, draw_curves, notes_on_curve, ranked_inputs
 from hrk_torch.analysis.fronts import draw_front
 from hrk_torch.analysis.indices import noise_in_words, sensitivity
-from hrk_torch.analysis.notes import notes_on
-from hrk_torch.analysis.overview import overview
 from hrk_torch.analysis.pages import image, writing_page
+from hrk_torch.analysis.reports.curves import LeftOutCurves, draw_curves, notes_on_curve, ranked_inputs
+from hrk_torch.analysis.reports.notes import notes_on
+from hrk_torch.analysis.reports.overview import overview
 from hrk_torch.analysis.sampling import affordable
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.arrays.checks import Array
@@ -21,7 +21,7 @@ from hrk_torch.inputs.spaces.kinds import unit_of
 from hrk_torch.inputs.spaces.ties import find_ties
 from hrk_torch.models.surrogate import Surrogate
 from hrk_torch.models.validation import LEAST_SITES, validate
-from hrk_torch.models.verdict import judge_curve, judge_output
+from hrk_torch.models.verdict import judge_curve, judge_outputs
 from hrk_torch.support.progress import tracked
 from hrk_torch.support.words import count, number
 
@@ -47,7 +47,7 @@ def _section(subject: Subject) -> dict[str, Any]:
     d = len(subject.space.inputs)
     _check_size(model)
     every = validate(model)
-    verdict = judge_output(model, every, 0)
+    (verdict,) = judge_outputs(model, every, [0])
     left_out = every.of_outputs(0)
     space = model.reader.space
     section = {
@@ -167,7 +167,7 @@ def report(
         >>> analysis.report(model, "report.html")
         'sag: The emulator is accurate.'
     """
-    with writing_page(path, "report.html") as fields:
+    with writing_page(path, "reports/report.html") as fields:
         sections = _sections(model, output, failed)
         verdicts = [(section["output"], section["words"].verdict) for section in sections]
         fields |= overview(_reported(model, output), verdicts)

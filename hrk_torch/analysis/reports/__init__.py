@@ -1,0 +1,1 @@
+"""The report on a model: its verdicts, notes and pictures, as one page."""

@@ -1,0 +1,1 @@
+"""What an `Emulator` tells its user: the summary, and the warnings."""
