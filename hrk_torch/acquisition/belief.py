@@ -49,34 +49,34 @@ class Belief:
         """Return checked points, still in the user's units."""
         return self.reader(X, name, strict=False)
 
-    def level(self, threshold: float) -> Tensor:
+    def latent_value(self, threshold: float) -> Tensor:
         """Return a threshold on Y in the model's units, as a `batch x 1` tensor."""
         value = self.sites.new_full((1, 1), check_number(threshold, "threshold", least=-torch.inf))
         try:
             return self.units.responses(self.sites[..., :1, :], value, None)[0]
         except ValueError:
             raise ValueError(
-                f"threshold={threshold!r} is a value that the response cannot take on the scale on which it is "
-                "modelled, such as zero for a positive one. Pass a threshold within its range."
+                f"threshold={threshold!r} is a value that the response cannot take under the model's "
+                "transform, such as zero for a positive one. Pass a threshold within its range."
             ) from None
 
     def reaches(self, threshold: float) -> bool:
-        """Say whether the model's scale has a place for a value of Y."""
+        """Say whether the model's units have a place for a value of Y."""
         try:
-            self.level(threshold)
+            self.latent_value(threshold)
         except ValueError:
             return False
         return True
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the mean and the variance at checked points, on the model's scale."""
+        """Return the mean and the variance at checked points, in the model's units."""
         return self.process.moments(self.units.points(X))
 
     def chance_above(self, X: Array, threshold: float) -> Tensor:
         """Return the `n x 1` probabilities that the noise-free response at X is above a threshold."""
         mean, variance = self.moments(self.as_points(X, "X"))
         df = self.process.df
-        return log_cdf((mean - self.level(threshold)) / (variance * (1 - 2 / df)).sqrt(), df).exp()[..., None]
+        return log_cdf((mean - self.latent_value(threshold)) / (variance * (1 - 2 / df)).sqrt(), df).exp()[..., None]
 
     @torch.no_grad()
     def given(self, X: Tensor) -> "Belief":

@@ -1,6 +1,6 @@
 """Improving one or several outputs under limits on others.
 
-Each output is taken on the scale on which it is modelled, where it is nearest Gaussian, and as independent of the rest.
+Each output is taken in the model's units, where it is nearest Gaussian, and as independent of the rest.
 """
 
 import math
@@ -17,12 +17,12 @@ from hrk_torch.acquisition.hypervolume import HypervolumeImprovement, SignedOutp
 from hrk_torch.core.numerics.programme import Programme
 
 Limits = tuple[float | None, float | None]
-CAUTION = 2.0  # standard deviations, by which a guide keeps inside the limits
+SAFETY_MARGIN = 2.0  # standard deviations, by which a guide keeps inside the limits
 FARTHEST = 1e4  # standard deviations, beyond which the tail's logarithm has no accurate derivative
 
 
 class Limited(NamedTuple):
-    """An output, and the range that it must keep on the model's scale."""
+    """An output, and the range that it must keep in the model's units."""
 
     belief: Belief
     low: float
@@ -30,28 +30,28 @@ class Limited(NamedTuple):
 
     @classmethod
     def of(cls, belief: Belief, limits: Limits) -> "Limited":
-        """Carry limits to the model's scale.
+        """Carry limits to the model's units.
 
-        One that the scale cannot reach is below all its values, as zero is for a positive output. As a lower limit it
-        is met for sure. As an upper one it is set just below the runs, which leads them towards it. One
+        One that the transform cannot reach is below all its values, as zero is for a positive output. As a lower limit
+        it is met for sure. As an upper one it is set just below the runs, which leads them towards it. One
         that the output's own bound keeps is no limit.
         """
         floor, ceiling = belief.bounds
         least, most = limits
         low = -math.inf
         if least is not None and least > floor and belief.reaches(least):
-            low = float(belief.level(least))
+            low = float(belief.latent_value(least))
         if most is None or most >= ceiling:
             return cls(belief, low, math.inf)
         if belief.reaches(most):
-            return cls(belief, low, float(belief.level(most)))
+            return cls(belief, low, float(belief.latent_value(most)))
         y = belief.process.sites.y
         return cls(belief, low, float(y.min() - y.std(correction=0)))
 
     def margins(self, X: Tensor) -> Tensor:
-        """Return the `n x k` distances of a cautious prediction inside each of the k finite ends."""
+        """Return the `n x k` distances of a pessimistic prediction inside each of the k finite ends."""
         mean, variance = self.belief.moments(X)
-        return self._inside(mean) - CAUTION * variance.sqrt()[:, None]
+        return self._inside(mean) - SAFETY_MARGIN * variance.sqrt()[:, None]
 
     def _inside(self, mean: Tensor) -> Tensor:
         is_finite = [math.isfinite(self.low), math.isfinite(self.high)]
@@ -67,15 +67,15 @@ class Limited(NamedTuple):
 
 
 def guide(objectives: Sequence[SignedOutput], limited: Sequence[Limited], weights: Sequence[float]) -> Programme:
-    """Return the problem of the best hopeful prediction within the limits, for a weighted sum of the objectives.
+    """Return the problem of the best upper confidence bound within the limits, for a weighted sum of the objectives.
 
     Where the models are accurate, the criterion's peak is a corner between cliffs, which no search along its own
     gradient reaches. The solution of this problem lies beside it.
     """
 
     def merit(X: Tensor) -> Tensor:
-        hopes = [mean + variance.sqrt() for mean, variance in (one.moments(X) for one in objectives)]
-        return torch.stack(hopes, -1) @ X.new_tensor(weights)
+        upper_bounds = [mean + variance.sqrt() for mean, variance in (one.moments(X) for one in objectives)]
+        return torch.stack(upper_bounds, -1) @ X.new_tensor(weights)
 
     return Programme(merit, [one.margins for one in limited])
 

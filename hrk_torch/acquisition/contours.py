@@ -24,11 +24,11 @@ class _ContourCriterion(Criterion):
     def __init__(self, model: Model, threshold: float, *, X_pending: Tensor | None = None) -> None:
         super().__init__(model)
         self.threshold = threshold
-        self._level = self._observed.level(threshold)
+        self._latent_threshold = self._observed.latent_value(threshold)
         self.X_pending = X_pending
 
     def _gap(self, mean: Tensor, resolution: float = 0.0) -> Tensor:
-        return ((mean - self._level).square() + max(resolution**2, TINY)).sqrt()
+        return ((mean - self._latent_threshold).square() + max(resolution**2, TINY)).sqrt()
 
     def _log_error(self, gap: Tensor, variance: Tensor) -> Tensor:
         """Return the log probability of putting a point on the wrong side."""
@@ -54,7 +54,7 @@ class MaxEmpiricalError(_ContourCriterion):
 
     Args:
         model: A fitted model with one output.
-        threshold: The level of the contour, in the units of Y.
+        threshold: The value of the contour, in the units of Y.
         X_pending: Runs that have begun but not finished.
     """
 
@@ -133,7 +133,7 @@ class TargetedMSE(_ContourCriterion):
     def _score(self, X: Tensor) -> Tensor:
         batch = in_order(self._process, X)
         spread = (batch.variance + self.window).sqrt()
-        weight = log_density((batch.projection.mean - self._level) / spread, math.inf) - spread.log()
+        weight = log_density((batch.projection.mean - self._latent_threshold) / spread, math.inf) - spread.log()
         return (batch.variance.log() + weight).logsumexp(-1)
 
     def _quantity(self, X: Tensor) -> Tensor:
@@ -164,7 +164,7 @@ class IntegratedContourUncertainty(_ContourCriterion):
     ) -> None:
         Criterion.__init__(self, model)
         self.threshold = threshold
-        self._level = self._observed.level(threshold)
+        self._latent_threshold = self._observed.latent_value(threshold)
         self._region = IntegrationRegion(self._observed, bounds, points, weights)
         self.X_pending = X_pending
 

@@ -12,7 +12,7 @@ from hrk_torch.acquisition.belief import belief_of
 from hrk_torch.core.numerics.linalg import TINY
 
 
-class Stake(NamedTuple):
+class WeightedNodes(NamedTuple):
     """A model of one output, the `n x d` points at which it decides something, and how much hangs on that."""
 
     model: Model
@@ -20,15 +20,17 @@ class Stake(NamedTuple):
     importance: float
 
 
-class VarianceAtStake(MultiModelCriterion):
+class WeightedVarianceReduction(MultiModelCriterion):
     """The logarithm of the share of each output's variance at its nodes that a run removes, summed by importance."""
 
-    def __init__(self, stakes: Sequence[Stake], X_pending: Tensor | None = None) -> None:
-        super().__init__(stakes[0].model)
-        self.stakes = stakes
-        self._beliefs = [belief_of(stake.model) for stake in stakes]
-        pairs = zip(self._beliefs, stakes, strict=True)
-        self._weights = [stake.importance / (belief.moments(stake.nodes)[1].sum() + TINY) for belief, stake in pairs]
+    def __init__(self, node_sets: Sequence[WeightedNodes], X_pending: Tensor | None = None) -> None:
+        super().__init__(node_sets[0].model)
+        self.node_sets = node_sets
+        self._beliefs = [belief_of(node_set.model) for node_set in node_sets]
+        pairs = zip(self._beliefs, node_sets, strict=True)
+        self._weights = [
+            node_set.importance / (belief.moments(node_set.nodes)[1].sum() + TINY) for belief, node_set in pairs
+        ]
         self.X_pending = X_pending
 
     def _prepare(self) -> None:
@@ -37,9 +39,9 @@ class VarianceAtStake(MultiModelCriterion):
 
     def _quantity(self, X: Tensor) -> Tensor:
         gains = []
-        for belief, stake, weight in zip(self._given, self.stakes, self._weights, strict=True):
+        for belief, node_set, weight in zip(self._given, self.node_sets, self._weights, strict=True):
             process = belief.process
-            nodes = process.project(belief.units.points(stake.nodes))
+            nodes = process.project(belief.units.points(node_set.nodes))
             runs = process.project(belief.units.points(X[:, 0]))
             removed = process.covariance(nodes, runs).square().sum(-2) / (runs.variance + process.update_noise(runs))
             gains.append(weight * removed)

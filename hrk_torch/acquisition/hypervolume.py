@@ -15,7 +15,7 @@ from hrk_torch.acquisition.belief import Belief
 from hrk_torch.core.numerics.student import log_improvement
 
 MARGIN = 0.1  # of the merits' range: how far the reference point lies beyond the worst of them, as in BoTorch
-KNOTS = 24  # between which a curved scale is taken as straight, beside the front's own values
+KNOTS = 24  # between which a curved transform is taken as straight, beside the front's own values
 NOTHING = -1e30  # the logarithm of no gain, with a finite derivative
 
 
@@ -25,7 +25,7 @@ def log_difference(larger: Tensor, smaller: Tensor) -> Tensor:
 
 
 class SignedOutput(NamedTuple):
-    """An output whose *merit* is its value on the model's scale, times the sign that makes more better."""
+    """An output whose *merit* is its value in the model's units, times the sign that makes more better."""
 
     belief: Belief
     sign: int
@@ -53,7 +53,7 @@ class SignedOutput(NamedTuple):
 class _Sides:
     """The expected part of each box's side that one output covers, in the units of Y.
 
-    The scale is taken as straight between knots, which include the ends of all the sides.
+    The transform is taken as straight between knots, which include the ends of all the sides.
     """
 
     def __init__(self, objective: SignedOutput, lower: Tensor, upper: Tensor, best: Tensor) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from hrk_torch.core.kernels.correlations import Gaussian
 from hrk_torch.core.kernels.kernel import with_lengthscale
-from hrk_torch.core.noise.constant import NoiseLevel
+from hrk_torch.core.noise.constant import NoiseVariance
 from hrk_torch.core.noise.known import InterpolatedNoise
 from hrk_torch.core.numerics.linalg import least_jitter
 from hrk_torch.core.posterior.prior import PointFunction, Prior
@@ -66,7 +66,7 @@ def read_stock_model(model: SingleTaskGP) -> tuple[Process, Units, Tensor, Group
     variances = model.likelihood.noise.double().expand_as(y)
     sites = Runs(X[..., groups.first, :], groups, y).merge(variances)
 
-    noise: PointFunction = NoiseLevel(variances[..., 0])
+    noise: PointFunction = NoiseVariance(variances[..., 0])
     if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
         noise = InterpolatedNoise(sites.X, sites.variance * groups.of_run.bincount())
     split = _Denominator(kernel)

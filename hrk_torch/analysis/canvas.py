@@ -1,4 +1,4 @@
-"""What the plots share: figures, axes in the model's own scales, and the subject that is drawn."""
+"""What the plots share: figures, axes under the model's own transforms, and the subject that is drawn."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -106,7 +106,7 @@ class Subject:
 
     @property
     def spans_decades(self) -> bool:
-        """Whether the response does, and is modelled on a scale that is nearer its logarithm than itself."""
+        """Whether the response does, and is modelled under a transform that is nearer its logarithm than itself."""
         return bool(spans_decades(self.model))
 
     def ticks(self, i: int, count: int) -> Tensor:

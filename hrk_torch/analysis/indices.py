@@ -175,31 +175,35 @@ def _is_flat(model: Surrogate, values: Tensor) -> Tensor:
 
 
 def _central(model: Surrogate, X: Tensor) -> Tensor:
-    """Return the mean on the model's own scale, in the units of Y, as if it were one path."""
+    """Return the mean in the model's units, in the units of Y, as if it were one path."""
     return Response.of(model).central(model.reader(X, "X")).sample()[None]
 
 
-def _grouped(law: InputDistribution, groups: Mapping[str, Sequence[str]] | None) -> dict[str, list[str]]:
+def _grouped(distribution: InputDistribution, groups: Mapping[str, Sequence[str]] | None) -> dict[str, list[str]]:
     """Return each group's inputs, in the order of their first. Every other input is a group of its own."""
     if not isinstance(groups, Mapping | None) or any(
         isinstance(own, str) or not own for own in (groups or {}).values()
     ):
         raise ValueError('groups must be a dict from names to lists of inputs, as in {"geometry": ["a", "b"]}.')
     listed = [name for own in (groups or {}).values() for name in own]
-    if len(set(listed)) < len(listed) or set(listed) - set(law.inputs) or set(groups or ()) & set(law.inputs):
+    if (
+        len(set(listed)) < len(listed)
+        or set(listed) - set(distribution.inputs)
+        or set(groups or ()) & set(distribution.inputs)
+    ):
         raise ValueError(
-            f"groups={groups!r} is not allowed. Give each a name of its own, and list each of {list(law.inputs)} in at "
+            f"groups={groups!r} is not allowed. Give each a name of its own, and list each of {list(distribution.inputs)} in at "
             "most one."
         )
     group_of = {name: key for key, own in (groups or {}).items() for name in own}
-    for joint in law.joints:
+    for joint in distribution.joints:
         if len({group_of.get(name, name) for name in joint.names}) > 1:
             raise ValueError(
                 f"{listing(joint.names)} vary together, so the variance cannot be shared out between them. Put them "
                 f'in one group, as in groups={{"joint": {list(joint.names)}}}.'
             )
     grouped: dict[str, list[str]] = {}
-    for name in law.inputs:
+    for name in distribution.inputs:
         grouped.setdefault(group_of.get(name, name), []).append(name)
     return grouped
 
@@ -245,7 +249,7 @@ def sensitivity(
     check_level(level)
     variations = Variations.of(model, inputs)
     rng = np.random.default_rng(seed)
-    grouped = _grouped(variations.law, groups)
+    grouped = _grouped(variations.distribution, groups)
     members = model.dataset.X.new_tensor(
         [[name in own for name in variations.inputs] for own in grouped.values()]
     ).bool()

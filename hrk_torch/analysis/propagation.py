@@ -103,7 +103,7 @@ class Propagation:
     def _rare(self, output: int, threshold: float, is_above_rare: bool) -> Tensor:
         model = self.variations.model
         model = model if model.num_outputs == 1 else model.subset_output([output])
-        event = Event(model, self.variations.law, threshold, 1 if is_above_rare else -1, self._has_noise)
+        event = Event(model, self.variations.distribution, threshold, 1 if is_above_rare else -1, self._has_noise)
         points = 2 ** int(math.log2(affordable(model, POINTS, 256)))
         value, lower, upper = event.chance(self.level, self._seed, points)
         return torch.stack([value, lower, upper] if is_above_rare else [1 - value, 1 - upper, 1 - lower])

@@ -12,7 +12,7 @@ from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
 from hrk_torch.core.numerics.geometry import sobol
-from hrk_torch.core.posterior.paths import WAVES, wave_count
+from hrk_torch.core.posterior.paths import FEATURES, feature_count
 from hrk_torch.core.solvers.vecchia import NEIGHBORS
 from hrk_torch.emulator import Emulator
 from hrk_torch.inputs.arrays.checks import listing
@@ -94,7 +94,7 @@ def effort(model: Surrogate) -> float:
     members = process.prior.variance.numel()
     if not model.is_solved_exactly:
         return count * max(NEIGHBORS_EFFORT * (process.width * members / count / NEIGHBORS) ** 2, 1)
-    return count * (wave_count(members) / WAVES + len(model.dataset.groups.first) / SITES_PER_UNIT)
+    return count * (feature_count(members) / FEATURES + len(model.dataset.groups.first) / SITES_PER_UNIT)
 
 
 def affordable_means(model: Surrogate) -> int:
@@ -128,12 +128,12 @@ class Variations:
     """How a model's inputs vary."""
 
     model: Surrogate
-    law: InputDistribution
+    distribution: InputDistribution
 
     @property
     def inputs(self) -> dict[str, Variation]:
         """How each varies by itself, by name, in the model's order."""
-        return self.law.inputs
+        return self.distribution.inputs
 
     @classmethod
     def of(cls, model: Surrogate, inputs: Any) -> "Variations":
@@ -171,7 +171,9 @@ class Variations:
     def draw(self, n: int, rng: np.random.Generator, sets: int = 1) -> Tensor:
         """Return `sets x n x d` scrambled Sobol points, whose sets are independent."""
         d = len(self.inputs)
-        X = self.law.from_unit(sobol(n, sets * d, rng, self.model.dataset.X.device).view(n, sets, d).transpose(0, 1))
+        X = self.distribution.from_unit(
+            sobol(n, sets * d, rng, self.model.dataset.X.device).view(n, sets, d).transpose(0, 1)
+        )
         self.model.reader(X, "A sample of inputs")
         return X  # an input that does not exist keeps its draw, which it needs once the sets are mixed
 
@@ -222,4 +224,4 @@ class Variations:
         return shares
 
     def __str__(self) -> str:
-        return str(self.law)
+        return str(self.distribution)

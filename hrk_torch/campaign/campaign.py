@@ -62,7 +62,7 @@ class Campaign:
             the space is an input that nobody chooses, and a `Real` may have a `scatter`.
         output: Which output the goal is about, if the simulator gives a dict. Without it, "emulate" serves them all.
         constraints: A dict from outputs to the `(low, high)` that a feasible run keeps, with None for an open end.
-        threshold: The level of the contour, or that whose exceedance has the chance that is wanted.
+        threshold: The value of the contour, or that whose probability of exceedance is wanted.
         noisy: Whether equal inputs can give different responses. Runs may then be replicates.
         n_initial: The size of the first, space-filling design, counting runs already told. The default suits the
             goal, the number of inputs, and the budget that `run` is given.

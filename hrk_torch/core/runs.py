@@ -105,7 +105,7 @@ class Runs:
         return self.layout.is_scored(self.X)[..., self.groups.of_run]
 
     def rescaled(self, y: Tensor, slope: Tensor) -> "Runs":
-        """Return the runs on another scale of the response, given their values and the map's slope there."""
+        """Return the runs under another transform of the response, given their values and the map's slope there."""
         variance = None if self.variance is None else self.variance * slope.square()
         gradients = None if self.gradients is None else self.gradients * slope[..., None]
         return replace(self, y=y, variance=variance, gradients=gradients)

@@ -36,7 +36,7 @@ class KernelPrior(NamedTuple):
 # Tuned on the test functions and the real tables.
 FLEXIBLE = KernelPrior(usual=0.5, below=1.0, above=3.0, against_none=0.5, against_all=0.0, first_logit=-4.0)
 # Tuned on simulated noisy loops, on twenty functions other than those of the benchmark.
-FIRM = KernelPrior(
+INFORMATIVE = KernelPrior(
     usual=0.2,
     below=0.7,
     above=1.2,
@@ -85,8 +85,8 @@ class NoiseFinding(NamedTuple):
     rounds: int = 5
 
 
-class Caution(NamedTuple):
-    """The cautious fit that a flexible one must beat."""
+class Regularized(NamedTuple):
+    """The regularised fit that a flexible one must beat."""
 
     # Set by time: with more sites the priors hardly matter. With more inputs, no additive part is tried.
     most_sites: int = 240
@@ -186,7 +186,7 @@ class Gradients(NamedTuple):
 PRIORS = Priors()
 SEARCHING = Searching()
 NOISE = NoiseFinding()
-CAUTION = Caution()
+REGULARIZED = Regularized()
 EMBEDDINGS = Embeddings()
 INTERVALS = Intervals()
 SUSPECTS = Suspects()

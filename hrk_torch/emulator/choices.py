@@ -32,7 +32,7 @@ def of_outputs(record: T, outputs: Members, batch_dims: int = 0) -> T:
 
 
 class Fitted(NamedTuple):
-    """A candidate's form and fit, its `batch` weights, and its scale of the response unless that is the common one."""
+    """A candidate's form and fit, its `batch` weights, and its warp unless that is the common one."""
 
     form: Form
     fit: Fit
@@ -66,13 +66,13 @@ class Block:
         return replace(self, candidates={name: one for name, one in self.candidates.items() if one.weight.any()})
 
     def keeping(self, outputs: Members, runs: Runs) -> "Block":
-        """Return the block of some of its outputs, given the runs of all on their common scale."""
+        """Return the block of some of its outputs, given the runs of all under their common warp."""
         if self.basis is None:
             return of_outputs(self, outputs, self.weights.dim() - 2).in_use()
         return replace(self, basis=self.basis.keeping(outputs, runs))
 
     def rewarping(self, common: Warp) -> Rewarping | None:
-        """Return the maps from the candidates' scales to the common one, unless they change nothing."""
+        """Return the maps from the candidates' transforms to the common one, unless they change nothing."""
         if all(one.warp is None for one in self.candidates.values()):
             return None
         own = map_tensors(_stack, *(one.warp or common for one in self.candidates.values()))
@@ -96,7 +96,7 @@ class Block:
         return Ensemble(stacked, self.weights, sites, rewarping, departure)
 
     def posterior(self, task: Task, Y: Tensor, common: Warp, encoding: Encoding) -> Process:
-        """Return its outputs' posterior, given their runs on the common scale and their responses Y as they are."""
+        """Return its outputs' posterior, given their runs under the common warp and their responses Y as they are."""
         if (basis := self.basis) is None:
             return self._mixture(task, Y, common, encoding)
         runs = task.runs
@@ -111,7 +111,7 @@ class Choices:
 
     Attributes:
         encoding: The map of the inputs.
-        warp: The common scale of each response: that of its heaviest candidate.
+        warp: The common warp of each response: that of its heaviest candidate.
         blocks: The blocks of outputs.
         partition: The outputs of each block, if there are several blocks.
         contradicted: The `batch x d` mask of the encoded inputs whose derivatives were set aside, if any were given.
@@ -170,7 +170,7 @@ class Choices:
         return [list(range(count))] if self.partition is None else list(map(listed, self.partition.blocks))
 
     def posterior(self, task: Task, Y: Tensor) -> Process:
-        """Return the posterior of the outputs, given runs on the common scale and their responses Y as they are."""
+        """Return the posterior of the outputs, given runs under the common warp and their responses Y as they are."""
         if self.partition is None:
             return self.block.posterior(task, Y, self.warp, self.encoding)
         processes = []
@@ -185,7 +185,7 @@ class Choices:
         return {outputs[0]: block.kind for block, outputs in pairs if block.kind is not None}
 
     def keeping(self, outputs: list[int], runs: Runs) -> "Choices":
-        """Return the choices for some of several outputs, given the runs of all on the common scale."""
+        """Return the choices for some of several outputs, given the runs of all under the common warp."""
         blocks = []
         places = []
         for block, own in zip(self.blocks, self.outputs(runs.y.shape[-2]), strict=True):

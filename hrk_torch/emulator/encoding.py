@@ -1,4 +1,4 @@
-"""The scale on which each input is modelled."""
+"""The transform of each input."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -69,7 +69,7 @@ class Fitter:
 
     @cached_property
     def runs(self) -> Runs:
-        """The runs as a flat batch, before the choice of any scale."""
+        """The runs as a flat batch, before the choice of any transform."""
         return flatten(self.units.runs(self.dataset), self.shape)
 
     @property
@@ -122,9 +122,9 @@ class Fitter:
     ) -> list[Contradicted]:
         """Return the runs that the others contradict under some choices, at some sites or at all."""
         noise = UnknownNoise(is_declared=True) if self.setting.noise.is_known else self.setting.noise
-        scales = flatten(replace(choices, blocks=(), link=None), self.shape)
+        transforms = flatten(replace(choices, blocks=(), link=None), self.shape)
         runs = replace(self.runs, gradients=None)
-        return contradicted_runs(response, self.dataset, runs, scales, noise, rule, among, self._evident_kinds)
+        return contradicted_runs(response, self.dataset, runs, transforms, noise, rule, among, self._evident_kinds)
 
     def _response(self, choices: Choices) -> Response:
         units = units_of(self.units, choices)

@@ -23,7 +23,7 @@ class Task:
     """A flat batch of runs to fit.
 
     Attributes:
-        runs: The runs, on the encoded inputs and some scale of the response.
+        runs: The runs, on the encoded inputs and under some transform of the response.
         noise: Their kind of noise.
         solver: What gives the posteriors.
         units: The `batch x d` lengthscales, up to a factor, that the encoded inputs would share as an embedding.

@@ -53,8 +53,8 @@ EXACT_TO = 4_000  # sites. With more, three exact fits would take minutes
 class Emulator(Surrogate):
     """From runs in their own units to the best prediction that the library can make, with no choices to make.
 
-    For each output it finds the scale of the response and of the inputs, and whether there is noise. It then fits
-    about ten structures, and mixes them by how well they predict left-out runs. `print(model)` says what it chose.
+    For each output it finds the transform of the response and of the inputs, and whether there is noise. It then
+    fits the structures that apply, and mixes them by their leave-one-out errors. `print(model)` says what it chose.
 
     Args:
         train_X: The inputs: a data frame, a dict of columns, or a `batch x N x d` array. Text columns are categories.
@@ -105,7 +105,7 @@ class Emulator(Surrogate):
         check_inputs(space, dataset.gradients is not None)
         if input_transform is not None and (not space.is_plain or list(input_transform.parameters())):
             raise UnsupportedError(
-                "Emulator chooses the inputs' scales itself, and takes only a fixed input_transform of plain numbers. "
+                "Emulator transforms the inputs itself, and takes only a fixed input_transform of plain numbers. "
                 "Leave it out."
             )
         super().__init__(dataset, input_transform, None)

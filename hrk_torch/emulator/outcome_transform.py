@@ -1,4 +1,4 @@
-"""The scale of each response, as BoTorch's outcome transform."""
+"""The transform of each response, as BoTorch's outcome transform."""
 
 from typing import Any
 

@@ -127,7 +127,7 @@ def _stored_blocks(tree: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 class Mixture(nn.Module):
-    """All the choices but the common scale of the response. Its buffers are those of the loaded state."""
+    """All the choices but the common warp of the response. Its buffers are those of the loaded state."""
 
     box: Tensor
     is_log: Tensor

@@ -65,13 +65,13 @@ def _worth_trying(errors: Tensor, curves: list[list[int]]) -> list[int]:
     for points in curves:
         own = errors[points]
         is_large = own.abs() > own.nan_to_num(0.0).abs().max() / 10
-        standing = (outliers.standing(own) * is_large).amax((-2, -1))
-        members.update(points[i] for i in standing.topk(min(MOST_TRIED, len(points))).indices.tolist())
+        robust_scores = (outliers.robust_scores(own) * is_large).amax((-2, -1))
+        members.update(points[i] for i in robust_scores.topk(min(MOST_TRIED, len(points))).indices.tolist())
     return sorted(members)
 
 
 def _left_out_errors(response: Response, data: Dataset, among: Tensor | None) -> Tensor:
-    """Return the `members x 2 x N` errors on the model's scale and in the user's units, or NaN where not checked."""
+    """Return the `members x 2 x N` errors in the model's units and in the user's units, or NaN where not checked."""
     units = response.units
     y = units.responses(data.X, data.Y, None)[0]
     mean = y.new_full((*y.shape[:-1], len(data.groups.first)), torch.nan)

@@ -19,7 +19,7 @@ def _in_turn(first: Callable[[Tensor], Tensor], second: Callable[[Tensor], Tenso
 
 
 def response_warp(plain: Units, choices: Choices) -> ResponseWarp:
-    """Return the common scale of the responses, as an outcome transform."""
+    """Return the common warp of the responses, as an outcome transform."""
     return ResponseWarp(*map_tensors(plain.to_outputs, (choices.warp, choices.link)))
 
 

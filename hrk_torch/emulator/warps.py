@@ -1,4 +1,4 @@
-"""The scales of a response among which an `Emulator` chooses."""
+"""The transforms of a response among which an `Emulator` chooses."""
 
 import math
 

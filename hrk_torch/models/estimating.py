@@ -1,4 +1,4 @@
-"""Which fits a named model tries: the one that was asked for, and a cautious one that allows for noise."""
+"""Which fits a named model tries: the one that was asked for, and a regularised one that allows for noise."""
 
 from copy import deepcopy
 from dataclasses import replace
@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from hrk_torch.core.fitting.caution import cautious_family, fit_cautiously, fit_with_caution, judge
 from hrk_torch.core.fitting.embeddings import EmbeddingSearch
+from hrk_torch.core.fitting.regularized import fit_regularized, fit_with_rival, judge, regularized_family
 from hrk_torch.core.fitting.search import NewtonSearch, Search
 from hrk_torch.core.fitting.specification import Fit, Specification, fit
 from hrk_torch.core.kernels.correlations import Radial
@@ -15,12 +15,12 @@ from hrk_torch.core.layout import Layout
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.scales.constant import ConstantScale
 from hrk_torch.core.scales.rational import FittedScale
-from hrk_torch.core.tuning import CAUTION, EMBEDDINGS
+from hrk_torch.core.tuning import EMBEDDINGS, REGULARIZED
 from hrk_torch.models.settings import is_embedding
 
 
-def _cautious(specification: Specification, search: Search) -> Specification:
-    return replace(specification, search=search, inflation_power=CAUTION.widening)
+def _regularized(specification: Specification, search: Search) -> Specification:
+    return replace(specification, search=search, inflation_power=REGULARIZED.widening)
 
 
 def _stationary(specification: Specification) -> Specification:
@@ -35,7 +35,7 @@ def _may_have_a_rival(specification: Specification, runs: Runs) -> bool:
     return is_free and not specification.scale.is_held and n > 2 and specification.solver.is_exact(n)
 
 
-def _wants_firm_rival(specification: Specification) -> bool:
+def _wants_regularized_rival(specification: Specification) -> bool:
     """Where noise is unlikely, HRK still tries the additive part. The other models stay as their papers have them."""
     noise = specification.noise
     return not noise.is_presumed_absent or (not noise.is_exact and isinstance(specification.scale, FittedScale))
@@ -54,16 +54,16 @@ def estimate_named(specification: Specification, runs: Runs, ard: bool | None, u
         search = EmbeddingSearch(family.correlation, units)
         if ard is False:
             search = EmbeddingSearch(family.correlation, torch.ones_like(units), spread=0.0)
-        rival = _cautious(specification, search)
+        rival = _regularized(specification, search)
         runs = replace(runs, layout=Layout(continuous=()))  # bits are no sweep
         if is_embedding(d, ard):
-            return fit_cautiously(rival, runs)
-    elif n <= CAUTION.most_sites and _wants_firm_rival(specification):
-        rival = _cautious(_stationary(specification), NewtonSearch(cautious_family(family, d)))
+            return fit_regularized(rival, runs)
+    elif n <= REGULARIZED.most_sites and _wants_regularized_rival(specification):
+        rival = _regularized(_stationary(specification), NewtonSearch(regularized_family(family, d)))
     else:
         return fit(specification, runs)
     return (
-        fit_with_caution(specification, rival, runs)
+        fit_with_rival(specification, rival, runs)
         if _may_have_a_rival(specification, runs)
         else fit(specification, runs)
     )
@@ -79,9 +79,9 @@ def estimate_own(model: nn.Module, specification: Specification, runs: Runs) -> 
     if judgement.rules_out_noise.any():
         return result
     state = deepcopy(model.state_dict())
-    cautious = replace(_cautious(specification, specification.search), noise=noise.assumed())
-    rival = fit(cautious, runs)
-    if judge(cautious, rival, runs).loss.sum() < judgement.loss_to_beat(cautious).sum():
+    regularized = replace(_regularized(specification, specification.search), noise=noise.assumed())
+    rival = fit(regularized, runs)
+    if judge(regularized, rival, runs).loss.sum() < judgement.loss_to_beat(regularized).sum():
         return rival
     model.load_state_dict(state)
     return result

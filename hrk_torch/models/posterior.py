@@ -157,7 +157,7 @@ class WarpedPosterior(TransformedPosterior):
 
     @cached_property
     def distribution(self) -> MultivariateNormal:
-        """The Gaussian with this posterior's means and variances, and the correlations of the model's own scale."""
+        """The Gaussian with this posterior's means and variances, and the correlations in the model's units."""
         widening = self._units.to_members(self._moments[1]) / self._posterior.marginals.total(True)
         return self._posterior.gaussian(self.mean, widening.clamp_min(TINY).sqrt(), self._outputs)
 

@@ -35,7 +35,7 @@ from hrk_torch.inputs.arrays.frames import check_same_rows, row_labels
 from hrk_torch.inputs.runs.dataset import Dataset, as_dataset
 from hrk_torch.inputs.runs.gradients import GRADIENTS_NEED, with_gradients
 from hrk_torch.inputs.runs.outputs import output_positions
-from hrk_torch.models.adapter.gaussian_criteria import ENTROPY, asking_criterion, check_on_curved_scale
+from hrk_torch.models.adapter.gaussian_criteria import ENTROPY, asking_criterion, check_under_warp
 from hrk_torch.models.adapter.state import ModelState
 from hrk_torch.models.files import storage
 from hrk_torch.models.frozen.exporting import export
@@ -207,7 +207,7 @@ class Surrogate(ModelState, FantasizeMixin):
         outputs = list(output_indices or every)
         posterior: Posterior = ProcessPosterior(process, X, noise, units, outputs if units.is_linear else every)
         if not units.is_linear:
-            check_on_curved_scale(asking_criterion())
+            check_under_warp(asking_criterion())
             posterior = WarpedPosterior(posterior, X, units, outputs)
         elif not process.is_gaussian and isinstance(asking_criterion(), ENTROPY):
             posterior = as_gaussian(posterior)  # they weigh its samples by the Gaussian's density
@@ -283,7 +283,7 @@ class Surrogate(ModelState, FantasizeMixin):
     def left_out_sites(self, among: Tensor | None = None) -> tuple[Tensor, Prediction, Tensor]:
         """Return each site's mean response, its left-out prediction, and their standardised difference.
 
-        The prediction's noise is that of the mean. The mean and the difference are taken on the model's own scale.
+        The prediction's noise is that of the mean. The mean and the difference are taken in the model's units.
         """
         found = by_site(self, among)
         return found.observed, found.prediction, found.standardized

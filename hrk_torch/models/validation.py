@@ -41,7 +41,7 @@ class Validation(NamedTuple):
         sites: The sites' indices.
         observed: Their mean responses.
         prediction: Its noise is that of the mean.
-        standardized: The errors in standard deviations, on the scale on which the response is modelled.
+        standardized: The errors in standard deviations, in the model's units.
         swept: The input whose levels were left out whole, if any.
     """
 

@@ -35,7 +35,7 @@ DECADES_FROM = 30.0  # the ratio of a response's ends below which it is not judg
 
 
 def spans_decades(model: ModelState) -> Tensor:
-    """Say which outputs do, and are modelled on a scale that is nearer their logarithm than themselves."""
+    """Say which outputs do, and are modelled under a transform that is nearer their logarithm than themselves."""
     data = model.dataset
     units = model.units
     Y = torch.where(data.Y.isnan(), data.Y.nanmedian(0).values, data.Y)
@@ -63,8 +63,8 @@ def _spread(Y: Tensor) -> float:
 
 def _net_error(excess: Tensor, claimed: Tensor) -> float:
     """Return the error that a model claims, or more if its squared errors clearly exceed the scatter by more."""
-    doubt = float(excess.nan_to_num().std()) / len(excess) ** 0.5
-    return max(float(excess.nanmean()) - doubt, float(claimed.nanmean()), 0.0) ** 0.5
+    standard_error = float(excess.nan_to_num().std()) / len(excess) ** 0.5
+    return max(float(excess.nanmean()) - standard_error, float(claimed.nanmean()), 0.0) ** 0.5
 
 
 class Accuracy(NamedTuple):

@@ -15,7 +15,7 @@ from hrk_torch.core.kernels.blocks import BLEND_START
 from hrk_torch.core.kernels.correlations import CORRELATIONS, Correlation
 from hrk_torch.core.kernels.kernel import Stationary, with_lengthscale, with_repeated_inputs
 from hrk_torch.core.kernels.maps import Bend
-from hrk_torch.core.kernels.spectra import FourierFeatures, WaveSampler
+from hrk_torch.core.kernels.spectra import FourierFeatures, SpectralSampler
 from hrk_torch.core.numerics.batches import map_tensors, snapshot
 from hrk_torch.core.posterior.prior import Correlator
 from hrk_torch.modules.features import FeatureKernel
@@ -165,20 +165,20 @@ class KernelFunction:
             return kernel.values().scaled(X)
         return X / kernel.lengthscale if kernel.has_lengthscale else X
 
-    def waves(self, d: int, sampler: WaveSampler) -> FourierFeatures:
+    def fourier_features(self, d: int, sampler: SpectralSampler) -> FourierFeatures:
         """Return random Fourier features in the d scaled inputs, if the kernel is one that we know."""
         kernel = self.kernel
         if isinstance(kernel, FeatureKernel):
-            return KernelFunction(kernel.base_kernel).waves(d, sampler)
+            return KernelFunction(kernel.base_kernel).fourier_features(d, sampler)
         if isinstance(kernel, NamedKernel):
-            return kernel.values().waves(d, sampler)
+            return kernel.values().fourier_features(d, sampler)
         if type(kernel) not in (RBFKernel, MaternKernel):
             raise UnsupportedError(
                 f"Paths cannot be drawn under a {type(kernel).__name__}. Use a named kernel, an RBFKernel or a "
                 "MaternKernel, or sample model.posterior(X) at fixed points."
             )
         name = "gaussian" if type(kernel) is RBFKernel else f"matern{round(2 * kernel.nu)}2"
-        return CORRELATIONS[name].waves(d, kernel.lengthscale[..., :0], sampler)
+        return CORRELATIONS[name].fourier_features(d, kernel.lengthscale[..., :0], sampler)
 
 
 def as_function(kernel: Kernel) -> Correlator:

@@ -7,7 +7,7 @@ from scipy import optimize
 
 from hrk_torch import designs, problems
 from hrk_torch.core.fitting.deviance import Deviance
-from hrk_torch.core.fitting.regression import AbsoluteNoise, DoubtedRoughness, Regression, RelativeNoise, Roughness
+from hrk_torch.core.fitting.regression import AbsoluteNoise, PenalizedRoughness, Regression, RelativeNoise, Roughness
 from hrk_torch.core.fitting.search import NewtonSearch, Objective
 from hrk_torch.core.fitting.specification import Specification, condition, fit
 from hrk_torch.core.kernels import correlations
@@ -101,7 +101,7 @@ def test_a_nearly_idle_input_does_not_make_the_search_crawl(monkeypatch):
     problem, sizes, evaluate = problems.Borehole(), [], Objective.evaluate
     monkeypatch.setattr(Objective, "evaluate", lambda *args: sizes.append(args[1].y.shape[-1]) or evaluate(*args))
     sites = designs.latin_hypercube(500, problem.bounds, seed=0)[None]
-    regression = Regression(sites, problem(sites), constant(sites), DoubtedRoughness(), perron_weights)
+    regression = Regression(sites, problem(sites), constant(sites), PenalizedRoughness(), perron_weights)
     family = Family(CORRELATIONS["blend"], bend_limit=1.8)
     found = NewtonSearch(family)(regression, None)
     assert sizes.count(500) <= 25

@@ -12,7 +12,7 @@ from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel
 
 import hrk_torch as hrk
 from hrk_torch.core.kernels.correlations import CORRELATIONS
-from hrk_torch.core.kernels.spectra import WaveSampler
+from hrk_torch.core.kernels.spectra import SpectralSampler
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.modules import FeatureKernel
 from tests.helpers import EVERY, FRAMES, close, close_to_largest, design, fitted, line, normal, surface, tensor
@@ -34,7 +34,9 @@ def have_the_moments(model, X, count=1500):
 )
 def test_waves_have_their_correlation(correlation):
     X, shape = 2 * design(6, 4), tensor([0.3, -0.5])[: correlation.num_shape]
-    frequencies, variances = correlation.waves(4, shape, WaveSampler(np.random.default_rng(0), 100_000, 1e-6, X.device))
+    frequencies, variances = correlation.fourier_features(
+        4, shape, SpectralSampler(np.random.default_rng(0), 100_000, 1e-6, X.device)
+    )
     close_to_largest(((X[:, None] - X) @ frequencies.T).cos() @ variances, correlation(X, X, shape), 0.012)
 
 

@@ -140,7 +140,7 @@ def recommend(problem: DesignProblem, known: Tensor, seed: int) -> Design:
     solution = problem.solve(pessimisms, known, SEARCH, rng)
     for _ in range(ROUNDS):
         solution = problem.refine(
-            problem.attitude(pessimisms, POLISH.draws, rng, solution.point), solution.point, POLISH
+            problem.sample_average(pessimisms, POLISH.draws, rng, solution.point), solution.point, POLISH
         )
         design = nominal.from_unit(solution.point)
         checks = [_chance(problem, margin, design, rng) for margin in problem.margins]

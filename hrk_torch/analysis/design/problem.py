@@ -38,7 +38,7 @@ class Effort(NamedTuple):
     iterations: int
 
 
-class Attitude(NamedTuple):
+class SampleAverage(NamedTuple):
     """For each statistic, the standard deviations by which the emulator errs against a design, and the draws."""
 
     pessimisms: tuple[float, ...]
@@ -135,9 +135,9 @@ class DesignProblem:
         """Return the mean of the scores that decide a statistic of one design."""
         return self.assess(statistic, design[None], draws, pessimism).influence[0] @ draws.scores
 
-    def attitude(
+    def sample_average(
         self, pessimisms: tuple[float, ...], count: int, rng: np.random.Generator, at: Tensor | None
-    ) -> Attitude:
+    ) -> SampleAverage:
         """Draw for each statistic: evenly, or about the tails of a point of the unit cube."""
         samples = []
         for statistic, pessimism in zip(self.statistics, pessimisms, strict=True):
@@ -146,13 +146,13 @@ class DesignProblem:
                 centre = self.centre(statistic, self.space.nominal.from_unit(at), draws, pessimism)
                 draws = self.draws(statistic, count, rng, centre)
             samples.append(draws)
-        return Attitude(pessimisms, tuple(samples))
+        return SampleAverage(pessimisms, tuple(samples))
 
-    def values(self, attitude: Attitude, U: Tensor) -> Tensor:
+    def values(self, sample_average: SampleAverage, U: Tensor) -> Tensor:
         """Return the cost and the margins at points of the unit cube. Those of the inputs and of failures come last."""
         nominal = self.space.nominal
         designs = nominal.from_unit(U)
-        parts = zip(self.statistics, attitude.samples, attitude.pessimisms, strict=True)
+        parts = zip(self.statistics, sample_average.samples, sample_average.pessimisms, strict=True)
         columns = [
             self.assess(statistic, designs, draws, pessimism).value[:, None] for statistic, draws, pessimism in parts
         ]
@@ -182,7 +182,7 @@ class DesignProblem:
         """Return the best design of many, and others that are far from it and nearly feasible."""
         nominal = self.space.nominal
         U = torch.cat([nominal.to_unit(known).clamp(0, 1), nominal.sample_unit(effort.screened, rng, self.device)])
-        values = self.values(self.attitude(pessimisms, SCREENING_DRAWS, rng, None), U).nan_to_num()
+        values = self.values(self.sample_average(pessimisms, SCREENING_DRAWS, rng, None), U).nan_to_num()
         usual = (values - values.median(0).values).abs().median(0).values + 1e-6 * values.std(0) + TINY
         cost = values[:, 0] / usual[0]
         shortfall = (-values[:, 1:] / usual[1:]).clamp_min(0).sum(-1)
@@ -195,9 +195,11 @@ class DesignProblem:
             chosen.append(int(merits.argmin()))
         return U[chosen]
 
-    def refine(self, attitude: Attitude, start: Tensor, effort: Effort, cells: Tensor | None = None) -> Solution:
+    def refine(
+        self, sample_average: SampleAverage, start: Tensor, effort: Effort, cells: Tensor | None = None
+    ) -> Solution:
         """Descend from a point of the unit cube. The constraints between the inputs are then kept exactly."""
-        functions = partial(self.values, attitude)
+        functions = partial(self.values, sample_average)
         found = descend(functions, start, self._cells if cells is None else cells, effort.precision, effort.iterations)
         nominal = self.space.nominal
         if nominal.keeps(nominal.from_unit(found.point)):
@@ -223,12 +225,14 @@ class DesignProblem:
             for other in others:
                 yield torch.where(column, one.to_unit(u.new_tensor(other)), u), cells
 
-    def _moved(self, attitude: Attitude, best: Solution, effort: Effort, rng: np.random.Generator) -> Solution:
+    def _moved(
+        self, sample_average: SampleAverage, best: Solution, effort: Effort, rng: np.random.Generator
+    ) -> Solution:
         """Change one level or step at a time, and solve the other inputs again, until that gains nothing."""
         for _ in range(MOST_MOVES):
             neighbours = list(self._neighbours(best.point))
             some = (neighbours[i] for i in rng.permutation(len(neighbours))[: MOST_NEIGHBOURS * effort.starts])
-            rival = min((self.refine(attitude, u, effort, cells) for u, cells in some), key=_rank, default=best)
+            rival = min((self.refine(sample_average, u, effort, cells) for u, cells in some), key=_rank, default=best)
             if not rival.rank < best.rank:
                 break
             best = rival
@@ -239,12 +243,12 @@ class DesignProblem:
         """Search the whole space, starting also from some known designs."""
         solutions = []
         for start in self._starts(pessimisms, known, effort, rng):
-            solutions.append(self.refine(self.attitude(pessimisms, effort.draws, rng, start), start, effort))
+            solutions.append(self.refine(self.sample_average(pessimisms, effort.draws, rng, start), start, effort))
         best = min(solutions, key=_rank)
         if not any(one.is_discrete and not is_held(one) for one in self.space.nominal.inputs):
             return best
-        attitude = self.attitude(pessimisms, effort.draws, rng, best.point)
-        return self._moved(attitude, self.refine(attitude, best.point, effort), effort, rng)
+        sample_average = self.sample_average(pessimisms, effort.draws, rng, best.point)
+        return self._moved(sample_average, self.refine(sample_average, best.point, effort), effort, rng)
 
 
 def _rank(solution: Solution) -> tuple[float, float]:

@@ -1,1 +1,1 @@
-"""Working backwards from measurements of the outputs to the inputs."""
+"""Bayesian calibration: from measurements of the outputs to the inputs."""

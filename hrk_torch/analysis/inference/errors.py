@@ -26,7 +26,7 @@ MOST_RANK = 96
 # The mean and the standard deviation of the logarithm of an unknown factor on the emulator's error. The second is about
 # that by which new runs' errors scatter on the real tables. The first was chosen on those tables.
 ERROR_EXCESS = 0.5
-ERROR_DOUBT = 0.5
+ERROR_UNCERTAINTY = 0.5
 LEAST_OWN = 1e-3  # the share of each variance that stays on the diagonal
 PATTERNS = 16  # of the outputs, and as many of their errors, along which an error that was not seen may lie
 # By judgement. The priors of a noise that is inferred and of a discrepancy are even in the logarithm, over these
@@ -76,7 +76,7 @@ class EmulatorErrors(NamedTuple):
         """
         claimed = ((sd + TINY) / (self.sd + TINY)).log()
         overall = claimed.mean(-1, keepdim=True)
-        doubted = (overall + ERROR_EXCESS + ERROR_DOUBT * score).clamp_min(0)
+        doubted = (overall + ERROR_EXCESS + ERROR_UNCERTAINTY * score).clamp_min(0)
         return (min(PATTERNS / sd.shape[-1], 1) * (claimed - overall) + doubted).exp()
 
 

@@ -61,8 +61,8 @@ def _priors(model: Surrogate, known: list[str], priors: Any) -> InputDistributio
     return InputDistribution.of(space, inputs | dict(priors or {}))
 
 
-def _is_free(law: InputDistribution, name: str, model: Surrogate) -> bool:
-    variation = law.inputs[name]
+def _is_free(distribution: InputDistribution, name: str, model: Surrogate) -> bool:
+    variation = distribution.inputs[name]
     ends = variation.from_unit(model.dataset.X.new_tensor([1e-6, 1 - 1e-6]))
     return bool(ends[0] != ends[1])
 
@@ -85,7 +85,7 @@ class Unknowns(NamedTuple):
 
 @dataclass(frozen=True)
 class InverseProblem:
-    """What is needed to work backwards.
+    """What Bayesian calibration needs.
 
     Attributes:
         model: The emulator.
@@ -127,8 +127,8 @@ class InverseProblem:
         if not model.is_fitted:
             raise ValueError("The model has not been fitted, so its parameters are guesses. Call model.fit() first.")
         measurements, noise_sd = with_own_sd(read_measurements(measured, model), noise_sd, model)
-        law = _priors(model, measurements.known, priors)
-        names = [name for name in law.inputs if _is_free(law, name, model)]
+        distribution = _priors(model, measurements.known, priors)
+        names = [name for name in distribution.inputs if _is_free(distribution, name, model)]
         if not names:
             raise ValueError("Every input is known or held, so there is nothing to infer. Leave some out of measured.")
         spreads = part_spreads(model, measurements)
@@ -138,7 +138,9 @@ class InverseProblem:
         gap = None if discrepancy is None else Discrepancy.of(discrepancy, measurements, spreads)
         rules = _rules(model, [name for name in names if name not in names_in(priors or {})])
         outcomes = tuple(Outcomes.each(model, measurements)) if averaged == 1 else ()
-        problem = cls(model, measurements, Variations(model, law), names, rules, noise, gap, None, averaged, outcomes)
+        problem = cls(
+            model, measurements, Variations(model, distribution), names, rules, noise, gap, None, averaged, outcomes
+        )
         return replace(problem, errors=problem._errors_where_likely(rng))
 
     def _errors_where_likely(self, rng: np.random.Generator) -> EmulatorErrors:
@@ -172,7 +174,7 @@ class InverseProblem:
         settings = self.measurements.settings if settings is None else settings
         scores = Z.new_zeros(len(Z), len(self.priors.inputs))
         scores[:, self.columns(self.names)] = self.split(Z).inputs
-        X = self.priors.law.from_normal(scores)[:, None].repeat(1, len(settings), 1)
+        X = self.priors.distribution.from_normal(scores)[:, None].repeat(1, len(settings), 1)
         X[..., self.columns(self.measurements.known)] = settings
         return self.rules.solved(X)
 

@@ -33,13 +33,13 @@ FIRST_REACH = (
 )
 # A model is surest of itself where it has not looked. So its sd is multiplied by each of these in turn: the larger
 # ones find separate regions of failure. Tuned on the four branches.
-DOUBTS = (1.0, 1.0, 3.0)
-SEARCHED_DOUBT = 2.0  # multiples of that sd, within which a point may be past the threshold
+INFLATIONS = (1.0, 1.0, 3.0)
+SEARCHED_DEPARTURE = 2.0  # multiples of that sd, within which a point may be past the threshold
 LEAST_FIRST_RUNS = 10
 PARTICLES = 400
 POINTS = 2**12
 NODES = 384
-CONFIRMING = 2 * len(DOUBTS)  # runs between the two narrow intervals that end a campaign
+CONFIRMING = 2 * len(INFLATIONS)  # runs between the two narrow intervals that end a campaign
 LEAST_KEPT = 0.01  # the chance of keeping the constraints, below which too few draws do
 ROUGH_POINTS = 256  # of a quick look at the chance
 ROUGH_PATHS = 50
@@ -51,7 +51,7 @@ def uncertain_space(inputs: Any) -> tuple[Space, InputDistribution]:
     if not isinstance(inputs, Mapping):
         raise ValueError(
             'goal="exceedance" needs a dict from the inputs to SciPy distributions, as in {"load": stats.norm(3000, '
-            "300)}. A range stands for an even one."
+            "300)}. A range stands for a uniform one."
         )
     space = as_space({name: range_of(name, one) if quantile_function(one) else one for name, one in inputs.items()})
     kinds = dict(zip(space.labels, space.inputs, strict=True))
@@ -60,9 +60,9 @@ def uncertain_space(inputs: Any) -> tuple[Space, InputDistribution]:
     )
 
 
-def check_likely_kept(space: Space, law: InputDistribution) -> None:
+def check_likely_kept(space: Space, distribution: InputDistribution) -> None:
     """Refuse constraints on which a chance cannot be made conditional, such as an equality."""
-    if (chance := chance_of_keeping(space, law)) < LEAST_KEPT:
+    if (chance := chance_of_keeping(space, distribution)) < LEAST_KEPT:
         raise ValueError(
             f"The inputs' distributions keep the input_constraints with a chance of only {chance:.2g}. Give "
             "distributions that keep them, or let the simulator work out an input that follows from the others."
@@ -73,11 +73,11 @@ def check_likely_kept(space: Space, law: InputDistribution) -> None:
 class UncertainDomain(Domain):
     """A space whose designs fill the inputs' normal scores, well into the tails, and not their ranges."""
 
-    law: InputDistribution
+    distribution: InputDistribution
 
     def _spread(self, U: Tensor) -> Tensor:
         half_width = FIRST_REACH * min(math.sqrt(3 / self.space.dimension), 1)
-        return self.inside(self.law.from_normal(half_width * (2 * U - 1)))
+        return self.inside(self.distribution.from_normal(half_width * (2 * U - 1)))
 
     def design(self, n: int, seed: int) -> Tensor:
         cube = Space((Real(0, 1),) * len(self.space.inputs))
@@ -106,10 +106,10 @@ class Exceedance(Goal):
     def domain(self, bounds: Array | None, candidates: Array | None, input_constraints: Sequence[str] | None) -> Domain:
         if candidates is not None:
             raise ValueError('goal="exceedance" chooses its runs from the distributions. Leave out candidates.')
-        space, law = uncertain_space(bounds)
+        space, distribution = uncertain_space(bounds)
         domain = super().domain(space, None, input_constraints)
-        check_likely_kept(domain.space, law)
-        return UncertainDomain(domain.space, domain.device, law)
+        check_likely_kept(domain.space, distribution)
+        return UncertainDomain(domain.space, domain.device, distribution)
 
     def first_design(self, d: int, budget: int | None, most_for_search: int | None) -> int:
         return max(2 * d + 2, LEAST_FIRST_RUNS)
@@ -119,21 +119,21 @@ class Exceedance(Goal):
         check_unbatched(model)
         assert self.spec.threshold is not None
         assert isinstance(domain, UncertainDomain)
-        return Event(model, domain.law, self.spec.threshold, within=domain.space)
+        return Event(model, domain.distribution, self.spec.threshold, within=domain.space)
 
     @torch.no_grad()
     def target(self, step: Step) -> Target:
         assert isinstance(step.domain, UncertainDomain)
         event = self._event(step.model, step.domain)
         belief = belief_of(step.model)
-        doubt = DOUBTS[step.number % len(DOUBTS)]
-        region = event.region(SEARCHED_DOUBT * doubt, PARTICLES, step.rng)
+        inflation = INFLATIONS[step.number % len(INFLATIONS)]
+        region = event.region(SEARCHED_DEPARTURE * inflation, PARTICLES, step.rng)
         Z, weights = Proposal.covering([region], step.rng).draw(POINTS, step.rng)
-        X = step.domain.law.from_normal(Z)
+        X = step.domain.distribution.from_normal(Z)
         mean, variance = belief.moments(X)
         log_weights = (weights * event.is_possible(X)).log()
         if belief.reaches(event.threshold):
-            gaps = (mean - belief.level(event.threshold)).abs() / (doubt * variance.sqrt() + TINY)
+            gaps = (mean - belief.latent_value(event.threshold)).abs() / (inflation * variance.sqrt() + TINY)
             log_weights = log_weights + torch.special.log_ndtr(-gaps.clamp_max(1e6))
         drawn = step.rng.choice(POINTS, NODES, p=log_weights.softmax(0).cpu().numpy())
         nodes, counts = X.new_tensor(drawn).long().unique(return_counts=True)

@@ -9,7 +9,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from hrk_torch.acquisition.decisive import Stake, VarianceAtStake
+from hrk_torch.acquisition.decisive import WeightedNodes, WeightedVarianceReduction
 from hrk_torch.analysis.design.answer import Design, recommend
 from hrk_torch.analysis.design.problem import DesignProblem, Effort
 from hrk_torch.analysis.design.requirements import Requirements
@@ -29,9 +29,9 @@ from hrk_torch.inputs.spaces.scatter import ScatteredSpace
 from hrk_torch.inputs.spaces.space import Space
 
 STEP = Effort(screened=128, starts=2, draws=96, precision=1e-2, iterations=7)
-# By judgement: in turn, the standard deviations by which a step hopes that the emulator errs in a design's favour.
-HOPES = (2.0, 0.0, 1.0)
-LAST_STEPS = 3  # of a budget, which hope for nothing, since no later run could follow up a find
+# By judgement: in turn, the standard deviations by which a step assumes that the emulator errs in a design's favour.
+OPTIMISMS = (2.0, 0.0, 1.0)
+LAST_STEPS = 3  # of a budget, which have no optimism, since no later run could follow up a find
 NODES = 32  # of each output
 JITTER = 0.05  # of each range, by which further options lie about a design
 LATEST = 32  # runs, from which a search starts too
@@ -104,11 +104,11 @@ class ReliableDesign(Goal):
         space = replace(domain.scattered, actual=(domain.free or domain).space)
         return DesignProblem.of(space, wanted, models, None if risk is None else risk.chance)
 
-    def _stakes(self, problem: DesignProblem, solution: Solution, rng: np.random.Generator) -> list[Stake]:
+    def _node_sets(self, problem: DesignProblem, solution: Solution, rng: np.random.Generator) -> list[WeightedNodes]:
         """An output counts by what its error could change in the cost, and a margin only as far as it may bind."""
         design = problem.space.nominal.from_unit(solution.point)[None]
-        samples = problem.attitude((0.0,) * len(problem.statistics), 4 * STEP.draws, rng, solution.point).samples
-        stakes = []
+        samples = problem.sample_average((0.0,) * len(problem.statistics), 4 * STEP.draws, rng, solution.point).samples
+        node_sets = []
         for j, (statistic, draws) in enumerate(zip(problem.statistics, samples, strict=True)):
             points = problem.points(design, draws)
             scenario = statistic.scenario(points, has_error=True)
@@ -118,25 +118,27 @@ class ReliableDesign(Goal):
             importance = error / float(solution.slopes[j]) * math.exp(-(min(clearance, 30) ** 2))
             shares = (better.influence + central.influence + worse.influence)[0]
             rows = rng.choice(len(points), NODES, p=(shares / shares.sum()).cpu().numpy())
-            stakes.append(Stake(statistic.model, points[np.unique(rows).tolist()], importance + TINY))
-        return stakes
+            node_sets.append(WeightedNodes(statistic.model, points[np.unique(rows).tolist()], importance + TINY))
+        return node_sets
 
     @torch.no_grad()
     def target(self, step: Step) -> Target:
         problem = self._problem(step.history, step.models.__getitem__, step.domain, step.risk)
         space = problem.space
         turn = len(step.history.started.unique(dim=0))
-        hope = 0.0 if step.budget - step.number <= LAST_STEPS else HOPES[turn % len(HOPES)]
+        optimism = 0.0 if step.budget - step.number <= LAST_STEPS else OPTIMISMS[turn % len(OPTIMISMS)]
         known = step.history.X[-LATEST:, space.columns]
-        solution = problem.solve((-hope,) * len(problem.statistics), known, STEP, step.rng)
-        stakes = self._stakes(problem, solution, step.rng)
+        solution = problem.solve((-optimism,) * len(problem.statistics), known, STEP, step.rng)
+        node_sets = self._node_sets(problem, solution, step.rng)
 
         moves = solution.point.new_tensor(step.rng.normal(0, JITTER, (NODES, len(solution.point))))
         designs = space.nominal.from_unit((solution.point + moves).clamp(0, 1))
         designs = designs[space.nominal.keeps(designs)]
         scores = designs.new_tensor(step.rng.normal(0, 1.5, (len(designs), len(space.random))))
-        options = step.domain.inside(torch.cat([*(stake.nodes for stake in stakes), space.runs(designs, scores)]))
-        criterion = VarianceAtStake(stakes, self.waiting(step.history))
+        options = step.domain.inside(
+            torch.cat([*(node_set.nodes for node_set in node_sets), space.runs(designs, scores)])
+        )
+        criterion = WeightedVarianceReduction(node_sets, self.waiting(step.history))
         return Target(criterion, options=options, scores_levels=True)
 
     def waiting(self, history: History) -> Tensor:

@@ -143,8 +143,8 @@ class Modeller:
         assert data.Yvar is not None
         lacks = data.Yvar.isnan()
         usual = data.Yvar.nanmean()
-        cautious = max(usual, data.Y.var(correction=0))
-        model = self.fit(replace(data, Yvar=data.Yvar.masked_fill(lacks, cautious)), earlier, names)
+        largest = max(usual, data.Y.var(correction=0))
+        model = self.fit(replace(data, Yvar=data.Yvar.masked_fill(lacks, largest)), earlier, names)
         with torch.no_grad():
             posterior = model.posterior(data.X[lacks[:, 0]])
             squares = (data.Y[lacks] - posterior.mean[:, 0]).square() + posterior.variance[:, 0]

@@ -96,7 +96,7 @@ class Roughness(Diagonal):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DoubtedRoughness(Roughness):
+class PenalizedRoughness(Roughness):
     """For runs that may be exact or not. The search starts rough: at the least g the likelihood has no slope."""
 
     cost = 0.0

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.fitting.deviance import Deviance
-from hrk_torch.core.fitting.regression import DoubtedRoughness, Regression
+from hrk_torch.core.fitting.regression import PenalizedRoughness, Regression
 from hrk_torch.core.fitting.search import NewtonSearch, Optimum, RatioSearch, Search, Start
 from hrk_torch.core.kernels.correlations import CORRELATIONS
 from hrk_torch.core.kernels.family import Family
@@ -71,7 +71,7 @@ def find_suspects(prior: Prior, sites: Sites) -> list[Suspect]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _SomeLeftOut(DoubtedRoughness):
+class _SomeLeftOut(PenalizedRoughness):
     """Gives the `batch x n` sites in a mask so much variance that they tell nothing. Each member has its own."""
 
     is_out: Tensor

@@ -16,7 +16,7 @@ from hrk_torch.core.kernels.correlations import (
     Motion,
     Slopes,
 )
-from hrk_torch.core.kernels.spectra import FourierFeatures, WaveSampler
+from hrk_torch.core.kernels.spectra import FourierFeatures, SpectralSampler
 
 BLOCK = 2**18  # numbers in the matrices of the inputs that are worked on together
 
@@ -79,11 +79,11 @@ class WithAdditive(Correlation):
 
         return Linearization(torch.lerp(additive, joint.matrix, share), differentiate)
 
-    def waves(self, d: int, shape: Tensor, sampler: WaveSampler) -> FourierFeatures:
+    def fourier_features(self, d: int, shape: Tensor, sampler: SpectralSampler) -> FourierFeatures:
         d = d // 2
         share = shape[..., 1:].sigmoid()
         alone = sampler.half(1 - share).additive(Gaussian().spectrum, d)
-        joint = self.joint.waves(d, shape[..., :1], sampler.half(share))
+        joint = self.joint.fourier_features(d, shape[..., :1], sampler.half(share))
         alone = FourierFeatures(pad(alone.frequencies, (d, 0)), alone.variances)
         return alone.mixed(FourierFeatures(pad(joint.frequencies, (0, d)), joint.variances), share)
 

@@ -15,7 +15,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from hrk_torch.core.kernels.spectra import FourierFeatures, Numbers, WaveSampler
+from hrk_torch.core.kernels.spectra import FourierFeatures, Numbers, SpectralSampler
 from hrk_torch.core.numerics.batches import LEAST_ROWS
 from hrk_torch.core.numerics.geometry import distance, expanded_squares, is_differentiated, squared_distance
 from hrk_torch.core.numerics.linalg import TINY, matvec
@@ -78,7 +78,7 @@ class Correlation(ABC):
         """Return the correlation matrix of the scaled points, ready to be differentiated."""
 
     @abstractmethod
-    def waves(self, d: int, shape: Tensor, sampler: WaveSampler) -> FourierFeatures:
+    def fourier_features(self, d: int, shape: Tensor, sampler: SpectralSampler) -> FourierFeatures:
         """Return random Fourier features in d inputs whose correlation this is, on average."""
 
 
@@ -205,7 +205,7 @@ class Gaussian(Radial):
         """Return the log spectral density, up to a constant."""
         return -(size**2) / 2
 
-    def waves(self, d: int, shape: Tensor, sampler: WaveSampler) -> FourierFeatures:
+    def fourier_features(self, d: int, shape: Tensor, sampler: SpectralSampler) -> FourierFeatures:
         return sampler.radial(self.spectrum, d)
 
 
@@ -223,7 +223,7 @@ class RationalQuadratic(Radial):
         value = self.profile(h, shape).value
         return Curvature(value**2, 2 * value**3)
 
-    def waves(self, d: int, shape: Tensor, sampler: WaveSampler) -> FourierFeatures:
+    def fourier_features(self, d: int, shape: Tensor, sampler: SpectralSampler) -> FourierFeatures:
         def spectrum(size: Numbers, d: int) -> Numbers:  # it is a mean of Gaussians with exponential precisions t
             t = np.geomspace(1e-11, 100, 300)
             return special.logsumexp((1 - d / 2) * np.log(t) - t - size[:, None] ** 2 / (2 * t), 1)
@@ -273,7 +273,7 @@ class Matern(Radial):
         """Return the log spectral density, up to a constant."""
         return -(self.order + (1 + d) / 2) * np.log1p((size / self.rate) ** 2)
 
-    def waves(self, d: int, shape: Tensor, sampler: WaveSampler) -> FourierFeatures:
+    def fourier_features(self, d: int, shape: Tensor, sampler: SpectralSampler) -> FourierFeatures:
         return sampler.radial(self.spectrum, d)
 
 
@@ -301,10 +301,12 @@ class Blend(Radial):
         share = shape.sigmoid()[..., None]
         return Curvature(torch.lerp(smooth.first, rough.first, share), torch.lerp(smooth.second, rough.second, share))
 
-    def waves(self, d: int, shape: Tensor, sampler: WaveSampler) -> FourierFeatures:
+    def fourier_features(self, d: int, shape: Tensor, sampler: SpectralSampler) -> FourierFeatures:
         smooth, rough = self.parts
         share = shape.sigmoid()
-        return smooth.waves(d, shape, sampler.half(1 - share)).mixed(rough.waves(d, shape, sampler.half(share)), share)
+        return smooth.fourier_features(d, shape, sampler.half(1 - share)).mixed(
+            rough.fourier_features(d, shape, sampler.half(share)), share
+        )
 
 
 class Product(Correlation):
@@ -349,7 +351,7 @@ class Product(Correlation):
 
         return Linearization(matrix, differentiate)
 
-    def waves(self, d: int, shape: Tensor, sampler: WaveSampler) -> FourierFeatures:
+    def fourier_features(self, d: int, shape: Tensor, sampler: SpectralSampler) -> FourierFeatures:
         return sampler.product(self.factor.spectrum, d)
 
 

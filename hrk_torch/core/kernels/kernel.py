@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hrk_torch.core.kernels.correlations import Correlation
 from hrk_torch.core.kernels.maps import Bend, bent
-from hrk_torch.core.kernels.spectra import FourierFeatures, WaveSampler
+from hrk_torch.core.kernels.spectra import FourierFeatures, SpectralSampler
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,9 @@ class Stationary:
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:
         return self.correlation(self.scaled(first), self.scaled(second), self.shape)
 
-    def waves(self, d: int, sampler: WaveSampler) -> FourierFeatures:
+    def fourier_features(self, d: int, sampler: SpectralSampler) -> FourierFeatures:
         """Return random Fourier features in the d scaled inputs."""
-        return self.correlation.waves(d, self.shape, sampler)
+        return self.correlation.fourier_features(d, self.shape, sampler)
 
 
 def with_lengthscale(correlation: Correlation, lengthscale: Tensor) -> Stationary:

@@ -1,7 +1,7 @@
 """Correlations as sums of random Fourier features (Rahimi and Recht 2007), for drawing functions from a prior.
 
 A posterior variance of 1e-10 of the prior's is held by frequencies that have about that chance, and plain draws would
-never meet them. So the chance of a frequency's tail is drawn evenly in its logarithm, and each wave is weighted back.
+never meet them. So the chance of a frequency's tail is drawn evenly in its logarithm, and each feature is weighted back.
 """
 
 import math
@@ -34,7 +34,7 @@ class FourierFeatures(NamedTuple):
 
 
 @dataclass(frozen=True)
-class WaveSampler:
+class SpectralSampler:
     """Draws `count` Fourier features, with tails down to the chance `rarest`."""
 
     rng: np.random.Generator
@@ -42,7 +42,7 @@ class WaveSampler:
     rarest: float
     device: torch.device
 
-    def half(self, share: Tensor) -> "WaveSampler":
+    def half(self, share: Tensor) -> "SpectralSampler":
         """Return the sampler for one of two parts, which has the given share of the variance."""
         return replace(self, count=self.count // 2, rarest=min(self.rarest / max(float(share.max()), 1e-30), 1.0))
 
@@ -54,7 +54,7 @@ class WaveSampler:
         tails = np.concatenate([even, self.rarest * np.expm1(span * rest)]).clip(max=1)
         return tails, 1 / (plain + (self.count - plain) / (span * (tails + self.rarest)))
 
-    def _waves(self, frequencies: Numbers, variances: Numbers) -> FourierFeatures:
+    def _fourier_features(self, frequencies: Numbers, variances: Numbers) -> FourierFeatures:
         return FourierFeatures(*(torch.as_tensor(part, device=self.device) for part in (frequencies, variances)))
 
     def radial(self, spectrum: LogSpectrum, d: int) -> FourierFeatures:
@@ -62,19 +62,19 @@ class WaveSampler:
         tails, weights = self._tails()
         directions = self.rng.normal(size=(self.count, d))
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        return self._waves(_sizes(spectrum, d, tails)[:, None] * directions, weights)
+        return self._fourier_features(_sizes(spectrum, d, tails)[:, None] * directions, weights)
 
     def product(self, spectrum: LogSpectrum, d: int) -> FourierFeatures:
         """Return those of a product over the inputs, whose rarity is that of all the inputs' tails together."""
         tails, weights = self._tails()
         each = np.exp(-special.gammainccinv(d, tails)[:, None] * self.rng.dirichlet(np.ones(d), self.count))
-        return self._waves(_sizes(spectrum, 1, each) * self.rng.choice([-1, 1], each.shape), weights)
+        return self._fourier_features(_sizes(spectrum, 1, each) * self.rng.choice([-1, 1], each.shape), weights)
 
     def additive(self, spectrum: LogSpectrum, d: int) -> FourierFeatures:
         """Return the Fourier features of the mean of one function of each input."""
         tails, weights = self._tails()
         columns = (np.arange(self.count) + self.rng.integers(d)) % d
-        return self._waves(_sizes(spectrum, 1, tails)[:, None] * np.eye(d)[columns], weights)
+        return self._fourier_features(_sizes(spectrum, 1, tails)[:, None] * np.eye(d)[columns], weights)
 
 
 def _sizes(spectrum: LogSpectrum, d: int, tails: Numbers) -> Numbers:

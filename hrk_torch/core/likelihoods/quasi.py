@@ -13,7 +13,7 @@ from hrk_torch.core.runs import MISSING
 
 NODES = 5
 LONGEST_STEP = 1.5  # in the logarithm of a positive mean
-WEAKEST = 1e6  # a pseudo-observation's variance, on the link's scale
+WEAKEST = 1e6  # a pseudo-observation's variance, in the link's units
 
 
 @dataclass(frozen=True)

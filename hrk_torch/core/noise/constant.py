@@ -16,15 +16,15 @@ from hrk_torch.core.runs import Runs, Sites
 
 
 @dataclass(frozen=True)
-class NoiseLevel:
-    """The `batch` variance `level`, times the exponential of `log_relative(x)` if that is given."""
+class NoiseVariance:
+    """The `batch` variance, times the exponential of `log_relative(x)` if that is given."""
 
-    level: Tensor
+    variance: Tensor
     log_relative: PointFunction | None = None
 
     def __call__(self, X: Tensor) -> Tensor:
         relative = torch.ones_like(X[..., 0]) if self.log_relative is None else self.log_relative(X).exp()
-        return self.level[..., None] * relative
+        return self.variance[..., None] * relative
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class ConstantNoise(Noise):
         return replace(self.finish(specification, optimum, denominator, runs.layout), noise=state)
 
     def under_scale(self, sites: Sites, optimum: Optimum, denominator: RationalDenominator | None) -> Optimum:
-        """Fit the noise's level again, holding the kernel and the scale."""
+        """Fit the noise's variance again, holding the kernel and the scale."""
         regression = optimum.deviance.regression
         d = at_sites(denominator, optimum)
         return RatioSearch(optimum)(replace(regression, diagonal=self.diagonal(sites), rule=None, denominator=d), None)
@@ -90,7 +90,7 @@ class ConstantNoise(Noise):
 
     def add_to(self, prior: Prior, fit: Fit, runs: Runs) -> Prior:
         jitter = torch.full_like(fit.ratio, least_jitter(runs.X.shape[-2]))
-        return replace(prior, jitter=jitter, noise=NoiseLevel(fit.ratio * fit.variance, self.log_relative(fit)))
+        return replace(prior, jitter=jitter, noise=NoiseVariance(fit.ratio * fit.variance, self.log_relative(fit)))
 
     def first_ratio(self, n: int) -> float:
         return 0.05

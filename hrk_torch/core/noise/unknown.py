@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.intervals import at_sites
-from hrk_torch.core.fitting.regression import Diagonal, DoubtedRoughness
+from hrk_torch.core.fitting.regression import Diagonal, PenalizedRoughness
 from hrk_torch.core.fitting.search import Optimum, Start
 from hrk_torch.core.fitting.specification import Fit, Noise, NoiseState, Specification
 from hrk_torch.core.layout import Layout
@@ -65,7 +65,7 @@ class UnknownNoise(Noise):
             fit = constant.fit(specification, runs, start)
             return with_verdict(fit, torch.ones_like(fit.ratio, dtype=torch.bool))
 
-        optimum = search_exact(specification, runs, start, DoubtedRoughness(held=self.held))
+        optimum = search_exact(specification, runs, start, PenalizedRoughness(held=self.held))
         fit = complete_exact(specification, optimum, runs.layout)
         is_noisy = (fit.ratio > ROUGH_FROM) & (self.held is None)
         if not is_noisy.any():
@@ -85,7 +85,7 @@ class UnknownNoise(Noise):
             return with_verdict(noisy, torch.ones_like(noisy.ratio, dtype=torch.bool))
         # A lively region can look like noise, until the scale has been fitted to it.
         exact, loss = self._exact_rival(specification, optimum, optimum.smoothest, layout)
-        is_noisy = ~(loss < under_noise.deviance.loss + DoubtedRoughness.evidence)
+        is_noisy = ~(loss < under_noise.deviance.loss + PenalizedRoughness.evidence)
         return with_verdict(map_tensors(partial(choose, is_noisy), noisy, exact), is_noisy)
 
     def _exact_rival(
@@ -120,7 +120,7 @@ class UnknownNoise(Noise):
     def observed(self, runs: Runs, fit: Fit) -> tuple[Tensor, Diagonal]:
         sites = runs.merge()
         if not found_noise(fit).any():
-            return sites.y, DoubtedRoughness(held=self.held)
+            return sites.y, PenalizedRoughness(held=self.held)
         return sites.y, ConstantNoise(self.held).diagonal(sites if self.is_declared else _without_copies(sites))
 
     def reopened(self, fit: Fit) -> Fit:
@@ -145,7 +145,7 @@ class UnknownNoise(Noise):
 
     def restart(self, guide: Fit) -> Start:
         """Doubt an earlier verdict that the runs are exact: noise shows only once the runs are dense enough."""
-        return Start(guide.kernel, torch.where(guide.ratio > ROUGH_FROM, guide.ratio, DoubtedRoughness.first))
+        return Start(guide.kernel, torch.where(guide.ratio > ROUGH_FROM, guide.ratio, PenalizedRoughness.first))
 
 
 @dataclass(frozen=True)
@@ -158,7 +158,7 @@ class LikelyNoise(UnknownNoise):
 
 @dataclass(frozen=True)
 class UnlikelyNoise(UnknownNoise):
-    """The same for runs that are presumed exact, so that no cautious fit is tried."""
+    """The same for runs that are presumed exact, so that no regularised fit is tried."""
 
     name = "unlikely"
     is_presumed_absent = True

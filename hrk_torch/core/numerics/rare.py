@@ -13,8 +13,8 @@ from hrk_torch.core.numerics.geometry import expanded_squares, sobol
 
 Score = Callable[[Tensor], Tensor]  # from `n x d` points to values that are above zero in the region
 
-KEPT = 0.2  # the share of the points that begins each next level
-LEVELS = 21  # which reach a chance of 2e-15
+KEPT = 0.2  # the share of the points that begins each next stage
+STAGES = 21  # which reach a chance of 2e-15
 SWEEPS = 3
 ACCEPTED = 0.4  # the share of moves at which the step is aimed
 CLUSTERS = 8
@@ -22,7 +22,7 @@ WIDE_SHARE = 0.15  # of the draws, which are spread in every direction in case a
 
 
 class Region(NamedTuple):
-    """Points of a region, and about its chance. If it was never reached, they are of the last level on the way."""
+    """Points of a region, and about its chance. If it was never reached, they are of the last stage on the way."""
 
     points: Tensor
     chance: float
@@ -30,18 +30,18 @@ class Region(NamedTuple):
 
 
 def find_region(score: Score, count: int, d: int, rng: np.random.Generator, device: torch.device) -> Region:
-    """Climb through ever rarer levels of a score (Au and Beck 2001), by steps that keep the normal distribution."""
+    """Climb through ever rarer thresholds of a score (Au and Beck 2001), by steps that keep the normal distribution."""
     points = torch.as_tensor(rng.standard_normal((count, d)), device=device)
     values = score(points)
     chance = 1.0
     step = 0.6
-    for _ in range(LEVELS):
-        level = float(values.quantile(1 - KEPT))
-        is_above = values > min(level, 0.0)
+    for _ in range(STAGES):
+        threshold = float(values.quantile(1 - KEPT))
+        is_above = values > min(threshold, 0.0)
         if not is_above.any():
             break
         chance *= float(is_above.double().mean())
-        if level > 0:
+        if threshold > 0:
             return Region(points[is_above], chance, True)
         seeds = is_above.nonzero()[:, 0][rng.permutation(count) % int(is_above.sum())]
         points = points[seeds]
@@ -49,7 +49,7 @@ def find_region(score: Score, count: int, d: int, rng: np.random.Generator, devi
         for _ in range(SWEEPS):
             trial = math.sqrt(1 - step**2) * points + step * points.new_tensor(rng.standard_normal((count, d)))
             trial_values = score(trial)
-            moves = trial_values > level
+            moves = trial_values > threshold
             points = torch.where(moves[:, None], trial, points)
             values = torch.where(moves, trial_values, values)
             step = min(step * math.exp(float(moves.double().mean()) - ACCEPTED), 1.0)

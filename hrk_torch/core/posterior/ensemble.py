@@ -30,7 +30,7 @@ def _under_own_warps(
 
 
 def runs_of_parts(runs: Runs, rewarping: Rewarping | None, count: int) -> list[Runs]:
-    """Return runs that are on the common scale, on the scale of each of some parts."""
+    """Return runs that are under the common warp, under the warp of each of some parts."""
     if rewarping is None:
         return [runs] * count
     values, slopes = rewarping.to_own(runs.y[..., None, :])
@@ -38,7 +38,7 @@ def runs_of_parts(runs: Runs, rewarping: Rewarping | None, count: int) -> list[R
 
 
 class _Evaluated(NamedTuple):
-    """The parts at some points. The tensors are `batch x K x q`, on the common scale."""
+    """The parts at some points. The tensors are `batch x K x q`, under the common warp."""
 
     own: Projection
     means: Tensor
@@ -50,13 +50,13 @@ class _Evaluated(NamedTuple):
 class Ensemble(Process):
     """One of K Gaussian processes holds, each with its probability. Further runs leave those as they are.
 
-    A part that has a scale of its own is carried to the common one by the delta method: about its mean m(x), by
-    `h(m) + h'(m) (f - m)`. So every part is Gaussian on the common scale. A run has the parts' mean noise.
+    A part that has a warp of its own is carried to the common one by the delta method: about its mean m(x), by
+    `h(m) + h'(m) (f - m)`. So every part is Gaussian under the common warp. A run has the parts' mean noise.
 
     Args:
         parts: The posteriors.
         weights: Their `batch x K` probabilities.
-        sites: The sites, on the common scale.
+        sites: The sites, under the common warp.
         rewarping: The maps h, unless they change nothing.
         departure: A further term of every part.
     """
@@ -108,7 +108,7 @@ class Ensemble(Process):
         return Projection(X, *self._moments(parts.means, parts.variances), prior_variance, parts)
 
     def _covariances(self, first: _Evaluated, second: _Evaluated) -> Tensor:
-        """Return each part's `batch x K x q1 x q2` covariances, on the common scale."""
+        """Return each part's `batch x K x q1 x q2` covariances, under the common warp."""
         own = self.parts.covariance(first.own, second.own)
         covariances = first.slopes[..., :, None] * own * second.slopes[..., None, :]
         if self.departure is None or first.departure is None or second.departure is None:

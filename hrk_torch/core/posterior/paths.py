@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from hrk_torch.core.kernels.derivatives import Tangents
-from hrk_torch.core.kernels.spectra import WaveSampler
+from hrk_torch.core.kernels.spectra import SpectralSampler
 from hrk_torch.core.numerics import student
 from hrk_torch.core.numerics.batches import in_rows
 from hrk_torch.core.posterior.prior import PointFunction, Prior
@@ -21,9 +21,9 @@ from hrk_torch.core.runs import Sites
 
 # From `S x batch x q x d` points, or `1 x batch x q x d` that all S paths share, to `S x batch x q` values.
 Paths = Callable[[Tensor], Tensor]
-WAVES = 2048
-FEWEST_WAVES = 256
-FREE_MEMBERS = 8  # of a batch. Each doubling of that halves the waves, since every member has its own phases
+FEATURES = 2048
+FEWEST_FEATURES = 256
+FREE_MEMBERS = 8  # of a batch. Each doubling of that halves the features, since every member has its own phases
 
 
 def standard_normals(rng: np.random.Generator, like: Tensor, *shape: int) -> Tensor:
@@ -38,8 +38,8 @@ class PriorDraws:
     Attributes:
         prior: What they are drawn from.
         size: The `S x batch x 1` standard deviation of each.
-        frequencies: Those of F waves, which all of them share.
-        phases: The waves' phases.
+        frequencies: Those of F random Fourier features, which all of them share.
+        phases: The features' phases.
         amplitudes: Their `batch x F x S` amplitudes.
     """
 
@@ -51,27 +51,27 @@ class PriorDraws:
 
     @classmethod
     def of(cls, process: Process, count: int, rng: np.random.Generator) -> "PriorDraws":
-        """Draw from a process's prior, with waves that are fine enough for its posterior."""
+        """Draw from a process's prior, with random Fourier features that are fine enough for its posterior."""
         prior = process.prior
         sites = process.sites
         batch = process.sites.y.shape[:-1]
-        waves = wave_count(batch.numel())
+        fourier_features = feature_count(batch.numel())
         dimension = prior.kernel.scaled(sites.X[..., :1, :]).shape[-1]
-        frequencies, variances = prior.kernel.waves(
-            dimension, WaveSampler(rng, waves, _rarest(process), sites.X.device)
+        frequencies, variances = prior.kernel.fourier_features(
+            dimension, SpectralSampler(rng, fourier_features, _rarest(process), sites.X.device)
         )
         size = (prior.variance * process.inflation).sqrt().expand(count, *batch)[..., None]
         if math.isfinite(process.df):
             size = size * student.radius(standard_normals(rng, size, *size.shape), process.df)
-        amplitudes = size * (2 * variances).sqrt() * standard_normals(rng, size, count, *batch, waves)
-        phases = size.new_tensor(rng.uniform(0, 2 * math.pi, waves))
+        amplitudes = size * (2 * variances).sqrt() * standard_normals(rng, size, count, *batch, fourier_features)
+        phases = size.new_tensor(rng.uniform(0, 2 * math.pi, fourier_features))
         return cls(prior, size, frequencies, phases, amplitudes.movedim(0, -1))
 
     def _rows(self, scaled: Tensor) -> Tensor:
-        waves = (scaled @ self.frequencies.T).add_(self.phases).cos()
+        fourier_features = (scaled @ self.frequencies.T).add_(self.phases).cos()
         if len(scaled) == 1:
-            return waves[0] @ self.amplitudes
-        return torch.einsum("s...qf,...fs->...qs", waves, self.amplitudes)
+            return fourier_features[0] @ self.amplitudes
+        return torch.einsum("s...qf,...fs->...qs", fourier_features, self.amplitudes)
 
     def __call__(self, X: Tensor) -> Tensor:
         scaled = self.prior.kernel.scaled(X)
@@ -80,8 +80,8 @@ class PriorDraws:
     def derivatives(self, tangents: Tangents) -> Tensor:
         """Return the draws' `S x batch x M` derivatives."""
         slopes = -(tangents.points @ self.frequencies.T + self.phases).sin()
-        waves = slopes[..., tangents.site, :] * (tangents.vectors @ self.frequencies.T)
-        return (waves @ self.amplitudes).movedim(-1, 0)
+        fourier_features = slopes[..., tangents.site, :] * (tangents.vectors @ self.frequencies.T)
+        return (fourier_features @ self.amplitudes).movedim(-1, 0)
 
     def as_observed(self, sites: Sites, d: Tensor, rng: np.random.Generator) -> Tensor:
         """Return the draws' `S x batch x n` values at sites with the denominators d, with their jitter and noise."""
@@ -108,9 +108,9 @@ def _rarest(process: Process) -> float:
     return float((0.1 * near.variance / near.prior_variance).nan_to_num(1.0).min().clamp(1e-16, 1))
 
 
-def wave_count(members: int) -> int:
-    """Return how many waves each path of a batch has."""
-    return max(WAVES >> ((members - 1) // FREE_MEMBERS).bit_length(), FEWEST_WAVES)
+def feature_count(members: int) -> int:
+    """Return how many random Fourier features each path of a batch has."""
+    return max(FEATURES >> ((members - 1) // FREE_MEMBERS).bit_length(), FEWEST_FEATURES)
 
 
 def matheron(

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from hrk_torch.core.kernels.spectra import FourierFeatures, WaveSampler
+from hrk_torch.core.kernels.spectra import FourierFeatures, SpectralSampler
 from hrk_torch.core.layout import Layout
 from hrk_torch.core.numerics.batches import in_rows
 from hrk_torch.core.numerics.linalg import TINY, inner
@@ -25,7 +25,7 @@ class Correlator(Protocol):
     def scaled(self, X: Tensor, /) -> Tensor:
         """Return the points in a space where nearer ones are more alike."""
 
-    def waves(self, d: int, sampler: WaveSampler, /) -> FourierFeatures:
+    def fourier_features(self, d: int, sampler: SpectralSampler, /) -> FourierFeatures:
         """Return random Fourier features in that space, of d dimensions, whose correlation this is."""
 
 

@@ -1,4 +1,4 @@
-"""The scale on which a response is modelled: a power or the logarithm of its distance from some value."""
+"""The transform of a response: a power or the logarithm of its distance from some value."""
 
 from typing import NamedTuple
 
@@ -97,17 +97,17 @@ class Warp(NamedTuple):
 
 
 class Rewarping(NamedTuple):
-    """Carries values between the scales of K parts, whose tensors are `batch x K x 1`, and one that they share."""
+    """Carries values between the transforms of K parts, whose tensors are `batch x K x 1`, and one that they share."""
 
     own: WarpMap
     common: WarpMap
 
     def to_common(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Return `batch x K x q` values on the common scale, and the slope of that map."""
+        """Return `batch x K x q` values under the common warp, and the slope of that map."""
         return _between(self.own, self.common, values)
 
     def to_own(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Return `batch x 1 x q` values on each part's scale, and the slope of that map."""
+        """Return `batch x 1 x q` values under each part's transform, and the slope of that map."""
         return _between(self.common, self.own, values)
 
 
@@ -124,7 +124,7 @@ class Link(NamedTuple):
         floor: The least value, or minus infinity.
         ceiling: The greatest.
         is_probit: Whether the output is a chance, whose normal quantile is what is warped.
-        margin: How far inside its ends a value is taken, where the ends have no place on the latent scale. Elsewhere it
+        margin: How far inside its ends a value is taken, where the ends have no place in the latent units. Elsewhere it
             is 0.
     """
 

@@ -8,7 +8,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from hrk_torch.core.fitting.specification import Solver
-from hrk_torch.core.kernels.spectra import FourierFeatures, WaveSampler
+from hrk_torch.core.kernels.spectra import FourierFeatures, SpectralSampler
 from hrk_torch.core.numerics.kriging import PredictionTerms
 from hrk_torch.core.numerics.linalg import (
     ROUNDING,
@@ -203,7 +203,7 @@ class _Unconditional:
     def scaled(self, X: Tensor) -> Tensor:
         return self.kernel.scaled(X)
 
-    def waves(self, d: int, sampler: WaveSampler) -> FourierFeatures:
+    def fourier_features(self, d: int, sampler: SpectralSampler) -> FourierFeatures:
         raise NotImplementedError(NO_PATHS)
 
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The models that an `Emulator` tries. Each says where it applies, on which scales, and what it starts from."""
+"""The models that an `Emulator` tries. Each says where it applies, under which transforms, and what it starts from."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,22 +9,22 @@ from torch import Tensor
 from hrk_torch.core import trends
 from hrk_torch.core.kernels.additive import WITH_ADDITIVE
 from hrk_torch.core.kernels.correlations import CORRELATIONS
-from hrk_torch.core.tuning import CAUTION, EMBEDDINGS
+from hrk_torch.core.tuning import EMBEDDINGS, REGULARIZED
 from hrk_torch.emulator.choosing.structures import (
     BASE,
     SCOUT,
-    CautiousStructure,
     EmbeddingStructure,
     GradientStructure,
+    RegularizedStructure,
     Structure,
 )
 from hrk_torch.emulator.choosing.tuning import FITS, TRANSFORMS, WEIGHTS
 
-# "second" is the response's own scale or, if that is the likeliest, the next likeliest.
+# "second" is the response's own transform or, if that is the likeliest, the next likeliest.
 Response = Literal["likeliest", "second", "own", "logarithm"]
 # "likelier" and "other" are "plain" and "logarithms" in the order of their likelihoods. "fitted" is the base's bends.
 Inputs = Literal["fitted", "likelier", "other", "plain", "logarithms"]
-FEW_SITES = 30  # below which the likelihood may choose the wrong scale of the inputs
+FEW_SITES = 30  # below which the likelihood may choose the wrong transform of the inputs
 MANY_INPUTS = 12  # beyond which some candidates take long and seldom help
 
 
@@ -54,8 +54,8 @@ class Candidate:
         words: What it assumes, for the summary.
         structure: Its trend, kernel and scale.
         applies: Says in which members to try it.
-        response: The scale of its response.
-        inputs: The scale of its inputs.
+        response: The transform of its response.
+        inputs: The transform of its inputs.
         assumes_noise: Whether it has noise, whatever the likelihood says.
         guides: Earlier candidates. The first that applies gives its directions, or else an optimum to try beside
             its own. The base is the guide of any other that needs one.
@@ -105,8 +105,8 @@ def _may_be_a_power_law(facts: Facts) -> Tensor:
     return facts.keeps_sign & facts.has_logarithms & facts.has_other_warps & _fits_a_plane(facts)
 
 
-def _suits_caution(facts: Facts) -> Tensor:
-    is_small = facts.n <= CAUTION.most_sites and facts.d <= CAUTION.most_additive_inputs
+def _suits_regularizing(facts: Facts) -> Tensor:
+    is_small = facts.n <= REGULARIZED.most_sites and facts.d <= REGULARIZED.most_additive_inputs
     return (facts.may_be_noisy | facts.is_noisy) & is_small
 
 
@@ -140,14 +140,14 @@ _LINEAR_RIDGES = Structure(trend=trends.linear, ridges=2)
 CANDIDATES = {
     "bent": Candidate("smooth, and livelier in some regions than in others", BASE, _always, inputs="likelier"),
     "rival": Candidate(
-        "smooth, on the other scale of the positive inputs",
+        "smooth, under the other transform of the positive inputs",
         BASE,
         lambda facts: facts.has_logarithms & (facts.n < FEW_SITES),
         inputs="other",
         least_sites=1,
     ),
     "as_given": Candidate(
-        "smooth, with everything on the scale on which it was given",
+        "smooth, with nothing transformed",
         BASE,
         lambda facts: ~facts.is_untransformed,
         response="own",
@@ -166,11 +166,11 @@ CANDIDATES = {
     ),
     "cautious": Candidate(
         "smooth over short distances and partly additive, with some noise",
-        CautiousStructure(),
-        _suits_caution,
+        RegularizedStructure(),
+        _suits_regularizing,
         inputs="plain",
         assumes_noise=True,
-        prior=WEIGHTS.cautious,
+        prior=WEIGHTS.regularized,
         least_sites=3,
     ),
     "embedding": Candidate(
@@ -211,7 +211,7 @@ CANDIDATES = {
         builds_on=("noisy_additive",),
     ),
     "second_additive": Candidate(
-        "mostly a sum of one effect for each input, on another scale",
+        "mostly a sum of one effect for each input, under another transform",
         _ADDITIVE,
         lambda facts: facts.has_other_warps and _has_few_inputs(facts),
         response="second",
@@ -304,7 +304,7 @@ CANDIDATES = {
     ),
     # These two are tried beside "embedding", where there are too many inputs for any other.
     "embedding_second": Candidate(
-        "smooth in the distance between the points, on another scale",
+        "smooth in the distance between the points, under another transform",
         EmbeddingStructure(is_rational=True),
         _never,
         response="second",

@@ -118,7 +118,7 @@ def _sketch(runs: Runs, encoding: Encoding, warp: Warp, weights: Tensor, setting
 
 
 def _errors_alone(runs: Runs, encoding: Encoding, setting: Setting) -> Tensor:
-    """Return the errors of left-out sites in the user's units, if each output has a quick fit on its own scale."""
+    """Return the errors of left-out sites in the user's units, if each output has a quick fit and a warp of its own."""
     noise = setting.scouting_noise
     transforms = choose_transforms(runs, encoding, candidate_warps(runs.y), noise, setting.tick)
     warp = transforms.responses["likeliest"]

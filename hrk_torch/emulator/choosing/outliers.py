@@ -1,6 +1,6 @@
 """Runs that the others contradict.
 
-A fit that has seen such a run explains it away, as noise, by a scale of the response, or as a lively region. Its
+A fit that has seen such a run explains it away, as noise, by a transform of the response, or as a lively region. Its
 left-out error is still large, though. So runs are nominated by those errors, and tried by a fit that has not seen them.
 """
 
@@ -24,21 +24,21 @@ from hrk_torch.emulator.forms import Task
 from hrk_torch.emulator.warps import candidate_warps
 
 PLAIN = Structure()
-NORMAL_MAD = 0.6745  # a normal law's median absolute deviation, in standard deviations
+NORMAL_MAD = 0.6745  # a normal distribution's median absolute deviation, in standard deviations
 
 
-def standing(errors: Tensor) -> Tensor:
+def robust_scores(errors: Tensor) -> Tensor:
     """Return the sizes of `... x N` errors in standard deviations, as their median gives those. NaN becomes 0."""
     usual = errors.abs().nanmedian(-1, keepdim=True).values / NORMAL_MAD
     return (errors.abs() / (usual + TINY)).nan_to_num(0.0)
 
 
 def _nominees(errors: Tensor, rule: Outliers) -> Tensor:
-    """Return a mask of the runs to try, given their `k x N` left-out errors on some scales."""
+    """Return a mask of the runs to try, given their `k x N` left-out errors under some transforms."""
     count = int(errors[0].isfinite().sum())
     if count < rule.least_runs:
         return torch.zeros_like(errors[0], dtype=torch.bool)
-    sizes = standing(errors)
+    sizes = robust_scores(errors)
     squares = errors.nan_to_num(0.0).square()
     shares = squares / (squares.sum(-1, keepdim=True) + TINY)
     sizes = (sizes * ((sizes > rule.nominated) & (shares >= rule.share))).amax(0)
@@ -51,8 +51,8 @@ class Member(NamedTuple):
     Attributes:
         runs: Its runs, in the user's units.
         encoding: Its map of the inputs.
-        warp: Its scale of the response.
-        errors: `1 x 2 x N` left-out errors: on that scale, and in the user's units.
+        warp: Its transform of the response.
+        errors: `1 x 2 x N` left-out errors: under that transform, and in the user's units.
     """
 
     runs: Runs
@@ -67,7 +67,7 @@ def contradicted(member: Member, noise: Noise, rule: Outliers) -> dict[int, floa
     if not is_tried.any() or not (_at_first_sight(member, noise, is_tried)[1] > rule.worth_a_trial).any():
         return {}
     while is_tried.any():
-        expected, distance = _on_scales_of_the_rest(member, noise, is_tried)
+        expected, distance = _under_transforms_of_the_rest(member, noise, is_tried)
         # The fit to the rest is a plain one. It must not convict a run that the whole model predicts far better.
         is_explained = (
             member.errors[0, 1, is_tried].abs() < rule.explained * (member.runs.y[0, is_tried] - expected).abs()
@@ -86,7 +86,7 @@ def _rest(member: Member, is_tried: Tensor) -> Runs:
 
 
 def _at_first_sight(member: Member, noise: Noise, is_tried: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the `_miss` of one quick fit to the rest, on the model's own scales."""
+    """Return the `_miss` of one quick fit to the rest, in the model's units."""
     rest = _rest(member, is_tried)
     encoding = member.encoding
     task = Task(transformed_runs(rest.at(enough_sites(rest, encoding)), encoding, member.warp), noise)
@@ -97,7 +97,7 @@ def _at_first_sight(member: Member, noise: Noise, is_tried: Tensor) -> tuple[Ten
     return _miss(member, is_tried, structure.condition(structure.fit(task), task), member.warp)
 
 
-def _on_scales_of_the_rest(member: Member, noise: Noise, is_tried: Tensor) -> tuple[Tensor, Tensor]:
+def _under_transforms_of_the_rest(member: Member, noise: Noise, is_tried: Tensor) -> tuple[Tensor, Tensor]:
     if member.encoding.is_embedding:  # whose inputs are too many to scout
         return _at_first_sight(member, noise, is_tried)
     rest = _rest(member, is_tried)
@@ -115,7 +115,7 @@ def _miss(member: Member, is_tried: Tensor, process: Process, warp: Warp) -> tup
     marginals = process.marginals(member.encoding(runs.X[:, runs.groups.of_run[is_tried]]))
     y = runs.y[:, is_tried]
     sd = marginals.total(True).sqrt()
-    # Beyond the rest, the scale may go on curving or go straight. A run must be far off either way.
+    # Beyond the rest, the warp may go on curving or go straight. A run must be far off either way.
     straight = warp._replace(is_positive=warp.is_positive & (y > 0).all())
     curved = straight.reaching(torch.zeros_like(warp.low))
     distance = torch.stack([(one.forward(y)[0] - marginals.mean).abs() / sd for one in (straight, curved)]).amin(0)

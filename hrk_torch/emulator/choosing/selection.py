@@ -1,4 +1,4 @@
-"""From runs in the user's units to a weighted set of candidates, each on its own scales."""
+"""From runs in the user's units to a weighted set of candidates, each under its own transforms."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,7 +24,7 @@ from hrk_torch.emulator.choices import Block, Choices, Fitted
 from hrk_torch.emulator.choosing.candidates import CANDIDATES
 from hrk_torch.emulator.choosing.rare_levels import LeftOutRuns, departure_coefficients
 from hrk_torch.emulator.choosing.structures import BASE, SCOUT, GradientStructure, kernel_of
-from hrk_torch.emulator.choosing.transforms import Tick, choose_transforms, embedding_scales
+from hrk_torch.emulator.choosing.transforms import Tick, choose_transforms, embedding_warps
 from hrk_torch.emulator.choosing.trials import Tasks, Trial, Trials, in_users_units, judged
 from hrk_torch.emulator.choosing.tuning import FIDELITIES, FITS, WEIGHTS
 from hrk_torch.emulator.encoding import Encoding
@@ -47,7 +47,7 @@ class Setting:
 
     @property
     def scouting_noise(self) -> Noise:
-        """The noise under which scales are compared. Given variances hold on one scale alone."""
+        """The noise under which transforms are compared. Given variances hold under one transform alone."""
         return UnknownNoise() if self.noise.is_known else self.noise
 
 
@@ -88,7 +88,7 @@ def select(runs: Runs, encoding: Encoding, warps: Warp, setting: Setting, sites:
 
 
 def tried(runs: Runs, encoding: Encoding, warps: Warp, setting: Setting) -> tuple[dict[str, Trial], Tasks]:
-    """Choose the scales of a flat batch in the user's units, and fit the candidates on them."""
+    """Choose the transforms of a flat batch in the user's units, and fit the candidates on them."""
     values = replace(runs, variance=None, gradients=None)
     transforms = choose_transforms(values, encoding, warps, setting.scouting_noise, setting.tick)
     tasks = Tasks(runs, encoding, setting.noise, found_noise(transforms.scouts["likelier"]), Dense())
@@ -116,15 +116,17 @@ def _select_for_embedding(runs: Runs, encoding: Encoding, warps: Warp, setting: 
     some = runs.at(enough_sites(runs, encoding))
     shared = trials["embedding_shared"]
     scout = replace(tasks, runs=some, solver=Dense()).on(shared.warp, assumes_noise=True)
-    scales = embedding_scales(some, warps, CANDIDATES["embedding_shared"].structure.condition(shared.fit, scout))
-    trials |= {name: attempt(name, scales[CANDIDATES[name].response]) for name in ("embedding", "embedding_second")}
+    warps_by_name = embedding_warps(some, warps, CANDIDATES["embedding_shared"].structure.condition(shared.fit, scout))
+    trials |= {
+        name: attempt(name, warps_by_name[CANDIDATES[name].response]) for name in ("embedding", "embedding_second")
+    }
     return mixed(trials, tasks, len(trials))
 
 
 def refit(runs: Runs, earlier: Choices, setting: Setting) -> Choices | None:
-    """Fit the candidates that were chosen before to other runs, on the same scales.
+    """Fit the candidates that were chosen before to other runs, under the same transforms.
 
-    None says that those scales cannot hold the runs, or that a cold fit beats every candidate.
+    None says that those transforms cannot hold the runs, or that a cold fit beats every candidate.
     """
     if earlier.candidates.keys() - CANDIDATES.keys() or (refitted := _refitted(runs, earlier, setting)) is None:
         return None
@@ -202,7 +204,7 @@ def _usable(trial: Trial, inflation_power: float, disagreement: Tensor, tasks: T
 
 
 def _overshoot(trial: Trial, common: Warp, Y: Tensor) -> Tensor:
-    """Return the most by which the delta method stretches a 95% interval about a run, on the common scale."""
+    """Return the most by which the delta method stretches a 95% interval about a run, under the common warp."""
     own, own_slope = trial.warp.forward(Y)
     centre, slope = common.forward(Y)
     carried = 2 * trial.sd * slope / own_slope
@@ -211,7 +213,7 @@ def _overshoot(trial: Trial, common: Warp, Y: Tensor) -> Tensor:
 
 
 def _without_overshooting(weights: Tensor, trials: list[Trial], common: Warp, tasks: Tasks) -> Tensor:
-    """Drop the candidates that cannot be carried to the common scale, which is that of the heaviest.
+    """Drop the candidates that cannot be carried to the common warp, which is that of the heaviest.
 
     On a logarithm, a prediction of 1e-8 give or take 0.01 would span a million standard deviations.
     """
@@ -223,7 +225,7 @@ def _without_overshooting(weights: Tensor, trials: list[Trial], common: Warp, ta
 
 
 def mixed(trials: dict[str, Trial], tasks: Tasks, most: int) -> Choices:
-    """Weigh the candidates, and decide how far beyond the runs their scales are trusted."""
+    """Weigh the candidates, and decide how far beyond the runs their transforms are trusted."""
     weights = _weights(trials, most)
     common = next(iter(trials.values())).warp
     for i, trial in enumerate(trials.values()):

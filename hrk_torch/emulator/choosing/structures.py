@@ -21,7 +21,7 @@ from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.scales.constant import ConstantScale
 from hrk_torch.core.scales.rational import FittedScale
 from hrk_torch.core.solvers.with_gradients import WithGradients, contradicted_inputs
-from hrk_torch.core.tuning import EMBEDDINGS, FIRM
+from hrk_torch.core.tuning import EMBEDDINGS, INFORMATIVE
 from hrk_torch.emulator.choosing.tuning import FITS
 from hrk_torch.emulator.forms import Form, Task
 
@@ -66,7 +66,7 @@ class Structure:
     def _spent(self, bends: Bends, X: Tensor) -> Tensor:
         """Return how many parameters the bends and the directions that it is given have fitted to the runs."""
         spent = FITS.direction_in_variance * min(self.rotated, 3) * (varying_inputs(X)[:, 0] - 1)
-        for fitted in bends[1:]:  # the first is a scale, which was chosen whole
+        for fitted in bends[1:]:  # the first is a transform, which was chosen whole
             spent = spent + (fitted.strength.abs() > FITS.bent_from).sum(-1)
         return spent
 
@@ -155,25 +155,25 @@ class GradientStructure(Structure):
 
 
 @dataclass(frozen=True)
-class FirmStructure(Structure):
-    """A structure under firm priors, for runs that each tell little."""
+class InformativeStructure(Structure):
+    """A structure under informative priors, for runs that each tell little."""
 
     starts_itself = True
 
     def _specification(self, task: Task, rival: Start | None = None) -> Specification:
-        return replace(super()._specification(task), search=NewtonSearch(Family(self.correlation, prior=FIRM)))
+        return replace(super()._specification(task), search=NewtonSearch(Family(self.correlation, prior=INFORMATIVE)))
 
 
 @dataclass(frozen=True)
-class CautiousStructure(Structure):
-    """A structure under firm priors, for a few runs that may be noisy. Its additive part shares the lengthscales."""
+class RegularizedStructure(Structure):
+    """Informative priors, for a few runs that may be noisy. Its additive part shares the lengthscales."""
 
     correlation: Correlation = WITH_ADDITIVE
 
     starts_itself = True
 
     def _specification(self, task: Task, rival: Start | None = None) -> Specification:
-        family = Family(self.correlation, prior=FIRM, repeats_inputs=True)
+        family = Family(self.correlation, prior=INFORMATIVE, repeats_inputs=True)
         return replace(super()._specification(task), search=NewtonSearch(family))
 
     def as_searched(self, result: Fit) -> tuple[Bends, Tensor | None, Fit]:

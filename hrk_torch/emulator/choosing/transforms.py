@@ -1,4 +1,4 @@
-"""Choosing the scale of the response, and whether to take the logarithms of the positive inputs."""
+"""Choosing the transform of the response, and whether to take the logarithms of the positive inputs."""
 
 import math
 from collections.abc import Callable
@@ -29,14 +29,14 @@ Tick = Callable[[], object]  # is called as each fit ends
 
 
 class Transforms(NamedTuple):
-    """The scales on which candidates may be fitted, under the names that `candidates` gives them.
+    """The transforms under which candidates may be fitted, under the names that `candidates` gives them.
 
     Attributes:
         responses: Warps of the response.
         inputs: Bends of the encoded inputs.
         scouts: Stationary fits on the "likelier" and the "other" of those.
         has_logarithms: In which members the logarithms differ from the plain inputs.
-        has_others: Whether the response has more than one scale.
+        has_others: Whether the response has more than one transform.
     """
 
     responses: dict[str, Warp]
@@ -47,7 +47,7 @@ class Transforms(NamedTuple):
 
 
 class _Scouted(NamedTuple):
-    """A stationary fit under some scales, its deviance in the user's units, and the warp to try beside its own."""
+    """A stationary fit under some transforms, its deviance in the user's units, and the warp to try beside its own."""
 
     warp: Warp
     fit: Fit
@@ -138,8 +138,8 @@ def _choose_warp(runs: Runs, encoding: Encoding, warps: Warp, bend: Bend, noise:
     return best
 
 
-def embedding_scales(runs: Runs, warps: Warp, process: Process) -> dict[str, Warp]:
-    """Return the response's scales, given a stationary posterior on its own. The inputs are too many to scout again."""
+def embedding_warps(runs: Runs, warps: Warp, process: Process) -> dict[str, Warp]:
+    """Return the response's warps, given a stationary posterior under none. The inputs are too many to scout again."""
     members = all_members(runs.y)
     deviances = _deviances(warps, runs, process)
     likeliest = deviances.argmin(0)

@@ -1,4 +1,4 @@
-"""Fitting the candidates in turn, each on its own scales and from its own guide."""
+"""Fitting the candidates in turn, each under its own transforms and from its own guide."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -30,11 +30,11 @@ class Trial(NamedTuple):
 
     Attributes:
         fit: Its parameters.
-        warp: Its scale of the response.
-        process: Its posterior on that scale.
-        errors: The `batch x N` errors on that scale.
+        warp: Its transform of the response.
+        process: Its posterior under that transform.
+        errors: The `batch x N` errors under that transform.
         sd: Their standard deviations.
-        slope: The scale's slope at each run.
+        slope: The transform's slope at each run.
         score: Lower is better. It is infinite in members where the fit failed or does not apply.
     """
 
@@ -64,8 +64,8 @@ def complexity_penalty(parameters: Tensor, n: int) -> Tensor:
 def judged(structure: Structure, result: Fit, task: Task, warp: Warp) -> Trial:
     """Score a fit by the log CRPS of left-out runs, plus the complexity penalty `atanh(p / n)`.
 
-    The CRPS is taken on the fit's own scale, where no few runs decide it, and is divided by the geometric mean of that
-    scale's slope, as in Box and Cox (1964). The penalty is `log sqrt((n + p) / (n - p))`, Akaike's final prediction
+    The CRPS is taken under the fit's warp, where no few runs decide it, and is divided by the geometric mean of that
+    warp's slope, as in Box and Cox (1964). The penalty is `log sqrt((n + p) / (n - p))`, Akaike's final prediction
     error, and rules out a fit with a parameter for each run.
 
     With fidelities it is the runs of the last level that count. Few of those cannot rank the fits, so the fewer they
@@ -80,7 +80,7 @@ def judged(structure: Structure, result: Fit, task: Task, warp: Warp) -> Trial:
     errors = runs.y - left_out.mean[..., runs.groups.of_run]
     slope = warp.forward(warp.inverse(runs.y))[1]
 
-    parameters = structure.parameters(result, task.runs.X) + FITS.scale_in_score * (warp.power[:, 0] != 1)
+    parameters = structure.parameters(result, task.runs.X) + FITS.warp_in_score * (warp.power[:, 0] != 1)
     penalty = complexity_penalty(parameters, n)
     score = log_crps(errors, sd, slope, torch.ones_like(errors)) + penalty
     if runs.layout.fidelity:
@@ -92,7 +92,7 @@ def judged(structure: Structure, result: Fit, task: Task, warp: Warp) -> Trial:
 
 
 def in_users_units(trial: Trial) -> Trial:
-    """Score a fit by its CRPS in the units of Y. Labels at a floor flatter a logarithm on its own scale."""
+    """Score a fit by its CRPS in the units of Y. Labels at a floor flatter a logarithm under its own transform."""
     ones = torch.ones_like(trial.errors)
     own = log_crps(trial.errors, trial.sd, trial.slope, ones)
     users = log_crps(trial.errors / trial.slope, trial.sd / trial.slope, ones, ones)
@@ -101,7 +101,7 @@ def in_users_units(trial: Trial) -> Trial:
 
 @dataclass
 class Tasks:
-    """The same runs on any scale of the response. Where they are noisy, each scale has its own shape of the noise."""
+    """The same runs under any warp of the response. Where they are noisy, each warp has its own shape of the noise."""
 
     runs: Runs
     encoding: Encoding
@@ -112,7 +112,7 @@ class Tasks:
     _made: list[tuple[Warp, Task]] = field(default_factory=list, init=False)
 
     def on(self, warp: Warp, assumes_noise: bool = False) -> Task:
-        """Return the task of fitting on one scale."""
+        """Return the task of fitting under one transform."""
         task = next((task for known, task in self._made if all(map(torch.equal, known, warp))), None)
         if task is None:
             encoding = self.encoding

@@ -3,14 +3,14 @@
 from typing import NamedTuple
 
 
-class ScaleChoice(NamedTuple):
-    """Choosing the scales of the response and the inputs."""
+class TransformChoice(NamedTuple):
+    """Choosing the transforms of the response and the inputs."""
 
-    # Derived: Akaike's price, in deviance, of leaving the response's own scale.
+    # Derived: Akaike's price, in deviance, of leaving the response's own transform.
     price: float = 2.0
-    # By judgement: with fewer sites, the runs can tell no scale or structure from another.
+    # By judgement: with fewer sites, the runs can tell no transform or structure from another.
     least_sites: int = 8
-    # Tuned on the real tables: alternations between a kernel and the scale that suits it.
+    # Tuned on the real tables: alternations between a kernel and the transform that suits it.
     rounds: int = 4
     # Tuned on made-up cases: what a tail beyond the runs may add to the mean, over their mean absolute deviation.
     overshoot: float = 0.25
@@ -40,8 +40,8 @@ class Fits(NamedTuple):
     # Tuned on the real tables, and confirmed on further splits: the share of Akaike's penalty that applies, since
     # left-out errors already show some of what parameters overfit.
     penalty: float = 0.85
-    # By judgement: the parameters of a chosen scale of the response, which are its power and its pole.
-    scale_in_score: float = 2.0
+    # By judgement: the parameters of a chosen transform of the response, which are its power and its pole.
+    warp_in_score: float = 2.0
     # Tuned on the real tables: the sites for each parameter that a ridge or a quadratic trend needs.
     sites_per_parameter: float = 1.5
     # By judgement: left-out errors below this share of the response's sd rule out any noise that would matter.
@@ -53,11 +53,11 @@ class Weights(NamedTuple):
 
     # Tuned on the real tables and the population. The likelihood's own would be n, and would pick one candidate.
     sharpness: float = 5.0
-    # By judgement: the prior weight of the one smooth candidate on the scales as given. Several others share
-    # the chosen scales and are nearly the same fit, so that they would outvote it.
+    # By judgement: the prior weight of the one smooth candidate with nothing transformed. Several others share
+    # the chosen transforms and are nearly the same fit, so that they would outvote it.
     as_given: float = 3.0
-    # By judgement: that of the one candidate under firm priors, for the same reason.
-    cautious: float = 3.0
+    # By judgement: that of the one candidate under informative priors, for the same reason.
+    regularized: float = 3.0
     # Tuned on the tables of features: that of one shared lengthscale, which the penalty on parameters flatters.
     shared: float = 0.25
     # Tuned on the real tables: smaller weights, and further candidates, add time and no accuracy.
@@ -150,7 +150,7 @@ class LatentFits(NamedTuple):
     prior_runs: float = 15.0
     # Derived: Lilliefors's distance from a normal distribution, times the root of the runs, at a p-value of 0.001.
     not_normal: float = 1.2
-    # By judgement: the bias that a curved scale may give the mean, in the mean's own standard deviations.
+    # By judgement: the bias that a curved transform may give the mean, in the mean's own standard deviations.
     bias: float = 0.25
     # By judgement: scatter is uneven if the deciles of its size differ by this factor, and matters from this share of
     # the variance.
@@ -166,7 +166,7 @@ class Outliers(NamedTuple):
     share: float
     # It is let go if one quick fit to the others misses it by fewer standard deviations than this.
     worth_a_trial: float
-    # It is contradicted if a fit that also chooses the scales without it misses it by this many.
+    # It is contradicted if a fit that also chooses the transforms without it misses it by this many.
     distance: float
     # Unless the whole model's left-out error is below this share of that miss.
     explained: float = 0.6
@@ -177,7 +177,7 @@ class Outliers(NamedTuple):
 
 NAMED = Outliers(nominated=4.0, share=0.25, worth_a_trial=4.5, distance=12.0)
 SET_ASIDE = Outliers(nominated=3.0, share=0.0, worth_a_trial=2.0, distance=6.0)
-TRANSFORMS = ScaleChoice()
+TRANSFORMS = TransformChoice()
 FITS = Fits()
 WEIGHTS = Weights()
 BASIS = Basis()

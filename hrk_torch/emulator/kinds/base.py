@@ -71,7 +71,7 @@ class Kind(ABC):
 
     @abstractmethod
     def condition(self, candidate: "Fitted", warp: Warp, task: Task) -> Process:
-        """Return a candidate's posterior on its scale, given runs whose responses are in the user's units."""
+        """Return a candidate's posterior under its transform, given runs whose responses are in the user's units."""
 
     @abstractmethod
     def link(self) -> Link:

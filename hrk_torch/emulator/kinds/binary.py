@@ -10,7 +10,7 @@ from torch import Tensor
 from hrk_torch.core.fitting.specification import Fit
 from hrk_torch.core.likelihoods.base import Normal
 from hrk_torch.core.likelihoods.probit import VARIANCES, Binomial
-from hrk_torch.core.noise.constant import NoiseLevel
+from hrk_torch.core.noise.constant import NoiseVariance
 from hrk_torch.core.numerics.batches import map_tensors
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.posterior.warp import Link, Warp
@@ -36,7 +36,7 @@ from hrk_torch.models.observations.random_runs import BernoulliRuns
 LEAST_VARIANCE = 0.05  # of the latent function. A few runs often make the likeliest one zero
 ROUNDS = 2  # of the pilot
 EXACT_ROUNDS = 4  # where the labels may part cleanly, and the variance must grow
-MARGIN = 1e-6  # the least chance that has a place on the latent scale
+MARGIN = 1e-6  # the least chance that has a place in the latent units
 WORKING_NOISE = math.pi / 2  # the variance of a label's pseudo-observation, where the chance is a half
 
 
@@ -93,7 +93,7 @@ class Binary(Kind):
         return Choices(encoding, warp, (Block(candidates, kind=cls(series.runs.y.mean(-1))).in_use(),))
 
     def condition(self, candidate: Fitted, warp: Warp, task: Task) -> Process:
-        noise = NoiseLevel(torch.full_like(self.share, WORKING_NOISE))
+        noise = NoiseVariance(torch.full_like(self.share, WORKING_NOISE))
         return latent_posterior(candidate.form, candidate.fit, task, _labels(task.runs), lambda _: noise)
 
     def link(self) -> Link:

@@ -36,7 +36,7 @@ MOST_RESCORED = 10  # candidates
 
 
 def _posterior(form: Form, fit: Fit, task: Task, side: Tensor) -> Process:
-    """Return the posterior of runs on some scale, given the side of its value on which each one's true value lies."""
+    """Return the posterior of warped runs, given the side of its value on which each one's true value lies."""
     runs = task.runs
     plain = form.condition(fit, task)
     sites = plain.sites
@@ -145,5 +145,5 @@ def _fill_faces_alone(series: Series) -> bool:
 
 
 def _with_room(warps: Warp, y: Tensor) -> Warp:
-    """Keep no scale positive that must hold a run at zero."""
+    """Keep no warp positive that must hold a run at zero."""
     return warps._replace(is_positive=warps.is_positive & (y > 0).all())

@@ -19,13 +19,13 @@ from hrk_torch.core.posterior.prior import PointFunction, Prior
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.runs import Groups, Runs
 from hrk_torch.core.solvers.dense import KrigingProcess
-from hrk_torch.core.tuning import CAUTION, EMBEDDINGS
+from hrk_torch.core.tuning import EMBEDDINGS, REGULARIZED
 from hrk_torch.emulator.choosing.selection import heaviest
 from hrk_torch.emulator.choosing.structures import (
     SCOUT,
-    CautiousStructure,
     EmbeddingStructure,
-    FirmStructure,
+    InformativeStructure,
+    RegularizedStructure,
     Structure,
 )
 from hrk_torch.emulator.choosing.tuning import LATENT, WEIGHTS
@@ -59,7 +59,7 @@ def _is_sparse(n: int, d: int) -> bool:
 
 MATERN = CORRELATIONS["matern52"]
 STRUCTURES = {  # the first that applies is the pilot
-    "firm": LatentCandidate("smooth over short distances", FirmStructure(MATERN), _is_sparse),
+    "firm": LatentCandidate("smooth over short distances", InformativeStructure(MATERN), _is_sparse),
     "shared": LatentCandidate(
         "smooth in the distance between the points", EmbeddingStructure(), lambda n, d: not _has_few_inputs(n, d)
     ),
@@ -74,7 +74,7 @@ STRUCTURES = {  # the first that applies is the pilot
         "a quadratic trend with smooth departures", Structure(MATERN, trends.quadratic), _tells_curvature
     ),
     "firm_additive": LatentCandidate(
-        "partly additive", CautiousStructure(), lambda n, d: 1 < d <= CAUTION.most_additive_inputs
+        "partly additive", RegularizedStructure(), lambda n, d: 1 < d <= REGULARIZED.most_additive_inputs
     ),
 }
 

@@ -47,14 +47,14 @@ from hrk_torch.models.observations.random_runs import TabulatedRuns
 LEAST_RUNS = 12  # from which a distribution is judged
 LEAST_FOR_FIELD = 40  # runs, from which the variance may follow the inputs as well as the mean
 LEAST_SIGNAL = 0.02  # the latent variance, over that of the most precise pseudo-observations
-MARGIN = 1e-3  # of the runs' mean: the least mean that has a place on the latent scale
+MARGIN = 1e-3  # of the runs' mean: the least mean that has a place in the latent units
 
 
 def misfits(left_out: Marginals, runs: Runs, warp: Warp) -> Tensor:
-    """Say for which of some random outputs an ordinary fit will not do, given its left-out sites and its scale.
+    """Say for which of some random outputs an ordinary fit will not do, given its left-out sites and its warp.
 
-    Their residuals may not be normal on that scale, or its curvature may set the response apart from a run's mean. Or
-    they are mostly scatter, whose size varies: a fit that weighs each run by that size then leans to the quiet ones.
+    Their residuals may not be normal under that warp, or its curvature may set the response apart from a run's mean.
+    Or they are mostly scatter, whose size varies: a fit that weighs each run by that size then leans to the quiet ones.
     """
     mean, error = without_each_run(runs, Normal(left_out.mean, left_out.variance), left_out.noise)
     errors = (runs.y - mean) / (error + left_out.noise[:, runs.groups.of_run]).sqrt()

@@ -13,7 +13,7 @@ SLIGHT = 1.1  # times the error
 
 
 def _error(model: Surrogate) -> float:
-    """Return the root mean square left-out error at the last level, on the model's own scale."""
+    """Return the root mean square left-out error at the last level, in the model's units."""
     process = model.process(merged=True)
     among = model.reader.space.is_at_last_level(model.dataset.sites).nonzero()[:, 0]
     sites = process.sites.at(among)

@@ -138,7 +138,7 @@ class Constraints:
         return dependents, rows
 
     def _unfitness(self, i: int, row: Tensor, effects: list[float]) -> tuple[float, bool, float]:
-        """The input that can best make up any sum has the finest steps, an even scale, and the widest range."""
+        """The input that can best make up any sum has the finest steps, no logarithm, and the widest range."""
         one = self._inputs[i]
         assert isinstance(one, Real)
         return one.spacing * abs(float(row[i])), one.log, -effects[i]

@@ -34,7 +34,7 @@ class Variation(NamedTuple):
     kind: Input | None
 
 
-def _even(one: Input) -> Variation:
+def _uniform(one: Input) -> Variation:
     if isinstance(one, Held):
         return Variation(one.from_unit, f"held at {number(one.number, 6)}", None)
     if isinstance(one, Fidelity):
@@ -82,7 +82,7 @@ def _variation(name: str, given: Any, own: Input) -> Variation:
     if inverse := quantile_function(given):
         return _distribution(name, inverse, own)
     if isinstance(given, Fidelity) and given == own:
-        return _even(given)
+        return _uniform(given)
     if isinstance(own, Categorical):
         levels = list(given.offered) if isinstance(given, Categorical) else [given]
         if not all(level in own.levels for level in levels):
@@ -91,13 +91,13 @@ def _variation(name: str, given: Any, own: Input) -> Variation:
             )
         some = Categorical(levels)
         indices = [own.levels.index(level) for level in levels]
-        words = _even(some).words if len(levels) > 1 else f"held at {given}"
+        words = _uniform(some).words if len(levels) > 1 else f"held at {given}"
         return Variation(lambda u: u.new_tensor(indices)[some.from_unit(u).long()], words, own)
     if isinstance(given, int | float | np.number):
-        return _even(Held(check_number(float(given), f"inputs[{name!r}]", -math.inf)))
+        return _uniform(Held(check_number(float(given), f"inputs[{name!r}]", -math.inf)))
     if isinstance(given, Categorical):
         raise ValueError(f"inputs[{name!r}] is a Categorical, but the model takes it as a number. Pass a range.")
-    return _even(as_input(name, given))
+    return _uniform(as_input(name, given))
 
 
 class Joint(NamedTuple):

@@ -1,4 +1,4 @@
-"""Even samples of the part of a unit cube in which a violation is zero, however small or curved that part is.
+"""Uniform samples of the part of a unit cube in which a violation is zero, however small or curved that part is.
 
 A large part is sampled by rejection. A small one is reached by subset simulation (Au and Beck 2001), whose chains move
 by differential evolution (ter Braak 2006). Polytope samplers would serve neither curved faces nor steps.
@@ -17,10 +17,10 @@ Violation = Callable[[Tensor], Tensor]  # of each of `n x d` points
 
 CHAINS = 1024
 LEAST_SHARE = 1 / 32  # of the cube, at which rejection is quick enough
-SURVIVING = 0.25  # the share of the chains from which each level starts
-MOVES = 12  # of each chain at each level, beside one for each dimension
-MOST_LEVELS = 400
-PATIENCE = 3  # levels that bring the violation no lower, after which the part is taken to be empty
+SURVIVING = 0.25  # the share of the chains from which each stage starts
+MOVES = 12  # of each chain at each stage, beside one for each dimension
+MOST_STAGES = 400
+PATIENCE = 3  # stages that bring the violation no lower, after which the part is taken to be empty
 THINNEST = 1e-9  # the violation below which a part that still has no point has no volume
 
 
@@ -50,25 +50,25 @@ class Sampler:
         return kept[:n]
 
     def _narrowed(self, chains: Tensor, rng: np.random.Generator) -> Tensor:
-        """Lower the violation that the chains may have, level by level, to zero."""
-        level = math.inf
+        """Lower the violation that the chains may have, stage by stage, to zero."""
+        threshold = math.inf
         stalls = 0
-        for _ in range(MOST_LEVELS):
+        for _ in range(MOST_STAGES):
             violations = self._violation(chains)
-            lower = violations[violations < level]
-            next_level = float(lower.quantile(SURVIVING, interpolation="lower")) if len(lower) else level
-            stalls = stalls + 1 if next_level > 0.999 * level else 0
-            is_stuck = stalls >= PATIENCE or next_level < THINNEST
+            lower = violations[violations < threshold]
+            next_threshold = float(lower.quantile(SURVIVING, interpolation="lower")) if len(lower) else threshold
+            stalls = stalls + 1 if next_threshold > 0.999 * threshold else 0
+            is_stuck = stalls >= PATIENCE or next_threshold < THINNEST
             if is_stuck and violations.min() > 0:
                 break
-            level = 0.0 if is_stuck else next_level
-            survivors = chains[violations <= level]
-            chains = self._moved(survivors[np.resize(rng.permutation(len(survivors)), CHAINS)], chains, level, rng)
-            if level == 0:
-                return self._moved(chains, chains, level, rng)
+            threshold = 0.0 if is_stuck else next_threshold
+            survivors = chains[violations <= threshold]
+            chains = self._moved(survivors[np.resize(rng.permutation(len(survivors)), CHAINS)], chains, threshold, rng)
+            if threshold == 0:
+                return self._moved(chains, chains, threshold, rng)
         raise EmptyRegion
 
-    def _moved(self, points: Tensor, guides: Tensor, level: float, rng: np.random.Generator) -> Tensor:
+    def _moved(self, points: Tensor, guides: Tensor, threshold: float, rng: np.random.Generator) -> Tensor:
         """Make Metropolis moves along differences between guides, in all coordinates or in about two."""
         n, d = points.shape
         for _ in range(MOVES + d):
@@ -76,6 +76,6 @@ class Sampler:
             is_moved = rng.random((n, d)) < rng.choice([1, 2 / d, 2 / d], size=(n, 1))
             lengths = is_moved * np.exp(rng.uniform(math.log(0.1), 0, (n, 1)))
             trial = points + torch.from_numpy(lengths) * (guides[first] - guides[second])
-            is_taken = ((trial >= 0) & (trial <= 1)).all(-1) & (self._violation(trial.clamp(0, 1)) <= level)
+            is_taken = ((trial >= 0) & (trial <= 1)).all(-1) & (self._violation(trial.clamp(0, 1)) <= threshold)
             points = torch.where(is_taken[:, None], trial, points)
         return points

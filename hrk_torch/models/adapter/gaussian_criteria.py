@@ -35,14 +35,12 @@ def asking_criterion() -> AcquisitionFunction | None:
     return None
 
 
-def check_on_curved_scale(criterion: AcquisitionFunction | None) -> None:
-    """Object to a criterion that needs a Gaussian, where the response's scale is not linear."""
-    fault = (
-        f"{type(criterion).__name__} takes the posterior for a Gaussian, and this model's is skewed by its scale of Y"
-    )
+def check_under_warp(criterion: AcquisitionFunction | None) -> None:
+    """Object to a criterion that needs a Gaussian, where the response's transform is not linear."""
+    fault = f"{type(criterion).__name__} takes the posterior for a Gaussian, and this model's is skewed by a transform"
     if isinstance(criterion, ENTROPY):
         raise UnsupportedError(
-            f"{fault}, so its gains would mean nothing. They are the same on any scale: use HRK, on log Y if need be."
+            f"{fault}, so its gains would mean nothing. No transform changes them: use HRK, on log Y if need be."
         )
     if isinstance(criterion, ANALYTIC) and not isinstance(criterion, MOMENTS_ONLY):
         warnings.warn(

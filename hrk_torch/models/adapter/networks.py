@@ -25,7 +25,7 @@ from hrk_torch.core.numerics.neighbors import coarse_to_fine
 from hrk_torch.core.posterior.process import Process
 from hrk_torch.core.runs import Runs
 from hrk_torch.core.trends import Basis
-from hrk_torch.core.tuning import CAUTION
+from hrk_torch.core.tuning import REGULARIZED
 from hrk_torch.inputs.arrays.checks import Array
 from hrk_torch.inputs.arrays.rows import RowForm
 from hrk_torch.modules.features import FeatureKernel, is_frozen
@@ -118,7 +118,7 @@ def _calibrated(result: Fit, process: Process) -> tuple[Fit, float]:
     left_out = process.left_out(among)
     squares = (sites.y[..., among] - left_out.mean).square()
     signal = (squares / (left_out.variance + TINY)).mean(-1).clamp_min(1)
-    most_noise = squares.mean(-1).maximum(CAUTION.ruled_out**2 * sites.y.var(-1))
+    most_noise = squares.mean(-1).maximum(REGULARIZED.ruled_out**2 * sites.y.var(-1))
     noise = signal.minimum(most_noise / (sites.variance[..., among].mean(-1) + TINY)).clamp_min(1)
     return result.widened(signal, noise), float(squares.mean(-1).log().sum())
 

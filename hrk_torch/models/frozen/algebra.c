@@ -177,7 +177,7 @@ static double interpolated(const struct scatter *scatter, const double *x)
 /* What a run adds to the variance of a part. */
 static double run_variance(const struct scatter *scatter, const double *x, double prior_variance)
 {
-    double noise = scatter->level;
+    double noise = scatter->variance;
     if (scatter->field) {
         double smooth[4] = {0};
         krige(scatter->field, x, smooth);

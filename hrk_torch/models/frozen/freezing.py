@@ -9,7 +9,7 @@ from botorch.models.transforms.input import AffineInputTransform
 from torch import Tensor
 
 from hrk_torch.core.kernels.maps import Encoder
-from hrk_torch.core.noise.constant import NoiseLevel
+from hrk_torch.core.noise.constant import NoiseVariance
 from hrk_torch.core.noise.known import InterpolatedNoise
 from hrk_torch.core.noise.varying import NoiseField
 from hrk_torch.core.numerics.batches import map_tensors, snapshot
@@ -123,19 +123,19 @@ def _noise(process: Process, roughness: Tensor | None) -> FrozenNoise:
         return FrozenNoise(zeros, zeros if roughness is None else roughness[..., None])
     if isinstance(noise, InterpolatedNoise):
         return FrozenNoise(zeros + 1, zeros, points=noise.X.expand(*zeros.shape[:-1], -1, -1), given=noise.variance)
-    assert isinstance(noise, NoiseLevel)
+    assert isinstance(noise, NoiseVariance)
     field = noise.log_relative
     if not isinstance(field, NoiseField) or not field.latent.delta.any():
-        return FrozenNoise(noise.level[..., None], zeros)
-    return _with_field(noise.level[..., None], field)
+        return FrozenNoise(noise.variance[..., None], zeros)
+    return _with_field(noise.variance[..., None], field)
 
 
-def _with_field(level: Tensor, field: NoiseField) -> FrozenNoise:
+def _with_field(variance: Tensor, field: NoiseField) -> FrozenNoise:
     latent = field.latent
     prior = Prior(field.kernel, constant, torch.ones_like(latent.variance), torch.zeros_like(latent.variance))
     sites = Sites(latent.sites, latent.delta, latent.nugget, torch.zeros_like(latent.delta), latent.delta.shape[-1])
     smooth = KrigingProcess(prior, sites, (field.kriging.factor, field.kriging.denominator))
-    return FrozenNoise(level, torch.zeros_like(level), _stacks([smooth])[0], latent.variance)
+    return FrozenNoise(variance, torch.zeros_like(variance), _stacks([smooth])[0], latent.variance)
 
 
 def _stacks(parts: list[Process]) -> tuple[Stack, ...]:

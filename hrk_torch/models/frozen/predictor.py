@@ -42,7 +42,7 @@ class FrozenNoise(NamedTuple):
     """What a run adds to the variance of one candidate.
 
     Attributes:
-        level: The `members x 1` variance, which any field or given variances multiply.
+        variance: The `members x 1` variance, which any field or given variances multiply.
         roughness: The share of the signal's prior variance that is added to that.
         field: The latent process of a noise that varies.
         field_variance: Its `members` variances.
@@ -50,7 +50,7 @@ class FrozenNoise(NamedTuple):
         given: Those variances.
     """
 
-    level: Tensor
+    variance: Tensor
     roughness: Tensor
     field: Stack | None = None
     field_variance: Tensor | None = None
@@ -58,7 +58,7 @@ class FrozenNoise(NamedTuple):
     given: Tensor | None = None
 
     def __call__(self, X: Tensor, prior_variance: Tensor) -> Tensor:
-        noise = self.level
+        noise = self.variance
         if self.field is not None and self.field_variance is not None:
             smooth = self.field.project(X)
             unexplained = 1 - Features._make(smooth.features[:3]).explained[:, 0].square().sum(-1)
@@ -78,7 +78,7 @@ class FrozenRuns(NamedTuple):
 
 
 class Evaluated(NamedTuple):
-    """A block at q points: its distribution on the common scale, and the relative variance of any `FrozenRuns`."""
+    """A block at q points: its distribution under the common warp, and the relative variance of any `FrozenRuns`."""
 
     mixture: NormalMixture
     relative: Tensor
@@ -91,7 +91,7 @@ class FrozenBlock(NamedTuple):
         stacks: Each member's K candidates, in one stack or several.
         weights: Their `members x K` probabilities.
         noises: Their noises, unless no run has any.
-        rewarping: The maps from their scales to the common one.
+        rewarping: The maps from their transforms to the common one.
         departure: A further term of each.
         basis: What carries the members to the outputs.
         runs: How the runs scatter, where that is not by the noises.
@@ -179,7 +179,7 @@ class Predictor(NamedTuple):
         return mixture.means[:, 0] + unit_quantile(probability, self.df) * mixture.variances[:, 0].sqrt()
 
     def _in_units(self, latent: Tensor, output: int | None = None) -> Tensor:
-        """Carry the `... x q` values of one output, or those of all, from the common scale, but for any levels."""
+        """Carry the `... x q` values of one output, or those of all, from the common warp, but for any levels."""
         maps = self.shift, self.unit, self.warp, self.link
         shift, unit, warp, link = maps if output is None else map_tensors(itemgetter(output), maps)
         y = shift.addcmul(unit, latent)

@@ -63,7 +63,7 @@ class Part(NamedTuple):
 class Scatter(NamedTuple):
     """A `FrozenNoise`."""
 
-    level: float
+    variance: float
     roughness: float
     field: Part | None
     field_variance: float
@@ -258,7 +258,7 @@ def _scale(warp: WarpMap, *index: int) -> Transform:
 
 def _scatter(noise: FrozenNoise, member: int) -> Scatter:
     return Scatter(
-        level=float(noise.level[member]),
+        variance=float(noise.variance[member]),
         roughness=float(noise.roughness[member]),
         field=None if noise.field is None else _part(noise.field, 0, member),
         field_variance=0.0 if noise.field_variance is None else float(noise.field_variance[member]),
@@ -300,7 +300,7 @@ def _spread(runs: FrozenRuns) -> Quantiles:
 
 
 def _latent_outcomes(block: FrozenBlock, components: list[Mix], of_run: bool) -> Iterator[Outcome]:
-    """Yield a block's outputs on the model's own scale. Any components of theirs are added to the list."""
+    """Yield a block's outputs in the model's units. Any components of theirs are added to the list."""
     latent = Outcome(None, len(components), 0, NONE, 0.0, 0.0, 0.0, 1.0, None, NONE, NONE, -math.inf, math.inf, 0, None)
     mixes = [_mix(block, member, of_run) for member in range(len(block.weights))]
     if block.basis is None:

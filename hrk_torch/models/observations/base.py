@@ -72,7 +72,7 @@ class ObservationModel(ABC):
     """A kind of output."""
 
     def random_outputs(self) -> dict[int, "RandomRuns"]:
-        """Return the models of the outputs whose runs are not Gaussian on any scale, by their positions."""
+        """Return the models of the outputs whose runs are not Gaussian under any transform, by their positions."""
         return {}
 
     @abstractmethod

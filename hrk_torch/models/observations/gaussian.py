@@ -1,4 +1,4 @@
-"""Runs that are Gaussian about the latent process, on the scale of the outcome transform."""
+"""Runs that are Gaussian about the latent process, after the outcome transform."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -104,7 +104,7 @@ class GaussianObservations(ObservationModel):
         return GaussianDistribution(latent, units, X)
 
     def compare(self, latent: Marginals, units: "Units", data: Dataset, among: Tensor) -> SiteComparison:
-        """Take a site's mean response, and its error, on the model's own scale."""
+        """Take a site's mean response, and its error, in the model's units."""
         X = data.sites[..., among, :]
         sites = Runs(data.sites, data.groups, units.responses(data.X, data.Y, None)[0]).merge().at(among)
         if not latent.is_rough:  # copies of an exact run do not average its roughness away

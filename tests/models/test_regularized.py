@@ -6,9 +6,9 @@ import torch
 import hrk_torch as hrk
 from hrk_torch.analysis import rmse
 from hrk_torch.core import trends
-from hrk_torch.core.fitting.caution import cautious_family
 from hrk_torch.core.fitting.deviance import Deviance
 from hrk_torch.core.fitting.regression import Regression, RelativeNoise
+from hrk_torch.core.fitting.regularized import regularized_family
 from hrk_torch.core.fitting.search import Objective
 from hrk_torch.core.kernels.correlations import CORRELATIONS
 from hrk_torch.core.kernels.family import Family
@@ -75,7 +75,7 @@ def test_the_cautious_likelihood_has_the_gradient_that_autograd_gives():
     X = (7 + 30 * design(15, 3))[None]
     y = noisy(design(15, 3)).T
     regression = Regression(X, y, trends.constant(X), RelativeNoise(variance=torch.ones_like(y)))
-    objective = Objective(regression, cautious_family(Family(CORRELATIONS["blend"]), 3))
+    objective = Objective(regression, regularized_family(Family(CORRELATIONS["blend"]), 3))
     x = (objective.isotropic(1.0) + 0.3 * normal(1, 6)).requires_grad_()
     loss = Deviance(objective.regression, objective.start(x).kernel(X, X), x[:, -1]).loss
     (expected,) = torch.autograd.grad(loss + objective.penalty(x, objective.members).value.sum(), x)
