@@ -192,8 +192,8 @@ def _grouped(distribution: InputDistribution, groups: Mapping[str, Sequence[str]
         or set(groups or ()) & set(distribution.inputs)
     ):
         raise ValueError(
-            f"groups={groups!r} is not allowed. Give each a name of its own, and list each of {list(distribution.inputs)} in at "
-            "most one."
+            f"groups={groups!r} is not allowed. Give each a name of its own, and list each of "
+            f"{list(distribution.inputs)} in at most one."
         )
     group_of = {name: key for key, own in (groups or {}).items() for name in own}
     for joint in distribution.joints:

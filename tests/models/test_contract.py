@@ -226,7 +226,7 @@ def test_copies_casts_and_files_keep_the_model(name, frame, tmp_path):
 @pytest.mark.one_far_frame
 def test_log_outputs_and_warped_inputs(name, frame):
     if name in EMULATORS:
-        with pytest.raises(UnsupportedError, match="chooses the inputs' scales itself"):
+        with pytest.raises(UnsupportedError, match="transforms the inputs itself"):
             EVERY[name](*frame.data(name), input_transform=Warp(2, [0, 1], bounds=frame.bounds))
         return
     points = frame.design(5, seed=7)

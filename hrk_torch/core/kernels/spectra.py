@@ -1,7 +1,7 @@
 """Correlations as sums of random Fourier features (Rahimi and Recht 2007), for drawing functions from a prior.
 
 A posterior variance of 1e-10 of the prior's is held by frequencies that have about that chance, and plain draws would
-never meet them. So the chance of a frequency's tail is drawn evenly in its logarithm, and each feature is weighted back.
+never meet them. So the chance of a frequency's tail is drawn evenly in its logarithm, and each feature is reweighted.
 """
 
 import math
