@@ -1,4 +1,4 @@
-"""How quickly a fitted Emulator answers: predictions, gradients, exports and analyses."""
+"""How quickly a fitted Emulator answers: predictions, gradients and exports."""
 
 import ctypes
 import subprocess
@@ -13,7 +13,7 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
 from benchmarks.browser import find_browser, open_browser
 from benchmarks.common import benchmark, header, row, timed
-from hrk_torch import HRK, Emulator, analysis, designs, problems
+from hrk_torch import HRK, Emulator, designs, problems
 
 CALLS = 200
 LOOP = """
@@ -90,31 +90,6 @@ def prediction_time(settings):
             in_c(model, many[:CALLS]) / timed(one, repeats=calls)[1],
             ratio(partial(with_gradient, model, x), partial(with_gradient, plain, x), calls),
         )
-
-
-def curves(X):
-    time = torch.linspace(0, 1, 40, dtype=X.dtype)
-    return (1 + X[:, :1]) * (-(1 + 3 * X[:, 1:2]) * time).exp() * ((4 + 5 * X[:, 2:]) * time).cos()
-
-
-@benchmark
-def analysis_time(settings):
-    """The seconds of an analysis, over those of the Emulator's fit."""
-    header("analysis", "fit", "analysis", "ratio")
-    X = designs.latin_hypercube(settings.pick(30, 9), [[0.0] * 3, [1.0] * 3], 0)
-    cases = {
-        "sensitivity of 40 outputs": (X, curves(X), partial(analysis.sensitivity, samples=settings.pick(None, 99)))
-    }
-    settings.out.mkdir(parents=True, exist_ok=True)
-    for n in settings.pick([2_000, 20_000], []):
-        cases[f"report on {n:,} runs"] = (
-            *runs(problems.Piston(), n),
-            partial(analysis.report, path=settings.out / "report.html"),
-        )
-    for name, (X, Y, analyse) in cases.items():
-        model, fitting = timed(Emulator(X, Y).fit)
-        seconds = timed(analyse, model)[1]
-        row(name, fitting, seconds, seconds / fitting)
 
 
 MOVE = """async (notch) => {

@@ -1,20 +1,16 @@
 """How often a default goes badly wrong, over made-up simulators. Means hide that."""
 
-import json
 from functools import partial
 from operator import itemgetter
-from pathlib import Path
 
 import numpy as np
 from scipy.stats import qmc
 
 from benchmarks.common import benchmark, header, row, unit_box
-from benchmarks.yardsticks import crps_and_coverage
-from hrk_torch import HRK, Campaign, Emulator
+from benchmarks.yardsticks import COMPARED, botorch_scores, compared, crps_and_coverage, our_scores
+from hrk_torch import Campaign, Emulator
 
-# Each seed's CRPS under release 0.2.0: of Emulator, of an HRK that was told about the noise, and of a campaign.
-RECORDED = json.loads((Path(__file__).with_name("recorded") / "population.json").read_text())
-FIRST_SEEDS = {"in view": 0, "unseen": 1000}
+FIRST_SEED = 1000  # the defaults were chosen on the seeds from 0
 CURVES = {
     "line": lambda t, u: t,
     "bowl": lambda t, u: (t - 0.4 - 0.2 * u) ** 2,
@@ -68,45 +64,31 @@ def case(seed):
     return function, X, y, test, function(test) + sd * rng.standard_normal(len(test))
 
 
-def fit_scores(seed):
-    _, X, y, test, truth = case(seed)
-    return *crps_and_coverage(Emulator(X, y).fit().predict(test), truth), RECORDED["plain"][str(seed)]
-
-
 def campaign_scores(seed):
+    """Return a campaign's scores, and SingleTaskGP's on as many runs of a Latin hypercube."""
     function, X, _, test, _ = case(seed)
+    budget = len(X) + 30
     campaign = Campaign(unit_box(X.shape[1]), seed=seed)
     campaign.tell(X, function(X))
-    campaign.run(lambda x: function(x.numpy()[None])[0], len(X) + 30, progress=False)
-    fresh = crps_and_coverage(HRK(campaign.X, campaign.Y).fit().predict(test), function(test))[0]
-    return *crps_and_coverage(campaign.model.predict(test), function(test)), fresh
+    campaign.run(lambda x: function(x.numpy()[None])[0], budget, progress=False)
+    design = qmc.LatinHypercube(X.shape[1], seed=seed).random(budget)
+    truth = function(test)
+    return crps_and_coverage(campaign.model.predict(test), truth), botorch_scores(design, function(design), test, truth)
 
 
-def summarise(kind, scores_of, count):
-    header("seeds", "CRPS / release 0.2.0's", "blunders", "worst", "95% coverage", "cases covered below 0.8")
-    for name, first in FIRST_SEEDS.items():
-        seeds = range(first, first + count)
-        crps, covered, plain = np.array([scores_of(seed) for seed in seeds]).T
-        to_release = crps / [RECORDED[kind][str(seed)] for seed in seeds]
-        to_plain = crps / np.maximum(plain, 1e-3)
-        blunders = int((to_plain > 2).sum())
-        row(
-            name,
-            np.exp(np.log(to_release).mean()),
-            blunders,
-            to_plain.max(),
-            covered.mean(),
-            int((covered < 0.8).sum()),
-        )
+def summarise(ours, theirs):
+    header("cases", *COMPARED, "covered below 0.8", "the peer's")
+    row(len(ours), *compared(ours, theirs), *(sum(one[1] < 0.8 for one in side) for side in (ours, theirs)))
 
 
 @benchmark
 def population_fits(settings):
-    """Emulator on 160 functions. A blunder is twice the CRPS of an HRK that was told about the noise."""
-    summarise("fits", fit_scores, settings.pick(160, 1))
+    """Emulator against SingleTaskGP, on 160 functions."""
+    cases = [case(FIRST_SEED + seed)[1:] for seed in settings.seeds(160)]
+    summarise([our_scores(Emulator, *one) for one in cases], [botorch_scores(*one) for one in cases])
 
 
 @benchmark
 def population_campaigns(settings):
-    """60 default campaigns of 30 steps. A blunder is twice the CRPS of a fresh fit to the campaign's runs."""
-    summarise("campaigns", campaign_scores, settings.pick(60, 1))
+    """60 default campaigns of 30 steps, against SingleTaskGP on a Latin hypercube of the same size."""
+    summarise(*zip(*(campaign_scores(FIRST_SEED + seed) for seed in settings.seeds(60)), strict=True))

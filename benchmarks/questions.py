@@ -1,4 +1,4 @@
-"""Sensitivity, propagation, sample paths, and curves."""
+"""Sensitivity, propagation, and curves."""
 
 import math
 import time
@@ -6,7 +6,7 @@ import time
 import numpy as np
 import torch
 
-from benchmarks.common import benchmark, header, in_new_process, row
+from benchmarks.common import benchmark, header, row
 from benchmarks.yardsticks import has_tables, read_table, split
 from hrk_torch import HRK, Emulator, analysis, designs
 
@@ -45,17 +45,6 @@ def ishigami_questions(settings):
             min(each),
             tail,
         )
-
-
-@benchmark
-def path_cost(settings):
-    """1,000 paths of an Emulator of 100 runs of the Ishigami function, each size in a new process."""
-    setup = "from benchmarks.questions import *; X = designs.maxpro(100, BOX, 0)\n"
-    setup += "paths = Emulator(X, ishigami(X)).fit().sample_paths(1000, seed=0); paths(X)\n"
-    header("points", "seconds", "MB added", "MB of the result")
-    for n in settings.pick([2500, 10_000, 40_000], [100]):
-        seconds, before, after = in_new_process(settings, setup + f"X = designs.latin_hypercube({n}, BOX)", "paths(X)")
-        row(f"{n:,}", seconds, round(after - before), round(n * 8000 / 2**20))
 
 
 CURVES = {"cu_flyer_curves": (12, 120), "reaction_diffusion_field": (2, 35)}  # their inputs, and the runs to fit

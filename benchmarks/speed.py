@@ -1,19 +1,16 @@
-"""The time and memory of fitting, predicting and campaigning."""
+"""The time of fitting, and of a campaign's step."""
 
-import time
 from functools import partial
 from statistics import median
 
 import torch
 from botorch.acquisition import PosteriorStandardDeviation
 from botorch.optim import optimize_acqf
-from distributed import Client
 
 from benchmarks import peers
 from benchmarks.common import (
     benchmark,
     header,
-    in_new_process,
     on_unit_cube,
     row,
     sample,
@@ -100,49 +97,3 @@ def batches(settings):
         together = timed(lambda X, Y: HRK(X, Y).fit(), *map(torch.stack, zip(*data, strict=True)), repeats=3)[1]
         apart = timed(lambda data: [HRK(X, Y).fit() for X, Y in data], data)[1]
         row(type(problem).__name__, together, apart, apart / together)
-
-
-@benchmark
-def memory(settings):
-    """Peak resident memory, in a new process (Linux)."""
-    data = "f = on_unit_cube(hrk_torch.problems.Borehole()); X, Y = sample(f, 8, {}, 0); P, truth = sample(f, 8, {}, 1)"
-    fit, n, q = "model = hrk_torch.HRK(X, Y).fit()", settings.pick(5000, 300), settings.pick(100_000, 2000)
-    predicting = in_new_process(settings, f"{data.format(200, q)}; {fit}", "model.predict(P)")
-    fitting = in_new_process(
-        settings, data.format(n, 500), f"{fit}; print('RMSE at large n:', scores(model, P, truth)[0])"
-    )
-    header("task", "seconds", "MB added", "peak MB")
-    for name, (seconds, before, after) in {
-        f"predict {q:,} points at n = 200": predicting,
-        f"fit n = {n:,}": fitting,
-    }.items():
-        row(name, seconds, round(after - before), round(after))
-
-
-@benchmark
-def workers(settings):
-    """How busy 8 Dask workers are kept by a simulator that sleeps for about 5 s."""
-    nap, budget = settings.pick((5.0, 96), (0.05, 24))
-
-    def duration(x):
-        return nap * (0.8 + 0.4 * float(x[0] * 1e3 % 1))
-
-    def simulator(x):
-        time.sleep(duration(x))
-        return GramacyLee()(x)
-
-    options = {
-        "n_workers": 8,
-        "threads_per_worker": 1,
-        "processes": False,
-        "protocol": "tcp://",
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with Client(**options) as client:
-        campaign = Campaign(GramacyLee().bounds, seed=0)
-        seconds = timed(
-            lambda: campaign.run(simulator, budget, executor=client.get_executor(), workers=8, progress=False)
-        )[1]
-    header("runs", "seconds", "share of time busy")
-    row(len(campaign.X), seconds, sum(map(duration, campaign.X)) / (8 * seconds))

@@ -8,10 +8,11 @@ from statistics import geometric_mean, mean
 import numpy as np
 import pandas as pd
 import torch
+from scipy import special
 
 from benchmarks.accuracy import OTHERS, other_function
 from benchmarks.common import benchmark, header, on_unit_cube, row, sample, scores, single_task_gp, unit_box
-from hrk_torch import HRK, Campaign, Emulator, HomGP, OrdinaryKriging, problems
+from hrk_torch import HRK, Campaign, Emulator, problems
 
 FUNCTIONS, SIMULATORS, TABLES = (
     json.loads((Path(__file__).with_name("recorded") / f"{name}.json").read_text())
@@ -28,7 +29,8 @@ CASES = {
     "dette_pepelyshev": (problems.DettePepelyshev, 80, 80, 110),
     "borehole": (problems.Borehole, 80, 80, 110),
 }
-ONE_HOT = {"satdrag_grace": 0.0765, "satdrag_champ": 0.0478, "building_energy": 0.0340, "diamond_humanity": 0.0109}
+CATEGORICAL = ["satdrag_grace", "satdrag_champ", "building_energy", "diamond_humanity"]
+UNSEEN_SPLIT = 9
 FLOOR = 0.25  # of a function's ratio, so that one easy function cannot carry the overall one
 PROBABILITIES = np.arange(0.025, 1, 0.05)
 
@@ -77,34 +79,26 @@ def split(frame, seed, runs):
     return frame.iloc[order[:runs]], frame.iloc[order[runs : runs + 1000]]
 
 
-def real_cases(settings, first_seed=0):
+def real_cases(settings, seed):
     """Yield the first and the last output of each table with continuous inputs, at ten runs an input."""
     for name, entry in list(TABLES.items())[: settings.pick(None, 1)]:
-        if f"{name}/{entry['outputs'][0]}/0" in SIMULATORS["release"]:
+        if f"{name}/{entry['outputs'][0]}/0" in SIMULATORS["botorch"]:
             frame, inputs = read_table(settings.data, name), entry["inputs"]
             for output in entry["outputs"]:
-                for seed in (first_seed + k for k in settings.seeds(3)):
-                    parts = split(frame, seed, min(max(10 * len(inputs), 50), 200, int(0.6 * len(frame))))
-                    yield f"{name}/{output}/{seed}", [p[c].to_numpy(float) for p in parts for c in (inputs, output)]
+                parts = split(frame, seed, min(max(10 * len(inputs), 50), 200, int(0.6 * len(frame))))
+                yield f"{name}/{output}/{seed}", [p[c].to_numpy(float) for p in parts for c in (inputs, output)]
 
 
 def crps_and_coverage(prediction, y):
     """Return the CRPS of new runs from 20 quantiles, in units of their sd, and the 95% interval's coverage."""
     quantiles = torch.cat([prediction.quantile(p, observation_noise=True) for p in PROBABILITIES], -1).numpy()
+    return _scored(quantiles, y)
+
+
+def _scored(quantiles, y):
     gap = y[:, None] - quantiles
     crps = 2 * np.maximum(PROBABILITIES * gap, (PROBABILITIES - 1) * gap).mean() / y.std()
     return max(crps, 1e-4), np.mean((quantiles[:, 0] <= y) & (y <= quantiles[:, -1]))
-
-
-def summary(results):
-    """Return the CRPS over release 0.1.0's and the coverage: overall, on the worst output and on the worst split."""
-    rows = [
-        (key.rsplit("/", 1)[0], np.log(got[0] / SIMULATORS["release"][key][0]), got[1]) for key, got in results.items()
-    ]
-    splits = pd.DataFrame(rows, columns=["output", "ratio", "coverage"])
-    means = splits.groupby("output").mean()
-    ratios = np.exp([means.ratio.mean(), means.ratio.max(), splits.ratio.max()])
-    return *ratios, means.coverage.mean(), means.coverage.min(), splits.coverage.min()
 
 
 def has_tables(settings):
@@ -114,86 +108,100 @@ def has_tables(settings):
     return True
 
 
-def score_models(models, cases):
-    header("model", "CRPS ratio", "worst output", "worst split", "95% coverage", "worst output", "worst split")
-    for model in models:
-        results = {key: crps_and_coverage(model(X, y).fit().predict(new), truth) for key, (X, y, new, truth) in cases}
-        row(model.__name__, *summary(results))
+def our_scores(model_class, X, y, points, truth):
+    """Return the CRPS, the coverage, and the processor's seconds for the fit."""
+    start = time.process_time()
+    model = model_class(X, y).fit()
+    seconds = time.process_time() - start
+    return *crps_and_coverage(model.predict(points), truth), seconds
+
+
+def botorch_scores(X, y, points, truth):
+    """Return the same for SingleTaskGP."""
+    start = time.process_time()
+    model = single_task_gp(torch.as_tensor(X), torch.as_tensor(y)[:, None])
+    seconds = time.process_time() - start
+    with torch.no_grad():
+        posterior = model.posterior(torch.as_tensor(points)[:, None], observation_noise=True)
+        quantiles = posterior.mean[:, 0] + posterior.variance[:, 0].sqrt() * torch.tensor(special.ndtri(PROBABILITIES))
+    return *_scored(quantiles.numpy(), truth), seconds
+
+
+def compared(ours, theirs):
+    """Return the geometric mean and the worst of the CRPS ratios, and our mean and least coverage."""
+    ours, theirs = np.array(ours), np.array(theirs)
+    ratios = ours[:, 0] / theirs[:, 0]
+    return geometric_mean(ratios), ratios.max(), ours[:, 1].mean(), ours[:, 1].min()
+
+
+COMPARED = "CRPS ratio", "at worst", "95% coverage", "at worst"
 
 
 @benchmark
 def simulators(settings):
-    """32 outputs of real simulators, in their own units: CRPS relative to release 0.1.0's HRK, and coverage."""
-    if has_tables(settings):
-        cases = dict(real_cases(settings))
-        score_models((Emulator, HRK, OrdinaryKriging, HomGP), cases.items())
-        for peer, results in SIMULATORS.items():
-            row(f"recorded: {peer}", *summary({key: results[key] for key in results.keys() & cases}))
-
-
-@benchmark
-def further_splits(settings):
-    """The same outputs, on three splits that played no part in choosing the defaults."""
-    if has_tables(settings):
-        score_models((Emulator, HRK), list(real_cases(settings, first_seed=9)))
-
-
-@benchmark
-def emulator_time(settings):
-    """Fitting the first seed of each real case, in turn with SingleTaskGP; processor seconds in all."""
+    """32 outputs of real simulators, in their own units, against recorded peers on the same split."""
     if not has_tables(settings):
         return
-    fits, seconds = (lambda X, Y: Emulator(X, Y).fit(), single_task_gp), np.zeros(2)
-    for key, (X, y, _, _) in real_cases(settings):
-        for i, fit in enumerate(fits if key.endswith("/0") else ()):
-            start = time.process_time()
-            fit(torch.tensor(X), torch.tensor(y)[:, None])
-            seconds[i] += time.process_time() - start
-    header("Emulator", "SingleTaskGP", "ratio")
-    row(*seconds, seconds[0] / seconds[1])
+    cases = dict(real_cases(settings, 0))
+    header("model", "peer", *COMPARED)
+    for model_class in (Emulator, HRK):
+        ours = [our_scores(model_class, *case) for case in cases.values()]
+        for peer, recorded in SIMULATORS.items():
+            row(model_class.__name__, peer, *compared(ours, [recorded[key] for key in cases]))
+
+
+@benchmark
+def unseen_split(settings):
+    """The same outputs, on a split that played no part in choosing the defaults, against SingleTaskGP."""
+    if not has_tables(settings):
+        return
+    cases = [case for _, case in real_cases(settings, UNSEEN_SPLIT)]
+    theirs = np.array([botorch_scores(*case) for case in cases])
+    header("model", *COMPARED, "time ratio")
+    for model_class in (Emulator, HRK):
+        ours = np.array([our_scores(model_class, *case) for case in cases])
+        row(model_class.__name__, *compared(ours, theirs), ours[:, 2].sum() / theirs[:, 2].sum())
 
 
 @benchmark
 def categories(settings):
-    """Emulator on tables with categories, from 120 runs; CRPS over release 0.1.0's HRK on one-hot columns."""
+    """Emulator on tables with categories, from 120 runs, against SingleTaskGP on one-hot columns."""
     if not has_tables(settings):
         return
-    header("table", "CRPS ratio", "95% coverage")
-    table = []
-    for name, one_hot in settings.pick(ONE_HOT, {"diamond_humanity": ONE_HOT["diamond_humanity"]}).items():
-        entry, results = TABLES[name], []
+    header("table", *COMPARED)
+    for name in settings.pick(CATEGORICAL, CATEGORICAL[-1:]):
+        entry = TABLES[name]
         frame = read_table(settings.data, name).astype(dict.fromkeys(entry["categorical"], "category"))
-        inputs, output = list(dict.fromkeys(entry["inputs"] + entry["categorical"])), entry["outputs"][0]
+        inputs = list(dict.fromkeys(entry["inputs"] + entry["categorical"]))
+        ours, theirs = [], []
         for seed in settings.seeds(3):
-            train, test = split(frame, seed, 120)
-            prediction = Emulator(train[inputs], train[output]).fit().predict(test)
-            results.append(crps_and_coverage(prediction, test[output].to_numpy(float)))
-        table.append(np.mean(results, 0) / [one_hot, 1])
-        row(name, *table[-1])
-    row("overall", geometric_mean(ratio for ratio, _ in table), mean(covered for _, covered in table))
+            parts = split(frame, seed, 120)
+            y, truth = (part[entry["outputs"][0]].to_numpy(float) for part in parts)
+            X, points = (part[inputs] for part in parts)
+            ours.append(our_scores(Emulator, X, y, points, truth))
+            X, points = (pd.get_dummies(part).to_numpy(float) for part in (X, points))
+            theirs.append(botorch_scores(X, y, points, truth))
+        row(name, *compared(ours, theirs))
 
 
 @benchmark
 def emulator_functions(settings):
-    """Emulator on 15 functions of uqtestfuns: exact, and with undeclared noise of a tenth of their sd."""
-    header("function", "CRPS / HRK's", "95% coverage", "with noise: CRPS / HRK's", "95% coverage")
-    table = []
-    for name in settings.pick(OTHERS, OTHERS[:1]):
-        (function, d), results = other_function(name), []
-        test, truth = sample(function, d, 1000, 9999)
-        for seed in settings.seeds(3):
-            (X, Y), rng = sample(function, d, 20 if d == 1 else max(40, 10 * d), seed), np.random.default_rng(seed)
-            results.append([])
-            for sd in (0.0, 0.1 * float(truth.std())):
-                y, runs = (values.numpy()[:, 0] + sd * rng.normal(size=len(values)) for values in (Y, truth))
-                ours, theirs = (crps_and_coverage(model(X, y).fit().predict(test), runs) for model in (Emulator, HRK))
-                results[-1] += [ours[0] / theirs[0], ours[1]]
-        table.append(_averages(results))
-        row(name, *table[-1])
-    row("overall", *_averages(table))
+    """Emulator against SingleTaskGP on 15 functions of uqtestfuns: exact, and with undeclared noise."""
+    header("noise over the response's sd", *COMPARED, "the median function's ratio")
+    for noise in (0.0, 0.1):
+        ours, theirs = [], []
+        for name in settings.pick(OTHERS, OTHERS[:1]):
+            function, d = other_function(name)
+            cases = [noisy_case(function, d, noise, seed) for seed in settings.seeds(3)]
+            ours.append(np.mean([our_scores(Emulator, *case) for case in cases], 0))
+            theirs.append(np.mean([botorch_scores(*case) for case in cases], 0))
+        row(noise, *compared(ours, theirs), np.median(np.divide(ours, theirs)[:, 0]))
 
 
-def _averages(rows):
-    return [
-        average(column) for average, column in zip((geometric_mean, mean) * 2, zip(*rows, strict=True), strict=True)
-    ]
+def noisy_case(function, d, noise, seed):
+    X, Y = sample(function, d, 20 if d == 1 else max(40, 10 * d), seed)
+    test, truth = sample(function, d, 1000, 9999)
+    rng = np.random.default_rng(seed)
+    sd = noise * float(truth.std())
+    y, runs = (values.numpy()[:, 0] + sd * rng.normal(size=len(values)) for values in (Y, truth))
+    return X, y, test, runs
