@@ -1,10 +1,12 @@
 import pytest
 import torch
+from botorch.acquisition.multi_objective import logei
 from hypothesis import settings
 
 from tests.helpers import FAR_FRAME_OF, FRAMES
 
 torch.set_num_threads(1)
+logei._load_attempted = True  # BoTorch would take half a minute to compile a C++ form of its own criterion
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
 

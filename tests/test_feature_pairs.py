@@ -4,6 +4,7 @@ import shutil
 import warnings
 from functools import cache
 from itertools import combinations
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from botorch.exceptions import InputDataWarning
 
 import hrk_torch as hrk
 from hrk_torch.analysis import infer
+from hrk_torch.emulator import fitter
 from tests.helpers import close, compiled, covers, few_candidates, normal, tensor
 
 CASES = {
@@ -87,7 +89,8 @@ def fitted(name):
     X, Y, options = case.runs()
     with few_candidates(), warnings.catch_warnings(action="ignore", category=InputDataWarning):
         model = hrk.Emulator(X, Y, space=case.space, **options).fit()
-        str(model)
+        with mock.patch.object(fitter, "FOLDS", 2):  # for time
+            str(model)
     return case, model
 
 

@@ -84,9 +84,12 @@ class Criterion(AcquisitionFunction):
     @torch.no_grad()
     def add_pending(self, runs: Tensor) -> None:
         """Add `q x d` runs to the pending ones."""
-        self._pending = runs if self._pending is None else torch.cat([self._pending.to(runs), runs])
+        self._keep_pending(runs)
         self._process = replace(self._observed, process=self._process).given(runs).process
         self._prepare()
+
+    def _keep_pending(self, runs: Tensor) -> None:
+        self._pending = runs if self._pending is None else torch.cat([self._pending.to(runs), runs])
 
     @property
     def _width(self) -> int:
@@ -128,6 +131,24 @@ class MultiModelCriterion(Criterion):
 
     Each has its own transforms of the inputs, so `_score` and `_quantity` get points in the user's units.
     """
+
+    @abstractmethod
+    def _forget_pending(self) -> None:
+        """Return to the models as they were given."""
+
+    @abstractmethod
+    def _believe(self, runs: Tensor) -> None:
+        """Count further runs as having come out as predicted."""
+
+    def _prepare(self) -> None:
+        self._forget_pending()
+        if self._pending is not None and len(self._pending):
+            self._believe(self._pending)
+
+    @torch.no_grad()
+    def add_pending(self, runs: Tensor) -> None:
+        self._keep_pending(runs)
+        self._believe(runs)
 
     def _over(self, function: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
         return function(X)

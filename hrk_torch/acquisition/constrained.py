@@ -140,9 +140,13 @@ class ConstrainedImprovement(MultiModelCriterion):
         self.before = _Baseline(objectives, [Limited.of(beliefs[name], own) for name, own in limits.items()], merits)
         self.X_pending = X_pending
 
-    def _prepare(self) -> None:
-        pending = self.X_pending
-        self._terms = (self.before if pending is None or not len(pending) else self.before.given(pending)).terms()
+    def _forget_pending(self) -> None:
+        self._baseline = self.before
+        self._terms = self._baseline.terms()
+
+    def _believe(self, runs: Tensor) -> None:
+        self._baseline = self._baseline.given(runs)
+        self._terms = self._baseline.terms()
 
     def _score(self, X: Tensor) -> Tensor:
         return torch.stack([term(X[:, 0]) for term in self._terms]).sum(0)

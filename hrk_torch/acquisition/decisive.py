@@ -33,9 +33,11 @@ class WeightedVarianceReduction(MultiModelCriterion):
         ]
         self.X_pending = X_pending
 
-    def _prepare(self) -> None:
-        pending = self.X_pending
-        self._given = [one if pending is None or not len(pending) else one.given(pending) for one in self._beliefs]
+    def _forget_pending(self) -> None:
+        self._given = self._beliefs
+
+    def _believe(self, runs: Tensor) -> None:
+        self._given = [one.given(runs) for one in self._given]
 
     def _quantity(self, X: Tensor) -> Tensor:
         gains = []

@@ -125,7 +125,9 @@ def test_no_tensor_lands_on_the_default_device():
     with torch.device("meta"):
         model = hrk.Emulator(X, curves).fit()
         found = sensitivity(model, [stats.uniform(0.1, 0.8)] * 2, samples=9)
-        results = found.total, found.main_effect("x1")[1].value, propagate(model, samples=99).exceedance(1.0).value
+        thresholds = [*curves.mean(0)[:-1].tolist(), 1.8]  # the last is rare
+        chances = propagate(model, samples=99).exceedance(thresholds).value
+        results = found.total, found.main_effect("x1")[1].value, chances
     assert all(result.isfinite().all() for result in results)
 
 
