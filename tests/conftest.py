@@ -3,7 +3,8 @@ import torch
 from botorch.acquisition.multi_objective import logei
 from hypothesis import settings
 
-from tests.helpers import FAR_FRAME_OF, FRAMES
+import hrk_torch as hrk
+from tests.helpers import FAR_FRAME_OF, FRAMES, few_candidates
 
 torch.set_num_threads(1)
 logei._load_attempted = True  # BoTorch would take half a minute to compile a C++ form of its own criterion
@@ -14,6 +15,19 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def held_choices(monkeypatch):
+    """Leave sites out at the fitted parameters. Cross-validating, as any summary or file does, takes five more fits."""
+    monkeypatch.setattr(hrk.Emulator, "is_cross_validated", False)
+
+
+@pytest.fixture
+def quick_fits():
+    """Let an Emulator try few candidates, where the test is about what uses the model."""
+    with few_candidates():
+        yield
 
 
 @pytest.fixture(params=FRAMES)

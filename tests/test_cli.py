@@ -12,6 +12,8 @@ import hrk_torch as hrk
 from hrk_torch.cli import main
 from tests.helpers import close, covers, data, design, near_pairs, rough_wave, surface, tensor
 
+pytestmark = pytest.mark.usefixtures("held_choices", "quick_fits")
+
 X, Y = data("hrk")
 BOUNDS = "--bounds", "a=0:1", "b=0:1"
 

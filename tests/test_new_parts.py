@@ -17,6 +17,8 @@ from hrk_torch.emulator.kinds import registry as kinds
 from hrk_torch.emulator.kinds.scattered import Scattered
 from hrk_torch.models.observations.random_runs import RandomDistribution, RandomRuns
 
+pytestmark = pytest.mark.usefixtures("held_choices")
+
 
 class Explore(Goal):
     def target(self, step):
@@ -73,7 +75,7 @@ def test_a_new_kind_is_predicted_saved_analysed_and_refused_for_export(monkeypat
     prediction = model.predict({"load": [500]})
     assert float(prediction.mean) == pytest.approx(5, rel=0.15)
     assert float(prediction.exceedance(7)) == pytest.approx(stats.poisson.sf(7, float(prediction.mean)))
-    spread = hrk.analysis.propagate(model, {"load": 500}, observation_noise=True).sd.value
+    spread = hrk.analysis.propagate(model, {"load": 500}, observation_noise=True, samples=256).sd.value
     assert float(spread) == pytest.approx(5**0.5, rel=0.15)
     with pytest.raises(UnsupportedError, match="whose runs are PoissonRuns"):
         model.freeze()

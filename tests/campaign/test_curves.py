@@ -22,6 +22,7 @@ def discharge(run):
     return {"voltage": (times, voltage(run, times))}
 
 
+@pytest.mark.usefixtures("held_choices")
 def test_curves_that_end_at_different_times_are_predicted_and_get_one_report(tmp_path):
     with hrk.Campaign(CELL, n_initial=11, seed=0, path=tmp_path / "runs.jsonl") as campaign:
         campaign.run(lambda run: {"voltage": None, "heat": 1.0}, 1, progress=False)

@@ -25,6 +25,8 @@ from hrk_torch.inputs.spaces.space import as_space
 from hrk_torch.support.words import number
 from tests.helpers import box, close, design, line, normal, tensor
 
+pytestmark = pytest.mark.usefixtures("held_choices")
+
 BEAM = {"depth": (10, 80), "width": (5, 20)}
 GOALS = {"mass": "minimize", "stiffness": "maximize"}
 

@@ -17,6 +17,8 @@ from hrk_torch.cli import main
 from tests.helpers import close, line, tensor
 from tests.study.test_study import results, written
 
+pytestmark = pytest.mark.usefixtures("held_choices")
+
 SPACE = {"h": (10, 80), "mesh": Fidelity(["coarse", "fine"], costs=[1, 5])}
 
 

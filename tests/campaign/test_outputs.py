@@ -14,6 +14,8 @@ from hrk_torch.core.likelihoods.probit import Probit
 from hrk_torch.inputs.spaces.space import as_space
 from tests.helpers import box, close, design, line, tensor
 
+pytestmark = pytest.mark.usefixtures("held_choices")
+
 SPACE = {"R": hrk.Real(1e2, 1e4, log=True), "V": (2, 12)}
 LIMIT = {"goal": "maximize", "output": "gain", "constraints": {"power": (None, 0.02)}}
 

@@ -18,6 +18,8 @@ from hrk_torch.cli import main
 from hrk_torch.core.numerics.trust_region import descend
 from tests.helpers import DATA, tensor
 
+pytestmark = pytest.mark.usefixtures("held_choices", "quick_fits")
+
 LOAD = stats.norm(46e3, 4e3)
 BAR = {"area": Real(150, 500, relative_scatter=0.03, unit="mm²"), "load": LOAD}
 LIGHTEST = {"goal": "minimize", "output": "mass", "constraints": {"stress": (None, 200)}}

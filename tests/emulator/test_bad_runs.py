@@ -17,6 +17,8 @@ from hrk_torch.inputs.spaces.space import numbers_only
 from hrk_torch.inputs.spaces.ties import find_ties
 from tests.helpers import FRAMES, close, close_to_largest, design, line, normal, same_predictions, tensor
 
+pytestmark = pytest.mark.usefixtures("held_choices")
+
 FRAME, TEST = FRAMES["huge"], design(200, seed=9)
 POINTS = FRAME.at(0.05 + 0.9 * TEST)
 

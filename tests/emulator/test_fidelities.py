@@ -54,11 +54,6 @@ def alone():
     return hrk.Emulator(X[40:].drop(columns="mesh"), Y[40:]).fit()
 
 
-@pytest.fixture(autouse=True)
-def held_choices(monkeypatch):
-    monkeypatch.setattr(hrk.Emulator, "is_cross_validated", False)
-
-
 @pytest.mark.parametrize("is_nested", [False, True])
 def test_cheap_runs_help_and_the_intervals_hold_at_the_last_level(is_nested):
     assert error(fitted(is_nested)) < 0.1 * error(alone())

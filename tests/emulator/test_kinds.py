@@ -206,6 +206,7 @@ def test_a_smooth_response_that_meets_zero_on_a_grid_is_not_taken_as_clipped():
 
 @pytest.mark.parametrize("kind", ["count", "binary"])
 @pytest.mark.parametrize("events", [0, 1])
+@pytest.mark.usefixtures("held_choices")
 def test_events_that_are_all_but_absent(kind, events):
     y = (np.arange(60) < events).astype(float)
     model = hrk.Emulator(POINTS, {"y": y}, noisy=True, outputs={"y": hrk.Output(kind)}).fit()
@@ -252,6 +253,7 @@ def test_a_wrong_declaration_is_refused(outputs, words):
 @pytest.mark.filterwarnings("ignore:Do not rely")
 @pytest.mark.parametrize("build", [random_model, exact_model])
 @pytest.mark.parametrize("of_run", [False, True])
+@pytest.mark.usefixtures("held_choices")
 def test_files_and_exports_predict_the_same(build, of_run, tmp_path):
     model = build()
     prediction = model.predict(POINTS)
@@ -350,6 +352,7 @@ def test_a_noisy_campaign_goes_by_the_mean(has_names):
     assert value == pytest.approx(1.03, abs=0.12)
 
 
+@pytest.mark.usefixtures("quick_fits")
 def test_one_model_decides_a_yes_or_no_constraint():
     rng = np.random.default_rng(0)
 

@@ -24,7 +24,7 @@ from gpytorch.models import ExactGP
 import hrk_torch as hrk
 from tests.helpers import EMULATORS, EVERY, PROCESSES, close, data, design, is_noisy, same_predictions, tensor
 
-pytestmark = pytest.mark.parametrize("name", EVERY)
+pytestmark = [pytest.mark.parametrize("name", EVERY), pytest.mark.usefixtures("held_choices")]
 # BoTorch's own remarks on its line searches and on the jitter of its cached roots.
 tolerate_botorch = pytest.mark.filterwarnings(
     "ignore::botorch.exceptions.OptimizationWarning",

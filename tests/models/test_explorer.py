@@ -20,6 +20,8 @@ from hrk_torch.support.words import number
 from tests.emulator.test_kinds import exact_model, random_model
 from tests.helpers import fitted
 
+pytestmark = pytest.mark.usefixtures("held_choices")
+
 HOSTILE = '=1+1</script><img src=x onerror="alert(1)">,'
 SPACE = {
     "load": Real(200, 9000, log=True, unit="N"),

@@ -16,6 +16,8 @@ from hrk_torch.analysis import rmse
 from hrk_torch.modules import CorrelationKernel, FeatureKernel, TanimotoKernel
 from tests.helpers import DATA, close, covers, design, normal, same_predictions, surface
 
+pytestmark = pytest.mark.usefixtures("held_choices")
+
 
 def spots(centres):
     """Return `n x 1 x 8 x 8` images of a spot, in single precision."""

@@ -124,12 +124,6 @@ def test_it_works_under_export_vmap_and_grad_and_can_be_moved(name):
         model.freeze().float()
 
 
-@pytest.fixture
-def held_choices(monkeypatch):
-    """The left-out error in a file's comment would otherwise take five more fits."""
-    monkeypatch.setattr(hrk.Emulator, "is_cross_validated", False)
-
-
 @needs_compiler
 @pytest.mark.parametrize("name", BUILDERS)
 def test_the_c_and_the_fmu_agree(name, tmp_path, held_choices):

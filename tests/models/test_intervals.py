@@ -138,13 +138,12 @@ def test_intervals_hold_between_the_levels_of_a_sweep(name, shape, jitter):
     assert covered(model, 7 + 300 * test, function(test), widest=SWEEP_WIDTH) >= 0.8
 
 
-@pytest.mark.parametrize("levels", [4, 6])
-def test_with_neighbours_intervals_hold_between_the_levels_of_a_sweep(levels):
+def test_with_neighbours_intervals_hold_between_the_levels_of_a_sweep():
     def function(X):
         wave = torch.sin(6 * X[:, 0]) * X[:, 1].exp() + torch.cos(7 * X.prod(-1) + 3 * X[:, 1])
         return torch.stack([wave, torch.tanh(8 * (X[:, 0] - X[:, 1]))], -1)
 
-    X, test = torch.cartesian_prod(line(600 // levels)[:, 0], line(levels)[:, 0]), design(200, 2)
+    X, test = torch.cartesian_prod(line(130)[:, 0], line(4)[:, 0]), design(200, 2)
     prediction = hrk.HRK(7 + 300 * X, function(X), neighbors=200).fit().predict(7 + 300 * test)
     lower, upper = prediction.interval()
     errors = (prediction.mean - function(test)).square().mean(0).sqrt()

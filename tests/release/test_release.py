@@ -131,6 +131,7 @@ CALLS = {release: {" ".join(call["arguments"]): call for call in one["calls"]} f
 
 
 @pytest.mark.parametrize(("release", "line"), each(CALLS))
+@pytest.mark.usefixtures("held_choices", "quick_fits")
 def test_a_command_prints_the_columns_and_rows_that_it_did(release, line, tmp_path):
     call = CALLS[release][line]
     for file in (*folder(release).glob("runs.csv"), *folder(release).glob("wear.model")):

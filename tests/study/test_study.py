@@ -22,6 +22,8 @@ from hrk_torch.study.file import read_study
 from hrk_torch.study.templates import fill
 from tests.helpers import CONTEXT, THREADED_CLUSTER
 
+pytestmark = pytest.mark.usefixtures("held_choices", "quick_fits")
+
 AMPLIFIER = Path(__file__).parents[2] / "tutorials" / "amplifier"
 ECHO = """
 import json, sys

@@ -154,9 +154,10 @@ def recommend(problem: DesignProblem, known: Tensor, seed: int) -> Design:
         nominal.records(design[None])[0], statistic, chances, _in_words(problem), _is_outside(problem, design, rng)
     )
     if doubtful := [margin.name for margin, (_, is_sure) in zip(problem.margins, checks, strict=True) if not is_sure]:
+        nearest = {name: float(f"{x:.6g}") if isinstance(x, float) else x for name, x in found.inputs.items()}
         raise NoReliableDesign(
             f"No design is known to keep the limits on {listing(doubtful)} reliably enough. The nearest that was found "
-            f"is {found.inputs}. {' '.join(found.lines()[1:])} Make more runs, widen the space, or ask for less."
+            f"is {nearest}. {' '.join(found.lines()[1:])} Make more runs, widen the space, or ask for less."
         )
     return found
 
