@@ -3,7 +3,7 @@ nav:
   - index.md
   - Getting started: [botorch.md, emulator.md, campaigns.md, command-line.md]
   - Tasks: [stochastic.md, questions.md, rare-failures.md, inference.md, design-problems.md, reliability.md, studies.md, gradients.md, fidelities.md, many-runs.md, handing-over.md, choosing.md, criteria.md, migrating.md, pitfalls.md]
-  - Reference: [api.md, models.md, formats.md, upgrading.md, benchmarks.md, papers.md, architecture.md]
+  - Reference: [glossary.md, api.md, models.md, formats.md, upgrading.md, benchmarks.md, papers.md, architecture.md]
 validation:
   omitted_files: warn
   anchors: warn

@@ -138,7 +138,7 @@ _LINEAR_RIDGES = Structure(trend=trends.linear, ridges=2)
 
 # In the order of fitting. A warm start finds its candidates by name, so a new structure needs a new name.
 CANDIDATES = {
-    "bent": Candidate("smooth, and livelier in some regions than in others", BASE, _always, inputs="likelier"),
+    "bent": Candidate("smooth, and varying more in some regions than in others", BASE, _always, inputs="likelier"),
     "rival": Candidate(
         "smooth, under the other transform of the positive inputs",
         BASE,
