@@ -109,20 +109,13 @@ class PenalizedRoughness(Roughness):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RelativeNoise(Diagonal):
-    """Noise whose level is fitted: the mean responses have the `batch x n` variances `g * nu^2 * variance`."""
+class SiteNoise(Diagonal):
+    """The mean responses have the `batch x n` variances `g * nu^2 * variance`."""
 
     variance: Tensor
 
     def terms(self, ratio: Tensor, denominator: Tensor) -> tuple[Tensor, float]:
         return ratio * self.variance * denominator.square(), least_jitter(denominator.shape[-1])
-
-    def free_range(self, y: Tensor) -> Tensor:
-        return y.new_tensor([1e-10, 0.05, 1e4])
-
-    def penalty(self, log_ratio: Tensor) -> Penalty:
-        """Keep the noise's share of the variance from 0 and 1, where a few runs often have their likeliest."""
-        return beta_penalty(log_ratio, 1.0, 1.0)
 
     def at(self, sites: Callable[[Tensor], Tensor], share: float) -> Self:
         return replace(super().at(sites, share), variance=sites(self.variance))
@@ -132,11 +125,22 @@ class RelativeNoise(Diagonal):
 
 
 @dataclass(frozen=True, kw_only=True)
-class AbsoluteNoise(RelativeNoise):
+class RelativeNoise(SiteNoise):
+    """Noise whose size is fitted."""
+
+    def free_range(self, y: Tensor) -> Tensor:
+        return y.new_tensor([1e-10, 0.05, 1e4])
+
+    def penalty(self, log_ratio: Tensor) -> Penalty:
+        """Keep the noise's share of the variance from 0 and 1, where a few runs often have their likeliest."""
+        return beta_penalty(log_ratio, 1.0, 1.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class AbsoluteNoise(SiteNoise):
     """Noise whose `variance` is in units of y squared."""
 
     sets_variance = True
-    penalty = Diagonal.penalty
 
     def free_range(self, y: Tensor) -> Tensor:
         spread = y.var(-1, correction=0, keepdim=True) + self.variance.amin(-1, keepdim=True)
