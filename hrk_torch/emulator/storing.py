@@ -187,10 +187,6 @@ class Mixture(nn.Module):
         blocks = _stored_blocks(self._tree("basis/", BLOCK))
         return [OutputBasis(**one["basis"]) for one in blocks if "basis" in one]
 
-    def basis(self) -> OutputBasis | None:
-        """Return the first of those."""
-        return next(iter(self.bases()), None)
-
     def sizes(self) -> LevelSizes | None:
         """Return the map of a fidelity's levels, if there is one."""
         if "sizes/size" not in self._buffers:

@@ -223,3 +223,28 @@ def test_every_other_step_towards_an_optimum_is_near_the_best_run(monkeypatch):
     assert len(regions) == 2
     for x, (low, high) in zip(campaign.X[7::2], map(campaign.space.from_unit, regions), strict=True):
         assert ((low <= x) & (x <= high)).all()
+
+
+def test_with_your_own_model_each_output_is_predicted_under_its_name(tmp_path):
+    campaign = hrk.Campaign({"load": (100, 900)}, model=hrk.OrdinaryKriging, seed=0)
+    load = torch.linspace(100, 900, 9, dtype=torch.float64)
+    campaign.tell({"load": load}, {"sag": load.square() / 1e3, "cost": 3 * load})
+    prediction = campaign.model.predict({"load": [450]})
+    assert float(prediction["sag"].mean) == pytest.approx(202.5, rel=0.01)
+    assert float(prediction["cost"].mean) == pytest.approx(1350, rel=0.01)
+    with pytest.raises(ValueError, match=r"Save each of campaign\.model\.models"):
+        campaign.model.save(tmp_path / "both.model")
+
+
+def test_given_inputs_narrow_a_pool():
+    pool = {"load": [100, 300, 500, 700], "day": [1, 2, 1, 2]}
+    campaign = hrk.Campaign({"load": (100, 900), "day": hrk.Integer(1, 3)}, candidates=pool, seed=0)
+    assert sorted(run["load"] for run in campaign.ask(2, at={"day": 2})) == [300, 700]
+    with pytest.raises(ValueError, match="No candidate has"):
+        campaign.ask(at={"day": 3})
+
+
+def test_the_seconds_that_are_told_stand_for_a_fidelitys_costs():
+    campaign = hrk.Campaign({"web": (2, 12), "mesh": hrk.Fidelity(["coarse", "fine"])}, seed=0)
+    campaign.tell({"web": [3, 5, 7], "mesh": ["coarse", "coarse", "fine"]}, [1.0, 2.0, 3.0], seconds=[4, 6, 40])
+    assert campaign._ledger.costs.of_level == [0.125, 1.0]

@@ -231,3 +231,12 @@ def test_a_response_that_falls_to_almost_zero_keeps_sane_intervals(seed):
     lower, upper = hrk.Emulator(X, front(X)).fit().predict(points).interval(observation_noise=True)
     assert upper.max() < 3 * 600
     assert ((lower[:, 0] <= front(points)) & (front(points) <= upper[:, 0])).double().mean() > 0.85
+
+
+def test_joined_blocks_answer_as_each_does_alone():
+    model, few = with_gaps(), POINTS[:5]
+    alone = [model.subset_output([i]) for i in range(model.num_outputs)]
+    close(model.scale(few)[:, 1:2], alone[1].scale(few))  # which is in the transformed units in both
+    close(model.input_lengthscale, torch.cat([one.input_lengthscale for one in alone]), 0.03)  # over other sites
+    noisy = [one.posterior(few, observation_noise=True).variance for one in (model, *alone)]
+    close(noisy[0], torch.cat(noisy[1:], -1), 1e-6)

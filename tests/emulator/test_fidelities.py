@@ -14,6 +14,8 @@ from hrk_torch import Fidelity, analysis
 from hrk_torch.models.validation import validate
 from tests.helpers import close, covers, design, normal, same_predictions
 
+pytestmark = pytest.mark.usefixtures("held_choices")
+
 MESH = {"mesh": Fidelity(["coarse", "fine"])}
 
 
