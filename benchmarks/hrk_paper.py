@@ -16,7 +16,7 @@ from hrk_torch.designs import latin_hypercube
 MODELS = {  # the paper's "RK" is generalized rational kriging
     "OK": partial(OrdinaryKriging, kernel="gaussian"),
     "RK": partial(GeneralizedRationalKriging, kernel="gaussian"),
-    "HRK": partial(HRK, kernel="gaussian"),
+    "HRK": partial(HRK, kernel="gaussian", noise="unlikely"),  # as the other two, and the paper, take the runs
 }
 LINE = torch.linspace(0, 1, 400, dtype=torch.float64)[:, None]
 oscillator = on_unit_cube(problems.Oscillator())

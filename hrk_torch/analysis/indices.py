@@ -175,7 +175,7 @@ def _is_flat(model: Surrogate, values: Tensor) -> Tensor:
 
 
 def _central(model: Surrogate, X: Tensor) -> Tensor:
-    """Return the mean in the model's units, in the units of Y, as if it were one path."""
+    """Return the latent mean, carried to the units of Y, as if it were one path."""
     return Response.of(model).central(model.reader(X, "X")).sample()[None]
 
 

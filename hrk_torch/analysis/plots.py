@@ -214,7 +214,7 @@ def draw_indices(figure: "FigureBase", result: Sensitivity, output: int) -> None
 
 
 def draw_effects(figure: "FigureBase", result: Sensitivity, output: int) -> None:
-    """Draw the main effects of the first few inputs, under one transform."""
+    """Draw the main effects of the first few inputs, on a shared axis."""
     subject = Subject.of(result.variations.model, output=output)
     inputs = result.variations.inputs
     ranked = (result.names[i] for i in result.ranked(output))

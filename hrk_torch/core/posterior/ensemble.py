@@ -30,7 +30,7 @@ def _under_own_warps(
 
 
 def runs_of_parts(runs: Runs, rewarping: Rewarping | None, count: int) -> list[Runs]:
-    """Return runs that are under the common warp, under the warp of each of some parts."""
+    """Carry runs from the common warp to that of each of some parts."""
     if rewarping is None:
         return [runs] * count
     values, slopes = rewarping.to_own(runs.y[..., None, :])

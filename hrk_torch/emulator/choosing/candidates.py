@@ -20,7 +20,7 @@ from hrk_torch.emulator.choosing.structures import (
 )
 from hrk_torch.emulator.choosing.tuning import FITS, TRANSFORMS, WEIGHTS
 
-# "second" is the response's own transform or, if that is the likeliest, the next likeliest.
+# "second" is no transform or, if that is the likeliest, the next likeliest.
 Response = Literal["likeliest", "second", "own", "logarithm"]
 # "likelier" and "other" are "plain" and "logarithms" in the order of their likelihoods. "fitted" is the base's bends.
 Inputs = Literal["fitted", "likelier", "other", "plain", "logarithms"]

@@ -1,6 +1,6 @@
 """Runs that the others contradict.
 
-A fit that has seen such a run explains it away, as noise, by a transform of the response, or as a lively region. Its
+A fit that has seen such a run explains it away, as noise, by a transform of the response, or as a local feature. Its
 left-out error is still large, though. So runs are nominated by those errors, and tried by a fit that has not seen them.
 """
 

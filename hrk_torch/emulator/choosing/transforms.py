@@ -29,7 +29,7 @@ Tick = Callable[[], object]  # is called as each fit ends
 
 
 class Transforms(NamedTuple):
-    """The transforms under which candidates may be fitted, under the names that `candidates` gives them.
+    """The transforms under which candidates may be fitted, by the names that `candidates` gives them.
 
     Attributes:
         responses: Warps of the response.

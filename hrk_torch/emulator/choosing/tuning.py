@@ -6,7 +6,7 @@ from typing import NamedTuple
 class TransformChoice(NamedTuple):
     """Choosing the transforms of the response and the inputs."""
 
-    # Derived: Akaike's price, in deviance, of leaving the response's own transform.
+    # Derived: Akaike's price, in deviance, of transforming the response.
     price: float = 2.0
     # By judgement: with fewer sites, the runs can tell no transform or structure from another.
     least_sites: int = 8
