@@ -7,18 +7,8 @@ from typing import Any
 import numpy as np
 
 from hrk_torch.inputs.arrays.checks import Array, as_columns, listing
-from hrk_torch.inputs.arrays.frames import (
-    is_declared_category,
-    raw_columns,
-    read_columns,
-)
-from hrk_torch.inputs.spaces.kinds import (
-    Categorical,
-    Input,
-    Level,
-    Real,
-    as_input,
-)
+from hrk_torch.inputs.arrays.frames import is_declared_category, raw_columns, read_columns
+from hrk_torch.inputs.spaces.kinds import Categorical, Input, Level, Real, as_input
 from hrk_torch.inputs.spaces.points import by_position, has_text
 from hrk_torch.inputs.spaces.space import Space
 from hrk_torch.inputs.tables.cells import warn_of_like_levels

@@ -9,18 +9,9 @@ import torch
 from torch import Tensor
 
 from hrk_torch.inputs.arrays.checks import Array, as_points, as_tensor, listing
-from hrk_torch.inputs.arrays.frames import (
-    Columns,
-    raw_columns,
-    read_columns,
-    row_labels,
-)
+from hrk_torch.inputs.arrays.frames import Columns, raw_columns, read_columns, row_labels
 from hrk_torch.inputs.spaces.conditions import Conditions
-from hrk_torch.inputs.spaces.kinds import (
-    Categorical,
-    Input,
-    is_held,
-)
+from hrk_torch.inputs.spaces.kinds import Categorical, Input, is_held
 
 
 @dataclass(frozen=True)
@@ -41,7 +32,7 @@ class PointParser:
             columns = read_columns(by_position(values), name)
         if columns is not None and len(columns) == len(self.inputs) > 0:
             values = np.column_stack([_numbers(*part, name) for part in zip(self.inputs, columns.items(), strict=True)])
-        if any(map(may_be_omitted, self.inputs)):
+        if self.optional or self.fidelity_column is not None:
             values = self._completed(as_tensor(values, name, device), name)
         X = as_points(values, len(self.inputs), name, device)
         for i, one in enumerate(self.inputs):

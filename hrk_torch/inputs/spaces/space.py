@@ -12,9 +12,7 @@ from torch import Tensor
 
 from hrk_torch.core.numerics.geometry import Seed, sobol
 from hrk_torch.inputs.arrays.checks import Array, as_bounds, listing
-from hrk_torch.inputs.arrays.frames import (
-    column_names,
-)
+from hrk_torch.inputs.arrays.frames import column_names
 from hrk_torch.inputs.arrays.rows import PLAIN_ROWS, RowForm
 from hrk_torch.inputs.spaces.conditions import Conditions
 from hrk_torch.inputs.spaces.constraints import Constraints, checked_constraints, no_point_keeps
