@@ -41,7 +41,7 @@ def many_runs(settings):
     header("runs", "factorisations", "peak MB", "RMSE", "coverage")
     for n in settings.pick([100, 300, 1000, 3000, 10_001, 30_000, 100_000, 1_000_000], [100]):
         setup = "from benchmarks.many_runs import *; HRK(torch.rand(9, 2), torch.rand(9)).fit()\n"
-        setup += f"runs = uniform_runs(on_unit_cube(problems.Piston()), 7, {n}, {tests})"
+        setup += f"runs = uniform_runs(on_unit_cube(hrk_torch.problems.Piston()), 7, {n}, {tests})"
         path = (settings.out / "scores.txt").resolve()
         seconds, _, peak = in_new_process(settings, setup, f"np.savetxt({str(path)!r}, fit_and_score(*runs))")
         table.append((n, seconds / unit, peak, *np.loadtxt(path).tolist()))
